@@ -1,0 +1,8 @@
+"""Gaussian fields as Pyro distributions."""
+
+from pyrogp.distributions.dense import DenseGP
+from pyrogp.distributions.field import GaussianField
+from pyrogp.distributions.gmrf import NonstationaryGMRF
+from pyrogp.distributions.ornstein_uhlenbeck import OrnsteinUhlenbeck
+
+__all__ = ["DenseGP", "GaussianField", "NonstationaryGMRF", "OrnsteinUhlenbeck"]

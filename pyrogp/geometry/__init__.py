@@ -1,0 +1,5 @@
+"""Where a field lives. Built once, outside the model."""
+
+from pyrogp.geometry.grid import Grid
+
+__all__ = ["Grid"]

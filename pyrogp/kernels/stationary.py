@@ -1,0 +1,162 @@
+"""Kernels that depend only on the difference between two inputs."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrogp._inputs import ArrayLike, as_count, as_parameter, as_tensor, device_of, float_dtype
+from pyrogp.kernels.base import Kernel
+from pyrogp.ops.bessel import matern_correlation
+from pyrogp.ops.operator import broadcast_shapes
+
+
+def _lift(parameter: Tensor, like: Tensor) -> Tensor:
+    """Put a parameter's batch axes in front of all the axes of ``like``."""
+    return parameter.to(like.device).reshape(parameter.shape + (1,) * like.dim())
+
+
+class Stationary(Kernel):
+    """``scale² · correlation(Σ (Δ / length_scale)²)``, summed over the active input dimensions."""
+
+    def __init__(
+        self,
+        length_scale: ArrayLike = 1.0,
+        scale: ArrayLike = 1.0,
+        ard: bool = False,
+        *,
+        active_dims: int | Sequence[int] | None = None,
+    ) -> None:
+        self.length_scale = as_parameter(length_scale, "length_scale", positive=True)
+        self.scale = as_parameter(scale, "scale", positive=True)
+        self.ard = bool(ard)
+        if ard and self.length_scale.dim() == 0:
+            raise ValueError("With ard=True, length_scale needs a last axis with one value a dimension.")
+        self.active_dims = (
+            None
+            if active_dims is None
+            else tuple(as_count(dim, "active_dims", 0) for dim in np.atleast_1d(active_dims).tolist())
+        )
+        if self.active_dims == ():
+            raise ValueError("active_dims is empty; name at least one input dimension.")
+        self.batch_shape = broadcast_shapes(self.length_scale.shape[: -1 if ard else None], self.scale.shape)
+        self.dtype = float_dtype(length_scale, scale)
+        self.device = device_of(length_scale, scale)
+
+    @abstractmethod
+    def _correlation(self, square: Tensor) -> Tensor:
+        """The correlation at a squared distance in length scales."""
+
+    def _chord(self, difference: Tensor) -> Tensor:
+        """The distance along one dimension, before it is divided by the length scale."""
+        return difference
+
+    def _dims(self, num_dims: int) -> Sequence[int]:
+        """The input dimensions in use, checked against the inputs and the length scales."""
+        dims = self.active_dims or range(num_dims)
+        if max(dims) >= num_dims:
+            raise ValueError(f"active_dims is {dims}, but the inputs have only {num_dims} dimensions.")
+        if self.ard and self.length_scale.shape[-1] != len(dims):
+            raise ValueError(
+                f"length_scale has {self.length_scale.shape[-1]} values on its last axis, "
+                f"but with ard=True it needs one for each of {len(dims)} input dimensions."
+            )
+        return dims
+
+    def _matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
+        square: Tensor | float = 0.0
+        for k, dim in enumerate(self._dims(x1.shape[-1])):
+            difference = x1[..., :, None, dim] - x2[..., None, :, dim]
+            term = self._chord(difference).square()
+            square = square + (term * _lift(self.length_scale[..., k] ** -2, difference) if self.ard else term)
+        if not self.ard:
+            square = square * _lift(self.length_scale**-2, difference)
+        return _lift(self.scale.square(), difference) * self._correlation(torch.as_tensor(square))
+
+    def __repr__(self) -> str:
+        hidden = ("batch_shape", "dtype", "device")
+        shown = {name: value for name, value in vars(self).items() if value is not None and name not in hidden}
+        parts = [f"{k}={v.tolist() if isinstance(v, Tensor) else v}" for k, v in shown.items()]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+class RBF(Stationary):
+    """The squared-exponential kernel, ``scale² exp(-r² / (2 length_scale²))``.
+
+    Args:
+        length_scale: Of the batch shape, or with ``ard=True`` of shape (..., d).
+        scale: The standard deviation, of the batch shape.
+        ard: Whether each input dimension has its own length scale.
+        active_dims: The input columns to use; all by default.
+    """
+
+    def _correlation(self, square: Tensor) -> Tensor:
+        return torch.exp(-0.5 * square)
+
+
+class Matern(Stationary):
+    """The Matérn kernel at distance ``√(2 nu) r / length_scale``.
+
+    Args:
+        nu: The smoothness, a fixed positive number. 0.5, 1.5 and 2.5 have closed forms and are fastest.
+        length_scale: Of the batch shape, or with ``ard=True`` of shape (..., d).
+        scale: The standard deviation, of the batch shape.
+        ard: Whether each input dimension has its own length scale.
+        active_dims: The input columns to use; all by default.
+    """
+
+    def __init__(
+        self,
+        nu: float,
+        length_scale: ArrayLike = 1.0,
+        scale: ArrayLike = 1.0,
+        ard: bool = False,
+        *,
+        active_dims: int | Sequence[int] | None = None,
+    ) -> None:
+        smoothness = as_tensor(nu, "nu")
+        if smoothness.numel() != 1 or smoothness.requires_grad or not 0 < smoothness.item() < math.inf:
+            raise ValueError(f"nu must be one fixed, positive, finite number (RBF is the limit), but is {nu}.")
+        self.nu = smoothness.item()
+        super().__init__(length_scale, scale, ard, active_dims=active_dims)
+
+    def _correlation(self, square: Tensor) -> Tensor:
+        return matern_correlation(square, self.nu)
+
+
+class Periodic(Stationary):
+    """``scale² exp(-2 Σ sin²(π Δ / period) / length_scale²)``: an RBF kernel on the unit circle.
+
+    Args:
+        period: In the units of the inputs, of the batch shape.
+        length_scale: In radians of the cycle. GPyTorch's ``PeriodicKernel`` takes its square.
+        scale: The standard deviation, of the batch shape.
+        ard: Whether each input dimension has its own length scale.
+        active_dims: The input columns to use; all by default.
+    """
+
+    def __init__(
+        self,
+        period: ArrayLike = 1.0,
+        length_scale: ArrayLike = 1.0,
+        scale: ArrayLike = 1.0,
+        ard: bool = False,
+        *,
+        active_dims: int | Sequence[int] | None = None,
+    ) -> None:
+        self.period = as_parameter(period, "period", positive=True)
+        super().__init__(length_scale, scale, ard, active_dims=active_dims)
+        vars(self).update(
+            batch_shape=broadcast_shapes(self.batch_shape, self.period.shape),
+            dtype=float_dtype(self.dtype, period),
+            device=device_of(self, period),
+        )
+
+    def _chord(self, difference: Tensor) -> Tensor:
+        return 2 * torch.sin(math.pi * difference / _lift(self.period, difference))
+
+    def _correlation(self, square: Tensor) -> Tensor:
+        return torch.exp(-0.5 * square)

@@ -1,0 +1,77 @@
+"""A Gaussian whose square-root precision L is tridiagonal, in O(n) time and memory.
+
+``bands`` has shape (..., 3, n), in the difference form of ``loops.tridiagonal``. All tensors are float64,
+and batch axes broadcast.
+"""
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from pyrogp.ops.operator import define, flatten_batch
+
+_logdet = define(
+    "tridiagonal",
+    "tridiagonal_logdet",
+    "Tensor bands",
+    lambda bands: [bands.shape[:1], bands.shape[::2]],
+    workspace=1,
+)
+_solve = define(
+    "tridiagonal",
+    "tridiagonal_solve",
+    "Tensor bands, Tensor rhs",
+    lambda bands, rhs: [rhs.shape, rhs.shape],
+    workspace=1,
+)
+_qr = define(
+    "banded_qr",
+    "banded_qr",
+    "Tensor bands, Tensor position, Tensor weight, Tensor data",
+    lambda bands, x, w, y: [y.shape[:1], (*bands.shape[::2], 4), (*bands.shape[::2], 5), (*y.shape, 3)],
+    results=2,
+    workspace=2,
+)
+_color = define("chain", "chain_color", "Tensor chain, Tensor noise", lambda chain, noise: [noise.shape])
+_moments = define("chain", "chain_moments", "Tensor chain", lambda chain: [(*chain.shape[:2], 3)])
+
+
+def multiply(bands: Tensor, x: Tensor) -> Tensor:
+    """L x."""
+    left, centre, right = bands.unbind(-2)
+    steps = pad(x, (1, 1)).diff()
+    return centre * x + (left * steps[..., :-1] - right * steps[..., 1:])
+
+
+def logdet(bands: Tensor) -> Tensor:
+    """log |L|."""
+    batch, flat = flatten_batch((bands, 2))
+    return _logdet(*flat)[0].reshape(batch)
+
+
+def solve(bands: Tensor, rhs: Tensor) -> Tensor:
+    """L⁻¹ rhs."""
+    batch, flat = flatten_batch((bands, 2), (rhs, 1))
+    return _solve(*flat)[0].reshape(*batch, rhs.shape[-1])
+
+
+def condition(bands: Tensor, position: Tensor, weight: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+    """Condition on ``data`` (..., m) of precision ``weight``, seen at grid positions (m,) in [0, n - 1].
+
+    Returns:
+        ``-(log|LᵀL + AᵀWA| + min(‖Lf‖² + ‖data - Af‖²_W)) / 2``, and the posterior as a chain (..., n, 4).
+    """
+    batch, (bands, weight, data) = flatten_batch((bands, 2), (weight, 1), (data, 1))
+    evidence, chain, _, _ = _qr(bands, position.contiguous(), weight, data)
+    return evidence.reshape(batch), chain.reshape(batch + chain.shape[1:])
+
+
+def color(chain: Tensor, noise: Tensor) -> Tensor:
+    """Map standard normal noise (..., n) to a draw from the chain; zero noise gives its mean."""
+    batch, flat = flatten_batch((chain, 2), (noise, 1))
+    return _color(*flat).reshape(*batch, noise.shape[-1])
+
+
+def moments(chain: Tensor) -> tuple[Tensor, ...]:
+    """For each value f[j] and step d[j] = f[j+1] - f[j] of the chain: var f, cov(f, d) and var d."""
+    batch, flat = flatten_batch((chain, 2))
+    return _moments(*flat).reshape(*batch, chain.shape[-2], 3).unbind(-1)

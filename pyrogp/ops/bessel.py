@@ -1,0 +1,20 @@
+"""The Matérn correlation of any smoothness."""
+
+import torch
+from torch import Tensor
+
+from pyrogp.ops.operator import define
+
+_matern = define("bessel", "matern", "Tensor square, float nu", lambda square, nu: [square.shape])
+
+
+def matern_correlation(square: Tensor, nu: float) -> Tensor:
+    """The correlation at squared distance ``square``, in length scales. Its gradient is finite at 0."""
+    square = 2 * nu * square
+    if nu not in (0.5, 1.5, 2.5):
+        return _matern(square.contiguous(), nu)
+    z = square.clamp(1e-300, 1e8).sqrt()
+    decay = torch.exp(-z)
+    if nu == 0.5:
+        return decay
+    return (1 + z) * decay if nu == 1.5 else (1 + z + z * z / 3) * decay

@@ -1,0 +1,5 @@
+"""Handlers for ``pyro.poutine.reparam``."""
+
+from pyrogp.reparam.whiten import WhitenReparam
+
+__all__ = ["WhitenReparam"]

@@ -1,0 +1,22 @@
+import matplotlib
+import pyro
+import pytest
+import torch
+
+matplotlib.use("Agg")
+torch.set_num_threads(1)  # The suite runs one worker a core.
+
+
+@pytest.fixture(autouse=True)
+def fresh_state():
+    """Every test starts in float64, with one seed and an empty parameter store."""
+    torch.set_default_dtype(torch.float64)
+    pyro.set_rng_seed(0)
+    pyro.clear_param_store()
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def default_float32():
+    torch.set_default_dtype(torch.float32)

@@ -1,0 +1,48 @@
+"""Dense covariances written straight from the formulas, sharing no code with the package."""
+
+import math
+
+import numpy as np
+import scipy.special
+import torch
+
+
+def matern(r, nu):
+    z = math.sqrt(2 * nu) * np.asarray(r)
+    with np.errstate(invalid="ignore"):
+        value = 2 ** (1 - nu) / math.gamma(nu) * z**nu * scipy.special.kv(nu, z)
+    return torch.as_tensor(np.where(z == 0, 1.0, value))
+
+
+def distances(x1, x2):
+    return (x1[:, None] - x2[None]).norm(dim=-1)
+
+
+def gmrf_covariance(log_length_scale, scale, step):
+    rho = log_length_scale.exp() / math.sqrt(3)
+    n = len(rho)
+    second_difference = torch.diag(torch.ones(n - 1), 1) + torch.diag(torch.ones(n - 1), -1) - 2 * torch.eye(n)
+    operator = torch.eye(n) - (rho[:, None] / step) ** 2 * second_difference
+    root = (step / rho[:, None]).sqrt() / (2 * scale) * operator
+    return torch.inverse(root.T @ root)
+
+
+def interpolation_matrix(x, points):
+    return torch.as_tensor(np.stack([np.interp(x, points, unit) for unit in np.eye(len(points))], 1))
+
+
+def condition(mean, covariance, known, values):
+    """The mean and covariance of a Gaussian, given its entries at the indices ``known``."""
+    gain = torch.linalg.solve(covariance[known][:, known], covariance[known]).T
+    return mean + gain @ (values - mean[known]), covariance - gain @ covariance[known]
+
+
+def log_density(value, mean, covariance):
+    return torch.distributions.MultivariateNormal(mean, covariance, validate_args=False).log_prob(value)
+
+
+def covariance_of(gaussian):
+    """The covariance that a distribution's ``color`` implies."""
+    size = gaussian.noise_shape.numel()
+    root = (gaussian.color(torch.eye(size).reshape(size, *gaussian.noise_shape)) - gaussian.mean).reshape(size, -1)
+    return root.T @ root
