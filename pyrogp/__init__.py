@@ -1,5 +1,22 @@
 """Large and nonstationary Gaussian processes as ordinary Pyro distributions."""
 
-from pyrogp import distributions, kernels, reparam
+from pyrogp import distributions, infer, kernels, models, reparam
+from pyrogp._fitting import sample
 from pyrogp._version import __version__
 from pyrogp.geometry import Grid
+from pyrogp.results import ConvergenceWarning, Fit, Prediction, load
+
+__all__ = [
+    "ConvergenceWarning",
+    "Fit",
+    "Grid",
+    "Prediction",
+    "__version__",
+    "distributions",
+    "infer",
+    "kernels",
+    "load",
+    "models",
+    "reparam",
+    "sample",
+]

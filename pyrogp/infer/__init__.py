@@ -1,0 +1,5 @@
+"""Kernels for ``pyro.infer.MCMC``."""
+
+from pyrogp.infer.nuts import NUTS
+
+__all__ = ["NUTS"]

@@ -1,0 +1,103 @@
+"""A model's potential energy and its sites, as functions of one flat unconstrained vector."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro import poutine
+from pyro.infer import config_enumerate, infer_discrete
+from pyro.ops.integrator import potential_grad
+from pyro.poutine.util import prune_subsample_sites
+from torch import Tensor
+
+from pyrogp.infer.tracing import TracedFunction
+
+Params = dict[str, Tensor]
+
+
+class Layout:
+    """Where each site lies in a flat float64 vector on the CPU."""
+
+    def __init__(self, prototype: Mapping[str, Tensor]) -> None:
+        self.sites = {name: (value.shape, value.dtype, value.device) for name, value in prototype.items()}
+        ends = np.cumsum([0, *(value.numel() for value in prototype.values())]).tolist()
+        self.slices = {name: slice(*ends[k : k + 2]) for k, name in enumerate(prototype)}
+        self.size: int = ends[-1]
+
+    def flatten(self, params: Mapping[str, Tensor]) -> Tensor:
+        parts = [params[name].detach().reshape(-1).to("cpu", torch.float64) for name in self.sites]
+        return torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64)
+
+    def unflatten(self, flat: Tensor) -> Params:
+        """The sites of (..., size), in their own shapes, dtypes and devices."""
+        return {
+            name: flat[..., self.slices[name]].reshape(flat.shape[:-1] + shape).to(device, dtype)
+            for name, (shape, dtype, device) in self.sites.items()
+        }
+
+
+class Potential:
+    """Maps a flat vector to (potential energy, *gradient). A rejected point gives a NaN energy."""
+
+    def __init__(self, potential_fn: Callable[[Params], Tensor], layout: Layout) -> None:
+        self.potential_fn, self.layout = potential_fn, layout
+
+    def __call__(self, flat: Tensor) -> Tensor:
+        params = {name: value.detach() for name, value in self.layout.unflatten(flat).items()}
+        with pyro.validation_enabled(False), torch.enable_grad():
+            try:
+                grads, energy = potential_grad(self.potential_fn, params)
+            except (ValueError, torch.linalg.LinAlgError) as error:
+                if isinstance(error, ValueError) and "to satisfy the constraint" not in str(error):
+                    raise  # Not a distribution with validate_args=True meeting an extreme proposal.
+                return flat.new_full((1 + len(flat),), math.nan)
+        return torch.cat([energy.reshape(1).to(flat), self.layout.flatten(grads)])
+
+
+class SiteValues:
+    """Maps a flat vector to the model's latent, deterministic and reparameterised sites, flattened.
+
+    Discrete sites, which the potential sums out, are drawn from their conditional distribution.
+    """
+
+    def __init__(self, model: Callable[[], Any], transforms: Mapping[str, Any], latent: Layout) -> None:
+        self.model, self.transforms, self.latent = model, transforms, latent
+
+    def sites(self, flat: Tensor) -> Params:
+        given = {name: self.transforms[name].inv(v) for name, v in self.latent.unflatten(flat).items()}
+        model = poutine.condition(self.model, given)
+        with pyro.validation_enabled(False), torch.no_grad():
+            trace = prune_subsample_sites(poutine.trace(model).get_trace())
+            discrete = trace.stochastic_nodes
+            nodes = {name: site for name, site in trace.nodes.items() if site["type"] == "sample"}
+            kept = [name for name, site in nodes.items() if name in given or name in discrete or _is_derived(site)]
+            if discrete:
+                dims = [frame.dim or 0 for site in nodes.values() for frame in site["cond_indep_stack"]]
+                model = infer_discrete(config_enumerate(model), first_available_dim=min(dims, default=0) - 1)
+                trace = poutine.trace(model).get_trace()
+        return {name: torch.as_tensor(trace.nodes[name]["value"]) for name in kept}
+
+    def __call__(self, flat: Tensor) -> Tensor:
+        sites = self.sites(flat)
+        return Layout(sites).flatten(sites)
+
+    def of_draws(self, draws: np.ndarray) -> Params:
+        """The sites at each row of ``draws``, stacked on the CPU."""
+        prototype = self.sites(torch.tensor(draws[0]))
+        layout = Layout({name: value.cpu() for name, value in prototype.items()})
+        function, values = TracedFunction(self, draws[0]), np.empty((len(draws), layout.size))
+        for row, draw in zip(values, draws, strict=True):
+            function.point[:] = draw
+            row[:] = function()
+        return layout.unflatten(torch.from_numpy(values))
+
+
+def _is_derived(site: Any) -> bool:
+    """Whether a site is deterministic. Reparameterisers leave the original site as such a Delta."""
+    fn = site["fn"]
+    while hasattr(fn, "base_dist"):
+        fn = fn.base_dist
+    return isinstance(fn, pyro.distributions.Delta)

@@ -1,0 +1,65 @@
+"""Where chains and optimisers begin."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import pyro
+import torch
+from pyro.infer.autoguide import init_to_uniform
+from pyro.infer.mcmc.util import initialize_model
+from pyro.ops.integrator import potential_grad
+from torch import Tensor
+from torch.distributions import biject_to
+
+from pyrogp.distributions.gaussian import Gaussian
+from pyrogp.infer.density import Layout, Params
+
+_CANDIDATES = 3
+
+
+def init_near_center(site: Any) -> Tensor:
+    """A prior draw, moved half way to the prior's median. It has the prior's units and smoothness."""
+    fn = site["fn"]
+    if fn.has_enumerate_support:
+        return fn.sample()
+    if isinstance(fn, Gaussian):
+        value = (fn.mean + fn.sample()) / 2
+    else:
+        try:
+            transform = biject_to(fn.support)
+            draws = transform.inv(fn.sample((15,)))
+        except NotImplementedError:
+            return init_to_uniform(site)
+        center = draws.median(0).values
+        # On a log or logit scale, a very vague prior says nothing about where to look.
+        vague = (draws - center).abs().median(0).values > 5
+        if not center.isfinite().all() or (vague.any() and not torch.equal(transform(draws), draws)):
+            return init_to_uniform(site)
+        value = transform((center + draws[0].nan_to_num()) / 2)
+    value._pyro_custom_init = False  # type: ignore[attr-defined]
+    return value
+
+
+class Start(NamedTuple):
+    """A model's density in unconstrained space, and some good points to begin from."""
+
+    points: list[Params]
+    potential_fn: Callable[[Params], Tensor]
+    transforms: dict[str, Any]
+    layout: Layout
+
+
+def find_start(model: Callable[[], Any], count: int, init_strategy: Callable[..., Any] | None = None) -> Start:
+    """Choose ``count`` dispersed points, each the most probable of a few with a finite gradient."""
+    total = count * _CANDIDATES
+    stacked, potential_fn, transforms, _ = initialize_model(
+        model, num_chains=total, init_strategy=init_strategy or init_near_center
+    )
+    if not stacked:
+        raise ValueError("The model has no continuous latent site: there is nothing to infer.")
+    candidates = [{name: value[k].detach().clone() for name, value in stacked.items()} for k in range(total)]
+    with pyro.validation_enabled(False):
+        energies = torch.stack([potential_grad(potential_fn, point)[1] for point in candidates])
+    best = energies.reshape(count, _CANDIDATES).argmin(1).tolist()
+    points = [candidates[chain * _CANDIDATES + k] for chain, k in enumerate(best)]
+    return Start(points, potential_fn, transforms, Layout(points[0]))

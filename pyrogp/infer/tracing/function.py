@@ -1,0 +1,106 @@
+"""A function of one flat vector that is traced, compiled when that pays, and checked against itself."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrogp.infer.tracing.codegen import compile_steps
+from pyrogp.infer.tracing.record import Call, Untraceable, record
+from pyrogp.infer.tracing.replay import Step, as_step
+
+# Compiling an operation costs as much as replaying it this many times, so a run never loses more than
+# it had already spent. Counting calls rather than seconds keeps seeded runs repeatable.
+COMPILE_AFTER = 1000
+
+
+class TracedFunction:
+    """Evaluates ``function``, from a float64 CPU vector to another, at the contents of ``point``.
+
+    The trace is compared with ``function`` at a second point, after compiling, and whenever the number of
+    calls has grown fourfold. If they ever differ, ``function`` itself is used from then on.
+
+    Args:
+        function: It must not keep its argument.
+        start: A point at which the function is well behaved.
+        on_problem: Told why, if the function turns out not to be traceable.
+
+    Attributes:
+        point: Write the argument here, then call the object. The result is valid until the next call.
+        mode: "eager", "traced" or "compiled".
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        start: np.ndarray,
+        on_problem: Callable[[str], None] | None = None,
+    ) -> None:
+        self._function, self._on_problem = function, on_problem
+        self._input = torch.tensor(start, dtype=torch.float64, device="cpu")
+        self.point = self._input.numpy()
+        self.mode, self.count = "eager", 0
+        self._calls: list[Call] = []
+        self._steps: list[Step] = []
+        self._next_check = 64
+        try:
+            self._calls, output = record(function, self._input)
+        except Untraceable as problem:
+            self._give_up(str(problem))
+            return
+        self._output = output.numpy()
+        self._plain = [as_step(call) for call in self._calls]
+        self.mode, self._steps = "traced", self._plain
+        single = any(t is not None and t.dtype == torch.float32 for c in self._calls for t in c.outputs)
+        self._tolerance = 1e-3 if single else 1e-8
+        self.point += 0.1 * np.random.default_rng(0).standard_normal(len(start))
+        self._check()
+        self.point[:] = start
+
+    def __call__(self) -> np.ndarray:
+        self.count += 1
+        if self.mode == "eager":
+            return self._eager()
+        if self.count == COMPILE_AFTER:
+            self.compile()
+        elif self.count >= self._next_check:
+            self._next_check *= 4
+            self._check()
+        return self._eager() if self.mode == "eager" else self._replay()
+
+    def compile(self) -> None:
+        """Compile now, if there is a trace and a compiler."""
+        if self.mode == "traced" and (steps := compile_steps(self._calls, self._plain)) is not None:
+            self.mode, self._steps = "compiled", steps
+            self._check()
+
+    def _eager(self) -> np.ndarray:
+        return self._function(self._input.clone()).detach().numpy()
+
+    def _replay(self) -> np.ndarray:
+        try:
+            for step in self._steps:
+                step()
+        except (RuntimeError, IndexError):  # Such as a failed factorisation: the function knows what to do.
+            return self._eager()
+        return self._output
+
+    def _check(self) -> None:
+        expected = self._eager().copy()
+        if not np.isfinite(expected).all() or np.abs(expected).max(initial=0) > 1e12:
+            self._next_check = min(self._next_check, self.count + 16)  # Rounding rules here; try again soon.
+            return
+        slack = self._tolerance * (np.abs(expected) + np.abs(expected[1:]).sum() / max(len(expected), 1))
+        if (np.abs(self._replay() - expected) <= slack).all():
+            return
+        if self.mode == "compiled":  # An ill-conditioned function magnifies C's different rounding.
+            self.mode, self._steps = "traced", self._plain
+            self._check()
+        else:
+            self._give_up("its result changes in ways that its tensor operations do not explain")
+
+    def _give_up(self, problem: str) -> None:
+        self.mode, self._calls, self._steps, self._plain = "eager", [], [], []
+        if problem and self._on_problem is not None:
+            self._on_problem(problem)

@@ -1,0 +1,27 @@
+"""The inference methods that all ready-made models offer."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from pyrogp._fitting import maximize, sample
+from pyrogp._inputs import check_choice
+from pyrogp.results import Fit
+from pyrogp.results.predictor import Predictor
+
+_METHODS: dict[str, Callable[..., Fit]] = {"nuts": sample, "map": maximize}
+
+
+def run_method(
+    model: Callable[[], Any], predictor: Predictor, method: str, seed: int | None, options: dict[str, Any]
+) -> Fit:
+    """Fit a model that takes no arguments, and leave in the fit what it needs to predict."""
+    check_choice(method, "method", tuple(_METHODS))
+    run = _METHODS[method]
+    known = [name for name in inspect.signature(run).parameters if not name.startswith(("model", "args"))]
+    options = {name: value for name, value in options.items() if name in known or name != "progress_bar"}
+    if unknown := sorted(set(options) - set(known)):
+        raise ValueError(f"method={method!r} has no option {unknown[0]!r}; it takes {', '.join(known)}.")
+    fit = run(model, seed=seed, **options)
+    fit._predictor = predictor
+    return fit

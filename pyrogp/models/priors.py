@@ -1,0 +1,30 @@
+"""Priors that take their scale from the data."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyrogp._inputs import as_tensor
+
+
+def log_normal(log_median: float, spread: float) -> Any:
+    """A log-normal prior in float64, whatever the default dtype."""
+    return dist.LogNormal(torch.tensor(log_median, dtype=torch.float64), spread)
+
+
+def log_span(shortest: float, longest: float) -> tuple[float, float]:
+    """The mean and standard deviation of a normal that puts 95% between the logarithms of two lengths."""
+    low, high = math.log(shortest), math.log(max(longest, 4 * shortest))
+    return (low + high) / 2, (high - low) / (2 * 1.96)
+
+
+def draw(name: str, priors: Mapping[str, Any]) -> Tensor:
+    """Sample a site from its prior, or record it if the prior is a fixed number."""
+    if callable(priors[name]):
+        return pyro.sample(name, priors[name]).double()
+    return pyro.deterministic(name, as_tensor(priors[name], name))

@@ -1,0 +1,93 @@
+"""A signal on a line whose length scale is itself a Gaussian process."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pyro
+from torch import Tensor
+
+from pyrogp._inputs import ArrayLike, as_count, check_choice
+from pyrogp.distributions import NonstationaryGMRF
+from pyrogp.geometry import Grid
+from pyrogp.models import data, length_scale
+from pyrogp.models.methods import run_method
+from pyrogp.models.priors import draw, log_normal
+from pyrogp.models.two_level_predictor import TwoLevelPredictor
+from pyrogp.results import Fit
+
+
+def two_level_model(grid: Grid, x: Tensor, y: Tensor, hyperprior: str | None, priors: Mapping[str, Any]) -> None:
+    """Equation 3.2 of the paper, with the signal integrated out."""
+    log_length_scale = length_scale.sample_log_length_scale(grid, hyperprior, priors)
+    signal = NonstationaryGMRF(grid, log_length_scale, draw("scale", priors), loc=draw("loc", priors))
+    pyro.sample("y", signal.marginal(draw("noise_scale", priors), at=x), obs=y)
+
+
+class TwoLevelGP:
+    """Regression on one input, for a signal that is smooth in places and sharp in others.
+
+    The signal is a :class:`~pyrogp.distributions.NonstationaryGMRF`, and its log length scale is a second
+    Gaussian process. A gradient costs O(rows + grid points).
+
+    Args:
+        hyperprior: "ar1" lets the length scale change abruptly; "se" makes it change smoothly.
+        stationary: Use one length scale throughout, for comparison.
+        grid_size: The number of grid points, margins included. By default the grid is as fine as the inputs.
+        pad: The margin beyond each end, in the units of x (seconds for datetimes); a tenth of its range
+            by default.
+        priors: Replacements, each a Pyro distribution or a fixed number in the data's units, for ``loc``
+            and ``scale`` (the signal's mean and standard deviation), ``noise_scale``, and ``hyper_loc``,
+            ``hyper_scale`` and ``hyper_length_scale`` (the same three for the log length scale's process).
+
+    Reference:
+        Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary models".
+    """
+
+    def __init__(
+        self,
+        hyperprior: str = "ar1",
+        *,
+        stationary: bool = False,
+        grid_size: int | None = None,
+        pad: float | None = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        check_choice(hyperprior, "hyperprior", length_scale.HYPERPRIORS)
+        if pad is not None and not 0 <= pad < math.inf:
+            raise ValueError(f"pad must be zero or positive, but is {pad}.")
+        self._hyperprior = None if stationary else hyperprior
+        self._grid_size = None if grid_size is None else as_count(grid_size, "grid_size", 4)
+        self._pad = pad
+        self._priors = data.check_priors(priors, ("loc", "scale", "noise_scale", *length_scale.PRIOR_NAMES))
+
+    def fit(
+        self, x: ArrayLike, y: ArrayLike, method: str = "nuts", seed: int | None = None, **options: Any
+    ) -> Fit:
+        """Fit the model.
+
+        Args:
+            x: Numbers or datetimes of shape (n,) or (n, 1), in any order and with repeats.
+            y: The observations; NaN is missing.
+            method: "nuts" for the posterior, or "map" for the mode of the length scale and noise.
+            seed: The same seed gives the same fit.
+            **options: For "nuts", those of :func:`pyrogp.sample`. For "map", ``max_steps``.
+
+        Returns:
+            A fit with the sites named under ``priors``, and ``log_length_scale`` over the grid.
+        """
+        model, predictor = self._prepare(x, y)
+        return run_method(model, predictor, method, seed, options)
+
+    def _prepare(self, x: ArrayLike, y: ArrayLike) -> tuple[Any, TwoLevelPredictor]:
+        epoch = data.find_epoch(x)
+        inputs = data.read_inputs(x, "x", epoch, dim=1)
+        outputs, rows = data.read_rows(inputs, y)
+        inputs, outputs = inputs[rows, 0], outputs[rows]
+        loc, scale = data.location_and_scale(outputs)
+        grid = length_scale.padded_grid(inputs, self._grid_size, self._pad)
+        priors = {"loc": loc, "scale": scale, "noise_scale": log_normal(math.log(0.2 * scale), 1.5)}
+        priors |= length_scale.default_priors(inputs, grid) | self._priors
+        model = functools.partial(two_level_model, grid, inputs, outputs, self._hyperprior, priors)
+        return model, TwoLevelPredictor(inputs, outputs, epoch, grid.shape[0], grid.spacing[0], grid.origin[0])

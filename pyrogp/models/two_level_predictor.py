@@ -1,0 +1,79 @@
+"""Predictions and plots of a fitted two-level model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyrogp.distributions import NonstationaryGMRF
+from pyrogp.geometry import Grid
+from pyrogp.models import data
+from pyrogp.models.forecast import Forecast
+from pyrogp.results import Fit, Prediction, plots
+from pyrogp.results.predictor import Predictor
+
+_BLOCK = 2**20  # The most (draw, point) pairs to condition at once.
+
+
+@dataclass(frozen=True, eq=False)
+class TwoLevelPredictor(Predictor):
+    """The observed rows, sorted, and the grid."""
+
+    name = "TwoLevelGP"
+    x: Tensor
+    y: Tensor
+    epoch: str | None
+    size: int
+    spacing: float
+    origin: float
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.size, self.spacing, self.origin)
+
+    def predict(self, draws: dict[str, Tensor], num_draws: int, x_new: Any, noise: bool) -> Prediction:
+        points = data.read_inputs(x_new, "x_new", self.epoch, dim=1).to(self.x.device)
+        count = len(draws["noise_scale"])
+        repeats, step = -(-num_draws // count), max(1, _BLOCK // (self.size + len(self.x)))
+        blocks = [{name: value[k : k + step].double() for name, value in draws.items()} for k in range(0, count, step)]
+        parts = [self._signal(block, points[:, 0], repeats) for block in blocks]
+        mean, variance, samples = (torch.cat(values, -2) for values in zip(*parts, strict=True))
+        if noise:
+            noise_scale = draws["noise_scale"].double().reshape(-1, 1)
+            variance, samples = variance + noise_scale**2, samples + noise_scale * torch.randn_like(samples)
+        return Prediction(points, mean, variance.sqrt(), samples.flatten(0, 1)[:num_draws])
+
+    def _signal(self, draws: dict[str, Tensor], x: Tensor, repeats: int) -> tuple[Tensor, Tensor, Tensor]:
+        """For each draw, the signal's mean and variance at x, and ``repeats`` joint samples."""
+        field = NonstationaryGMRF(self.grid, self._log_length_scale(draws), draws["scale"], loc=draws["loc"][:, None])
+        posterior = field.marginal(draws["noise_scale"][:, None], at=self.x).posterior(self.y)
+        paths, inside = posterior.rsample((repeats,)), x.clamp(self.x[0], self.x[-1])
+        within = posterior.predict(inside)
+        results = within.mean.clone(), within.variance.clone(), self.grid.interpolate(paths, inside)
+        for edge, direction in ((self.x[0], -1), (self.x[-1], 1)):
+            distance = direction * (x - edge)
+            if (beyond := distance > 0).any():
+                forecast = Forecast(posterior, edge, direction)
+                values = *forecast.moments(distance[beyond]), forecast.continue_paths(paths, distance[beyond])
+                for result, value in zip(results, values, strict=True):
+                    result[..., beyond] = value
+        return results
+
+    def _log_length_scale(self, draws: dict[str, Tensor]) -> Tensor:
+        return draws["log_length_scale"].reshape(len(draws["scale"]), -1).expand(-1, self.size)
+
+    def plot(self, fit: Fit) -> Any:
+        """The signal above its length scale, each with a 95% band."""
+        x = torch.cat([self.x[[0, -1]], self.grid.points.clamp(self.x[0], self.x[-1])]).unique()
+        axis, draws = data.for_axis(x, self.epoch), fit._thinned(400)
+        figure, (top, bottom) = plots.figure(2, 1, sharex=True)
+        top.plot(data.for_axis(self.x, self.epoch), self.y.cpu(), ".", color="0.4", markersize=2.5, label="data")
+        signal = fit.predict(axis)
+        plots.band(top, axis, signal.mean, *signal.interval(0.95), label="signal, with 95% band")
+        top.set(ylabel="y")
+        top.legend()
+        length_scale = self.grid.interpolate(self._log_length_scale(draws), x).exp()
+        plots.band_of_draws(bottom, axis, length_scale, "length scale", "C1")
+        bottom.set(xlabel="x", ylabel="length scale" + (" (s)" if self.epoch else ""), yscale="log")
+        return figure

@@ -1,0 +1,8 @@
+"""What inference returns, and how it is saved."""
+
+from pyrogp.results.diagnostics import ConvergenceWarning
+from pyrogp.results.fit import Fit
+from pyrogp.results.loading import load
+from pyrogp.results.prediction import Prediction
+
+__all__ = ["ConvergenceWarning", "Fit", "Prediction", "load"]

@@ -1,0 +1,145 @@
+"""The result of inference."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrogp._inputs import ArrayLike, as_count
+from pyrogp.infer.isolation import isolated
+from pyrogp.results import diagnostics, plots, storage
+from pyrogp.results.prediction import Prediction
+from pyrogp.results.predictor import Predictor
+
+_MAX_ROWS = 20  # A site with more elements than this gets a single row in the summary.
+_COLUMNS = ["mean", "std", "2.5%", "median", "97.5%", "ess", "r_hat"]
+
+
+class Fit:
+    """Posterior draws, as returned by :func:`pyrogp.sample`, a model's ``fit`` and :func:`pyrogp.load`.
+
+    Attributes:
+        samples: For each site, a tensor of shape (chains, draws, ...). A mode is one draw of one chain.
+        stats: The sampler's statistics, each of shape (chains, draws), under ArviZ's names.
+        method: How the draws were made, such as "nuts" or "map".
+        seed: The seed that reproduces them.
+        seconds: The time taken, warm-up included.
+    """
+
+    def __init__(
+        self, samples: dict[str, Tensor], stats: dict[str, Tensor], *, method: str, seed: int, seconds: float
+    ) -> None:
+        self.samples, self.stats = samples, stats
+        self.method, self.seed, self.seconds = method, seed, seconds
+        self._predictor: Predictor | None = None
+
+    @property
+    def _shape(self) -> torch.Size:
+        return next(iter(self.samples.values())).shape[:2]
+
+    @functools.cached_property
+    def _diagnostics(self) -> dict[str, tuple[Tensor, Tensor]]:
+        return {name: diagnostics.diagnose(draws) for name, draws in self.samples.items()}
+
+    @property
+    def problems(self) -> list[str]:
+        """Reasons to doubt the fit, each with what to try. Empty if it has converged."""
+        if "converged" not in self.stats:
+            return diagnostics.find_problems(self._diagnostics, self.stats)
+        stopped = "The optimiser stopped before it converged. Raise max_steps, or use method='nuts'."
+        return [] if self.stats["converged"].all() else [stopped]
+
+    def summary(self, sites: str | Sequence[str] | None = None) -> Any:
+        """A pandas table of moments, quantiles, bulk ESS and rank-normalised R-hat.
+
+        Args:
+            sites: The sites to list, element by element. By default all are listed, and a site of over 20
+                elements gets one row: its elements pooled, with their least ESS and greatest R-hat.
+        """
+        import pandas as pd
+
+        rows = {}
+        for name in self._chosen(sites):
+            draws, (r_hat, ess) = self.samples[name].flatten(0, 1).double().numpy(), self._diagnostics[name]
+            if sites is None and r_hat.numel() > _MAX_ROWS:
+                label = f"{name}[{', '.join(f':{size}' for size in r_hat.shape)}]"
+                rows[label] = [*_describe(draws), diagnostics.worst(ess, False), diagnostics.worst(r_hat, True)]
+                continue
+            for index in np.ndindex(*r_hat.shape):
+                label = name + (str(list(index)) if index else "")
+                rows[label] = [*_describe(draws[:, *index]), float(ess[index]), float(r_hat[index])]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
+
+    def _chosen(self, sites: str | Sequence[str] | None) -> list[str]:
+        names = list(self.samples) if sites is None else [sites] if isinstance(sites, str) else list(sites)
+        if unknown := [name for name in names if name not in self.samples]:
+            raise ValueError(f"sites has the unknown names {unknown}; the fit has {list(self.samples)}.")
+        return names
+
+    def predict(self, x_new: ArrayLike, noise: bool = False, *, num_draws: int = 400) -> Prediction:
+        """The predictive distribution of a ready-made model.
+
+        Args:
+            x_new: New inputs, in the form and units of those fitted.
+            noise: Whether to predict new observations rather than the signal.
+            num_draws: How many posterior draws to mix over, and how many joint samples to return.
+        """
+        if self._predictor is None:
+            raise ValueError(
+                "predict needs a fit of one of pyrogp.models. For your own model, pass fit.samples to "
+                "field.predict, field.marginal(...).posterior(y) or pyro.infer.Predictive."
+            )
+        with isolated(self.seed), torch.no_grad():
+            draws = self._thinned(as_count(num_draws, "num_draws"))
+            return self._predictor.predict(draws, num_draws, x_new, noise)
+
+    def _thinned(self, count: int) -> dict[str, Tensor]:
+        """At most ``count`` draws, evenly spaced over all chains."""
+        total = self._shape.numel()
+        chosen = torch.arange(min(count, total)) * total // min(count, total)
+        return {name: draws.flatten(0, 1)[chosen] for name, draws in self.samples.items()}
+
+    def plot(self, sites: str | Sequence[str] | None = None) -> Any:
+        """A matplotlib figure: a ready-made model's own, or else traces and bands of the ``sites``."""
+        if self._predictor is not None and sites is None:
+            return self._predictor.plot(self)
+        return plots.sites({name: self.samples[name] for name in self._chosen(sites)})
+
+    def to_arviz(self) -> Any:
+        """The draws and statistics as ArviZ's ``InferenceData``, or its ``DataTree`` from ArviZ 1.0."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.x announces 1.0 on import.
+            import arviz
+
+        groups = {
+            group: {name: value.numpy() for name, value in values.items()}
+            for group, values in (("posterior", self.samples), ("sample_stats", self.stats))
+        }
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write one ``.npz`` file, atomically, that :func:`pyrogp.load` opens in any later release."""
+        content = {name: getattr(self, name) for name in ("samples", "stats", "method", "seed", "seconds")}
+        storage.write(path, "fit", content | {"model": self._predictor and self._predictor.state()})
+
+    @classmethod
+    def _restore(cls, content: dict[str, Any]) -> "Fit":
+        model = content.pop("model")
+        fit = cls(**content)
+        fit._predictor = model and Predictor.restore(model)
+        return fit
+
+    def __repr__(self) -> str:
+        chains, draws = self._shape
+        subject = "Fit" if self._predictor is None else f"{self._predictor.name} fit"
+        title = f"{subject} by {self.method}: {chains} × {draws} draws in {self.seconds:.1f} s"
+        table = self.summary().to_string(float_format="{:.4g}".format)
+        return "\n".join([title, table, *self.problems])
+
+
+def _describe(draws: np.ndarray) -> list[float]:
+    return [draws.mean(), (draws - draws.flat[0]).std(), *np.quantile(draws, [0.025, 0.5, 0.975])]

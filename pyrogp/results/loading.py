@@ -1,0 +1,22 @@
+"""Opening what was saved."""
+
+from typing import Any
+
+from pyrogp.results import storage
+from pyrogp.results.fit import Fit
+from pyrogp.results.prediction import Prediction
+
+
+def load(path: storage.PathLike) -> Any:
+    """Open a :class:`Fit` or :class:`Prediction` saved by this or any earlier release. No code is run.
+
+    Raises:
+        ValueError: If the file is damaged, foreign, or from a newer release.
+    """
+    kind, content = storage.read(path)
+    try:
+        return {"fit": Fit._restore, "prediction": Prediction._restore}[kind](content)
+    except (KeyError, TypeError) as error:
+        raise ValueError(
+            f"{path} holds a {kind} that this release cannot open ({error}). It may need a newer pyrogp."
+        ) from None

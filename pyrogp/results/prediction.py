@@ -1,0 +1,102 @@
+"""Predictive distributions at new inputs."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyrogp._inputs import ArrayLike, as_tensor
+from pyrogp.results import plots, storage
+
+_BLOCK = 2**21
+
+
+def _mixture_quantile(loc: Tensor, scale: Tensor, probability: float) -> Tensor:
+    """Solve each column's distribution function by Newton's method, bisecting where a step would escape."""
+    ends = loc + scale * torch.special.ndtri(loc.new_tensor(probability))
+    low, high, value = ends.amin(0), ends.amax(0), ends.mean(0)
+    tolerance = 1e-11 * (high - low)
+    for _ in range(100):
+        z = (value - loc) / scale
+        excess = torch.special.ndtr(z).mean(0) - probability
+        low, high = torch.where(excess < 0, value, low), torch.where(excess < 0, high, value)
+        newton = value - excess * math.sqrt(2 * math.pi) / (torch.exp(-0.5 * z * z) / scale).mean(0)
+        previous, value = value, torch.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
+        if ((value - previous).abs() <= tolerance).all():
+            break
+    return value
+
+
+class Prediction:
+    """The predictive distribution at m inputs, as returned by :meth:`Fit.predict`.
+
+    It is a mixture with one Gaussian for each posterior draw, so its summaries have no sampling noise
+    beyond that of the draws.
+
+    Attributes:
+        x: The inputs, of shape (m, d), as numbers.
+        mean: Shape (m,).
+        std: Shape (m,).
+        samples: Joint draws of shape (draws, m).
+    """
+
+    def __init__(self, x: Tensor, loc: Tensor, scale: Tensor, samples: Tensor) -> None:
+        self.x, self.samples = x, samples
+        self._loc, self._scale = loc, scale.clamp(min=1e-150)
+        self.mean = loc.mean(0)
+        self.std = ((loc - self.mean).square() + scale.square()).mean(0).sqrt()
+
+    def quantile(self, probability: float) -> Tensor:
+        """The quantile at each input, of shape (m,)."""
+        if not 0 < probability < 1:
+            raise ValueError(f"probability must lie between 0 and 1, but is {probability}.")
+        step = max(1, _BLOCK // len(self._loc))
+        blocks = zip(self._loc.split(step, 1), self._scale.split(step, 1), strict=True)
+        return torch.cat([_mixture_quantile(loc, scale, probability) for loc, scale in blocks])
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval that holds ``level`` of the probability."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level}.")
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def log_prob(self, y: ArrayLike) -> Tensor:
+        """The log density of each of m values. For held-out data, predict with ``noise=True``."""
+        z = (self._observed(y) - self._loc) / self._scale
+        return (-0.5 * z * z - self._scale.log()).logsumexp(0) - math.log(len(z) * math.sqrt(2 * math.pi))
+
+    def _observed(self, y: ArrayLike) -> Tensor:
+        values = as_tensor(y, "y").to(self.mean.device)
+        if values.shape not in (self.mean.shape, (*self.mean.shape, 1)):
+            raise ValueError(f"y must have one value for each of {len(self.mean)} inputs, not {tuple(values.shape)}.")
+        return values.reshape(-1)
+
+    def summary(self, level: float = 0.95) -> Any:
+        """A pandas table of the mean, standard deviation and interval, with a row for each input."""
+        import pandas as pd
+
+        columns = zip(("mean", "std", "lower", "upper"), (self.mean, self.std, *self.interval(level)), strict=True)
+        return pd.DataFrame({name: column.cpu().numpy() for name, column in columns})
+
+    def plot(self, ax: Any = None, level: float = 0.95) -> Any:
+        """Draw the mean, with a band over one input or as a map over two. Returns the figure."""
+        ax = ax or plots.figure(1, 1)[1][0]
+        if self.x.shape[1] == 2:
+            plots.surface(ax, self.x, self.mean, "mean")
+        else:
+            along = self.x[:, 0] if self.x.shape[1] == 1 else torch.arange(len(self.x))
+            plots.band(ax, along.cpu().numpy(), self.mean, *self.interval(level), label="mean")
+        return ax.figure
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write one ``.npz`` file, atomically, for :func:`pyrogp.load`."""
+        content = {"x": self.x, "loc": self._loc, "scale": self._scale, "samples": self.samples}
+        storage.write(path, "prediction", content)
+
+    @classmethod
+    def _restore(cls, content: dict[str, Any]) -> "Prediction":
+        return cls(**content)
+
+    def __repr__(self) -> str:
+        return f"Prediction({len(self.mean)} inputs, {len(self.samples)} samples)"

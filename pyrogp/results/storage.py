@@ -1,0 +1,80 @@
+"""The saved format: one ``.npz`` of plain arrays, with a JSON header that says how they fit together.
+
+The entry ``header`` holds ``{"format": "pyrogp", "version", "written_by", "kind", "content"}``. ``content``
+is a tree of JSON values in which ``{"array": key}`` stands for an entry and ``{"items": {...}}`` for a
+mapping. Nothing is pickled, so loading runs no code.
+"""
+
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from pyrogp._version import __version__
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+
+
+def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
+    if isinstance(value, torch.Tensor):
+        key = key if key not in arrays else f"{key}~{len(arrays)}"
+        arrays[key] = value.detach().cpu().numpy()
+        return {"array": key}
+    if isinstance(value, dict):
+        return {"items": {name: _encode(item, f"{key}/{name}", arrays) for name, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [_encode(item, f"{key}/{k}", arrays) for k, item in enumerate(value)]
+    return value
+
+
+def _decode(node: Any, arrays: Any) -> Any:
+    if isinstance(node, dict) and "array" in node:
+        return torch.from_numpy(arrays[node["array"]])
+    if isinstance(node, dict):
+        return {name: _decode(item, arrays) for name, item in node["items"].items()}
+    return [_decode(item, arrays) for item in node] if isinstance(node, list) else node
+
+
+def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+    """Write atomically: whatever happens, ``path`` holds either its old contents or all of the new."""
+    target, arrays = Path(path).expanduser().resolve(), dict[str, Any]()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
+    header = {"format": "pyrogp", "version": FORMAT_VERSION, "written_by": __version__, "kind": kind}
+    text = json.dumps(header | {"content": _encode(content, kind, arrays)})
+    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with open(partial, "xb") as file:
+            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: PathLike) -> tuple[str, dict[str, Any]]:
+    """The kind and the content of a saved file."""
+    with open(Path(path).expanduser(), "rb") as file:
+        try:
+            arrays = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            header = json.loads(arrays["header"].tobytes()) if "header" in arrays else None
+            if not isinstance(header, dict) or header.get("format") != "pyrogp":
+                problem = "was not saved by pyrogp"
+            elif header["version"] > FORMAT_VERSION:
+                problem = (
+                    f"has format version {header['version']}, from pyrogp {header['written_by']}, and this "
+                    f"release reads up to version {FORMAT_VERSION}. Upgrade pyrogp"
+                )
+            else:
+                return header["kind"], _decode(header["content"], arrays)
+        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, OSError) as error:
+            problem = f"is truncated, damaged or not a pyrogp file ({error})"
+    raise ValueError(f"{path} {problem}.")
