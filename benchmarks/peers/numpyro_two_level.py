@@ -4,6 +4,7 @@ It has the same priors, whitening and O(n) recursion as ours, fused into one ``s
 Chains run in parallel, without the progress bar that would slow them.
 """
 
+import os
 import sys
 import time
 
@@ -13,6 +14,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+# Compile each scan as one loop, which makes the gradient twenty times as fast as XLA's default.
+os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 numpyro.enable_x64()
 numpyro.set_host_device_count(2)
 

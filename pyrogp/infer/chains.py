@@ -85,7 +85,7 @@ def _run_chain(job: Job, chain: int, progress: _Progress) -> Chain:
         for step in range(-job.warmup_steps, job.num_samples):
             params = kernel.sample(params)
             if step >= 0:
-                draws[step] = layout.flatten(params).numpy()
+                draws[step] = layout.pack(params)
                 statistics.append(kernel._statistics._asdict())
             progress.advance(chain)
         kernel.cleanup()

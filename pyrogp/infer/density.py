@@ -38,6 +38,17 @@ class Layout:
             for name, (shape, dtype, device) in self.sites.items()
         }
 
+    def pack(self, params: Mapping[str, Tensor]) -> np.ndarray:
+        """``flatten`` for every step of a chain: quicker, but invisible to a trace."""
+        return np.concatenate([params[name].numpy(force=True).ravel() for name in self.sites], dtype=float)
+
+    def unpack(self, flat: np.ndarray) -> Params:
+        """The inverse of ``pack``."""
+        return {
+            name: torch.from_numpy(flat[self.slices[name]].reshape(shape).copy()).to(device, dtype)
+            for name, (shape, dtype, device) in self.sites.items()
+        }
+
 
 class Potential:
     """Maps a flat vector to (potential energy, *gradient). A rejected point gives a NaN energy."""

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 _RIDGE = 1e-5  # Sends directions that a window has not explored to the diagonal estimate.
-_CUTOFF = 2.0  # A direction whose variance is within this factor of the diagonal's is left alone.
+_WIDE_RIDGE = 0.03  # The same, for a window of fewer draws than parameters, whose axes are much noisier.
+_CUTOFF = 2.5  # A direction whose variance is within this factor of the diagonal's is left alone.
 
 
 class Metric(NamedTuple):
@@ -43,7 +44,7 @@ def _directions(draws: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, n
     """The axes (k, d) and variances (k,) of the geometric mean, within the span of the window."""
     x, g = (torch.from_numpy(a - a.mean(0)) for a in (draws, gradients))
     span = torch.linalg.qr(torch.cat([x, g]).T).Q
-    ridge = _RIDGE * torch.eye(span.shape[1], dtype=span.dtype)
+    ridge = (_RIDGE if len(x) > x.shape[1] else _WIDE_RIDGE) * torch.eye(span.shape[1], dtype=span.dtype)
     spread, curvature = ((a @ span).T @ (a @ span) / len(a) + ridge for a in (x, g))
     root, inverse_root = _power(curvature, 0.5), _power(curvature, -0.5)
     values, vectors = torch.linalg.eigh(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root)

@@ -100,7 +100,7 @@ class NUTS(pyro.infer.NUTS):
         self._potential = self._state = None
 
     def _start(self, params: Params) -> tuple[TracedFunction, State]:
-        position = self._layout.flatten(params).numpy()
+        position = self._layout.pack(params)
         potential = TracedFunction(Potential(self.potential_fn, self._layout), position, self._warn)
         state = State.at(position, potential)
         if not (math.isfinite(state.potential) and np.isfinite(state.gradient).all()):
@@ -144,4 +144,4 @@ class NUTS(pyro.infer.NUTS):
         count = self._t if warming else self._t - self._warmup_steps
         self._mean_accept_prob += (statistics.acceptance_rate - self._mean_accept_prob) / count
         self._state, self._statistics, self._adapter.step_size = state, statistics, warmup.step_size
-        return self._layout.unflatten(torch.tensor(state.position))
+        return self._layout.unpack(state.position)

@@ -36,7 +36,7 @@ def find_mode(start: Start, max_steps: int, tolerance: float = 1e-10) -> Mode:
     """Minimise the potential in unconstrained space from the first starting point."""
     from scipy.optimize import minimize
 
-    position = start.layout.flatten(start.points[0]).numpy()
+    position = start.layout.pack(start.points[0])
     objective = _Objective(TracedFunction(Potential(start.potential_fn, start.layout), position))
     options = {"maxiter": max_steps, "maxfun": 4 * max_steps + 50, "ftol": tolerance, "maxcor": 30}
     result = minimize(objective, position, jac=True, method="L-BFGS-B", options=options)

@@ -59,7 +59,8 @@ def transition(
     ends[:, 0], ends[:, 1] = state.position, momentum
     loops.pull_back(state.gradient, scale, basis, stretch, ends[0, 2])
     ends[1, 2] = ends[0, 2]
-    whole, spans = np.tile(momentum, (3, 1)), np.empty((max_depth, 3, size))
+    whole, spans = np.empty((3, size)), np.empty((max_depth, 3, size))
+    whole[2] = momentum
     proposal, tally = np.empty((2, size)), np.zeros(4)
     log_weight, steps, depth, status = 0.0, 0, 0, loops.CONTINUE
 
@@ -79,10 +80,11 @@ def transition(
                 break
         steps, depth = steps + leaf + 1, depth + 1
         if status == loops.CONTINUE:
-            if uniforms[-1] < math.exp(min(tally[loops.LOG_WEIGHT] - log_weight, 0.0)):
+            gain = float(tally[loops.LOG_WEIGHT]) - log_weight
+            if uniforms[-1] < math.exp(min(gain, 0.0)):
                 state = State(proposal[0].copy(), proposal[1].copy(), float(tally[loops.POTENTIAL]))
                 energy = float(tally[loops.ENERGY])
-            log_weight = np.logaddexp(log_weight, tally[loops.LOG_WEIGHT])
+            log_weight += max(gain, 0.0) + math.log1p(math.exp(-abs(gain)))
             status = loops.TURNED if loops.merge(whole, spans[0]) else loops.CONTINUE
 
     acceptance = float(tally[loops.ACCEPTANCE]) / steps

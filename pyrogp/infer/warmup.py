@@ -23,7 +23,7 @@ def _update_times(num_steps: int) -> list[int]:
 
 
 class Warmup:
-    """Adapts ``step_size`` by dual averaging, and ``metric`` from the later half of the draws so far.
+    """Adapts ``step_size`` by dual averaging, and ``metric`` from the later two thirds of the draws so far.
 
     Args:
         num_steps: The length of warm-up.
@@ -60,11 +60,11 @@ class Warmup:
             latest, average = self._averaging.get_state()
             self.step_size = math.exp(min(max(average if self._time == self.num_steps else latest, -200), 200))
         self._window.append(state)
-        if self._time == self.num_steps:
-            self._window.clear()
         if self.blocks is None or self._time not in self._updates:
             return False
         recent = list(self._window)[-(self._time * 2 // 3) :]
         draws, gradients = np.stack([s.position for s in recent]), np.stack([s.gradient for s in recent])
         self.metric = estimate(draws, gradients, self.blocks, self.metric)
+        if self._time == self._updates[0]:
+            self._window = deque(maxlen=0)
         return self.target is not None and self._time < 0.3 * self.num_steps

@@ -78,6 +78,8 @@ class TwoLevelGP:
             A fit with the sites named under ``priors``, and ``log_length_scale`` over the grid.
         """
         model, predictor = self._prepare(x, y)
+        if method == "nuts":  # The data pin a few combinations of the whitened field, and leave the rest.
+            options.setdefault("full_mass", True)
         return run_method(model, predictor, method, seed, options)
 
     def _prepare(self, x: ArrayLike, y: ArrayLike) -> tuple[Any, TwoLevelPredictor]:

@@ -50,7 +50,8 @@ def _build(source: str, compiler: str) -> ctypes.CDLL | None:
             code, library = Path(folder, "tape.c"), Path(folder, "tape.so")
             code.write_text(source)
             command = [*shlex.split(compiler), *_FLAGS, str(code), "-o", str(library), "-lm"]
-            subprocess.run(command, check=True, capture_output=True)
+            if subprocess.run([*command, "-march=native"], capture_output=True).returncode:
+                subprocess.run(command, check=True, capture_output=True)
             return ctypes.CDLL(str(library))
     except (OSError, subprocess.SubprocessError):
         return None

@@ -12,7 +12,7 @@ from pyrogp.infer.tracing.replay import Step, as_step
 
 # Compiling an operation costs as much as replaying it this many times, so a run never loses more than
 # it had already spent. Counting calls rather than seconds keeps seeded runs repeatable.
-COMPILE_AFTER = 1000
+COMPILE_AFTER = 200
 
 
 class TracedFunction:

@@ -32,8 +32,8 @@ def _node(position: float, n: int) -> int:
 @compiled
 def _sort_by_node(position: Array, n: int) -> tuple[Array, Array]:
     """A counting sort: the rows of node j are ``order[start[j]:start[j + 1]]``."""
-    start = np.zeros(n + 2, np.int32)
-    order = np.empty(len(position), np.int32)
+    start = np.zeros(n + 2, np.uint32)
+    order = np.empty(len(position), np.uint32)
     for x in position:
         start[_node(x, n) + 2] += 1
     for j in range(n):
@@ -46,12 +46,11 @@ def _sort_by_node(position: Array, n: int) -> tuple[Array, Array]:
 
 
 @inlined
-def _row(bands: Array, j: int) -> tuple[float, float, float]:
+def _fold(left: float, centre: float, right: float, j: int, n: int) -> tuple[float, float, float]:
     """Row j of L, with the differences that reach beyond the ends folded into the centre."""
-    left, centre, right = bands[0, j], bands[1, j], bands[2, j]
     if j == 0:
         left, centre = 0.0, centre + left
-    if j == bands.shape[1] - 1:
+    if j == n - 1:
         right, centre = 0.0, centre + right
     return left, centre, right
 
@@ -64,7 +63,6 @@ def banded_qr(
     n = bands.shape[2]
     order, start = _sort_by_node(position, n)
     for b in range(len(bands)):
-        rows = bands[b]
         p, u, a, q, h, squares = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0
         for j in range(n):
             for k in range(start[j], start[j + 1]):
@@ -78,9 +76,9 @@ def banded_qr(
                     squares += keep * (q / (q + keep * x * x)) * (z - x * (h / q)) ** 2
                 q, h = q + keep * x * x, h + keep * x * z
 
-            for k, value in enumerate((p, u, a, q, h)):
-                history[b, j, k] = value
-            left, centre, right = _row(rows, j)
+            history[b, j, 0], history[b, j, 1], history[b, j, 2] = p, u, a
+            history[b, j, 3], history[b, j, 4] = q, h
+            left, centre, right = _fold(bands[b, 0, j], bands[b, 1, j], bands[b, 2, j], j, n)
             r = 1.0 / (p + left * left)
             keep, c, z = p * r, centre - left * u, -left * a
             chain[b, j, 0] = p + left * left
@@ -113,14 +111,15 @@ def banded_qr_adjoint(
     order, start = _sort_by_node(position, n)
     position_bar[:] = 0.0
     for b in range(len(bands)):
-        rows, g = bands[b], evidence_bar[b]
+        g = evidence_bar[b]
         p_bar, a_bar = chain_bar[b, 0, 0] - 0.5 * g / chain[b, 0, 0], -chain_bar[b, 0, 3]
         u_bar, q_bar, h_bar = 0.0, 0.0, 0.0
         f, ahead = chain[b, 0, 3], 0.0
-        for j in range(n - 1, -1, -1):
+        for node in range(n - 1, -1, -1):
+            j = np.uint32(node)  # Unsigned indices spare Numba its checks for negative ones.
             p, u, a = history[b, j, 0], history[b, j, 1], history[b, j, 2]
             q, h = history[b, j, 3], history[b, j, 4]
-            left, centre, right = _row(rows, j)
+            left, centre, right = _fold(bands[b, 0, j], bands[b, 1, j], bands[b, 2, j], j, n)
             r = 1.0 / (p + left * left)
             keep, c, z = p * r, centre - left * u, -left * a
             t = right + c
@@ -155,7 +154,8 @@ def banded_qr_adjoint(
             p_bar = pivot_bar + cu_bar * u + keep_bar * left * left * r
             u_bar, a_bar = cu_bar * p - c_bar * left, a_bar * keep - z_bar * left
 
-            for k in range(start[j + 1] - 1, start[j] - 1, -1):
+            for slot in range(start[j + 1] - 1, start[j] - 1, -1):
+                k = np.uint32(slot)
                 i = order[k]
                 p, u, a = seen[b, k, 0], seen[b, k, 1], seen[b, k, 2]
                 s, w, y = j - position[i] if j else 0.0, weight[b, i], data[b, i]

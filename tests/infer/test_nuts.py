@@ -1,0 +1,132 @@
+import pickle
+import warnings
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import MCMC
+from pyro.infer.mcmc import ArrowheadMassMatrix
+
+from pyrogp import Grid
+from pyrogp.distributions import OrnsteinUhlenbeck
+from pyrogp.infer import NUTS
+from pyrogp.ops.loops import trajectory
+from tests import oracles
+from tests.distributions.cases import CASES
+from tests.distributions.test_contract import hierarchical_model
+from tests.monte_carlo import assert_moments, z_scores
+
+Y = torch.tensor([0.3, -1.0, 0.8, 2.0, 1.5, 0.1], dtype=torch.float64)
+
+
+def conjugate_model(y):
+    """Two independent parts with known posteriors, on very different scales."""
+    f = pyro.sample("f", OrnsteinUhlenbeck(Grid(6), 8.0))
+    pyro.sample("y", dist.Normal(f, 1.5).to_event(1), obs=y)
+    rate = pyro.sample("rate", dist.Gamma(2.0, 1000.0))
+    pyro.sample("count", dist.Poisson(1000 * rate), obs=torch.tensor(3.0))
+
+
+def exact_field():
+    prior = torch.exp(-oracles.distances(*[torch.arange(6.0)[:, None]] * 2) / 8)
+    covariance = torch.inverse(torch.inverse(prior) + torch.eye(6) / 1.5**2)
+    return covariance @ Y / 1.5**2, covariance.diag()
+
+
+def run(kernel, *args, draws=3000, warmup=300, **options):
+    mcmc = MCMC(kernel, draws, warmup, disable_progbar=True, **options)
+    mcmc.run(*args)
+    return mcmc.get_samples(group_by_chain=True)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "options", [{}, {"full_mass": True}, {"full_mass": [("f",)]}, {"use_multinomial_sampling": False}], ids=str
+)
+def test_exact_posterior(options):
+    samples = run(NUTS(conjugate_model, **options), Y)
+    assert_moments(samples["f"], *exact_field())
+    assert_moments(samples["rate"], 5 / 2000, 5 / 2000**2)
+
+
+def test_that_check_fails_for_a_broken_sampler(monkeypatch):
+    finish = trajectory.finish_step
+    monkeypatch.setattr(trajectory, "finish_step", lambda *args: finish(*args[:-2], 1e9, args[-1]))
+    kernel = NUTS(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)), step_size=1.6, adapt_step_size=False)
+    assert z_scores(run(kernel, warmup=0)["x"], 0.0, 1.0).max() > 10  # Every state was given equal weight.
+
+
+def test_a_coarse_step_is_still_exact():
+    kernel = NUTS(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)), step_size=1.6, adapt_step_size=False)
+    assert_moments(run(kernel, warmup=0)["x"], 0.0, 1.0)
+
+
+def test_the_mass_matrix_of_a_gaussian_is_learned():
+    covariance = torch.tensor([[1e-4, 0.99], [0.99, 1e4]])
+    kernel = NUTS(lambda: pyro.sample("x", dist.MultivariateNormal(torch.zeros(2), covariance)), full_mass=True)
+    run(kernel, draws=1, warmup=150)
+    torch.testing.assert_close(kernel.inverse_mass_matrix["x",], covariance, rtol=0.05, atol=0)
+
+
+@pytest.mark.parametrize("collapse", [False, True])
+@pytest.mark.parametrize("kind", CASES)
+def test_every_field_is_traced_and_compiled(kind, collapse):
+    case, kernel = kind(6), NUTS(hierarchical_model)
+    kernel.setup(5, case, case.field(1.0, 1.0).sample(), collapse)
+    kernel.sample(kernel.initial_params)
+    kernel._potential.compile()
+    assert kernel._potential.mode == "compiled"
+
+
+def test_a_model_that_branches_is_right_and_warns_once():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("tilt", -1.5 * x**2 if x > 0 else 0 * x)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        draws = run(NUTS(model), draws=500, warmup=100)["x"]
+    assert len(caught) == 1 and "runs eagerly" in str(caught[0].message)
+    mean = -np.sqrt(2 / np.pi) / 2  # Half-normals of scale 1 and 1/2, with weights 2/3 and 1/3.
+    assert_moments(draws, mean, 0.75 - mean**2)
+
+
+def test_discrete_sites_are_summed_out():
+    def model():
+        p = pyro.sample("p", dist.Beta(1.0, 1.0))
+        z = pyro.sample("z", dist.Bernoulli(p))
+        pyro.sample("y", dist.Bernoulli(0.001 + 0.998 * z), obs=torch.tensor(1.0))
+
+    assert_moments(run(NUTS(model), draws=1000)["p"], 0.666, 0.0558)
+
+
+def test_divergences_are_counted():
+    def funnel():
+        pyro.sample("x", dist.Normal(0.0, pyro.sample("v", dist.Normal(0.0, 3.0)).exp()))
+
+    mcmc = MCMC(NUTS(funnel, step_size=1.0, adapt_step_size=False), 100, 0, disable_progbar=True)
+    mcmc.run()
+    assert len(mcmc.diagnostics()["divergences"]["chain 0"]) > 0
+
+
+def test_potential_fn_in_float32(default_float32):
+    kernel = NUTS(potential_fn=lambda z: 0.5 * (z["x"] - 3).square().sum())
+    draws = run(kernel, draws=1000, initial_params={"x": torch.zeros(2)})["x"]
+    assert draws.dtype == torch.float32
+    assert_moments(draws, 3.0, 1.0)
+    with pytest.raises(ValueError, match="not finite at initial_params"):
+        run(kernel, initial_params={"x": torch.full((2,), torch.inf)})
+
+
+def test_a_custom_mass_matrix_is_left_to_pyro():
+    kernel = NUTS(conjugate_model, max_tree_depth=2, full_mass=[("rate",)])
+    kernel.mass_matrix_adapter = ArrowheadMassMatrix()
+    assert run(kernel, Y, draws=3, warmup=3)["f"].shape == (1, 3, 6)
+
+
+def test_a_kernel_can_be_reused_with_other_data_and_pickled():
+    kernel = NUTS(conjugate_model)
+    run(kernel, Y, draws=5, warmup=5)
+    assert run(pickle.loads(pickle.dumps(kernel)), Y + 100, draws=50, warmup=100)["f"].mean() > 50
