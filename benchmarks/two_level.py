@@ -1,4 +1,4 @@
-"""The nonstationary GMRF: speed beside NumPyro and stock Pyro, scaling, and accuracy on the paper's signals."""
+"""The nonstationary GMRF: speed beside NumPyro and stock Pyro, scaling, and accuracy."""
 
 import time
 
@@ -42,7 +42,10 @@ def numpyro():
     model.fit(x, y, warmup_steps=5, num_samples=5, **QUIET)  # Fills Numba's cache, once an installation.
     for seed in range(3):
         settings = {"warmup_steps": 500, "num_samples": 1000, "seed": seed}
-        fit, peer = model.fit(x, y, **settings, **QUIET), bumps_in_numpyro(model._prepare(x, y)[0], **settings)
+        fit, peer = (
+            model.fit(x, y, **settings, **QUIET),
+            bumps_in_numpyro(model._prepare(x, y)[0], **settings),
+        )
         runs = [("pyrogp", fit.samples, fit.seconds, fit.stats["n_steps"].double().mean())]
         for name, samples, seconds, steps in [*runs, ("NumPyro", peer, peer["seconds"], peer["steps"])]:
             ess, r_hat = harness.mixing(samples, SITES)
@@ -94,7 +97,9 @@ def stock():
             "stock tree, our density": steps_a_second(hybrid, {"flat": flat}, 50),
             "pyrogp": steps_a_second(NUTS(model, **fixed), start, 500),
         }
-    harness.show("Bumps: leapfrog steps a second", {"steps/s": rates, "ratio": pd.Series(rates) / rates["stock"]})
+    harness.show(
+        "Bumps: leapfrog steps a second", {"steps/s": rates, "ratio": pd.Series(rates) / rates["stock"]}
+    )
 
 
 def marginal_cost(size):
@@ -116,7 +121,10 @@ def marginal_cost(size):
 
 def scaling():
     table = pd.DataFrame({size: harness.in_fresh_process(marginal_cost, size) for size in (10**5, 10**6)})
-    harness.show("Marginal value and gradient; memory beyond the imports", table.assign(ratio=table[10**6] / table[10**5]))
+    harness.show(
+        "Marginal value and gradient; memory beyond the imports",
+        table.assign(ratio=table[10**6] / table[10**5]),
+    )
 
 
 def signals(variants=(("two-level", {}), ("stationary", {"stationary": True}))):
@@ -128,7 +136,9 @@ def signals(variants=(("two-level", {}), ("stationary", {"stationary": True}))):
                 fit = TwoLevelGP(**settings).fit(x, y, seed=seed, warmup_steps=300, **QUIET)
                 row = name, label, *accuracy(fit, x, truth), fit.summary().r_hat.max(), fit.seconds
                 rows.append((*row, float(fit.stats["diverging"].sum())))
-    table = pd.DataFrame(rows, columns=["signal", "model", "MAE", "coverage", "R-hat", "seconds", "divergences"])
+    table = pd.DataFrame(
+        rows, columns=["signal", "model", "MAE", "coverage", "R-hat", "seconds", "divergences"]
+    )
     harness.show("Mean of five noise seeds", table.groupby(["signal", "model"], sort=False).mean())
 
 

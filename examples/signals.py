@@ -54,7 +54,11 @@ def main(folder="out"):
         x, y, truth = simulate(name, seed=0)
         for label, model in [("stationary", TwoLevelGP(stationary=True)), ("two-level", TwoLevelGP())]:
             fit = model.fit(x, y, seed=0)
-            print("{}, {}: mean absolute error {:.3f}, coverage {:.3f}".format(name, label, *accuracy(fit, x, truth)))
+            print(
+                "{}, {}: mean absolute error {:.3f}, coverage {:.3f}".format(
+                    name, label, *accuracy(fit, x, truth)
+                )
+            )
         figure = fit.plot()
         figure.axes[0].plot(x, truth, "k--", linewidth=0.8)
         figure.savefig(Path(folder, name.replace(" ", "_") + ".png"))

@@ -1,6 +1,7 @@
 """From a Pyro model to a ``Fit``."""
 
 import functools
+import inspect
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +16,7 @@ from pyrogp.infer.chains import Job, run_chains
 from pyrogp.infer.density import SiteValues
 from pyrogp.infer.isolation import isolated, resolve_seed
 from pyrogp.infer.optimize import find_mode
-from pyrogp.infer.start import Start, find_start
+from pyrogp.infer.start import Start, find_start, init_near_center
 from pyrogp.results import ConvergenceWarning, Fit
 
 
@@ -67,11 +68,18 @@ def sample(
     with isolated(seed):
         start = find_start(bound, as_count(num_chains, "num_chains"), init_strategy)
         kernel = NUTS(
-            bound, target_accept_prob=target_accept_prob, max_tree_depth=max_tree_depth, full_mass=full_mass
+            bound,
+            target_accept_prob=target_accept_prob,
+            max_tree_depth=max_tree_depth,
+            full_mass=full_mass,
+            max_plate_nesting=start.max_plate_nesting,
+            init_strategy=init_strategy or init_near_center,
         )
         chains = run_chains(Job(kernel, start.points, *counts, seed), parallel, progress_bar)
         samples = _site_values(bound, start, np.stack([chain.draws for chain in chains]))
-    stats = {name: torch.tensor(np.stack([c.statistics[name] for c in chains])) for name in chains[0].statistics}
+    stats = {
+        name: torch.tensor(np.stack([c.statistics[name] for c in chains])) for name in chains[0].statistics
+    }
     stats["reached_max_treedepth"] = stats["n_steps"] >= 2**max_tree_depth - 1
     return _report(Fit(samples, stats, method="nuts", seed=seed, seconds=time.perf_counter() - began))
 
@@ -97,5 +105,8 @@ def _site_values(model: Callable[[], Any], start: Start, draws: np.ndarray) -> d
 
 def _report(fit: Fit) -> Fit:
     if fit.problems:
-        warnings.warn(" ".join(fit.problems), ConvergenceWarning, stacklevel=3)
+        level, frame = 1, inspect.currentframe()
+        while frame is not None and frame.f_globals.get("__name__", "").startswith("pyrogp."):
+            level, frame = level + 1, frame.f_back  # Point the warning at the user's own line.
+        warnings.warn(" ".join(fit.problems), ConvergenceWarning, stacklevel=level)
     return fit

@@ -31,7 +31,7 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
         if hasattr(value, "to_numpy"):
             value = value.to_numpy(dtype=np.float64, na_value=np.nan)
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         return torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers ({error}).") from None

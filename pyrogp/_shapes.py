@@ -39,7 +39,7 @@ def per_site(value: Tensor, name: str, sites: Sequence[int], batch: Sequence[int
         )
     if not varies and _fits(shape, plates, batch):
         return value.reshape(shape + (1,) * rank)
-    if rank == 1 and shape == (sites[0], 1):
+    if rank == 1 and shape == (sites[0], 1) and not _fits(shape[:1], plates, batch):
         return value[:, 0]
     if not is_sites:
         raise ValueError(

@@ -21,7 +21,9 @@ def distances(x1, x2):
 def gmrf_covariance(log_length_scale, scale, step):
     rho = log_length_scale.exp() / math.sqrt(3)
     n = len(rho)
-    second_difference = torch.diag(torch.ones(n - 1), 1) + torch.diag(torch.ones(n - 1), -1) - 2 * torch.eye(n)
+    second_difference = (
+        torch.diag(torch.ones(n - 1), 1) + torch.diag(torch.ones(n - 1), -1) - 2 * torch.eye(n)
+    )
     operator = torch.eye(n) - (rho[:, None] / step) ** 2 * second_difference
     root = (step / rho[:, None]).sqrt() / (2 * scale) * operator
     return torch.inverse(root.T @ root)
@@ -44,5 +46,7 @@ def log_density(value, mean, covariance):
 def covariance_of(gaussian):
     """The covariance that a distribution's ``color`` implies."""
     size = gaussian.noise_shape.numel()
-    root = (gaussian.color(torch.eye(size).reshape(size, *gaussian.noise_shape)) - gaussian.mean).reshape(size, -1)
+    root = (gaussian.color(torch.eye(size).reshape(size, *gaussian.noise_shape)) - gaussian.mean).reshape(
+        size, -1
+    )
     return root.T @ root

@@ -31,7 +31,9 @@ def test_reparameterised_sites_keep_their_names():
 
 def test_the_seed_alone_decides_the_draws():
     def draws(seed, **options):
-        return pyrogp.sample(conjugate_model, model_kwargs={"y": Y}, seed=seed, **SHORT, **options).samples["f"]
+        return pyrogp.sample(conjugate_model, model_kwargs={"y": Y}, seed=seed, **SHORT, **options).samples[
+            "f"
+        ]
 
     first = draws(1, parallel=True)
     assert torch.equal(first, draws(1, parallel=False))
@@ -62,7 +64,9 @@ def test_chains_start_on_the_scale_of_the_prior():
     still = SHORT | {"warmup_steps": 0, "num_samples": 1, "max_tree_depth": 1}
     samples = pyrogp.sample(model, seed=0, **still).samples
     assert (samples["far"] - 1e9).abs().max() < 1e7 and samples["far"].std() > 100
-    chosen = pyrogp.sample(model, seed=0, init_strategy=init_to_value(values={"far": torch.tensor(5e8)}), **still)
+    chosen = pyrogp.sample(
+        model, seed=0, init_strategy=init_to_value(values={"far": torch.tensor(5e8)}), **still
+    )
     assert (chosen.samples["far"] - 5e8).abs().max() < 1e7
 
 
@@ -76,7 +80,9 @@ def test_discrete_sites_are_drawn_from_their_posterior():
 
 def test_chains_that_disagree_are_reported():
     def two_modes():
-        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 5.0)) ** 2, 0.1), obs=torch.tensor(9.0))
+        pyro.sample(
+            "y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 5.0)) ** 2, 0.1), obs=torch.tensor(9.0)
+        )
 
     with pytest.warns(pyrogp.ConvergenceWarning, match=r"R-hat is .* for 'x'.* Raise warmup_steps"):
         pyrogp.sample(two_modes, seed=0, **SHORT | {"num_chains": 12})
@@ -127,7 +133,9 @@ def test_bad_options(options, message):
 
 
 def run_script(text):
-    done = subprocess.run([sys.executable, "-c", textwrap.dedent(text)], capture_output=True, text=True, timeout=240)
+    done = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(text)], capture_output=True, text=True, timeout=240
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 

@@ -66,8 +66,12 @@ def main(source, target):
     mcmc.run(jax.random.PRNGKey(int(data["seed"])), data, extra_fields=["num_steps"])
     samples = {name: np.asarray(value) for name, value in mcmc.get_samples(group_by_chain=True).items()}
     seconds = time.perf_counter() - began
-    check = log_likelihood(jnp.asarray(samples["log_length_scale"][0, -1]), samples["noise_scale"][0, -1], data)
-    np.savez(target, seconds=seconds, steps=mcmc.get_extra_fields()["num_steps"].mean(), check=check, **samples)
+    check = log_likelihood(
+        jnp.asarray(samples["log_length_scale"][0, -1]), samples["noise_scale"][0, -1], data
+    )
+    np.savez(
+        target, seconds=seconds, steps=mcmc.get_extra_fields()["num_steps"].mean(), check=check, **samples
+    )
 
 
 if __name__ == "__main__":

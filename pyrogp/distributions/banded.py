@@ -16,7 +16,9 @@ from pyrogp.ops import banded
 def check_line(grid: Grid, name: str) -> None:
     """Check that a field was given a grid with one axis."""
     if not isinstance(grid, Grid):
-        raise ValueError(f"grid must be a pyrogp.Grid, such as Grid.covering(x, 200), not {type(grid).__name__}.")
+        raise ValueError(
+            f"grid must be a pyrogp.Grid, such as Grid.covering(x, 200), not {type(grid).__name__}."
+        )
     if len(grid.shape) != 1:
         raise ValueError(f"grid has {len(grid.shape)} axes, but {name} lives on one.")
 
@@ -36,7 +38,9 @@ class BandedField(GaussianField):
         bands: L's (left, centre, right) coefficients, in the difference form of ``ops.banded``.
     """
 
-    def __init__(self, grid: Grid, bands: Sequence[Tensor], loc: ArrayLike, dtype: torch.dtype | None) -> None:
+    def __init__(
+        self, grid: Grid, bands: Sequence[Tensor], loc: ArrayLike, dtype: torch.dtype | None
+    ) -> None:
         self.grid = grid
         stacked = torch.stack(torch.broadcast_tensors(*bands), -2)
         self._bands = stacked.expand(stacked.shape[:-1] + grid.shape)
@@ -77,7 +81,9 @@ class _BandedMarginal(Marginal):
 
     def __init__(self, field: BandedField, noise_scale: ArrayLike, at: ArrayLike) -> None:
         if at is None:
-            self._position = torch.arange(field.grid.shape[0], dtype=torch.float64, device=field._device)[:, None]
+            self._position = torch.arange(field.grid.shape[0], dtype=torch.float64, device=field._device)[
+                :, None
+            ]
         else:
             self._position = field._locate(at, "at")
         super().__init__(field, noise_scale, self._position.shape[:1], at)
@@ -116,7 +122,9 @@ class _BandedMarginal(Marginal):
 class _BandedPosterior(Posterior):
     field: BandedField
 
-    def __init__(self, marginal: Marginal, residual: Tensor, chain: Tensor, dtype: torch.dtype | None) -> None:
+    def __init__(
+        self, marginal: Marginal, residual: Tensor, chain: Tensor, dtype: torch.dtype | None
+    ) -> None:
         super().__init__(marginal, residual, dtype)
         self._chain = chain
 

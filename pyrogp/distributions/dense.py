@@ -42,7 +42,9 @@ class DenseGP(GaussianField):
             raise ValueError(f"jitter must be zero or positive, but is {jitter}.")
         self.jitter = float(jitter)
         _check_size(self.kernel.batch_shape, len(self.x), "Use a sparse field, such as NonstationaryGMRF.")
-        super().__init__(loc, self.kernel.batch_shape, self.x.shape[:1], float_dtype(x, self.kernel.dtype), device)
+        super().__init__(
+            loc, self.kernel.batch_shape, self.x.shape[:1], float_dtype(x, self.kernel.dtype), device
+        )
 
     def _covariance_at(self, x: Tensor) -> Tensor:
         matrix = self.kernel._matrix(x, x)
@@ -209,7 +211,9 @@ class _Kriging(Gaussian):
 
     @lazy_property
     def _root(self) -> Tensor:
-        _check_size(self._factor.shape[:-2], len(self._x), "Use mean and variance, or draw fewer points jointly.")
+        _check_size(
+            self._factor.shape[:-2], len(self._x), "Use mean and variance, or draw fewer points jointly."
+        )
         loadings = self._loadings(slice(None))
         return dense.semidefinite_root(self._field._covariance_at(self._x) - loadings.mT @ loadings)
 

@@ -82,7 +82,9 @@ class Gaussian(TorchDistribution):
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         """The same distribution over a larger batch. Parameters and factors are shared, not copied."""
         if broadcast_shapes(self.batch_shape, batch_shape) != torch.Size(batch_shape):
-            raise ValueError(f"Cannot expand the batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}.")
+            raise ValueError(
+                f"Cannot expand the batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}."
+            )
         expanded = copy.copy(self)
         expanded._batch_shape = torch.Size(batch_shape)
         return expanded
@@ -93,7 +95,9 @@ class Gaussian(TorchDistribution):
         if len(shape) == 1 and shape[0] > 1 and tensor.shape == (shape[0], 1):
             tensor = tensor[:, 0]
         if tensor.shape[-len(shape) :] != shape:
-            raise ValueError(f"{name} must end in the shape {tuple(shape)}, but has shape {tuple(tensor.shape)}.")
+            raise ValueError(
+                f"{name} must end in the shape {tuple(shape)}, but has shape {tuple(tensor.shape)}."
+            )
         return tensor
 
     def _finish(self, result: Tensor, event_shape: Sequence[int], *arguments: ArrayLike) -> Tensor:
@@ -112,7 +116,9 @@ class Known(Gaussian):
 
     def __init__(self, value: Tensor, batch_shape: Sequence[int], dtype: torch.dtype | None) -> None:
         self._value = value
-        super().__init__(broadcast_shapes(batch_shape, value.shape[:-1]), value.shape[-1:], dtype, value.device)
+        super().__init__(
+            broadcast_shapes(batch_shape, value.shape[:-1]), value.shape[-1:], dtype, value.device
+        )
 
     @property
     def _mean(self) -> Tensor:

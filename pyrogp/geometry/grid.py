@@ -86,7 +86,9 @@ class Grid(Frozen):
     def interpolate(self, value: Tensor, x: ArrayLike) -> Tensor:
         """Read ``value`` (..., *shape) at inputs (m,) or (m, d) by multilinear interpolation: (..., m)."""
         if value.shape[-len(self.shape) :] != self.shape:
-            raise ValueError(f"value must end in the grid's shape {tuple(self.shape)}, not {tuple(value.shape)}.")
+            raise ValueError(
+                f"value must end in the grid's shape {tuple(self.shape)}, not {tuple(value.shape)}."
+            )
         return self._read(value, self._locate(x, "x").to(value.device))
 
     def _locate(self, x: ArrayLike, name: str) -> Tensor:
@@ -110,7 +112,7 @@ class Grid(Frozen):
 
     def _read(self, value: Tensor, position: Tensor) -> Tensor:
         """Interpolate at fractional indices."""
-        corners = [(torch.zeros(len(position), dtype=torch.long, device=position.device), 1.0)]
+        corners = [(position.new_zeros((), dtype=torch.long), value.new_ones(()))]
         for size, coordinate in zip(self.shape, position.unbind(-1), strict=True):
             low = coordinate.detach().long()
             share = (coordinate - low).to(value.dtype)

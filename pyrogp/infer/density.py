@@ -84,10 +84,11 @@ class SiteValues:
             trace = prune_subsample_sites(poutine.trace(model).get_trace())
             discrete = trace.stochastic_nodes
             nodes = {name: site for name, site in trace.nodes.items() if site["type"] == "sample"}
-            kept = [name for name, site in nodes.items() if name in given or name in discrete or _is_derived(site)]
+            kept = [
+                name for name, site in nodes.items() if name in given or name in discrete or _is_derived(site)
+            ]
             if discrete:
-                dims = [frame.dim or 0 for site in nodes.values() for frame in site["cond_indep_stack"]]
-                model = infer_discrete(config_enumerate(model), first_available_dim=min(dims, default=0) - 1)
+                model = infer_discrete(config_enumerate(model), first_available_dim=-1 - plate_nesting(trace))
                 trace = poutine.trace(model).get_trace()
         return {name: torch.as_tensor(trace.nodes[name]["value"]) for name in kept}
 
@@ -104,6 +105,12 @@ class SiteValues:
             function.point[:] = draw
             row[:] = function()
         return layout.unflatten(torch.from_numpy(values))
+
+
+def plate_nesting(trace: Any) -> int:
+    """How many batch axes a model's plates take."""
+    frames = (frame for site in trace.nodes.values() for frame in site.get("cond_indep_stack", ()))
+    return max((-frame.dim for frame in frames if frame.vectorized), default=0)
 
 
 def _is_derived(site: Any) -> bool:

@@ -28,6 +28,10 @@ class Metric(NamedTuple):
     def diagonal(cls, scale: np.ndarray) -> "Metric":
         return cls(scale, np.zeros((0, len(scale))), np.zeros(0))
 
+    def variances(self) -> np.ndarray:
+        """The diagonal of the inverse mass matrix."""
+        return self.scale**2 * (1 + (self.stretch * (2 + self.stretch)) @ self.basis**2)
+
     def block(self, index: np.ndarray) -> np.ndarray:
         """A dense diagonal block of the inverse mass matrix."""
         basis, scale = self.basis[:, index], self.scale[index]
@@ -52,7 +56,9 @@ def _directions(draws: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, n
     return (span @ vectors[:, keep]).T.numpy(), values[keep].clamp(min=_RIDGE**2).numpy()
 
 
-def estimate(draws: np.ndarray, gradients: np.ndarray, blocks: Sequence[np.ndarray], previous: Metric) -> Metric:
+def estimate(
+    draws: np.ndarray, gradients: np.ndarray, blocks: Sequence[np.ndarray], previous: Metric
+) -> Metric:
     """The metric for a window (draws, d). It is diagonal, except among the indices of each block."""
     with np.errstate(all="ignore"):
         scale = np.sqrt(draws.std(0) / gradients.std(0))

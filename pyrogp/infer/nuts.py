@@ -86,7 +86,10 @@ class NUTS(pyro.infer.NUTS):
         blocks = {names: metric.block(self._indices(names)) for names in dense}
         if rest := tuple(sorted(set(self._layout.sites).difference(*dense))):
             blocks[rest] = metric.scale[self._indices(rest)] ** 2
-        return {names: torch.tensor(block, dtype=self._layout.sites[names[0]][1]) for names, block in blocks.items()}
+        return {
+            names: torch.tensor(block, dtype=self._layout.sites[names[0]][1])
+            for names, block in blocks.items()
+        }
 
     def _warn(self, problem: str) -> None:
         if not self._warned:
@@ -134,6 +137,7 @@ class NUTS(pyro.infer.NUTS):
             warmup.max_depth(self._max_tree_depth),
             self._rng,
             self.use_multinomial_sampling,
+            warmup.shortest,
         )
         if warming and warmup.observe(state, statistics.acceptance_rate):
             self._find_step_size(self._potential, state)

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import pyro
 import torch
 from pyro.infer.autoguide import init_to_uniform
+from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
 from torch import Tensor
 from torch.distributions import biject_to
 
 from pyrogp.distributions.gaussian import Gaussian
-from pyrogp.infer.density import Layout, Params
+from pyrogp.infer.density import Layout, Params, plate_nesting
 
 _CANDIDATES = 3
 
@@ -47,13 +48,17 @@ class Start(NamedTuple):
     potential_fn: Callable[[Params], Tensor]
     transforms: dict[str, Any]
     layout: Layout
+    max_plate_nesting: int
 
 
-def find_start(model: Callable[[], Any], count: int, init_strategy: Callable[..., Any] | None = None) -> Start:
+def find_start(
+    model: Callable[[], Any], count: int, init_strategy: Callable[..., Any] | None = None
+) -> Start:
     """Choose ``count`` dispersed points, each the most probable of a few with a finite gradient."""
-    total = count * _CANDIDATES
+    total, init_strategy = count * _CANDIDATES, init_strategy or init_near_center
+    nesting = plate_nesting(pyro.poutine.trace(InitMessenger(init_strategy)(model)).get_trace())
     stacked, potential_fn, transforms, _ = initialize_model(
-        model, num_chains=total, init_strategy=init_strategy or init_near_center
+        model, num_chains=total, init_strategy=init_strategy, max_plate_nesting=nesting
     )
     if not stacked:
         raise ValueError("The model has no continuous latent site: there is nothing to infer.")
@@ -62,4 +67,4 @@ def find_start(model: Callable[[], Any], count: int, init_strategy: Callable[...
         energies = torch.stack([potential_grad(potential_fn, point)[1] for point in candidates])
     best = energies.reshape(count, _CANDIDATES).argmin(1).tolist()
     points = [candidates[chain * _CANDIDATES + k] for chain, k in enumerate(best)]
-    return Start(points, potential_fn, transforms, Layout(points[0]))
+    return Start(points, potential_fn, transforms, Layout(points[0]), nesting)

@@ -47,6 +47,7 @@ def transition(
     max_depth: int,
     rng: np.random.Generator,
     multinomial: bool = True,
+    shortest: int = 0,
 ) -> tuple[State, Statistics]:
     """Double a trajectory in random directions until it turns back, and pick one of its states."""
     from pyrogp.ops.loops import trajectory as loops
@@ -74,7 +75,7 @@ def transition(
             loops.begin_step(end, step, scale, basis, stretch, point)
             status = loops.finish_step(
                 end, step, scale, basis, stretch, potential(),
-                leaf, spans, proposal, tally, start_energy, ceiling, uniforms[leaf],
+                leaf, shortest, spans, proposal, tally, start_energy, ceiling, uniforms[leaf],
             )  # fmt: skip
             if status:
                 break
@@ -85,7 +86,7 @@ def transition(
                 state = State(proposal[0].copy(), proposal[1].copy(), float(tally[loops.POTENTIAL]))
                 energy = float(tally[loops.ENERGY])
             log_weight += max(gain, 0.0) + math.log1p(math.exp(-abs(gain)))
-            status = loops.TURNED if loops.merge(whole, spans[0]) else loops.CONTINUE
+            status = loops.TURNED if loops.merge(whole, spans[0]) and 2**depth >= shortest else loops.CONTINUE
 
     acceptance = float(tally[loops.ACCEPTANCE]) / steps
     diverging = status == loops.DIVERGED

@@ -22,6 +22,17 @@ def _update_times(num_steps: int) -> list[int]:
     return times
 
 
+def _least_duration(draws: np.ndarray, metric: Metric) -> float:
+    """How long trajectories should last, if some parameter is clearly wider than the metric makes it.
+
+    In a field, hundreds of well-scaled parameters decide when a trajectory turns, and the few wide ones
+    have not yet crossed their range. Their ESS grows with the square of the duration until they do, at
+    a little over half a period. The cap keeps the extra cost to about one doubling.
+    """
+    widest = (draws.std(0) / np.sqrt(metric.variances())).max()
+    return 4.0 * min(widest, 2.0) if len(draws) >= 100 and widest > 1.35 else 0.0
+
+
 class Warmup:
     """Adapts ``step_size`` by dual averaging, and ``metric`` from the later two thirds of the draws so far.
 
@@ -34,7 +45,12 @@ class Warmup:
     """
 
     def __init__(
-        self, num_steps: int, size: int, step_size: float, target: float | None, blocks: Sequence[np.ndarray] | None
+        self,
+        num_steps: int,
+        size: int,
+        step_size: float,
+        target: float | None,
+        blocks: Sequence[np.ndarray] | None,
     ) -> None:
         self.num_steps, self.target, self.blocks = num_steps, target, blocks
         self.step_size, self.metric = float(step_size), Metric.diagonal(np.ones(size))
@@ -42,10 +58,16 @@ class Warmup:
         self._window: deque[State] = deque(maxlen=max(25, _WINDOW_VALUES // size))
         self._averaging = DualAveraging(math.log(self.step_size))
         self._time = 0
+        self._duration = 0.0
 
     def max_depth(self, limit: int) -> int:
         """Long trajectories are wasted until the mass matrix has had a few updates."""
         return min(limit, 6) if self._updates and self._time < 0.15 * self.num_steps else limit
+
+    @property
+    def shortest(self) -> int:
+        """The fewest states that a trajectory may stop at, once warm-up is over."""
+        return math.ceil(min(self._duration / self.step_size, 2**30)) if self._time == self.num_steps else 0
 
     def restart(self, step_size: float) -> None:
         """Forget what is known of the step size, and search around this one."""
@@ -58,7 +80,9 @@ class Warmup:
         if self.target is not None:
             self._averaging.step(self.target - acceptance)
             latest, average = self._averaging.get_state()
-            self.step_size = math.exp(min(max(average if self._time == self.num_steps else latest, -200), 200))
+            self.step_size = math.exp(
+                min(max(average if self._time == self.num_steps else latest, -200), 200)
+            )
         self._window.append(state)
         if self.blocks is None or self._time not in self._updates:
             return False
@@ -66,5 +90,6 @@ class Warmup:
         draws, gradients = np.stack([s.position for s in recent]), np.stack([s.gradient for s in recent])
         self.metric = estimate(draws, gradients, self.blocks, self.metric)
         if self._time == self._updates[0]:
+            self._duration = _least_duration(draws, self.metric)
             self._window = deque(maxlen=0)
         return self.target is not None and self._time < 0.3 * self.num_steps

@@ -71,14 +71,18 @@ class Stationary(Kernel):
         for k, dim in enumerate(self._dims(x1.shape[-1])):
             difference = x1[..., :, None, dim] - x2[..., None, :, dim]
             term = self._chord(difference).square()
-            square = square + (term * _lift(self.length_scale[..., k] ** -2, difference) if self.ard else term)
+            square = square + (
+                term * _lift(self.length_scale[..., k] ** -2, difference) if self.ard else term
+            )
         if not self.ard:
             square = square * _lift(self.length_scale**-2, difference)
         return _lift(self.scale.square(), difference) * self._correlation(torch.as_tensor(square))
 
     def __repr__(self) -> str:
         hidden = ("batch_shape", "dtype", "device")
-        shown = {name: value for name, value in vars(self).items() if value is not None and name not in hidden}
+        shown = {
+            name: value for name, value in vars(self).items() if value is not None and name not in hidden
+        }
         parts = [f"{k}={v.tolist() if isinstance(v, Tensor) else v}" for k, v in shown.items()]
         return f"{type(self).__name__}({', '.join(parts)})"
 
@@ -119,7 +123,9 @@ class Matern(Stationary):
     ) -> None:
         smoothness = as_tensor(nu, "nu")
         if smoothness.numel() != 1 or smoothness.requires_grad or not 0 < smoothness.item() < math.inf:
-            raise ValueError(f"nu must be one fixed, positive, finite number (RBF is the limit), but is {nu}.")
+            raise ValueError(
+                f"nu must be one fixed, positive, finite number (RBF is the limit), but is {nu}."
+            )
         self.nu = smoothness.item()
         super().__init__(length_scale, scale, ard, active_dims=active_dims)
 

@@ -53,7 +53,9 @@ def read_rows(x: Tensor, y: ArrayLike) -> tuple[Tensor, Tensor]:
     """The outputs, and the indices of the rows that have one, in an order that the user's does not affect."""
     values = as_tensor(y, "y").detach().to(x.device)
     if values.shape not in ((len(x),), (len(x), 1)):
-        raise ValueError(f"y must have one value for each of x's {len(x)} rows, but has shape {tuple(values.shape)}.")
+        raise ValueError(
+            f"y must have one value for each of x's {len(x)} rows, but has shape {tuple(values.shape)}."
+        )
     values = values.reshape(-1)
     if values.isinf().any():
         raise ValueError(f"y is infinite in {describe_rows(values.isinf())}; mark a missing value as NaN.")
@@ -82,5 +84,7 @@ def check_priors(priors: Mapping[str, Any] | None, names: tuple[str, ...]) -> di
         if isinstance(prior, torch.distributions.Distribution) and not callable(prior):
             raise ValueError(f"priors[{name!r}] must come from pyro.distributions, not torch.distributions.")
         if not callable(prior) and not as_tensor(prior, f"priors[{name!r}]").isfinite().all():
-            raise ValueError(f"priors[{name!r}] must be a Pyro distribution or a finite number, but is {prior}.")
+            raise ValueError(
+                f"priors[{name!r}] must be a Pyro distribution or a finite number, but is {prior}."
+            )
     return dict(priors or {})

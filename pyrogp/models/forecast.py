@@ -26,7 +26,8 @@ class Forecast:
     def __init__(self, posterior: Any, edge: Tensor, direction: int) -> None:
         field, grid = posterior.field, posterior.field.grid
         self.posterior, self.grid, self.loc, self.scale = posterior, grid, field.loc, field.scale[:, None]
-        self.rho = grid.interpolate(field.log_length_scale, edge[None]).exp() / math.sqrt(3)
+        log_length_scale = field.log_length_scale.expand(*field.batch_shape, *grid.shape)
+        self.rho = grid.interpolate(log_length_scale, edge[None]).exp() / math.sqrt(3)
         # The slope is read between the edge and the last grid point before it.
         steps = direction * (edge.item() - grid.origin[0]) / grid.spacing[0]
         self.span = grid.spacing[0] * ((steps - 1e-3) % 1 + 1e-3)
@@ -55,7 +56,9 @@ class Forecast:
         steps = _transition(ordered.diff(prepend=ordered.new_zeros(1)) / self.rho)
         roots = dense.semidefinite_root(torch.eye(2).to(steps) - steps @ steps.mT)
         states = dense.multiply(roots, torch.randn(*paths.shape[:-1], len(ordered), 2).to(steps))
-        states[..., 0, :] += dense.multiply(steps[:, 0], self._state(self.grid.interpolate(paths, self.anchors)))
+        states[..., 0, :] += dense.multiply(
+            steps[:, 0], self._state(self.grid.interpolate(paths, self.anchors))
+        )
         for shift in (2**k for k in range((len(ordered) - 1).bit_length())):  # A scan, by doubling.
             jump = _transition((ordered[shift:] - ordered[:-shift]) / self.rho)
             states[..., shift:, :] += dense.multiply(jump, states[..., :-shift, :])

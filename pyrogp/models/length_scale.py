@@ -63,7 +63,11 @@ def _smooth_field(grid: Grid, length_scale: Tensor) -> Tensor:
     from scipy.fft import next_fast_len
 
     size = next_fast_len(5 * grid.shape[0] // 2, real=True)
-    frequency = 2 * math.pi * torch.fft.fftfreq(size, grid.spacing[0], dtype=torch.float64, device=grid.device)
+    frequency = (
+        2 * math.pi * torch.fft.fftfreq(size, grid.spacing[0], dtype=torch.float64, device=grid.device)
+    )
     amplitude = (0.5 * torch.log_softmax(-0.5 * (length_scale * frequency) ** 2, -1)).exp()
-    noise = pyro.sample("log_length_scale_whitened", dist.Normal(torch.zeros_like(frequency), 1.0).to_event(1))
+    noise = pyro.sample(
+        "log_length_scale_whitened", dist.Normal(torch.zeros_like(frequency), 1.0).to_event(1)
+    )
     return torch.view_as_real(torch.fft.rfft(amplitude * noise))[: grid.shape[0]].sum(-1)

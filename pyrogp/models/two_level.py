@@ -18,7 +18,9 @@ from pyrogp.models.two_level_predictor import TwoLevelPredictor
 from pyrogp.results import Fit
 
 
-def two_level_model(grid: Grid, x: Tensor, y: Tensor, hyperprior: str | None, priors: Mapping[str, Any]) -> None:
+def two_level_model(
+    grid: Grid, x: Tensor, y: Tensor, hyperprior: str | None, priors: Mapping[str, Any]
+) -> None:
     """Equation 3.2 of the paper, with the signal integrated out."""
     log_length_scale = length_scale.sample_log_length_scale(grid, hyperprior, priors)
     signal = NonstationaryGMRF(grid, log_length_scale, draw("scale", priors), loc=draw("loc", priors))
@@ -92,4 +94,6 @@ class TwoLevelGP:
         priors = {"loc": loc, "scale": scale, "noise_scale": log_normal(math.log(0.2 * scale), 1.5)}
         priors |= length_scale.default_priors(inputs, grid) | self._priors
         model = functools.partial(two_level_model, grid, inputs, outputs, self._hyperprior, priors)
-        return model, TwoLevelPredictor(inputs, outputs, epoch, grid.shape[0], grid.spacing[0], grid.origin[0])
+        return model, TwoLevelPredictor(
+            inputs, outputs, epoch, grid.shape[0], grid.spacing[0], grid.origin[0]
+        )

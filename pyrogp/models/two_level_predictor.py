@@ -36,7 +36,10 @@ class TwoLevelPredictor(Predictor):
         points = data.read_inputs(x_new, "x_new", self.epoch, dim=1).to(self.x.device)
         count = len(draws["noise_scale"])
         repeats, step = -(-num_draws // count), max(1, _BLOCK // (self.size + len(self.x)))
-        blocks = [{name: value[k : k + step].double() for name, value in draws.items()} for k in range(0, count, step)]
+        blocks = [
+            {name: value[k : k + step].double() for name, value in draws.items()}
+            for k in range(0, count, step)
+        ]
         parts = [self._signal(block, points[:, 0], repeats) for block in blocks]
         mean, variance, samples = (torch.cat(values, -2) for values in zip(*parts, strict=True))
         if noise:
@@ -46,7 +49,9 @@ class TwoLevelPredictor(Predictor):
 
     def _signal(self, draws: dict[str, Tensor], x: Tensor, repeats: int) -> tuple[Tensor, Tensor, Tensor]:
         """For each draw, the signal's mean and variance at x, and ``repeats`` joint samples."""
-        field = NonstationaryGMRF(self.grid, self._log_length_scale(draws), draws["scale"], loc=draws["loc"][:, None])
+        field = NonstationaryGMRF(
+            self.grid, self._log_length_scale(draws), draws["scale"], loc=draws["loc"][:, None]
+        )
         posterior = field.marginal(draws["noise_scale"][:, None], at=self.x).posterior(self.y)
         paths, inside = posterior.rsample((repeats,)), x.clamp(self.x[0], self.x[-1])
         within = posterior.predict(inside)
@@ -68,7 +73,9 @@ class TwoLevelPredictor(Predictor):
         x = torch.cat([self.x[[0, -1]], self.grid.points.clamp(self.x[0], self.x[-1])]).unique()
         axis, draws = data.for_axis(x, self.epoch), fit._thinned(400)
         figure, (top, bottom) = plots.figure(2, 1, sharex=True)
-        top.plot(data.for_axis(self.x, self.epoch), self.y.cpu(), ".", color="0.4", markersize=2.5, label="data")
+        top.plot(
+            data.for_axis(self.x, self.epoch), self.y.cpu(), ".", color="0.4", markersize=2.5, label="data"
+        )
         signal = fit.predict(axis)
         plots.band(top, axis, signal.mean, *signal.interval(0.95), label="signal, with 95% band")
         top.set(ylabel="y")

@@ -35,7 +35,10 @@ def _effective_size(draws: Tensor) -> Tensor:
     correlation = 1 - (covariance[:, :1] * length / (length - 1) - covariance) / pooled
     correlation[:, 0] = 1
     pairs = correlation[:, : length // 2 * 2].unflatten(1, (-1, 2)).sum(-1)
-    time = 2 * pairs.clamp(min=0).cummin(1).values.sum(1) - 1
+    monotone = pairs.clamp(min=0).cummin(1).values
+    # The first lag left out counts half, which steadies the estimate for antithetic chains.
+    rest = correlation.gather(1, (2 * (monotone > 0).sum(1, keepdim=True)).clamp(max=length - 1))[:, 0]
+    time = 2 * monotone.sum(1) - 1 + rest.clamp(min=0)
     return total / time.clamp(min=1 / math.log10(total))
 
 
@@ -51,7 +54,9 @@ def diagnose(samples: Tensor) -> tuple[Tensor, Tensor]:
             bulk = _normal_scores(split)
             tail = _normal_scores((split - split.flatten(1).median(1).values[:, None, None]).abs())
             varies = torch.where(split.amax((1, 2)) > split.amin((1, 2)), 1.0, math.nan)
-            r_hat[start : start + step] = varies * torch.fmax(gelman_rubin(bulk, 1, 2), gelman_rubin(tail, 1, 2))
+            r_hat[start : start + step] = varies * torch.fmax(
+                gelman_rubin(bulk, 1, 2), gelman_rubin(tail, 1, 2)
+            )
             ess[start : start + step] = varies * _effective_size(bulk)
     return r_hat.reshape(samples.shape[2:]), ess.reshape(samples.shape[2:])
 

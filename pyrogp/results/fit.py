@@ -67,7 +67,11 @@ class Fit:
             draws, (r_hat, ess) = self.samples[name].flatten(0, 1).double().numpy(), self._diagnostics[name]
             if sites is None and r_hat.numel() > _MAX_ROWS:
                 label = f"{name}[{', '.join(f':{size}' for size in r_hat.shape)}]"
-                rows[label] = [*_describe(draws), diagnostics.worst(ess, False), diagnostics.worst(r_hat, True)]
+                rows[label] = [
+                    *_describe(draws),
+                    diagnostics.worst(ess, False),
+                    diagnostics.worst(r_hat, True),
+                ]
                 continue
             for index in np.ndindex(*r_hat.shape):
                 label = name + (str(list(index)) if index else "")
@@ -115,7 +119,7 @@ class Fit:
             warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.x announces 1.0 on import.
             import arviz
 
-        groups = {
+        groups: dict[str, Any] = {
             group: {name: value.numpy() for name, value in values.items()}
             for group, values in (("posterior", self.samples), ("sample_stats", self.stats))
         }

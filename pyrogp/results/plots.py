@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 
-def figure(rows: int, columns: int, size: tuple[float, float] = (9.0, 3.0), **options: Any) -> tuple[Any, Any]:
+def figure(
+    rows: int, columns: int, size: tuple[float, float] = (9.0, 3.0), **options: Any
+) -> tuple[Any, Any]:
     """A figure of panels of the given size, and its axes as a flat array."""
     import matplotlib.pyplot as plt
 
@@ -17,7 +19,9 @@ def figure(rows: int, columns: int, size: tuple[float, float] = (9.0, 3.0), **op
     return made, axes.ravel()
 
 
-def band(ax: Any, x: np.ndarray, middle: Tensor, low: Tensor, high: Tensor, label: str, color: str = "C0") -> None:
+def band(
+    ax: Any, x: np.ndarray, middle: Tensor, low: Tensor, high: Tensor, label: str, color: str = "C0"
+) -> None:
     """A curve within its interval."""
     order = np.argsort(x)
     curve, lower, upper = (values.cpu().numpy()[order] for values in (middle, low, high))

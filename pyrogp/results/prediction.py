@@ -69,14 +69,18 @@ class Prediction:
     def _observed(self, y: ArrayLike) -> Tensor:
         values = as_tensor(y, "y").to(self.mean.device)
         if values.shape not in (self.mean.shape, (*self.mean.shape, 1)):
-            raise ValueError(f"y must have one value for each of {len(self.mean)} inputs, not {tuple(values.shape)}.")
+            raise ValueError(
+                f"y must have one value for each of {len(self.mean)} inputs, not {tuple(values.shape)}."
+            )
         return values.reshape(-1)
 
     def summary(self, level: float = 0.95) -> Any:
         """A pandas table of the mean, standard deviation and interval, with a row for each input."""
         import pandas as pd
 
-        columns = zip(("mean", "std", "lower", "upper"), (self.mean, self.std, *self.interval(level)), strict=True)
+        columns = zip(
+            ("mean", "std", "lower", "upper"), (self.mean, self.std, *self.interval(level)), strict=True
+        )
         return pd.DataFrame({name: column.cpu().numpy() for name, column in columns})
 
     def plot(self, ax: Any = None, level: float = 0.95) -> Any:

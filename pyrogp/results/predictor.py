@@ -33,7 +33,10 @@ class Predictor(ABC):
         """A matplotlib figure of the fitted model."""
 
     def state(self) -> dict[str, Any]:
-        return {"name": self.name, "fields": {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}}
+        return {
+            "name": self.name,
+            "fields": {f.name: getattr(self, f.name) for f in dataclasses.fields(self)},
+        }
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Predictor":

@@ -39,7 +39,9 @@ class Dense(Case):
 
     def covariance(self, length_scale, scale):
         x = torch.cat([self.x, self.x_new])
-        return scale**2 * (oracles.matern(oracles.distances(x, x) / length_scale, 1.5) + 1e-4 * torch.eye(len(x)))
+        return scale**2 * (
+            oracles.matern(oracles.distances(x, x) / length_scale, 1.5) + 1e-4 * torch.eye(len(x))
+        )
 
 
 class OnLine(Case):

@@ -21,7 +21,9 @@ def test_constant_length_scale_gives_matern():
 def test_variance_near_an_end_is_as_documented():
     rho = 100
     variance = NonstationaryGMRF(Grid(3000), math.log(math.sqrt(3) * rho)).variance
-    assert variance[[rho - 1, 2 * rho - 1, 3 * rho - 1]].tolist() == pytest.approx([0.6, 0.91, 0.98], abs=0.01)
+    assert variance[[rho - 1, 2 * rho - 1, 3 * rho - 1]].tolist() == pytest.approx(
+        [0.6, 0.91, 0.98], abs=0.01
+    )
 
 
 def test_rows_may_come_in_any_order():

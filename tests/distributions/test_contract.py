@@ -246,7 +246,7 @@ def test_vectorised_particles_match_a_loop(case, collapse, nesting):
     with pyro.plate("particles", 3, dim=-1 - nesting):
         trace = pyro.poutine.trace(hierarchical_model).get_trace(case, y, collapse)
     trace.compute_log_prob()
-    latents = {name: node for name, node in trace.iter_stochastic_nodes()}
+    latents = dict(trace.iter_stochastic_nodes())
     for s in range(3):
         values = {name: node["value"][s].reshape(node["fn"].event_shape) for name, node in latents.items()}
         alone = pyro.poutine.trace(pyro.condition(hierarchical_model, values)).get_trace(case, y, collapse)

@@ -48,4 +48,6 @@ def test_stock_nuts_rejects_a_length_scale_that_underflows():
         pyro.sample("y", DenseGP([0.0, 1.0], RBF(length_scale)), obs=torch.zeros(2))
 
     potential_fn = pyro.infer.mcmc.util.initialize_model(model)[1]
-    assert pyro.ops.integrator.potential_grad(potential_fn, {"log_length_scale": torch.tensor(-800.0)})[1].isnan()
+    assert pyro.ops.integrator.potential_grad(potential_fn, {"log_length_scale": torch.tensor(-800.0)})[
+        1
+    ].isnan()

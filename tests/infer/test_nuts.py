@@ -12,6 +12,7 @@ from pyro.infer.mcmc import ArrowheadMassMatrix
 from pyrogp import Grid
 from pyrogp.distributions import OrnsteinUhlenbeck
 from pyrogp.infer import NUTS
+from pyrogp.infer.warmup import Warmup
 from pyrogp.ops.loops import trajectory
 from tests import oracles
 from tests.distributions.cases import CASES
@@ -43,7 +44,9 @@ def run(kernel, *args, draws=3000, warmup=300, **options):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "options", [{}, {"full_mass": True}, {"full_mass": [("f",)]}, {"use_multinomial_sampling": False}], ids=str
+    "options",
+    [{}, {"full_mass": True}, {"full_mass": [("f",)]}, {"use_multinomial_sampling": False}],
+    ids=str,
 )
 def test_exact_posterior(options):
     samples = run(NUTS(conjugate_model, **options), Y)
@@ -63,9 +66,18 @@ def test_a_coarse_step_is_still_exact():
     assert_moments(run(kernel, warmup=0)["x"], 0.0, 1.0)
 
 
+def test_a_least_trajectory_length_is_still_exact(monkeypatch):
+    monkeypatch.setattr(Warmup, "shortest", 16)
+    samples = run(NUTS(conjugate_model, full_mass=True), Y)
+    assert_moments(samples["f"], *exact_field())
+    assert_moments(samples["rate"], 5 / 2000, 5 / 2000**2)
+
+
 def test_the_mass_matrix_of_a_gaussian_is_learned():
     covariance = torch.tensor([[1e-4, 0.99], [0.99, 1e4]])
-    kernel = NUTS(lambda: pyro.sample("x", dist.MultivariateNormal(torch.zeros(2), covariance)), full_mass=True)
+    kernel = NUTS(
+        lambda: pyro.sample("x", dist.MultivariateNormal(torch.zeros(2), covariance)), full_mass=True
+    )
     run(kernel, draws=1, warmup=150)
     torch.testing.assert_close(kernel.inverse_mass_matrix["x",], covariance, rtol=0.05, atol=0)
 
@@ -127,6 +139,8 @@ def test_a_custom_mass_matrix_is_left_to_pyro():
 
 
 def test_a_kernel_can_be_reused_with_other_data_and_pickled():
-    kernel = NUTS(conjugate_model)
-    run(kernel, Y, draws=5, warmup=5)
-    assert run(pickle.loads(pickle.dumps(kernel)), Y + 100, draws=50, warmup=100)["f"].mean() > 50
+    mcmc = MCMC(NUTS(conjugate_model), 50, 100, disable_progbar=True)
+    mcmc.run(Y)
+    mcmc.run(Y + 100)
+    assert mcmc.get_samples()["f"].mean() > 50
+    assert pickle.loads(pickle.dumps(mcmc.kernel)).step_size == mcmc.kernel.step_size

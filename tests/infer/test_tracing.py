@@ -21,7 +21,9 @@ def writes_in_place(x):
 def with_gradient(x):
     x = x.detach().requires_grad_()
     matrix = x.reshape(2, 3)
-    value = torch.linalg.cholesky(matrix @ matrix.T + torch.eye(2)).sum() + x[[0, 0, 3]].prod() + x[1::2].std()
+    value = (
+        torch.linalg.cholesky(matrix @ matrix.T + torch.eye(2)).sum() + x[[0, 0, 3]].prod() + x[1::2].std()
+    )
     value = value + torch.fft.irfft(torch.fft.rfft(x) * x[:4]).logsumexp(0) + x.cumsum(0)[2].sigmoid()
     return torch.cat([value.detach()[None], *torch.autograd.grad(value, x)])
 
@@ -32,7 +34,13 @@ def branches_on_constants(x):
 
 def reshapes(x):
     matrix = x.reshape(2, 3)
-    sums = [matrix.sum(0), matrix.T.sum(-1), matrix.sum(1, keepdim=True)[:, 0], x.sum()[None], x[0].sum()[None]]
+    sums = [
+        matrix.sum(0),
+        matrix.T.sum(-1),
+        matrix.sum(1, keepdim=True)[:, 0],
+        x.sum()[None],
+        x[0].sum()[None],
+    ]
     return torch.cat([*sums, torch.stack([matrix, -matrix], 1).flatten(), x[:0], x.float().square().double()])
 
 
@@ -54,7 +62,9 @@ def test_c_agrees_with_pytorch_on_special_values(dtype):
         a, b = x.to(dtype).reshape(-1, 2).T
         unary = "neg reciprocal abs sqrt rsqrt sgn exp expm1 log log1p sin cos tanh sigmoid isnan".split()  # noqa: SIM905
         binary = "add sub mul div maximum minimum eq ne lt le gt ge logical_and pow".split()  # noqa: SIM905
-        results = [getattr(torch, name)(a) for name in unary] + [getattr(torch, name)(a, b) for name in binary]
+        results = [getattr(torch, name)(a) for name in unary] + [
+            getattr(torch, name)(a, b) for name in binary
+        ]
         results += [a**k for k in (1, 2, 3, -1, -2, -3, 1.7)] + [2**a, 1 - a, a.sub(b, alpha=3), a <= 0.1]
         results += [a.clamp(-1, 1), a.clamp(max=b), a.clamp_min(0), a.where(b > 0, -math.inf)]
         results += [a.masked_fill(b > 0, math.nan), torch.ops.aten.sigmoid_backward(a, b), a.bool()]
@@ -127,7 +137,9 @@ def test_a_failing_operation_goes_back_to_the_function():
         assert traced()[0] == expected
 
 
-@pytest.mark.parametrize(("compiler", "mode"), [("cc", "compiled"), ("no-such-compiler", "traced"), ("false", "traced")])
+@pytest.mark.parametrize(
+    ("compiler", "mode"), [("cc", "compiled"), ("no-such-compiler", "traced"), ("false", "traced")]
+)
 def test_only_a_long_run_with_a_compiler_compiles(monkeypatch, compiler, mode):
     monkeypatch.setenv("CC", compiler)
     traced = TracedFunction(lambda x: 3 * x, np.ones(2), pytest.fail)

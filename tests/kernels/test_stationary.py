@@ -57,13 +57,18 @@ def test_sums_products_and_active_dims():
     x = torch.randn(5, 3)
     kernel = Matern(1.5, 0.7, active_dims=[0, 2]) * RBF(2.0, active_dims=1) + Matern(0.5, scale=3.0)
     space, time = oracles.distances(x[:, ::2], x[:, ::2]), oracles.distances(x[:, 1:2], x[:, 1:2])
-    expected = oracles.matern(space / 0.7, 1.5) * (-(time**2) / 8).exp() + 9 * (-oracles.distances(x, x)).exp()
+    expected = (
+        oracles.matern(space / 0.7, 1.5) * (-(time**2) / 8).exp() + 9 * (-oracles.distances(x, x)).exp()
+    )
     torch.testing.assert_close(pickle.loads(pickle.dumps(kernel))(x), expected)
 
 
 def test_gpytorch_kernels_are_accepted():
     length_scale, x, value = torch.tensor([0.5, 2.0]), torch.randn(6, 2), torch.randn(6)
-    peer = theirs(gpytorch.kernels.MaternKernel(1.5, batch_shape=torch.Size([2])), lengthscale=length_scale[:, None, None])
+    peer = theirs(
+        gpytorch.kernels.MaternKernel(1.5, batch_shape=torch.Size([2])),
+        lengthscale=length_scale[:, None, None],
+    )
     log_prob = DenseGP(x, peer).log_prob(value)
     torch.testing.assert_close(log_prob, DenseGP(x, Matern(1.5, length_scale)).log_prob(value))
     assert torch.autograd.grad(log_prob.sum(), peer.raw_lengthscale)[0].abs().min() > 0

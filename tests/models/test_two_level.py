@@ -42,8 +42,12 @@ def test_stationary_posterior_matches_quadrature():
     x, y = torch.arange(10.0), torch.sin(torch.arange(10.0))
     fit = TwoLevelGP(stationary=True, grid_size=14, pad=2.0, priors=fixed).fit(x, y, **QUICK)
     u = torch.linspace(-4, 4, 401)
-    covariances = torch.stack([oracles.gmrf_covariance(value.expand(14), 1.0, 1.0)[2:-2, 2:-2] for value in u])
-    weights = (oracles.log_density(y, torch.zeros(10), covariances + 0.01 * torch.eye(10)) - u**2 / 2).softmax(0)
+    covariances = torch.stack(
+        [oracles.gmrf_covariance(value.expand(14), 1.0, 1.0)[2:-2, 2:-2] for value in u]
+    )
+    weights = (
+        oracles.log_density(y, torch.zeros(10), covariances + 0.01 * torch.eye(10)) - u**2 / 2
+    ).softmax(0)
     assert_moments(fit.samples["log_length_scale"], weights @ u, weights @ u**2 - (weights @ u) ** 2)
 
 
@@ -72,27 +76,37 @@ def test_predictions_are_coherent():
     assert torch.equal(fit.predict(x).samples, signal.samples)
     for prediction in (signal, noisy):
         assert_moments(prediction.samples[None], prediction.mean, prediction.std**2)
-    assert noisy.std**2 - signal.std**2 == pytest.approx(fit.samples["noise_scale"].square().mean(), rel=0.05)
+    assert (noisy.std**2 - signal.std**2).numpy() == pytest.approx(fit.samples["noise_scale"].square().mean().item(), rel=0.05)
     assert (signal.mean[-1], signal.std[-1]) == pytest.approx((Y.mean(), Y.std(ddof=1)), rel=1e-3)
     for k in range(len(x)):
         alone = fit.predict(x[k : k + 1])
-        torch.testing.assert_close((alone.mean[0], alone.interval()[0][0]), (signal.mean[k], signal.interval()[0][k]))
+        torch.testing.assert_close(
+            (alone.mean[0], alone.interval()[0][0]), (signal.mean[k], signal.interval()[0][k])
+        )
     assert fit.predict([]).interval()[0].shape == (0,)
 
 
 @pytest.mark.parametrize("direction", [-1, 1])
 def test_forecast_matches_a_stationary_process(direction):
     x, y, distance = torch.linspace(-1, 1, 9), torch.randn(9), torch.tensor([1.0, 0.1, 0.5, 0.3, 4.0])
-    field = NonstationaryGMRF(Grid(20_001, 7e-4, -7.0), 0.0, scale=torch.tensor([2.0]), loc=torch.tensor([[0.5]]))
+    field = NonstationaryGMRF(
+        Grid(20_001, 7e-4, -7.0), 0.0, scale=torch.tensor([2.0]), loc=torch.tensor([[0.5]])
+    )
     posterior = field.marginal(0.3, at=x).posterior(y)
     forecast = Forecast(posterior, torch.tensor(1.0 * direction), direction)
     points = torch.cat([x, direction * (1 + distance)])[:, None]
-    joint = 4 * oracles.matern(oracles.distances(points, points), 1.5) + torch.diag(0.09 * (torch.arange(14) < 9))
+    joint = 4 * oracles.matern(oracles.distances(points, points), 1.5) + torch.diag(
+        0.09 * (torch.arange(14) < 9)
+    )
     mean, covariance = oracles.condition(torch.full((14,), 0.5), joint, torch.arange(9), y)
     moments = torch.cat(forecast.moments(distance))
     torch.testing.assert_close(moments, torch.stack([mean[9:], covariance.diag()[9:]]), rtol=5e-3, atol=5e-3)
-    step = forecast.continue_paths(posterior.sample((400,)), distance)[:, 0] @ torch.tensor([0.0, 0, 1, -1, 0])
-    assert_moments(step[None], mean[11] - mean[12], covariance[11, 11] + covariance[12, 12] - 2 * covariance[11, 12])
+    step = forecast.continue_paths(posterior.sample((400,)), distance)[:, 0] @ torch.tensor(
+        [0.0, 0, 1, -1, 0]
+    )
+    assert_moments(
+        step[None], mean[11] - mean[12], covariance[11, 11] + covariance[12, 12] - 2 * covariance[11, 12]
+    )
 
 
 def test_order_units_offsets_and_gaps_change_nothing(default_float32):
@@ -117,7 +131,11 @@ def test_datetimes(tmp_path):
 
 
 def test_every_prior_can_be_replaced():
-    priors = {"noise_scale": dist.LogNormal(0.0, 1e-3), "scale": dist.LogNormal(0.0, 1.0), "hyper_length_scale": 2}
+    priors = {
+        "noise_scale": dist.LogNormal(0.0, 1e-3),
+        "scale": dist.LogNormal(0.0, 1.0),
+        "hyper_length_scale": 2,
+    }
     samples = mode(X, Y, priors=priors | {"loc": dist.Normal(7.0, 1e-3)}).samples
     assert [samples[name].item() for name in ("noise_scale", "hyper_length_scale", "loc")] == pytest.approx(
         [1, 2, 7], rel=0.01

@@ -27,8 +27,14 @@ def autoregression(correlation, *shape):
 
 @pytest.fixture
 def fit():
-    samples = {"a": torch.randn(2, 200), "b/c": torch.randn(2, 200, 2).float(), "file": torch.randn(2, 200, 5, 6)}
-    return Fit(samples, {"diverging": torch.zeros(2, 200, dtype=torch.bool)}, method="nuts", seed=3, seconds=1.0)
+    samples = {
+        "a": torch.randn(2, 200),
+        "b/c": torch.randn(2, 200, 2).float(),
+        "file": torch.randn(2, 200, 5, 6),
+    }
+    return Fit(
+        samples, {"diverging": torch.zeros(2, 200, dtype=torch.bool)}, method="nuts", seed=3, seconds=1.0
+    )
 
 
 @pytest.fixture
@@ -37,7 +43,9 @@ def prediction():
     return Prediction(torch.arange(4.0)[:, None], loc, scale, torch.randn(7, 4))
 
 
-@pytest.mark.parametrize("change", [lambda x: x, torch.exp, torch.round, lambda x: x + torch.arange(4)[:, None] / 3])
+@pytest.mark.parametrize(
+    "change", [lambda x: x, torch.exp, torch.round, lambda x: x + torch.arange(4)[:, None] / 3]
+)
 @pytest.mark.parametrize("correlation", [-0.3, 0.0, 0.8])
 def test_diagnostics_match_arviz(correlation, change):
     draws = change(autoregression(correlation, 4, 1001))
@@ -50,7 +58,9 @@ def test_summary(fit):
     table = fit.summary()
     assert list(table.index) == ["a", "b/c[0]", "b/c[1]", "file[:5, :6]"]
     assert table.loc["a", "mean"] == pytest.approx(fit.samples["a"].mean())
-    assert table.loc["file[:5, :6]", "ess"] == fit.summary("file").ess.min() and len(fit.summary("file")) == 30
+    assert (
+        table.loc["file[:5, :6]", "ess"] == fit.summary("file").ess.min() and len(fit.summary("file")) == 30
+    )
     assert "2 × 200 draws" in repr(fit)
     with pytest.raises(ValueError, match="unknown names"):
         fit.summary("d")
@@ -117,8 +127,14 @@ def test_bad_files_are_named(fit, tmp_path):
         (lambda: path.write_bytes(whole[: len(whole) // 2]), "truncated"),
         (lambda: path.write_text("x,y"), "not a pyrogp file"),
         (lambda: np.savez(path, a=np.ones(2)), "not saved by pyrogp"),
-        (lambda: np.savez(path, **arrays | {"header": np.frombuffer(newer, np.uint8)}), "version 99.* Upgrade"),
-        (lambda: np.savez(path, **arrays | {"fit/samples/a": np.array([print], object)}), "allow_pickle=False"),
+        (
+            lambda: np.savez(path, **arrays | {"header": np.frombuffer(newer, np.uint8)}),
+            "version 99.* Upgrade",
+        ),
+        (
+            lambda: np.savez(path, **arrays | {"fit/samples/a": np.array([print], object)}),
+            "allow_pickle=False",
+        ),
     ]:
         damage()
         with pytest.raises(ValueError, match=message):

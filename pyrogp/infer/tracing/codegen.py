@@ -15,7 +15,15 @@ from pyrogp.infer.tracing.lowering import C_TYPES, Loop, lower
 from pyrogp.infer.tracing.record import Call
 from pyrogp.infer.tracing.replay import Step
 
-_FLAGS = ["-O1", "-ftree-vectorize", "-fopenmp-simd", "-fno-math-errno", "-ffp-contract=off", "-shared", "-fPIC"]
+_FLAGS = [
+    "-O1",
+    "-ftree-vectorize",
+    "-fopenmp-simd",
+    "-fno-math-errno",
+    "-ffp-contract=off",
+    "-shared",
+    "-fPIC",
+]
 _HEADER = """#include <math.h>
 static inline double larger(double a, double b) { return a > b || a != a ? a : b; }
 static inline double smaller(double a, double b) { return a < b || a != a ? a : b; }
@@ -26,7 +34,7 @@ def _statement(loop: Loop, table: list[Tensor]) -> str:
     """One loop nest. Addresses come from a table, so that the source depends on shapes alone."""
     tensors, lines = (loop.target, *loop.sources), ["{"]
     axes = [axis for axis, size in enumerate(loop.target.shape) if size != 1]
-    axes.sort(key=lambda axis: -tensors[-1 if loop.accumulate else 0].stride(axis))
+    axes.sort(key=lambda axis: -tensors[-1 if loop.accumulate else 0].stride()[axis])
     elements = []
     for k, tensor in enumerate(tensors):
         lines.append(f"{C_TYPES[tensor.dtype]} *t{k} = table[{len(table)}];")

@@ -47,6 +47,6 @@ def _with_out(call: Call) -> Step | None:
 
 def as_step(call: Call) -> Step:
     """The quickest way to repeat a call without a compiler."""
-    if call.op._schema.is_mutable and call.writes <= call.reads or not call.writes:
+    if (call.op._schema.is_mutable and call.writes <= call.reads) or not call.writes:
         return functools.partial(call.op, *call.args, **call.kwargs)
     return _our_loop(call) or _with_out(call) or functools.partial(_compute_and_copy, call)

@@ -15,7 +15,8 @@ Array = np.ndarray
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile without the GIL and with IEEE division, cached on disk where a folder is writable."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}} | options
+    options.setdefault("fastmath", {"contract"})
+    options.update(nogil=True, error_model="numpy")
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BENCHMARKS := two_level
+
+.PHONY: demo test test-all lint bench $(BENCHMARKS:%=bench-%)
+
+demo: .venv/installed
+	$(BIN)/python examples/membrane.py
+
+test: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-all: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(BENCHMARKS:%=bench-%)
+
+# One benchmark, or some of its parts: make bench-two_level PARTS="numpyro scaling"
+$(BENCHMARKS:%=bench-%): bench-%: .venv/installed .venv-peers/installed
+	$(BIN)/python -m benchmarks.$* $(PARTS)
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt torch==2.13.0 -e ".[test]"
+	touch $@
+
+.venv-peers/installed: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet -r $<
+	touch $@
+
+.NOTPARALLEL:
