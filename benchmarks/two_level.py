@@ -17,7 +17,7 @@ from pyrogp.infer.start import init_near_center
 from pyrogp.infer.tracing import TracedFunction
 from pyrogp.models import TwoLevelGP
 
-SITES = ["log_length_scale", "hyper_length_scale", "noise_scale"]
+SITES = ["log_length_scale", "hyper_loc", "hyper_length_scale", "scale", "noise_scale"]
 QUIET = {"num_chains": 2, "progress_bar": False}
 
 
@@ -30,7 +30,9 @@ def bumps_in_numpyro(model, **settings):
     result = harness.run_peer(
         "numpyro_two_level", y=on_grid[0], present=on_grid[1], spacing=grid.spacing[0], **plain, **settings
     )
-    field = NonstationaryGMRF(grid, result["log_length_scale"][0, -1], priors["scale"], loc=priors["loc"])
+    field = NonstationaryGMRF(
+        grid, result["log_length_scale"][0, -1], result["scale"][0, -1], loc=priors["loc"]
+    )
     ours = field.marginal(result["noise_scale"][0, -1], at=x).log_prob(y)
     np.testing.assert_allclose(result["check"], ours, rtol=1e-8, err_msg="The two models differ.")
     return result

@@ -20,9 +20,9 @@ numpyro.enable_x64()
 numpyro.set_host_device_count(2)
 
 
-def log_likelihood(log_length_scale, noise_scale, data):
+def log_likelihood(log_length_scale, scale, noise_scale, data):
     root = jnp.exp(0.5 * (log_length_scale - jnp.log(jnp.sqrt(3.0) * data["spacing"])))
-    side, centre = root**3 / (2 * data["scale"]), 1 / (2 * data["scale"] * root)
+    side, centre = root**3 / (2 * scale), 1 / (2 * scale * root)
     centre = centre.at[0].add(side[0]).at[-1].add(side[-1])
     left, right, weight = side.at[0].set(0.0), side.at[-1].set(0.0), data["present"] / noise_scale**2
 
@@ -48,13 +48,15 @@ def log_likelihood(log_length_scale, noise_scale, data):
 
 def model(data):
     hyper_length_scale = numpyro.sample("hyper_length_scale", dist.LogNormal(*data["hyper_length_scale"]))
+    hyper_loc = numpyro.sample("hyper_loc", dist.Normal(*data["hyper_loc"]))
+    scale = numpyro.sample("scale", dist.LogNormal(*data["scale"]))
     noise_scale = numpyro.sample("noise_scale", dist.LogNormal(*data["noise_scale"]))
     noise = numpyro.sample("whitened", dist.Normal().expand(data["y"].shape).to_event(1))
     beta = jnp.exp(-data["spacing"] / hyper_length_scale)
     shocks = (jnp.sqrt(1 - beta**2) * noise).at[0].set(noise[0])
     _, path = jax.lax.scan(lambda u, shock: (beta * u + shock,) * 2, 0.0, shocks)
-    u = numpyro.deterministic("log_length_scale", data["hyper_loc"] + data["hyper_scale"] * path)
-    numpyro.factor("y", log_likelihood(u, noise_scale, data))
+    u = numpyro.deterministic("log_length_scale", hyper_loc + data["hyper_scale"] * path)
+    numpyro.factor("y", log_likelihood(u, scale, noise_scale, data))
 
 
 def main(source, target):
@@ -66,9 +68,8 @@ def main(source, target):
     mcmc.run(jax.random.PRNGKey(int(data["seed"])), data, extra_fields=["num_steps"])
     samples = {name: np.asarray(value) for name, value in mcmc.get_samples(group_by_chain=True).items()}
     seconds = time.perf_counter() - began
-    check = log_likelihood(
-        jnp.asarray(samples["log_length_scale"][0, -1]), samples["noise_scale"][0, -1], data
-    )
+    last = [jnp.asarray(samples[name][0, -1]) for name in ("log_length_scale", "scale", "noise_scale")]
+    check = log_likelihood(*last, data)
     np.savez(
         target, seconds=seconds, steps=mcmc.get_extra_fields()["num_steps"].mean(), check=check, **samples
     )

@@ -12,6 +12,11 @@ from torch import Tensor
 from pyrogp._inputs import as_tensor
 
 
+def normal(loc: float, scale: float) -> Any:
+    """A normal prior in float64, whatever the default dtype."""
+    return dist.Normal(torch.tensor(loc, dtype=torch.float64), scale)
+
+
 def log_normal(log_median: float, spread: float) -> Any:
     """A log-normal prior in float64, whatever the default dtype."""
     return dist.LogNormal(torch.tensor(log_median, dtype=torch.float64), spread)

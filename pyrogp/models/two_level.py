@@ -91,8 +91,13 @@ class TwoLevelGP:
         inputs, outputs = inputs[rows, 0], outputs[rows]
         loc, scale = data.location_and_scale(outputs)
         grid = length_scale.padded_grid(inputs, self._grid_size, self._pad)
-        priors = {"loc": loc, "scale": scale, "noise_scale": log_normal(math.log(0.2 * scale), 1.5)}
-        priors |= length_scale.default_priors(inputs, grid) | self._priors
+        priors = {
+            "loc": loc,
+            "scale": log_normal(math.log(scale), 1.0),
+            "noise_scale": log_normal(math.log(0.2 * scale), 1.5),
+            **length_scale.default_priors(inputs, grid, self._hyperprior),
+            **self._priors,
+        }
         model = functools.partial(two_level_model, grid, inputs, outputs, self._hyperprior, priors)
         return model, TwoLevelPredictor(
             inputs, outputs, epoch, grid.shape[0], grid.spacing[0], grid.origin[0]

@@ -1,0 +1,45 @@
+"""Draws the catalogue's pictures. Run: python distributions/pictures.py"""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import torch
+
+from pyrogp import Grid
+from pyrogp.distributions import DenseGP, NonstationaryGMRF, OrnsteinUhlenbeck
+from pyrogp.kernels import RBF, Matern, Periodic
+
+LINE = Grid(400, 1 / 399)
+
+
+def curves(axes, fields):
+    for ax, (title, field) in zip(axes, fields.items(), strict=True):
+        ax.plot(LINE.points, field.sample((3,)).T, linewidth=0.9)
+        ax.set_title(title)
+
+
+def dense_gp(axes):
+    kernels = {"RBF(0.1)": RBF(0.1), "Matern(1.5, 0.1)": Matern(1.5, 0.1), "Periodic(0.3)": Periodic(0.3)}
+    curves(axes, {title: DenseGP(LINE.points, kernel) for title, kernel in kernels.items()})
+
+
+def ornstein_uhlenbeck(axes):
+    curves(axes, {f"length_scale={length}": OrnsteinUhlenbeck(LINE, length) for length in (0.02, 0.2, 2.0)})
+
+
+def nonstationary_gmrf(axes):
+    log_length_scale = -1.5 - 3 * torch.exp(-(((LINE.points - 0.5) / 0.15) ** 2))
+    field = NonstationaryGMRF(LINE, log_length_scale)
+    axes[0].semilogy(LINE.points, log_length_scale.exp())
+    axes[0].set_title("length scale")
+    curves(axes[1:2], {"draws": field})
+    axes[2].plot(LINE.points, field.stddev)
+    axes[2].set_title("standard deviation, unpadded")
+
+
+if __name__ == "__main__":
+    for draw in (dense_gp, ornstein_uhlenbeck, nonstationary_gmrf):
+        torch.manual_seed(0)
+        figure, axes = plt.subplots(1, 3, figsize=(10, 2.8), layout="constrained")
+        draw(axes)
+        figure.savefig(Path(__file__).parent / "pictures" / f"{draw.__name__}.png", dpi=80)

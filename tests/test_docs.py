@@ -1,0 +1,35 @@
+"""Every snippet of the manual runs, and every link in it leads somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from examples import motorcycle
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("distributions/*.md"))]
+
+
+def data_file(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"{name} is not distributed with pyrogp")
+    return DATA / name
+
+
+@pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_page(page, tmp_path, monkeypatch, default_float32):
+    text, namespace = page.read_text(), {"__name__": "snippet"}
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    monkeypatch.chdir(tmp_path)
+    for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(snippet, str(page), "exec"), namespace)
+
+
+@pytest.mark.slow
+def test_motorcycle_noise_grows_after_the_impact(tmp_path):
+    log_noise = motorcycle.main(data_file("mcycle.csv"), tmp_path).samples["log_noise"].mean((0, 1))
+    assert log_noise[120] > log_noise[60] + 2
