@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import pyro
 import torch
-from pyro.infer.autoguide import init_to_uniform
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
@@ -16,6 +15,18 @@ from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.infer.density import Layout, Params, plate_nesting
 
 _CANDIDATES = 3
+
+
+def _near_zero(fn: Any) -> Tensor:
+    """Uniform on (-2, 2) in unconstrained space, for a prior that cannot say where to look."""
+    transform = biject_to(fn.support)
+    try:
+        like = fn.sample()
+    except NotImplementedError:
+        like = torch.empty(fn.shape())
+    value = transform(like.new_empty(transform.inverse_shape(like.shape)).uniform_(-2, 2))
+    value._pyro_custom_init = False  # type: ignore[attr-defined]
+    return value
 
 
 def init_near_center(site: Any) -> Tensor:
@@ -30,12 +41,12 @@ def init_near_center(site: Any) -> Tensor:
             transform = biject_to(fn.support)
             draws = transform.inv(fn.sample((15,)))
         except NotImplementedError:
-            return init_to_uniform(site)
+            return _near_zero(fn)
         center = draws.median(0).values
         # On a log or logit scale, a very vague prior says nothing about where to look.
         vague = (draws - center).abs().median(0).values > 5
         if not center.isfinite().all() or (vague.any() and not torch.equal(transform(draws), draws)):
-            return init_to_uniform(site)
+            return _near_zero(fn)
         value = transform((center + draws[0].nan_to_num()) / 2)
     value._pyro_custom_init = False  # type: ignore[attr-defined]
     return value
