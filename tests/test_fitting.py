@@ -64,9 +64,8 @@ def test_chains_start_on_the_scale_of_the_prior():
     still = SHORT | {"warmup_steps": 0, "num_samples": 1, "max_tree_depth": 1}
     samples = pyrogp.sample(model, seed=0, **still).samples
     assert (samples["far"] - 1e9).abs().max() < 1e7 and samples["far"].std() > 100
-    chosen = pyrogp.sample(
-        model, seed=0, init_strategy=init_to_value(values={"far": torch.tensor(5e8)}), **still
-    )
+    values = {"far": torch.tensor(5e8), "flat": torch.tensor(1.0)}
+    chosen = pyrogp.sample(model, seed=0, init_strategy=init_to_value(values=values), **still)
     assert (chosen.samples["far"] - 5e8).abs().max() < 1e7
 
 

@@ -25,7 +25,7 @@ def _near_zero(fn: Any) -> Tensor:
     except NotImplementedError:
         like = torch.empty(fn.shape())
     value = transform(like.new_empty(transform.inverse_shape(like.shape)).uniform_(-2, 2))
-    value._pyro_custom_init = False  # type: ignore[attr-defined]
+    value._pyro_custom_init = False
     return value
 
 
