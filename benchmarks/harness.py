@@ -33,6 +33,14 @@ def run_peer(script, **inputs):
         return dict(np.load(target))
 
 
+def data_file(name):
+    """A data set from the folder ``$PYROGP_DATA``, or None: their licences keep them out of the project."""
+    path = Path(os.environ.get("PYROGP_DATA", HERE.parents[1] / "shared/data"), name)
+    if not path.exists():
+        print(f"\nSkipped: {name} was not found. Set PYROGP_DATA to the folder that holds it.")
+    return path if path.exists() else None
+
+
 def mixing(samples, sites):
     """The least ESS and the greatest R-hat over some sites, by one estimator for us and the peers."""
     r_hats, sizes = zip(*(diagnose(torch.as_tensor(samples[name])) for name in sites), strict=True)

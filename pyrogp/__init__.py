@@ -3,13 +3,14 @@
 from pyrogp import distributions, infer, kernels, models, reparam
 from pyrogp._fitting import sample
 from pyrogp._version import __version__
-from pyrogp.geometry import Grid
+from pyrogp.geometry import Grid, NeighborGraph
 from pyrogp.results import ConvergenceWarning, Fit, Prediction, load
 
 __all__ = [
     "ConvergenceWarning",
     "Fit",
     "Grid",
+    "NeighborGraph",
     "Prediction",
     "__version__",
     "distributions",

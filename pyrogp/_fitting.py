@@ -9,15 +9,25 @@ from typing import Any
 
 import numpy as np
 import torch
+from pyro.poutine.messenger import Messenger
 
 from pyrogp._inputs import as_count
 from pyrogp.infer import NUTS
 from pyrogp.infer.chains import Job, run_chains
 from pyrogp.infer.density import SiteValues
 from pyrogp.infer.isolation import isolated, resolve_seed
-from pyrogp.infer.optimize import find_mode
+from pyrogp.infer.optimize import ModeSearch
 from pyrogp.infer.start import Start, find_start, init_near_center
 from pyrogp.results import ConvergenceWarning, Fit
+
+
+class _ObserveTensors(Messenger):
+    """Pyro needs observations to be tensors; let them be arrays, columns or lists too."""
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if msg["is_observed"] and (isinstance(msg["value"], list) or hasattr(msg["value"], "__array__")):
+            value = msg["value"]
+            msg["value"] = value if isinstance(value, torch.Tensor) else torch.from_numpy(np.array(value))
 
 
 def sample(
@@ -64,7 +74,7 @@ def sample(
     counts = as_count(warmup_steps, "warmup_steps", 0), as_count(num_samples, "num_samples")
     if not 0 < target_accept_prob < 1:
         raise ValueError(f"target_accept_prob must lie between 0 and 1, but is {target_accept_prob}.")
-    bound = functools.partial(model, *args, **(model_kwargs or {}))
+    bound = _ObserveTensors()(functools.partial(model, *args, **(model_kwargs or {})))
     with isolated(seed):
         start = find_start(bound, as_count(num_chains, "num_chains"), init_strategy)
         kernel = NUTS(
@@ -88,14 +98,17 @@ def maximize(model: Callable[[], Any], seed: int | None = None, max_steps: int =
     """The mode of the posterior of the unconstrained sites, as a fit with a single draw."""
     began, seed = time.perf_counter(), resolve_seed(seed)
     with isolated(seed):
-        start = find_start(model, 1)
-        mode = find_mode(start, as_count(max_steps, "max_steps"))
-        samples = _site_values(model, start, mode.position[None, None])
-    stats = {
-        "lp": torch.tensor([[mode.log_density]], dtype=torch.float64),
-        "converged": torch.tensor([[mode.converged]]),
-    }
-    return _report(Fit(samples, stats, method="map", seed=seed, seconds=time.perf_counter() - began))
+        search = ModeSearch(find_start(model, 1))
+        search.climb(as_count(max_steps, "max_steps"))
+        return fit_at_mode(model, search, seed, began)
+
+
+def fit_at_mode(model: Callable[[], Any], search: ModeSearch, seed: int, began: float, **stats: float) -> Fit:
+    """The end of a search as a fit, with any further statistics."""
+    samples = _site_values(model, search.start, search.position[None, None])
+    stats |= {"lp": search.log_density, "converged": search.converged}
+    tensors = {name: torch.from_numpy(np.array([[value]])) for name, value in stats.items()}
+    return _report(Fit(samples, tensors, method="map", seed=seed, seconds=time.perf_counter() - began))
 
 
 def _site_values(model: Callable[[], Any], start: Start, draws: np.ndarray) -> dict[str, torch.Tensor]:

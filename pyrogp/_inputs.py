@@ -80,6 +80,13 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
+def as_jitter(value: float) -> float:
+    """Check the share by which a field's variances are raised."""
+    if not 0 <= value < np.inf:
+        raise ValueError(f"jitter must be zero or positive, but is {value}.")
+    return float(value)
+
+
 def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
     """Check that a setting is one of the named choices."""
     if not isinstance(value, str) or value not in choices:

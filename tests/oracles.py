@@ -18,6 +18,24 @@ def distances(x1, x2):
     return (x1[:, None] - x2[None]).norm(dim=-1)
 
 
+def paciorek(x, metrics, nu):
+    """The correlation matrix for a positive definite matrix at each input."""
+    mean, steps = (metrics[:, None] + metrics) / 2, x[:, None] - x
+    r = (steps[..., None, :] @ mean.inverse() @ steps[..., None])[..., 0, 0].sqrt()
+    shape = torch.exp(-(r**2) / 2) if nu == math.inf else matern(r, nu)
+    return torch.outer(metrics.det(), metrics.det()) ** 0.25 / mean.det().sqrt() * shape
+
+
+def vecchia_covariance(covariance, edges):
+    """The covariance under which each site has its exact conditional given its parents, and no more."""
+    root = torch.zeros_like(covariance)
+    for i in range(len(covariance)):
+        block = torch.cat([edges[edges[:, 1] == i, 0], torch.tensor([i])])
+        row = covariance[block][:, block].inverse()[-1]
+        root[i, block] = row / row[-1].sqrt()
+    return torch.inverse(root.T @ root)
+
+
 def gmrf_covariance(log_length_scale, scale, step):
     rho = log_length_scale.exp() / math.sqrt(3)
     n = len(rho)
@@ -35,7 +53,7 @@ def interpolation_matrix(x, points):
 
 def condition(mean, covariance, known, values):
     """The mean and covariance of a Gaussian, given its entries at the indices ``known``."""
-    gain = torch.linalg.solve(covariance[known][:, known], covariance[known]).T
+    gain = (torch.linalg.pinv(covariance[known][:, known], rtol=1e-13, hermitian=True) @ covariance[known]).T
     return mean + gain @ (values - mean[known]), covariance - gain @ covariance[known]
 
 

@@ -165,3 +165,15 @@ def test_stock_parallel_chains_work_twice_after_the_loops_have_run():
 def test_heavy_dependencies_load_on_first_use():
     heavy = {"numba", "arviz", "matplotlib", "gpytorch", "pandas"}
     assert run_script(f"import sys, pyrogp; print(sorted({heavy} & set(sys.modules)))").strip() == "[]"
+
+
+def test_observations_may_be_numpy_and_inputs_may_leave_the_grid():
+    def model(y):
+        at = torch.linspace(0, 1, 5) + pyro.sample("shift", dist.Normal(0.0, 0.3))
+        field = pyrogp.distributions.OrnsteinUhlenbeck(pyrogp.Grid(21, 0.1, -0.5), 1.0)
+        pyro.sample("y", field.marginal(0.3, at=at), obs=y)
+
+    start = init_to_value(values={"shift": torch.tensor(0.0)})
+    with pytest.warns(RuntimeWarning, match="eagerly"):
+        fit = pyrogp.sample(model, np.zeros(5), seed=0, init_strategy=start, **SHORT)
+    assert fit.samples["shift"].abs().max() <= 0.5 and fit.stats["diverging"].any()

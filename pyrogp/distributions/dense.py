@@ -1,17 +1,15 @@
 """The exact Gaussian process, by Cholesky factorisation."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._inputs import ArrayLike, as_parameter, as_points, check_memory, device_of, float_dtype
-from pyrogp._shapes import per_site
+from pyrogp._inputs import ArrayLike, as_jitter, as_points, check_memory, device_of, float_dtype
 from pyrogp.distributions.field import GaussianField, Marginal, Posterior
 from pyrogp.distributions.gaussian import Gaussian
-from pyrogp.kernels.base import as_kernel
+from pyrogp.kernels.base import Kernel, as_kernel
 from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
 
@@ -38,34 +36,23 @@ class DenseGP(GaussianField):
         self.x = as_points(x, "x").to(device)
         if len(self.x) == 0:
             raise ValueError("x is empty; a field needs at least one input.")
-        if not 0 <= jitter < math.inf:
-            raise ValueError(f"jitter must be zero or positive, but is {jitter}.")
-        self.jitter = float(jitter)
-        _check_size(self.kernel.batch_shape, len(self.x), "Use a sparse field, such as NonstationaryGMRF.")
+        self.jitter = as_jitter(jitter)
+        self.kernel._check_sites(len(self.x), "x")
+        _check_size(self.kernel.batch_shape, len(self.x), "Use a sparse field, such as NNGP.")
         super().__init__(
             loc, self.kernel.batch_shape, self.x.shape[:1], float_dtype(x, self.kernel.dtype), device
         )
 
-    def _covariance_at(self, x: Tensor) -> Tensor:
-        matrix = self.kernel._matrix(x, x)
+    def _covariance_at(self, x: Tensor, kernel: Kernel) -> Tensor:
+        matrix = kernel._matrix(x, x, kernel)
         return matrix + torch.diag_embed(self.jitter * matrix.diagonal(0, -2, -1))
 
-    def _variance_at(self, x: Tensor) -> Tensor:
-        return (1 + self.jitter) * self.kernel._diagonal(x)
-
-    def _loc_at(self, x: Tensor, loc: ArrayLike = None) -> Tensor:
-        if loc is not None:
-            return per_site(as_parameter(loc, "loc").to(x.device), "loc", x.shape[:1], self.batch_shape)
-        if self.loc.shape[-1] != 1:
-            raise ValueError(
-                "loc has one value a site, so it is unknown at other inputs. Give predict the new inputs' "
-                "loc, or subtract the mean from y and leave the field's loc constant."
-            )
-        return self.loc
+    def _variance_at(self, x: Tensor, kernel: Kernel) -> Tensor:
+        return (1 + self.jitter) * kernel._diagonal(x)
 
     @lazy_property
     def _covariance(self) -> Tensor:
-        return self._covariance_at(self.x)
+        return self._covariance_at(self.x, self.kernel)
 
     @lazy_property
     def _factor(self) -> Tensor:
@@ -73,7 +60,7 @@ class DenseGP(GaussianField):
 
     @property
     def _variance(self) -> Tensor:
-        return self._variance_at(self.x)
+        return self._variance_at(self.x, self.kernel)
 
     @property
     def _log_jacobian(self) -> Tensor:
@@ -88,11 +75,13 @@ class DenseGP(GaussianField):
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None) -> Marginal:
         return _DenseMarginal(self, noise_scale, at)
 
-    def predict(self, value: ArrayLike, x_new: ArrayLike, *, loc: ArrayLike = None) -> Gaussian:
-        """As :meth:`GaussianField.predict`. ``loc`` is the mean at ``x_new``, needed if the mean varies."""
+    def predict(
+        self, value: ArrayLike, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: Any = None
+    ) -> Gaussian:
+        """As :meth:`GaussianField.predict`. If ``loc`` or ``kernel`` vary by site, give those of ``x_new``."""
         noise = self._whiten(self._accept(value, "value", self.event_shape) - self.loc)
         evidence = self.x, self.x.new_ones(len(self.x)), self._factor, noise
-        return _Kriging(self, evidence, x_new, loc, self.batch_shape, float_dtype(self._dtype, value))
+        return _Kriging(self, evidence, x_new, loc, kernel, self.batch_shape, float_dtype(self._dtype, value))
 
 
 class _DenseMarginal(Marginal):
@@ -100,7 +89,9 @@ class _DenseMarginal(Marginal):
 
     def __init__(self, field: DenseGP, noise_scale: ArrayLike, at: ArrayLike) -> None:
         self._x = field.x if at is None else as_points(at, "at", field.x.shape[1]).to(field._device)
-        self._loc = field.loc if at is None else field._loc_at(self._x)
+        self._loc = field.loc if at is None else field._loc_at(len(self._x))
+        if at is not None:
+            field.kernel._continued(None, len(self._x), "at")
         super().__init__(field, noise_scale, self._x.shape[:1], at)
         _check_size(self.batch_shape, len(self._x), "Observe a sparse field, or fewer rows.")
 
@@ -110,11 +101,12 @@ class _DenseMarginal(Marginal):
 
     @property
     def _variance(self) -> Tensor:
-        return self.field._variance_at(self._x) + self.noise_scale.square()
+        return self.field._variance_at(self._x, self.field.kernel) + self.noise_scale.square()
 
     def _covariance(self, present: Tensor) -> Tensor:
         """The covariance of y, with each missing row replaced by an independent standard normal."""
-        signal = self.field._covariance if self._x is self.field.x else self.field._covariance_at(self._x)
+        field = self.field
+        signal = field._covariance if self._x is field.x else field._covariance_at(self._x, field.kernel)
         noise = torch.where(present, self.noise_scale.square(), 1.0)
         return signal * (present[..., :, None] & present[..., None, :]) + torch.diag_embed(noise)
 
@@ -142,21 +134,10 @@ class _DensePosterior(Posterior):
 
     @lazy_property
     def _at_sites(self) -> Gaussian:
-        return _Kriging(self.field, self._evidence, None, None, self.batch_shape, self._dtype)
+        return _Kriging(self.field, self._evidence, None, None, None, self.batch_shape, self._dtype)
 
-    @property
-    def _mean(self) -> Tensor:
-        return self._at_sites._mean
-
-    @property
-    def _variance(self) -> Tensor:
-        return self._at_sites._variance
-
-    def _color(self, noise: Tensor) -> Tensor:
-        return self._at_sites._color(noise)
-
-    def predict(self, x_new: ArrayLike, *, loc: ArrayLike = None) -> Gaussian:
-        return _Kriging(self.field, self._evidence, x_new, loc, self.batch_shape, self._dtype)
+    def predict(self, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: Any = None) -> Gaussian:
+        return _Kriging(self.field, self._evidence, x_new, loc, kernel, self.batch_shape, self._dtype)
 
 
 class _Kriging(Gaussian):
@@ -171,13 +152,17 @@ class _Kriging(Gaussian):
         evidence: tuple[Tensor, Tensor, Tensor, Tensor],
         x_new: ArrayLike,
         loc: ArrayLike,
+        kernel: Any,
         batch_shape: torch.Size,
         dtype: torch.dtype | None,
     ) -> None:
         self._field = field
         self._seen, self._present, self._factor, self._noise = evidence
         self._x = field.x if x_new is None else as_points(x_new, "x_new", field.x.shape[1]).to(field._device)
-        self._loc = field.loc if x_new is None else field._loc_at(self._x, loc)
+        self._loc = field.loc if x_new is None else field._loc_at(len(self._x), loc)
+        self._kernel = (
+            field.kernel if x_new is None else field.kernel._continued(kernel, len(self._x), "x_new")
+        )
         self._shares_jitter = x_new is None and self._seen is field.x
         batch_shape = broadcast_shapes(batch_shape, self._noise.shape[:-1], self._loc.shape[:-1])
         super().__init__(batch_shape, self._x.shape[:1], dtype, field._device)
@@ -187,7 +172,8 @@ class _Kriging(Gaussian):
         if self._shares_jitter:
             cross = self._field._covariance[..., rows]
         else:
-            cross = self._field.kernel._matrix(self._seen, self._x[rows])
+            kernel = self._kernel._at(torch.arange(len(self._x), device=self._device)[rows])
+            cross = self._field.kernel._matrix(self._seen, self._x[rows], kernel)
         return torch.linalg.solve_triangular(self._factor, cross * self._present[..., None], upper=False)
 
     @lazy_property
@@ -198,7 +184,7 @@ class _Kriging(Gaussian):
             loadings = self._loadings(slice(start, start + step))
             means.append(dense.multiply(loadings.mT, self._noise))
             explained.append(loadings.square().sum(-2))
-        variance = self._field._variance_at(self._x) - torch.cat(explained, -1)
+        variance = self._field._variance_at(self._x, self._kernel) - torch.cat(explained, -1)
         return self._loc + torch.cat(means, -1), variance.clamp(min=0)
 
     @property
@@ -215,7 +201,9 @@ class _Kriging(Gaussian):
             self._factor.shape[:-2], len(self._x), "Use mean and variance, or draw fewer points jointly."
         )
         loadings = self._loadings(slice(None))
-        return dense.semidefinite_root(self._field._covariance_at(self._x) - loadings.mT @ loadings)
+        return dense.semidefinite_root(
+            self._field._covariance_at(self._x, self._kernel) - loadings.mT @ loadings
+        )
 
     def _color(self, noise: Tensor) -> Tensor:
         return dense.multiply(self._root, noise)

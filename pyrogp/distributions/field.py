@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,14 +47,31 @@ class GaussianField(Gaussian):
     def _mean(self) -> Tensor:
         return self.loc
 
+    def _loc_at(self, count: int, loc: ArrayLike = None) -> Tensor:
+        """The mean at ``count`` other inputs. The user must give it if it varies by site."""
+        if loc is not None:
+            return per_site(as_parameter(loc, "loc").to(self._device), "loc", (count,), self.batch_shape)
+        if self.loc.shape[-1] != 1:
+            raise ValueError(
+                "loc has one value a site, so it is unknown at other inputs. Give predict the new inputs' "
+                "loc, or subtract the mean from y and leave the field's loc constant."
+            )
+        return self.loc
+
     def _whiten(self, residual: Tensor) -> Tensor:
         """The inverse of ``_color``."""
-        raise NotImplementedError
+        raise self._no_density()
+
+    def _no_density(self) -> Exception:
+        return NotImplementedError(
+            f"{type(self).__name__} has no density. Sample it under pyrogp.reparam.WhitenReparam, "
+            "or observe its marginal(noise_scale)."
+        )
 
     @property
     def _log_jacobian(self) -> Tensor:
         """The log determinant of ``_whiten``."""
-        raise NotImplementedError
+        raise self._no_density()
 
     def _log_density(self, residual: Tensor) -> Tensor:
         """The log density without its 2π, for a field to replace where it has a quicker way."""
@@ -140,12 +158,29 @@ class Marginal(Gaussian):
 
 
 class Posterior(Gaussian):
-    """A field at its own sites, given noisy observations."""
+    """A field at its own sites, given noisy observations. By default it is what ``_at_sites`` gives."""
+
+    _at_sites: Any
 
     def __init__(self, marginal: Marginal, residual: Tensor, dtype: torch.dtype | None) -> None:
         self.field = marginal.field
         batch_shape = broadcast_shapes(marginal.batch_shape, residual.shape[: -marginal.event_dim])
         super().__init__(batch_shape, self.field.event_shape, dtype, marginal._device)
+
+    @property
+    def _mean(self) -> Tensor:
+        return self._at_sites._mean
+
+    @property
+    def _variance(self) -> Tensor:
+        return self._at_sites._variance
+
+    def _color(self, noise: Tensor) -> Tensor:
+        return self._at_sites._color(noise)
+
+    @property
+    def noise_shape(self) -> torch.Size:
+        return self.field.noise_shape
 
     def predict(self, x_new: ArrayLike) -> Gaussian:
         """The field at new inputs given the observations, with ``mean``, ``variance`` and ``rsample``."""

@@ -1,5 +1,6 @@
 """Where a field lives. Built once, outside the model."""
 
+from pyrogp.geometry.graph import NeighborGraph
 from pyrogp.geometry.grid import Grid
 
-__all__ = ["Grid"]
+__all__ = ["Grid", "NeighborGraph"]

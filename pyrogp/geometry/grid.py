@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._frozen import Frozen
-from pyrogp._inputs import ArrayLike, as_count, as_points, as_tensor, describe_rows
+from pyrogp._inputs import ArrayLike, ParameterError, as_count, as_points, as_tensor, describe_rows
 
 
 def _per_axis(value: ArrayLike, name: str, dim: int) -> tuple[float, ...]:
@@ -104,7 +104,7 @@ class Grid(Frozen):
         if outside.any():
             ends = zip(self.origin, (origin + spacing * last).tolist(), strict=True)
             span = " × ".join(f"[{low:.12g}, {high:.12g}]" for low, high in ends)
-            raise ValueError(
+            raise (ParameterError if points.requires_grad else ValueError)(
                 f"{name} lies outside the grid {span} in {describe_rows(outside)}. "
                 "Build the grid over all inputs, with Grid.covering."
             )

@@ -4,6 +4,7 @@ import copy
 import multiprocessing
 import os
 import sys
+import threading
 import time
 import warnings
 from concurrent.futures import FIRST_EXCEPTION, ProcessPoolExecutor, wait
@@ -100,6 +101,14 @@ def _enter_worker(job: Job, progress: _Progress, dtype: torch.dtype) -> None:
     torch.set_num_threads(1)  # OpenMP's threads do not survive a fork.
     torch.set_default_dtype(dtype)
     _worker.update(job=job, progress=progress)
+    threading.Thread(target=_leave_with_parent, args=(os.getppid(),), daemon=True).start()
+
+
+def _leave_with_parent(parent: int) -> None:
+    """A worker whose parent was killed would otherwise wait for work for ever."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
 
 
 def _run_in_worker(chain: int) -> Chain:

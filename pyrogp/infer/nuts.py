@@ -129,6 +129,7 @@ class NUTS(pyro.infer.NUTS):
         if self._potential is None or self._state is None:
             self._potential, self._state = self._start(params)
         warmup, warming = self._warmup, self._t < self._warmup_steps
+        traced = self._potential.mode != "eager"
         state, statistics = transition(
             self._state,
             self._potential,
@@ -139,6 +140,14 @@ class NUTS(pyro.infer.NUTS):
             self.use_multinomial_sampling,
             warmup.shortest,
         )
+        if traced and self._potential.mode == "eager":  # The trace has just been caught out.
+            if not warming:
+                raise RuntimeError(
+                    "The model has stopped agreeing with its trace, so the draws so far are in doubt. If its "
+                    "data change between steps, call clear_cache(); otherwise use pyro.infer.NUTS."
+                )
+            state = State.at(state.position, self._potential)
+            self._find_step_size(self._potential, state)
         if warming and warmup.observe(state, statistics.acceptance_rate):
             self._find_step_size(self._potential, state)
         if not warming:

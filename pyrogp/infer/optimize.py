@@ -1,45 +1,63 @@
 """The posterior mode, by L-BFGS on the traced density."""
 
-from typing import NamedTuple
-
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from pyrogp.infer.density import Potential
 from pyrogp.infer.start import Start
 from pyrogp.infer.tracing import TracedFunction
 
 
-class Mode(NamedTuple):
-    """The best point found, its log density, and whether the search ended by itself."""
+class ModeSearch:
+    """Minimises a model's potential in unconstrained space. The model may change between climbs.
 
-    position: np.ndarray
-    log_density: float
-    converged: bool
+    Attributes:
+        position: The best point so far.
+        log_density: The log density there.
+        converged: Whether the last climb ended by itself.
+        root: Steps are taken along these columns. They start as the axes; ``curvature`` improves them.
+    """
 
+    def __init__(self, start: Start) -> None:
+        self.start, self.position = start, start.layout.pack(start.points[0])
+        self.log_density, self.converged = -np.inf, False
+        self.root: np.ndarray | None = None
 
-class _Objective:
-    """The potential above its starting value, so that tolerances do not depend on the data's units."""
+    def _at(self, position: np.ndarray) -> np.ndarray:
+        self._potential.point[:] = position
+        return self._potential().copy()
 
-    def __init__(self, potential: TracedFunction) -> None:
-        self.potential = potential
-        self.offset = float(potential()[0])
+    def _moved(self, step: np.ndarray) -> np.ndarray:
+        return self.position + (step if self.root is None else self.root @ step)
 
-    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        self.potential.point[:] = position
-        result = self.potential()
+    def _objective(self, step: np.ndarray, offset: float) -> tuple[float, np.ndarray]:
+        """The potential above its starting value, so that tolerances do not depend on the data's units."""
+        result = self._at(self._moved(step))
         if not np.isfinite(result).all():
-            return 1e3, np.zeros_like(position)  # Worse than the start, so the line search steps back.
-        return float(result[0]) - self.offset, result[1:].copy()
+            return 1e3, np.zeros_like(step)  # Worse than the start, so the line search steps back.
+        return float(result[0]) - offset, result[1:] if self.root is None else result[1:] @ self.root
 
+    def climb(self, max_steps: int) -> None:
+        from scipy.optimize import minimize
 
-def find_mode(start: Start, max_steps: int, tolerance: float = 1e-10) -> Mode:
-    """Minimise the potential in unconstrained space from the first starting point."""
-    from scipy.optimize import minimize
+        self._potential = TracedFunction(Potential(self.start.potential_fn, self.start.layout), self.position)
+        offset, zeros = float(self._at(self.position)[0]), np.zeros_like(self.position)
+        options = {"maxiter": max_steps, "maxfun": 4 * max_steps + 50, "ftol": 1e-10, "maxcor": 30}
+        options["gtol"] = 1e-5 if self.root is None else 1e-3  # Along the root, in standard deviations.
+        with threadpool_limits(
+            1, "blas"
+        ):  # SciPy's idle threads would spin on the cores that the model needs.
+            result = minimize(self._objective, zeros, (offset,), "L-BFGS-B", True, options=options)
+        # A line search also fails at a mode, once rounding hides any further gain.
+        self.converged = bool(result.status == 0 or (result.status == 2 and np.abs(result.jac).max() < 0.1))
+        self.position, self.log_density = self._moved(result.x), -(float(result.fun) + offset)
 
-    position = start.layout.pack(start.points[0])
-    objective = _Objective(TracedFunction(Potential(start.potential_fn, start.layout), position))
-    options = {"maxiter": max_steps, "maxfun": 4 * max_steps + 50, "ftol": tolerance, "maxcor": 30}
-    result = minimize(objective, position, jac=True, method="L-BFGS-B", options=options)
-    # A line search also fails at a mode, once rounding hides any further gain.
-    converged = result.status == 0 or (result.status == 2 and np.abs(result.jac).max() < 0.1)
-    return Mode(result.x, -(float(result.fun) + objective.offset), bool(converged))
+    def curvature(self) -> np.ndarray:
+        """The Hessian after a climb, at the cost of a gradient for each parameter."""
+        here, step = self._at(self.position)[1:], 1e-5
+        rows = [self._at(self.position + step * axis)[1:] - here for axis in np.eye(len(here))]
+        hessian = np.nan_to_num(np.array(rows) / step)
+        hessian = (hessian + hessian.T) / 2
+        values, vectors = np.linalg.eigh(hessian)
+        self.root = vectors / np.sqrt(np.abs(values).clip(min=0.1))
+        return hessian

@@ -2,7 +2,7 @@
 
 import sys
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,19 @@ from pyrogp._inputs import ArrayLike, as_points, check_memory, device_of, float_
 from pyrogp.ops.operator import broadcast_shapes
 
 
+class Fused(NamedTuple):
+    """A kernel in the form that ``ops.vecchia`` takes, times an ``amplitude`` at each of two sites.
+
+    ``metric`` is (..., sites, k), and ``variance`` and ``amplitude`` (..., sites); sites may be 1.
+    """
+
+    nu: float
+    axes: Tensor
+    metric: Tensor
+    variance: Tensor
+    amplitude: Tensor
+
+
 class Kernel(Frozen, ABC):
     """An immutable covariance function. Kernels can be added and multiplied.
 
@@ -19,31 +32,76 @@ class Kernel(Frozen, ABC):
         batch_shape: The broadcast batch shape of the parameters.
         dtype: The parameters' dtype, or None if they are all Python numbers.
         device: The parameters' device.
+        num_sites: How many sites it has values for, or None if it holds anywhere.
     """
 
     batch_shape: torch.Size
     dtype: torch.dtype | None
     device: torch.device
+    num_sites: int | None = None
 
     def __call__(self, x1: ArrayLike, x2: ArrayLike = None) -> Tensor:
         """The covariance matrix (..., n, m) between inputs (n, d) and (m, d); (n,) means d = 1."""
         device = device_of(x1, x2, self)
         first = as_points(x1, "x1").to(device)
         second = first if x2 is None else as_points(x2, "x2", first.shape[1]).to(device)
+        self._check_sites(len(first), "x1")
+        if self.num_sites is not None and not torch.equal(first, second):
+            raise ValueError(
+                "This kernel has values for the rows of x1 alone. Build it over both, and slice."
+            )
         check_memory(
             4 * self.batch_shape.numel() * len(first) * len(second),
             f"A {len(first):,} × {len(second):,} covariance matrix",
             "Evaluate it in blocks.",
         )
-        return self._matrix(first, second).to(float_dtype(x1, x2, self.dtype) or torch.get_default_dtype())
+        return self._matrix(first, second, self).to(
+            float_dtype(x1, x2, self.dtype) or torch.get_default_dtype()
+        )
 
     @abstractmethod
-    def _matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """Map float64 blocks (*L, n, d) and (*L, m, d) to covariances (*batch_shape, *L, n, m)."""
+    def _matrix(self, x1: Tensor, x2: Tensor, other: Any) -> Tensor:
+        """Map float64 blocks (*L, n, d) and (*L, m, d) to covariances (*batch_shape, *L, n, m).
+
+        A kernel with values for each site has those of ``x1``; ``other`` is the same kernel for ``x2``.
+        """
 
     def _diagonal(self, x: Tensor) -> Tensor:
         """Map (*L, n, d) to the variances (*batch_shape, *L, n)."""
-        return self._matrix(x.unsqueeze(-2), x.unsqueeze(-2))[..., 0, 0]
+        return self._matrix(x.unsqueeze(-2), x.unsqueeze(-2), self)[..., 0, 0]
+
+    def _fused(self, dim: int) -> Fused | None:
+        """The form for the compiled loop over inputs with ``dim`` columns, if there is one."""
+        return None
+
+    def _at(self, index: Tensor) -> "Kernel":
+        """The kernel for the sites ``index`` (*L, n)."""
+        return self
+
+    def _join(self, other: Any, sizes: tuple[int, int]) -> "Kernel":
+        """The kernel for this one's sites and then ``other``'s."""
+        return self
+
+    def _form(self) -> Any:
+        """What two kernels must share for one to continue the other."""
+        return type(self)
+
+    def _check_sites(self, count: int, name: str) -> None:
+        if self.num_sites not in (None, count):
+            raise ValueError(f"kernel has values for {self.num_sites} sites, but {name} has {count}.")
+
+    def _continued(self, other: Any, count: int, name: str) -> "Kernel":
+        """The kernel at ``count`` other inputs. The user must give it if this one varies by site."""
+        if other is None and self.num_sites is not None:
+            raise ValueError(
+                f"The kernel has one value a site, so it is unknown at {name}. Give predict kernel=, the "
+                "same kernel with the new inputs' values, or build the field over all inputs."
+            )
+        kernel = self if other is None else as_kernel(other)
+        if kernel._form() != self._form():
+            raise ValueError(f"kernel must have the same form as the field's, {self}, but is {kernel}.")
+        kernel._check_sites(count, name)
+        return kernel
 
     def __add__(self, other: Any) -> "Kernel":
         return _Sum(self, as_kernel(other))
@@ -53,24 +111,44 @@ class Kernel(Frozen, ABC):
 
 
 class _Pair(Kernel):
+    _combine: Any
+
     def __init__(self, first: Kernel, second: Kernel) -> None:
         self.first, self.second = first, second
         self.batch_shape = broadcast_shapes(first.batch_shape, second.batch_shape)
         self.dtype = float_dtype(first.dtype, second.dtype)
         self.device = device_of(first, second)
+        if first.num_sites is not None:
+            second._check_sites(first.num_sites, "the kernel it is combined with")
+        self.num_sites = first.num_sites or second.num_sites
+
+    def _matrix(self, x1: Tensor, x2: Tensor, other: Any) -> Tensor:
+        return self._combine(
+            self.first._matrix(x1, x2, other.first), self.second._matrix(x1, x2, other.second)
+        )
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return self._combine(self.first._diagonal(x), self.second._diagonal(x))
+
+    def _at(self, index: Tensor) -> Kernel:
+        return type(self)(self.first._at(index), self.second._at(index))
+
+    def _join(self, other: Any, sizes: tuple[int, int]) -> Kernel:
+        return type(self)(self.first._join(other.first, sizes), self.second._join(other.second, sizes))
+
+    def _form(self) -> Any:
+        return type(self), self.first._form(), self.second._form()
 
 
 class _Sum(_Pair):
-    def _matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return self.first._matrix(x1, x2) + self.second._matrix(x1, x2)
+    _combine = staticmethod(torch.add)
 
     def __repr__(self) -> str:
         return f"({self.first} + {self.second})"
 
 
 class _Product(_Pair):
-    def _matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return self.first._matrix(x1, x2) * self.second._matrix(x1, x2)
+    _combine = staticmethod(torch.mul)
 
     def __repr__(self) -> str:
         return f"{self.first} * {self.second}"
@@ -83,7 +161,7 @@ class _FromGPyTorch(Kernel):
         self.dtype = float_dtype(*module.parameters())
         self.device = device_of(*module.parameters())
 
-    def _matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
+    def _matrix(self, x1: Tensor, x2: Tensor, other: Any) -> Tensor:
         # GPyTorch lines its batch axes up with the inputs' last batch axes; ours come first.
         blocks, rank = x1.dim() - 2, len(self.batch_shape)
         x1, x2 = (x.reshape(x.shape[:-2] + (1,) * rank + x.shape[-2:]) for x in (x1, x2))

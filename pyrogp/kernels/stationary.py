@@ -3,18 +3,19 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyrogp._inputs import ArrayLike, as_count, as_parameter, as_tensor, device_of, float_dtype
-from pyrogp.kernels.base import Kernel
+from pyrogp.kernels.base import Fused, Kernel
 from pyrogp.ops.bessel import matern_correlation
 from pyrogp.ops.operator import broadcast_shapes
 
 
-def _lift(parameter: Tensor, like: Tensor) -> Tensor:
+def lift(parameter: Tensor, like: Tensor) -> Tensor:
     """Put a parameter's batch axes in front of all the axes of ``like``."""
     return parameter.to(like.device).reshape(parameter.shape + (1,) * like.dim())
 
@@ -66,17 +67,31 @@ class Stationary(Kernel):
             )
         return dims
 
-    def _matrix(self, x1: Tensor, x2: Tensor) -> Tensor:
+    def _square(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """The squared distances in length scales."""
         square: Tensor | float = 0.0
         for k, dim in enumerate(self._dims(x1.shape[-1])):
             difference = x1[..., :, None, dim] - x2[..., None, :, dim]
             term = self._chord(difference).square()
-            square = square + (
-                term * _lift(self.length_scale[..., k] ** -2, difference) if self.ard else term
-            )
-        if not self.ard:
-            square = square * _lift(self.length_scale**-2, difference)
-        return _lift(self.scale.square(), difference) * self._correlation(torch.as_tensor(square))
+            square = square + (term * lift(self.length_scale[..., k] ** -2, difference) if self.ard else term)
+        return torch.as_tensor(square if self.ard else square * lift(self.length_scale**-2, difference))
+
+    def _matrix(self, x1: Tensor, x2: Tensor, other: Any) -> Tensor:
+        return lift(self.scale.square(), x1) * self._correlation(self._square(x1, x2))
+
+    def _axes(self, dim: int) -> Tensor:
+        """The inverse length scale (..., dim) of each input column; 0 where it is not in use."""
+        dims, inverse = self._dims(dim), 1 / (self.length_scale if self.ard else self.length_scale[..., None])
+        inverse = inverse.expand(*inverse.shape[:-1], len(dims))
+        return inverse if self.active_dims is None else inverse @ torch.eye(dim).to(inverse)[list(dims)]
+
+    def _fused(self, dim: int) -> Fused | None:
+        if type(self) not in (RBF, Matern) or len(set(self._dims(dim))) < len(self._dims(dim)):
+            return None
+        one = self.scale.new_ones(1)
+        return Fused(
+            getattr(self, "nu", math.inf), self._axes(dim), one.new_ones(1, 0), one, self.scale[..., None]
+        )
 
     def __repr__(self) -> str:
         hidden = ("batch_shape", "dtype", "device")
@@ -162,7 +177,7 @@ class Periodic(Stationary):
         )
 
     def _chord(self, difference: Tensor) -> Tensor:
-        return 2 * torch.sin(math.pi * difference / _lift(self.period, difference))
+        return 2 * torch.sin(math.pi * difference / lift(self.period, difference))
 
     def _correlation(self, square: Tensor) -> Tensor:
         return torch.exp(-0.5 * square)

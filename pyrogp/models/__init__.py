@@ -1,5 +1,6 @@
 """Ready-made models. Each is a short Pyro program, meant to be read and copied."""
 
+from pyrogp.models.spatial import SpatialGP
 from pyrogp.models.two_level import TwoLevelGP
 
-__all__ = ["TwoLevelGP"]
+__all__ = ["SpatialGP", "TwoLevelGP"]

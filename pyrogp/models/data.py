@@ -1,7 +1,7 @@
 """Turning a user's columns into checked float64 tensors."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from pyrogp._inputs import ArrayLike, as_points, as_tensor, describe_rows
 
 
 def _as_times(x: ArrayLike) -> np.ndarray | None:
-    """Datetimes as microseconds in UTC, or None if ``x`` holds something else."""
+    """Datetimes in UTC, to a microsecond or finer, or None if ``x`` holds something else."""
     if isinstance(x, Tensor):
         return None
     try:
@@ -23,7 +23,7 @@ def _as_times(x: ArrayLike) -> np.ndarray | None:
         import pandas as pd
 
         array = pd.to_datetime(array.ravel(), utc=True).tz_localize(None).to_numpy().reshape(array.shape)
-    return array.astype("datetime64[us]") if array.dtype.kind == "M" else None
+    return array.astype(np.promote_types(array.dtype, "datetime64[us]")) if array.dtype.kind == "M" else None
 
 
 def find_epoch(x: ArrayLike) -> str | None:
@@ -76,7 +76,9 @@ def location_and_scale(y: Tensor) -> tuple[float, float]:
     return y.mean().item(), y.std().item()
 
 
-def check_priors(priors: Mapping[str, Any] | None, names: tuple[str, ...]) -> dict[str, Any]:
+def check_priors(
+    priors: Mapping[str, Any] | None, names: tuple[str, ...], vectors: tuple[str, ...] = ()
+) -> dict[str, Any]:
     """Check a user's replacements for the default priors: each a Pyro distribution or a fixed number."""
     for name, prior in (priors or {}).items():
         if name not in names:
@@ -87,4 +89,21 @@ def check_priors(priors: Mapping[str, Any] | None, names: tuple[str, ...]) -> di
             raise ValueError(
                 f"priors[{name!r}] must be a Pyro distribution or a finite number, but is {prior}."
             )
+        shape = getattr(prior, "shape", tuple)() if callable(prior) else np.shape(prior)
+        if shape and name not in vectors:
+            raise ValueError(f"priors[{name!r}] must be for a single number, but has shape {tuple(shape)}.")
     return dict(priors or {})
+
+
+def refuse_covariates(given: Mapping[str, Any], model: str) -> None:
+    """For the ``predict`` of a model that takes none."""
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(f"predict was given {name}, which a {model} does not take.")
+
+
+def in_blocks(draws: Mapping[str, Tensor], size: int, like: Tensor) -> Iterator[dict[str, Tensor]]:
+    """The draws, a few at a time, in the dtype and on the device of ``like``."""
+    size = max(size, 1)
+    for start in range(0, len(next(iter(draws.values()))), size):
+        yield {name: value[start : start + size].to(like) for name, value in draws.items()}

@@ -1,6 +1,7 @@
 """The second level of a two-level model: a Gaussian process on the log length scale along one input."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,6 +33,14 @@ def padded_grid(x: Tensor, size: int | None, pad: float | None) -> Grid:
         return Grid.covering(x, size, pad)
     steps = max(1, min(round(width / typical_gap(x)), max(_MAX_STEPS, len(x.unique()))))
     steps *= math.ceil(64 / steps)
+    occupied = len(((x - x.min()) * (steps / width)).round().unique())
+    if 4 * occupied < min(len(x.unique()), _MAX_STEPS):
+        warnings.warn(
+            f"x is so clustered that its {len(x.unique())} values fall on {occupied} grid points, which hides "
+            f"finer detail. Drop stray inputs, fit the clusters apart, or set grid_size near "
+            f"{(width + 2 * pad) / typical_gap(x):.0f}.",
+            stacklevel=4,
+        )
     margin = math.ceil(pad / width * steps - 1e-6)
     return Grid.covering(x, steps + 1 + 2 * margin, margin * width / steps)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -33,3 +34,18 @@ def draw(name: str, priors: Mapping[str, Any]) -> Tensor:
     if callable(priors[name]):
         return pyro.sample(name, priors[name]).double()
     return pyro.deterministic(name, as_tensor(priors[name], name))
+
+
+def draw_standardized(name: str, priors: Mapping[str, Any], shape: tuple[int, ...] = ()) -> Tensor:
+    """Like ``draw``, for any shape. A normal site is sampled in standard units, so that units never matter."""
+    prior = priors[name]
+    own = prior.shape() if hasattr(prior, "event_shape") else () if callable(prior) else np.shape(prior)
+    if tuple(own) not in ((), shape):
+        raise ValueError(f"priors[{name!r}] must be for one number or the shape {shape}, not {tuple(own)}.")
+    if not callable(prior):
+        return pyro.deterministic(name, as_tensor(prior, name).expand(shape))
+    if not isinstance(prior, dist.Normal):
+        whole = prior if not shape or prior.event_shape else prior.expand(shape).to_event(len(shape))
+        return pyro.sample(name, whole).double()
+    noise = pyro.sample(f"{name}_whitened", normal(0.0, 1.0).expand(shape).to_event(len(shape)))
+    return pyro.deterministic(name, prior.loc + prior.scale * noise)

@@ -32,14 +32,13 @@ class TwoLevelPredictor(Predictor):
     def grid(self) -> Grid:
         return Grid(self.size, self.spacing, self.origin)
 
-    def predict(self, draws: dict[str, Tensor], num_draws: int, x_new: Any, noise: bool) -> Prediction:
+    def predict(
+        self, draws: dict[str, Tensor], num_draws: int, x_new: Any, noise: bool, **given: Any
+    ) -> Prediction:
+        data.refuse_covariates(given, self.name)
         points = data.read_inputs(x_new, "x_new", self.epoch, dim=1).to(self.x.device)
-        count = len(draws["noise_scale"])
-        repeats, step = -(-num_draws // count), max(1, _BLOCK // (self.size + len(self.x)))
-        blocks = [
-            {name: value[k : k + step].double() for name, value in draws.items()}
-            for k in range(0, count, step)
-        ]
+        repeats = -(-num_draws // len(draws["scale"]))
+        blocks = data.in_blocks(draws, _BLOCK // (self.size + len(self.x)), self.x)
         parts = [self._signal(block, points[:, 0], repeats) for block in blocks]
         mean, variance, samples = (torch.cat(values, -2) for values in zip(*parts, strict=True))
         if noise:
@@ -47,12 +46,19 @@ class TwoLevelPredictor(Predictor):
             variance, samples = variance + noise_scale**2, samples + noise_scale * torch.randn_like(samples)
         return Prediction(points, mean, variance.sqrt(), samples.flatten(0, 1)[:num_draws])
 
-    def _signal(self, draws: dict[str, Tensor], x: Tensor, repeats: int) -> tuple[Tensor, Tensor, Tensor]:
-        """For each draw, the signal's mean and variance at x, and ``repeats`` joint samples."""
+    def _marginal(self, draws: dict[str, Tensor]) -> Any:
         field = NonstationaryGMRF(
             self.grid, self._log_length_scale(draws), draws["scale"], loc=draws["loc"][:, None]
         )
-        posterior = field.marginal(draws["noise_scale"][:, None], at=self.x).posterior(self.y)
+        return field.marginal(draws["noise_scale"][:, None], at=self.x)
+
+    def log_likelihood(self, draws: dict[str, Tensor]) -> Tensor:
+        blocks = data.in_blocks(draws, _BLOCK // (self.size + len(self.x)), self.x)
+        return torch.cat([self._marginal(block).log_prob(self.y) for block in blocks])
+
+    def _signal(self, draws: dict[str, Tensor], x: Tensor, repeats: int) -> tuple[Tensor, Tensor, Tensor]:
+        """For each draw, the signal's mean and variance at x, and ``repeats`` joint samples."""
+        posterior = self._marginal(draws).posterior(self.y)
         paths, inside = posterior.rsample((repeats,)), x.clamp(self.x[0], self.x[-1])
         within = posterior.predict(inside)
         results = within.mean.clone(), within.variance.clone(), self.grid.interpolate(paths, inside)

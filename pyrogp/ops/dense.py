@@ -42,3 +42,18 @@ def solve(factor: Tensor, vector: Tensor) -> Tensor:
     shared = shape[len(shape) - factor.dim() + 1 :]
     columns = vector.expand(shape).reshape(shape[: len(shape) - len(shared)].numel(), *shared).movedim(0, -1)
     return torch.linalg.solve_triangular(factor, columns, upper=False).movedim(-1, 0).reshape(shape)
+
+
+def symmetric_exp(matrix: Tensor) -> Tensor:
+    """The exponential of symmetric matrices (..., d, d). Its gradient is finite at repeated eigenvalues."""
+    mean = matrix.diagonal(0, -2, -1).mean(-1)[..., None, None]
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    shape = matrix - mean * identity
+    if matrix.shape[-1] != 2:  # The clamp bounds the number of squarings; NaN still arrives through the mean.
+        return mean.exp() * torch.linalg.matrix_exp(shape.nan_to_num().clamp(-1e3, 1e3).contiguous())
+    # With eigenvalues ±r, it is cosh(r) I + sinh(r) / r · shape, and both factors are smooth in r².
+    square = shape[..., :1, :1].square() + shape[..., :1, 1:].square()
+    r, small = square.clamp(min=1e-6).sqrt(), square < 1e-6
+    even = torch.where(small, 1 + square * (1 / 2 + square / 24), r.cosh())
+    odd = torch.where(small, 1 + square * (1 / 6 + square / 120), r.sinh() / r)
+    return mean.exp() * (even * identity + odd * shape)

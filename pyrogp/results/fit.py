@@ -56,6 +56,8 @@ class Fit:
     def summary(self, sites: str | Sequence[str] | None = None) -> Any:
         """A pandas table of moments, quantiles, bulk ESS and rank-normalised R-hat.
 
+        For a model whose parameters may vary in space, the column ``supported`` says whether they do.
+
         Args:
             sites: The sites to list, element by element. By default all are listed, and a site of over 20
                 elements gets one row: its elements pooled, with their least ESS and greatest R-hat.
@@ -76,7 +78,10 @@ class Fit:
             for index in np.ndindex(*r_hat.shape):
                 label = name + (str(list(index)) if index else "")
                 rows[label] = [*_describe(draws[:, *index]), float(ess[index]), float(r_hat[index])]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
+        if self._predictor is not None and (support := self._predictor.support(self)):
+            table["supported"] = pd.Series({name: p >= 0.95 for name, p in support.items()}, dtype="boolean")
+        return table
 
     def _chosen(self, sites: str | Sequence[str] | None) -> list[str]:
         names = list(self.samples) if sites is None else [sites] if isinstance(sites, str) else list(sites)
@@ -84,22 +89,42 @@ class Fit:
             raise ValueError(f"sites has the unknown names {unknown}; the fit has {list(self.samples)}.")
         return names
 
-    def predict(self, x_new: ArrayLike, noise: bool = False, *, num_draws: int = 400) -> Prediction:
+    def predict(
+        self, x_new: ArrayLike, noise: bool = False, *, num_draws: int = 400, **covariates: ArrayLike
+    ) -> Prediction:
         """The predictive distribution of a ready-made model.
 
         Args:
             x_new: New inputs, in the form and units of those fitted.
             noise: Whether to predict new observations rather than the signal.
             num_draws: How many posterior draws to mix over, and how many joint samples to return.
+            **covariates: Those of the new inputs, under the names that the model's ``fit`` took.
         """
         if self._predictor is None:
             raise ValueError(
-                "predict needs a fit of one of pyrogp.models. For your own model, pass fit.samples to "
-                "field.predict, field.marginal(...).posterior(y) or pyro.infer.Predictive."
+                "predict needs a fit of one of pyrogp.models. For your own model, pass the draws, "
+                "fit.samples[name].flatten(0, 1), to field.predict, a marginal's posterior or Predictive."
             )
         with isolated(self.seed), torch.no_grad():
             draws = self._thinned(as_count(num_draws, "num_draws"))
-            return self._predictor.predict(draws, num_draws, x_new, noise)
+            return self._predictor.predict(draws, num_draws, x_new, noise, **covariates)
+
+    def dic(self) -> float:
+        """The deviance information criterion of a ready-made model; lower is better.
+
+        It is twice the mean deviance less that at the posterior mean, which for a positive site is taken on
+        the log scale. A field under Gaussian noise is integrated out of the likelihood.
+        """
+        if self._predictor is None or self._shape.numel() < 2:
+            raise ValueError("dic needs posterior draws from one of pyrogp.models; a mode is not enough.")
+        draws = self._thinned(1000)
+        centre = {
+            name: (v.log().mean(0).exp() if (v > 0).all() else v.mean(0))[None] for name, v in draws.items()
+        }
+        with torch.no_grad():
+            return (
+                2 * self._predictor.log_likelihood(centre) - 4 * self._predictor.log_likelihood(draws).mean()
+            ).item()
 
     def _thinned(self, count: int) -> dict[str, Tensor]:
         """At most ``count`` draws, evenly spaced over all chains."""
@@ -141,7 +166,7 @@ class Fit:
         chains, draws = self._shape
         subject = "Fit" if self._predictor is None else f"{self._predictor.name} fit"
         title = f"{subject} by {self.method}: {chains} × {draws} draws in {self.seconds:.1f} s"
-        table = self.summary().to_string(float_format="{:.4g}".format)
+        table = self.summary().astype(object).fillna("").to_string(float_format="{:.4g}".format)
         return "\n".join([title, table, *self.problems])
 
 

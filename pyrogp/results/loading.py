@@ -4,7 +4,10 @@ from typing import Any
 
 from pyrogp.results import storage
 from pyrogp.results.fit import Fit
+from pyrogp.results.linked import LinkedPrediction
 from pyrogp.results.prediction import Prediction
+
+_KINDS: dict[str, Any] = {"fit": Fit} | {kind._kind: kind for kind in (Prediction, LinkedPrediction)}
 
 
 def load(path: storage.PathLike) -> Any:
@@ -15,7 +18,7 @@ def load(path: storage.PathLike) -> Any:
     """
     kind, content = storage.read(path)
     try:
-        return {"fit": Fit._restore, "prediction": Prediction._restore}[kind](content)
+        return _KINDS[kind]._restore(content)
     except (KeyError, TypeError) as error:
         raise ValueError(
             f"{path} holds a {kind} that this release cannot open ({error}). It may need a newer pyrogp."

@@ -28,6 +28,12 @@ def _mixture_quantile(loc: Tensor, scale: Tensor, probability: float) -> Tensor:
     return value
 
 
+def _mean_size(loc: Tensor, scale: Tensor) -> Tensor:
+    """E|X| for a normal X."""
+    z = loc / scale
+    return scale * math.sqrt(2 / math.pi) * torch.exp(-0.5 * z * z) + loc * torch.erf(z / math.sqrt(2))
+
+
 class Prediction:
     """The predictive distribution at m inputs, as returned by :meth:`Fit.predict`.
 
@@ -41,6 +47,8 @@ class Prediction:
         samples: Joint draws of shape (draws, m).
     """
 
+    _kind = "prediction"
+
     def __init__(self, x: Tensor, loc: Tensor, scale: Tensor, samples: Tensor) -> None:
         self.x, self.samples = x, samples
         self._loc, self._scale = loc, scale.clamp(min=1e-150)
@@ -51,6 +59,9 @@ class Prediction:
         """The quantile at each input, of shape (m,)."""
         if not 0 < probability < 1:
             raise ValueError(f"probability must lie between 0 and 1, but is {probability}.")
+        return self._quantile(probability)
+
+    def _quantile(self, probability: float) -> Tensor:
         step = max(1, _BLOCK // len(self._loc))
         blocks = zip(self._loc.split(step, 1), self._scale.split(step, 1), strict=True)
         return torch.cat([_mixture_quantile(loc, scale, probability) for loc, scale in blocks])
@@ -65,6 +76,35 @@ class Prediction:
         """The log density of each of m values. For held-out data, predict with ``noise=True``."""
         z = (self._observed(y) - self._loc) / self._scale
         return (-0.5 * z * z - self._scale.log()).logsumexp(0) - math.log(len(z) * math.sqrt(2 * math.pi))
+
+    def _crps(self, y: Tensor) -> Tensor:
+        """E|X - y| - E|X - X'| / 2. In a large mixture, each component meets an even sample of the others."""
+        loc, scale, count = self._loc, self._scale, len(self._loc)
+        shifts = torch.linspace(1, count - 1, min(count - 1, 24)).round().int().tolist()
+        others = [_mean_size(loc - loc.roll(k, 0), scale.hypot(scale.roll(k, 0))).mean(0) for k in shifts]
+        spread = 2 / math.sqrt(math.pi) * scale.mean(0) + (count - 1) * sum(others) / max(len(shifts), 1)
+        return _mean_size(loc - y, scale).mean(0) - spread / (2 * count)
+
+    def score(self, y: ArrayLike, level: float = 0.95) -> Any:
+        """Mean scores against held-out values, as a pandas series. Predict with ``noise=True``; NaN is skipped.
+
+        They are ``rmse``, ``mae``, ``crps`` and ``interval_score``, for which lower is better, and the
+        ``coverage`` of the central interval at ``level`` and the ``log_density``.
+        """
+        import pandas as pd
+
+        values, (low, high) = self._observed(y), self.interval(level)
+        outside = (low - values).clamp(min=0) + (values - high).clamp(min=0)
+        scores = {
+            "rmse": (self.mean - values).square(),
+            "mae": (self.mean - values).abs(),
+            "crps": self._crps(values),
+            "interval_score": high - low + 2 / (1 - level) * outside,
+            "coverage": (outside == 0).double(),
+            "log_density": self.log_prob(values),
+        }
+        means = {name: score[~values.isnan()].mean().item() for name, score in scores.items()}
+        return pd.Series(means | {"rmse": math.sqrt(means["rmse"])})
 
     def _observed(self, y: ArrayLike) -> Tensor:
         values = as_tensor(y, "y").to(self.mean.device)
@@ -95,8 +135,10 @@ class Prediction:
 
     def save(self, path: storage.PathLike) -> None:
         """Write one ``.npz`` file, atomically, for :func:`pyrogp.load`."""
-        content = {"x": self.x, "loc": self._loc, "scale": self._scale, "samples": self.samples}
-        storage.write(path, "prediction", content)
+        storage.write(path, self._kind, self._content())
+
+    def _content(self) -> dict[str, Any]:
+        return {"x": self.x, "loc": self._loc, "scale": self._scale, "samples": self.samples}
 
     @classmethod
     def _restore(cls, content: dict[str, Any]) -> "Prediction":

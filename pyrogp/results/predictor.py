@@ -25,12 +25,22 @@ class Predictor(ABC):
             cls._by_name[cls.name] = cls
 
     @abstractmethod
-    def predict(self, draws: dict[str, Tensor], num_draws: int, x_new: Any, noise: bool) -> Prediction:
+    def predict(
+        self, draws: dict[str, Tensor], num_draws: int, x_new: Any, noise: bool, **given: Any
+    ) -> Prediction:
         """Mix over ``draws``, which have one leading axis, and make ``num_draws`` joint samples."""
 
     @abstractmethod
     def plot(self, fit: Any) -> Any:
         """A matplotlib figure of the fitted model."""
+
+    @abstractmethod
+    def log_likelihood(self, draws: dict[str, Tensor]) -> Tensor:
+        """The log density of the fitted data under each draw."""
+
+    def support(self, fit: Any) -> dict[str, float]:
+        """For each site that switches a part of the model on, the probability that the part matters."""
+        return {}
 
     def state(self) -> dict[str, Any]:
         return {

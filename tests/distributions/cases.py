@@ -1,10 +1,11 @@
 """The fields under contract. Each builds itself from (length scale, scale, loc) and gives its oracle."""
 
+import scipy.linalg
 import torch
 
-from pyrogp import Grid
-from pyrogp.distributions import DenseGP, NonstationaryGMRF, OrnsteinUhlenbeck
-from pyrogp.kernels import Matern
+from pyrogp import Grid, NeighborGraph
+from pyrogp.distributions import NNGP, DenseGP, LowRankGP, SpatialBasis, NonstationaryGMRF, OrnsteinUhlenbeck
+from pyrogp.kernels import Matern, Nonstationary
 from tests import oracles
 
 
@@ -22,6 +23,10 @@ class Case:
 
     def field(self, length_scale, scale, loc=0.0):
         raise NotImplementedError
+
+    def at_new(self, length_scale, scale):
+        """What ``predict`` must be told about the new inputs."""
+        return {}
 
     def covariance(self, length_scale, scale):
         """The joint covariance of the sites, flattened, and then the new inputs."""
@@ -42,6 +47,83 @@ class Dense(Case):
         return scale**2 * (
             oracles.matern(oracles.distances(x, x) / length_scale, 1.5) + 1e-4 * torch.eye(len(x))
         )
+
+
+class Neighbors(Dense):
+    """Every earlier site is a neighbour, so the approximation is exact."""
+
+    def kernel(self, length_scale, scale):
+        return Matern(1.5, length_scale, scale)
+
+    def __init__(self, n):
+        super().__init__(n)
+        self.graphs = {dtype: NeighborGraph(self.x.to(dtype), 12) for dtype in (torch.float32, torch.float64)}
+
+    def field(self, length_scale, scale, loc=0.0):
+        graph = self.graphs[torch.as_tensor(scale).dtype]
+        return NNGP(graph, self.kernel(length_scale, scale), jitter=1e-4, loc=loc)
+
+
+class NeighborsInPyTorch(Neighbors):
+    def kernel(self, length_scale, scale):
+        return Matern(1.5, length_scale, 0.6 * scale) + Matern(1.5, length_scale, 0.8 * scale)
+
+
+class Varying(Neighbors):
+    """The length scale and the scale vary with the first coordinate."""
+
+    lacks = ("at",)
+
+    def kernel(self, length_scale, scale, x=None):
+        length_scale, scale = (torch.as_tensor(value)[..., None] for value in (length_scale, scale))
+        wave = torch.sin((self.x if x is None else x)[:, 0]).to(scale.dtype)
+        return Nonstationary(Matern(1.5), length_scale.log() + wave, scale * (2 + wave))
+
+    def at_new(self, length_scale, scale):
+        return {"kernel": self.kernel(length_scale, scale, self.x_new)}
+
+    def metrics(self, x, length_scale):
+        return (length_scale * x[:, 0].sin().exp())[:, None, None] ** 2 * torch.eye(2)
+
+    def covariance(self, length_scale, scale):
+        x = torch.cat([self.x, self.x_new])
+        correlation = oracles.paciorek(x, self.metrics(x, length_scale), 1.5) + 1e-4 * torch.eye(len(x))
+        return scale**2 * torch.outer(2 + x[:, 0].sin(), 2 + x[:, 0].sin()) * correlation
+
+
+class Elliptic(Varying):
+    def shape(self, x):
+        return torch.stack([x[:, 0].sin(), x[:, 1] / 4, x[:, 1] / 4, -x[:, 0] / 3], -1).reshape(-1, 2, 2)
+
+    def kernel(self, length_scale, scale, x=None):
+        x, scale = self.x if x is None else x, torch.as_tensor(scale)[..., None]
+        size = 2 * torch.as_tensor(length_scale).log()[..., None, None, None] * torch.eye(2)
+        log_metric, wave = (value.to(scale.dtype) for value in (size + self.shape(x), x[:, 0].sin()))
+        return Nonstationary.elliptic(Matern(1.5), log_metric, scale * (2 + wave))
+
+    def metrics(self, x, length_scale):
+        return length_scale**2 * torch.as_tensor(scipy.linalg.expm(self.shape(x).numpy()))
+
+
+class LowRank(Dense):
+    lacks = ("density",)
+
+    def __init__(self, n):
+        super().__init__(n)
+        self.bases = {
+            dtype: SpatialBasis(self.x.to(dtype), Matern(1.5, 2.0), rank=3)
+            for dtype in (torch.float32, torch.float64)
+        }
+
+    def field(self, length_scale, scale, loc=0.0):
+        return LowRankGP(self.bases[torch.as_tensor(scale).dtype], scale * length_scale**0.01, loc=loc)
+
+    def covariance(self, length_scale, scale):
+        """With every site a knot, the basis is the Nyström extension of the kernel's eigenvectors."""
+        cross = oracles.matern(oracles.distances(torch.cat([self.x, self.x_new]), self.x) / 2, 1.5)
+        values, vectors = torch.linalg.eigh(cross[: self.n])
+        root = scale * length_scale**0.01 * cross @ vectors[:, -3:] / (values[-3:] + 1e-8).sqrt()
+        return root @ root.T
 
 
 class OnLine(Case):
@@ -81,4 +163,9 @@ CASES = [
     Dense,
     Ornstein,
     GMRF,
+    Neighbors,
+    NeighborsInPyTorch,
+    Varying,
+    Elliptic,
+    LowRank,
 ]

@@ -63,7 +63,7 @@ def members(case, length_scale, scale, loc, noise_scale, value, noise):
     if "density" not in case.lacks:
         results |= {"log_prob": field.log_prob(value), "whiten": field.whiten(value)}
     if "predict" not in case.lacks:
-        prediction = field.predict(value, case.x_new)
+        prediction = field.predict(value, case.x_new, **case.at_new(length_scale, scale))
         results |= {"predict mean": prediction.mean, "predict variance": prediction.variance}
     return results
 
@@ -107,7 +107,7 @@ def test_marginal_and_posterior(sized, feature):
         y.view(-1)[1::3] = torch.nan
     if feature in sized.lacks:
         if n > 1:
-            with pytest.raises((NotImplementedError, ValueError), match=r"[Uu]se|[Ss]ample"):
+            with pytest.raises((NotImplementedError, ValueError), match=r"Use|Sample|Build"):
                 field.marginal(noise_scale, at).log_prob(y)
         return
 
@@ -124,7 +124,8 @@ def test_marginal_and_posterior(sized, feature):
     mean, covariance = oracles.condition(mean[everything], joint, known, values)
     agrees(marginal.posterior(y), mean[:n], covariance[:n, :n])
     if feature != "at" and "predict" not in sized.lacks:
-        agrees(marginal.posterior(y).predict(sized.x_new), mean[n:first], covariance[n:first, n:first])
+        prediction = marginal.posterior(y).predict(sized.x_new, **sized.at_new(LENGTH, SCALE))
+        agrees(prediction, mean[n:first], covariance[n:first, n:first])
 
 
 def test_everything_missing_leaves_the_prior(case):
@@ -144,7 +145,7 @@ def test_predict(sized):
             field.predict(value, sized.x_new)
         return
     mean, covariance = oracles.condition(mean, covariance, torch.arange(n), value.flatten())
-    prediction = field.predict(value, sized.x_new)
+    prediction = field.predict(value, sized.x_new, **sized.at_new(LENGTH, SCALE))
     agrees(prediction, mean[n:], covariance[n:, n:])
     assert prediction.rsample((3,)).shape == (3, 5)
 

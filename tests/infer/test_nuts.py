@@ -144,3 +144,39 @@ def test_a_kernel_can_be_reused_with_other_data_and_pickled():
     mcmc.run(Y + 100)
     assert mcmc.get_samples()["f"].mean() > 50
     assert pickle.loads(pickle.dumps(mcmc.kernel)).step_size == mcmc.kernel.step_size
+
+
+@pytest.mark.parametrize(
+    "escape",
+    [
+        lambda a: torch.Tensor([a]),
+        lambda a: torch.tensor(data=[a]),
+        lambda a: torch.ones(9).tensor_split(a.abs().long()[None])[0],
+    ],
+    ids=["legacy constructor", "keyword", "tensor_split"],
+)
+def test_unusual_ways_out_of_pytorch_are_noticed(escape):
+    def model():
+        pyro.factor("wall", -20.0 * (escape(pyro.sample("a", dist.Normal(0.0, 1.0))).sum() > 1.5))
+
+    with pytest.warns(RuntimeWarning, match="NumPy or Python|shape depends"):
+        MCMC(NUTS(model, max_tree_depth=2), 1, 1, disable_progbar=True).run()
+
+
+def test_a_trace_that_goes_stale_restarts_warm_up_or_stops():
+    state = {"loc": 0.0}
+
+    def run(change_at):
+        def hook(kernel, params, stage, step):
+            state["loc"] = 50.0 if (stage, step) == change_at else state["loc"]
+
+        state["loc"] = 0.0
+        kernel = NUTS(lambda: pyro.sample("a", dist.Normal(state["loc"], 1.0)))
+        mcmc = MCMC(kernel, 3000, 300, hook_fn=hook, disable_progbar=True)
+        with pytest.warns(RuntimeWarning, match="eagerly"):
+            mcmc.run()
+        return mcmc.get_samples(group_by_chain=True)["a"]
+
+    assert_moments(run(("Warmup", 0)), 50.0, 1.0)
+    with pytest.raises(RuntimeError, match="in doubt"):
+        run(("Sample", 0))

@@ -73,8 +73,8 @@ def test_gpytorch_kernels_are_accepted():
     torch.testing.assert_close(log_prob, DenseGP(x, Matern(1.5, length_scale)).log_prob(value))
     assert torch.autograd.grad(log_prob.sum(), peer.raw_lengthscale)[0].abs().min() > 0
     blocks = torch.randn(3, 4, 2)
-    expected = Matern(1.5, length_scale)._matrix(blocks, blocks)
-    torch.testing.assert_close(as_kernel(peer)._matrix(blocks, blocks), expected)
+    expected = Matern(1.5, length_scale)._matrix(blocks, blocks, None)
+    torch.testing.assert_close(as_kernel(peer)._matrix(blocks, blocks, None), expected)
 
 
 def test_every_form_of_input_agrees():

@@ -176,3 +176,18 @@ def test_accuracy_on_the_papers_signals(name, target):
         results.append(accuracy(TwoLevelGP().fit(x, y, **QUICK | {"seed": seed}), x, truth))
     error, coverage = np.mean(results, 0)
     assert error <= target and 0.92 <= coverage <= 0.99
+
+
+def test_clusters_that_the_grid_cannot_resolve_are_reported():
+    with pytest.warns(UserWarning, match="grid_size"):
+        TwoLevelGP()._prepare(np.r_[X, X + 1e5], np.r_[Y, Y])
+
+
+def test_priors_are_for_single_numbers():
+    with pytest.raises(ValueError, match="single number"):
+        TwoLevelGP(priors={"noise_scale": np.ones(len(X))})
+
+
+def test_nanoseconds_are_kept():
+    times = np.datetime64("2024-01-01", "ns") + 100 * np.arange(len(Y))
+    assert len(TwoLevelGP()._prepare(times, Y)[1].x.unique()) == len(Y)

@@ -17,6 +17,11 @@ aten = torch.ops.aten
 
 _MAX_BYTES = 2**30  # A tape holds every intermediate value. Beyond this, Python's overhead is negligible.
 _ESCAPES = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr", "__reduce_ex__", "__repr__"}
+_ESCAPES |= {
+    "__float__",
+    "__int__",
+    "__index__",
+}  # As torch.Tensor([value]) calls them, unseen by the recorder.
 _SHAPE_ONLY = {
     aten.zeros_like, aten.ones_like, aten.full_like, aten.empty_like,
     aten.new_zeros, aten.new_ones, aten.new_full, aten.new_empty, aten.new_empty_strided,
@@ -57,6 +62,7 @@ class _Recorder(TorchDispatchMode):
         self.varying = storages(point)  # Memory whose contents depend on the input.
         self.created = storages(point)
         self.overwritten: set[int] = set()
+        self.seen: set[int] = set()  # Memory that some operator has been given.
         self.size = 0
         self.problem: str | None = None
 
@@ -71,6 +77,7 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        self.seen |= storages(args, kwargs)
         if self.problem is not None or torch.Tag.inplace_view in op.tags:
             return op(*args, **kwargs)
         reads = set() if op.overloadpacket in _SHAPE_ONLY else storages(args, kwargs)
@@ -131,12 +138,19 @@ class _Watcher(TorchFunctionMode):
         self.recorder = recorder
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(function, "__name__", "")
+        name, kwargs, recorder = getattr(function, "__name__", ""), kwargs or {}, self.recorder
+        given = [*args, *kwargs.values()]
         gathers = name in ("tensor", "as_tensor", "asarray", "new_tensor")
-        leaving = [a for a in args if isinstance(a, list | tuple)] if gathers else args[: name in _ESCAPES]
-        if leaving and storages(leaving) & self.recorder.varying:
-            self.recorder.give_up(f"it hands a sampled value to NumPy or Python ({name})")
-        return function(*args, **(kwargs or {}))
+        leaving = [a for a in given if isinstance(a, list | tuple)] if gathers else args[: name in _ESCAPES]
+        if leaving and storages(leaving) & recorder.varying:
+            recorder.give_up(f"it hands a sampled value to NumPy or Python ({name})")
+        recorder.seen = set()
+        result = function(*args, **kwargs)
+        # Functions such as tensor_split read integers straight from memory.
+        integers = storages([a for a in given if isinstance(a, Tensor) and a.dtype == torch.int64])
+        if integers & recorder.varying - recorder.seen - storages(result) and storages(result):
+            recorder.give_up(f"a shape depends on a sampled value ({name})")
+        return result
 
 
 def record(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[list[Call], Tensor]:

@@ -21,7 +21,7 @@ def _root(square: Array) -> Array:
     return np.sqrt(np.clip(square, 1e-280, 1e8))
 
 
-def _correlation(nu: float, square: Array) -> Array:
+def correlation(nu: float, square: Array) -> Array:
     z, steps = _root(square), math.ceil(nu) - 1
     order = nu - steps
     current = 2 * _scaled_bessel(order, z) / math.gamma(order)
@@ -33,12 +33,12 @@ def _correlation(nu: float, square: Array) -> Array:
 
 
 def matern(square: Array, nu: float, value: Array) -> None:
-    value[...] = _correlation(nu, square)
+    value[...] = correlation(nu, square)
 
 
 def matern_adjoint(square: Array, nu: float, value: Array, value_bar: Array, square_bar: Array) -> None:
     if nu > 1:
-        slope = -_correlation(nu - 1, square) / (4 * (nu - 1))
+        slope = -correlation(nu - 1, square) / (4 * (nu - 1))
     else:  # The cusp at zero has no derivative, and a distance that is exactly zero does not move.
         slope = np.where(square == 0, 0.0, -_scaled_bessel(nu - 1, _root(square)) / (2 * math.gamma(nu)))
     square_bar[...] = value_bar * slope

@@ -1,0 +1,42 @@
+"""Reading covariates, by position or by column name."""
+
+from typing import Any
+
+from torch import Tensor
+
+from pyrogp._inputs import ArrayLike, as_tensor, describe_rows
+
+
+def column_names(table: ArrayLike) -> list[str] | None:
+    """The columns of a data frame, so that predictions can take them in any order."""
+    return [str(name) for name in table.columns] if hasattr(table, "columns") else None
+
+
+def read_covariates(
+    table: ArrayLike, name: str, needed: Tensor, columns: Any = None, width: Any = None
+) -> Tensor:
+    """A matrix with a row for each entry of the mask ``needed``, and finite where that is true."""
+    if columns is not None and (given := column_names(table)) is not None:
+        if missing := [column for column in columns if column not in given]:
+            raise ValueError(f"{name} lacks the columns {missing} of the fit.")
+        table = table.iloc[:, [given.index(column) for column in columns]]
+    values = as_tensor(table, name).detach().to(needed.device)
+    values = values[:, None] if values.dim() == 1 else values
+    if (
+        values.dim() != 2
+        or len(values) != len(needed)
+        or values.shape[1] != (width or max(values.shape[1], 1))
+    ):
+        raise ValueError(
+            f"{name} must have shape ({len(needed)}, {width or 'p'}), not {tuple(values.shape)}."
+        )
+    if (bad := needed & ~values.isfinite().all(1)).any():
+        raise ValueError(f"{name} is NaN or infinite in {describe_rows(bad)}; drop or impute them.")
+    return values
+
+
+def check_varies(values: Tensor, name: str) -> None:
+    """Refuse a column that cannot be told from the intercept."""
+    if (constant := (values == values[0]).all(0)).any():
+        column = int(constant.nonzero()[0])
+        raise ValueError(f"Column {column} of {name} is constant. Drop it; an intercept is always included.")

@@ -1,0 +1,154 @@
+"""A spatial field whose range, scale and noise may vary."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pyro
+
+from pyrogp._inputs import ArrayLike, as_count, check_choice
+from pyrogp._likelihoods import LIKELIHOODS
+from pyrogp.distributions import NNGP
+from pyrogp.models import data, spatial_priors
+from pyrogp.models.methods import run_method
+from pyrogp.models.spatial_mode import find_spatial_mode
+from pyrogp.models.spatial_predictor import SpatialPredictor
+from pyrogp.reparam import WhitenReparam
+from pyrogp.results import Fit
+
+_PARAMETERS = ("range", "scale", "noise")
+_LIKELIHOODS = ("gaussian", "poisson", "negative_binomial", "bernoulli")
+
+
+def spatial_model(spatial: SpatialPredictor, priors: Mapping[str, Any]) -> None:
+    """Gaussian noise lets the field be integrated out; other data need it sampled."""
+    values, design = spatial_priors.sample_parameters(spatial, priors), spatial.design
+    field, trend = NNGP(spatial.graph, design.kernel(values)), design.trend(values)
+    if spatial.likelihood == "gaussian":
+        pyro.sample("y", field.marginal(design.noise_scale(values), offset=trend), obs=spatial.y)
+        return
+    with pyro.poutine.reparam(config={"f": WhitenReparam()}):
+        f = pyro.sample("f", field)
+    pyro.sample("y", spatial.observation(values)(design.at_rows(f) + trend).to_event(1), obs=spatial.y)
+
+
+class SpatialGP:
+    """Regression on scattered sites with an :class:`~pyrogp.distributions.NNGP`.
+
+    A varying parameter is log-linear in its covariates and a smooth field, under a scale that shrinks to
+    zero unless the data support it. A gradient costs O(sites · num_neighbors³).
+
+    Args:
+        nu: The Matérn smoothness; ``math.inf`` is the RBF kernel.
+        vary: Any of "range", "scale" and "noise".
+        anisotropic: Whether the range is an ellipse. If the range varies, so does the ellipse's shape.
+        sphere: Whether x begins with longitude and latitude. Length scales are then in degrees of arc.
+        likelihood: "gaussian", "poisson", "negative_binomial" or "bernoulli".
+        num_neighbors: For the graph.
+        field_prior: "low-rank" builds the smooth fields from a :class:`~pyrogp.distributions.SpatialBasis`.
+            "nngp" gives them a value at every site; that needs method="nuts", and mixes slowly.
+        num_basis: The rank of that basis.
+        field_length_scale: The range of the smooth fields; by default a fifth of the sites' extent.
+        priors: Replacements, each a Pyro distribution or a fixed number in the data's units, for ``loc``,
+            ``coefficients``, ``length_scale``, ``anisotropy``, ``scale``, ``noise_scale``, ``concentration``
+            and ``<parameter>_variation``.
+
+    Reference:
+        Coube-Sisqueille, Banerjee and Liquet, "Nonstationary nearest neighbor Gaussian process".
+    """
+
+    def __init__(
+        self,
+        nu: float = 1.5,
+        vary: str | Sequence[str] = (),
+        anisotropic: bool = False,
+        sphere: bool = False,
+        likelihood: str = "gaussian",
+        num_neighbors: int = 15,
+        *,
+        field_prior: str = "low-rank",
+        num_basis: int = 25,
+        field_length_scale: float | None = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        vary = (vary,) if isinstance(vary, str) else tuple(vary)
+        for name in vary:
+            check_choice(name, "each of vary", _PARAMETERS)
+        likelihood = likelihood.replace("-", "_") if isinstance(likelihood, str) else likelihood
+        check_choice(likelihood, "likelihood", _LIKELIHOODS)
+        check_choice(field_prior, "field_prior", ("low-rank", "nngp"))
+        if "noise" in vary and likelihood != "gaussian":
+            raise ValueError(f"vary has 'noise', but the {likelihood} likelihood has no noise scale.")
+        if not nu > 0:
+            raise ValueError(f"nu must be positive, but is {nu}.")
+        if field_length_scale is not None and not 0 < field_length_scale < math.inf:
+            raise ValueError(f"field_length_scale must be positive, but is {field_length_scale}.")
+        varying = [name for name in _PARAMETERS if name in vary]
+        self._settings: dict[str, Any] = {
+            "nu": float(nu),
+            "varying": varying + ["anisotropy"] * (bool(anisotropic) and "range" in vary),
+            "anisotropic": bool(anisotropic),
+            "sphere": bool(sphere),
+            "likelihood": likelihood,
+            "num_neighbors": as_count(num_neighbors, "num_neighbors"),
+            "field_length_scale": field_length_scale and float(field_length_scale),
+        }
+        self._rank = as_count(num_basis, "num_basis") if vary and field_prior == "low-rank" else None
+        names = *spatial_priors.NAMES, *(f"{name}_variation" for name in self._settings["varying"])
+        self._priors = data.check_priors(priors, names, vectors=("coefficients", "anisotropy"))
+
+    def fit(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        covariates: ArrayLike = None,
+        method: str = "nuts",
+        seed: int | None = None,
+        *,
+        range_covariates: ArrayLike = None,
+        scale_covariates: ArrayLike = None,
+        noise_covariates: ArrayLike = None,
+        offset: ArrayLike = None,
+        **options: Any,
+    ) -> Fit:
+        """Fit the model. ``fit.predict`` takes the same covariates, by the same names.
+
+        Args:
+            x: Inputs of shape (n, d), in any order and with repeats.
+            y: The observations; NaN is missing.
+            covariates: Of shape (n, p), for a linear trend. An intercept is always included.
+            method: "nuts" for the posterior, or "map" for the mode of the parameters.
+            seed: The same seed gives the same fit.
+            range_covariates: Of shape (n, p), for the log range, averaged over the rows of a site.
+            scale_covariates: The same for the log scale.
+            noise_covariates: Of shape (n, p), for the log noise scale.
+            offset: Of shape (n,), a known part of the trend, such as the log exposure of a count.
+            **options: For "nuts", those of :func:`pyrogp.sample`. For "map", ``max_steps``.
+        """
+        given = {"range": range_covariates, "scale": scale_covariates, "noise": noise_covariates}
+        for name, value in given.items():
+            if value is not None and name not in self._settings["varying"]:
+                raise ValueError(
+                    f"{name}_covariates is given, but the {name} is constant: add {name!r} to vary."
+                )
+        spatial, priors = self._prepare(x, y, given | {"mean": covariates, "offset": offset})
+        if method == "nuts" and spatial.likelihood == "gaussian":
+            options.setdefault("full_mass", True)
+        own = {"map": functools.partial(find_spatial_mode, spatial, priors)}
+        return run_method(
+            functools.partial(spatial_model, spatial, priors), spatial, method, seed, options, own
+        )
+
+    def _prepare(self, x: ArrayLike, y: ArrayLike, given: Mapping[str, Any]) -> tuple[SpatialPredictor, Any]:
+        epoch = data.find_epoch(x)
+        inputs = data.read_inputs(x, "x", epoch)
+        if self._settings["anisotropic"] and inputs.shape[1] == 1:
+            raise ValueError("anisotropic=True needs x with two or more columns.")
+        outputs, rows = data.read_rows(inputs, y)
+        if self._settings["likelihood"] != "gaussian":
+            LIKELIHOODS[self._settings["likelihood"]].check(outputs)
+        spatial = SpatialPredictor.of(inputs, outputs, rows, given, self._rank, epoch=epoch, **self._settings)
+        defaults = spatial_priors.default_priors(spatial)
+        data.check_priors(self._priors, tuple(defaults), vectors=tuple(defaults))
+        return spatial, defaults | self._priors

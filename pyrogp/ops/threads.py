@@ -1,0 +1,31 @@
+"""Sharing compiled loops among threads. Numba's own OpenMP layer would not survive a fork."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+
+import torch
+
+_LEAST_COST = 2**17  # Roughly in nanoseconds. Waking a thread for less loses time.
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(size, thread_name_prefix="pyrogp")
+
+
+def share(work: Callable[[Iterator[int]], None], count: int, cost: float) -> None:
+    """Call ``work`` on up to ``torch.get_num_threads()`` threads, which draw tasks from one iterator.
+
+    Tasks must write to separate memory, so that the result does not depend on the number of threads.
+    """
+    tasks, spare = iter(range(count)), torch.get_num_threads() - 1
+    helpers = min(spare, count - 1) if cost >= _LEAST_COST else 0
+    futures = [_pool(os.getpid(), spare).submit(work, tasks) for _ in range(helpers)]
+    try:
+        work(tasks)
+    finally:
+        wait(futures)
+    for future in futures:
+        future.result()
