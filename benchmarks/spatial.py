@@ -108,9 +108,7 @@ CANDIDATES = {
         (0.5, True, False, ()),
         (0.5, True, True, ()),
         (1.5, True, True, ()),
-        (0.5, True, False, ("scale",)),
         (0.5, True, True, ("scale",)),
-        (0.5, True, True, ("range", "scale")),
     ]
 }
 

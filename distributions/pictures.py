@@ -5,16 +5,23 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import torch
 
-from pyrogp import Grid
-from pyrogp.distributions import DenseGP, NonstationaryGMRF, OrnsteinUhlenbeck
-from pyrogp.kernels import RBF, Matern, Periodic
+from pyrogp import Grid, NeighborGraph
+from pyrogp.distributions import NNGP, DenseGP, LowRankGP, SpatialBasis, NonstationaryGMRF, OrnsteinUhlenbeck
+from pyrogp.kernels import RBF, Matern, Nonstationary, Periodic
 
 LINE = Grid(400, 1 / 399)
+SQUARE = Grid((120, 120), 1 / 119)
 
 
 def curves(axes, fields):
     for ax, (title, field) in zip(axes, fields.items(), strict=True):
         ax.plot(LINE.points, field.sample((3,)).T, linewidth=0.9)
+        ax.set_title(title)
+
+
+def images(axes, values):
+    for ax, (title, value) in zip(axes, values.items(), strict=True):
+        ax.imshow(value.reshape(SQUARE.shape).T, origin="lower", extent=(0, 1, 0, 1))
         ax.set_title(title)
 
 
@@ -37,8 +44,32 @@ def nonstationary_gmrf(axes):
     axes[2].set_title("standard deviation, unpadded")
 
 
+def nngp(axes):
+    graph, (east, north) = NeighborGraph(SQUARE.points), (SQUARE.points - 0.5).T
+    tangent = torch.nn.functional.normalize(torch.stack([-north, east], 1))
+    log_metric = 3.5 * tangent[:, :, None] * tangent[:, None] - 7.5 * torch.eye(2)
+    kernels = {
+        "stationary": Matern(1.5, 0.06),
+        "varying range": Nonstationary(Matern(1.5), -2.8 + 3 * east),
+        "elliptic": Nonstationary.elliptic(Matern(1.5), log_metric),
+    }
+    images(axes, {title: NNGP(graph, kernel).sample() for title, kernel in kernels.items()})
+
+
+def low_rank_gp(axes):
+    basis = SpatialBasis(SQUARE.points, Matern(1.5, 0.3))
+    images(
+        axes,
+        {
+            "function 4": basis.matrix[:, 3],
+            "function 25": basis.matrix[:, 24],
+            "a draw": LowRankGP(basis).sample(),
+        },
+    )
+
+
 if __name__ == "__main__":
-    for draw in (dense_gp, ornstein_uhlenbeck, nonstationary_gmrf):
+    for draw in (dense_gp, ornstein_uhlenbeck, nonstationary_gmrf, nngp, low_rank_gp):
         torch.manual_seed(0)
         figure, axes = plt.subplots(1, 3, figsize=(10, 2.8), layout="constrained")
         draw(axes)

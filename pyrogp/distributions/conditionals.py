@@ -1,5 +1,6 @@
 """Gaussian conditionals over blocks of sites: by the compiled loop if the kernel has one, else by PyTorch."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -22,8 +23,8 @@ class Factor(NamedTuple):
     variance: Tensor
 
 
-def _check(values: Tensor) -> Tensor:
-    if validating() and not torch.jit.is_tracing() and not values.isfinite().all():
+def _check(values: Tensor, floor: float = -math.inf) -> Tensor:
+    if validating() and not torch.jit.is_tracing() and not (values > floor).all():
         raise torch.linalg.LinAlgError(
             "A neighbourhood's covariance is numerically singular: sites nearly coincide, or the kernel is "
             "very smooth. Raise the field's jitter."
@@ -57,14 +58,14 @@ class Conditionals:
         shape = broadcast_shapes(*(column.shape[:-1] for column in columns), (len(blocks.points),))
         return self._fused.axes, torch.cat([c.expand(*shape, -1) for c in columns], -1), self._fused.nu
 
-    def factor(self, blocks: Blocks) -> Factor:
-        """The conditionals of the scaled process."""
+    def factor(self, blocks: Blocks, positive: bool = False) -> Factor:
+        """The conditionals of the scaled process. A density needs their variances to be ``positive``."""
         if self._fused is not None:
             table = self._table(self.amplitude.new_zeros(1), blocks)
             weights, variance = vecchia.factor(*table, blocks.tiles, blocks.count)
         else:
             weights, variance = self._in_chunks(blocks)
-        return Factor(weights, _check(variance))
+        return Factor(weights, _check(variance, 0.0 if positive else -math.inf))
 
     def log_density(self, blocks: Blocks, residual: Tensor) -> Tensor:
         """The log density without its 2π, where block i is that of site i."""
@@ -73,7 +74,7 @@ class Conditionals:
         batch = broadcast_shapes(self.kernel.batch_shape, self.noise_variance.shape[:-1])
         if self._fused is not None and broadcast_shapes(batch, value.shape[:-1]).numel() == batch.numel():
             return _check(vecchia.log_density(*self._table(value, blocks), blocks.tiles)) - log_amplitude
-        weights, variance = self.factor(blocks)
+        weights, variance = self.factor(blocks, positive=True)
         error = value - triangular.multiply(weights, blocks.neighbors, value)
         return -0.5 * (variance.log() + error.square() / variance).sum(-1) - log_amplitude
 

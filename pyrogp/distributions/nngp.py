@@ -42,15 +42,19 @@ class NNGP(GaussianField):
         self.graph, self.kernel, self.jitter = graph, as_kernel(kernel), as_jitter(jitter)
         self.kernel._check_sites(graph.num_sites, "the graph (whose distinct rows are graph.points)")
         dtype, device = float_dtype(graph._dtype, self.kernel.dtype), device_of(graph, self.kernel, loc)
+        self._factors: list[Factor] = []  # Filled on first use, and shared with expanded copies.
         super().__init__(loc, self.kernel.batch_shape, (graph.num_sites,), dtype, device)
 
     @lazy_property
     def _conditionals(self) -> Conditionals:
         return Conditionals(self.kernel, self.jitter, self.loc.new_zeros(1), self.graph._coordinates.shape[1])
 
-    @lazy_property
+    @property
     def _factor(self) -> Factor:
-        return self._conditionals.factor(self.graph._blocks)
+        if not self._factors:
+            with torch.enable_grad():
+                self._factors.append(self._conditionals.factor(self.graph._blocks, positive=True))
+        return self._factors[0]
 
     @lazy_property
     def _deviation(self) -> Tensor:

@@ -28,6 +28,7 @@ class _Rows(NamedTuple):
     graph: NeighborGraph
     index: Tensor
     sites: np.ndarray
+    shuffled: bool = False  # Whether rows may come in another order than their sites.
 
     @classmethod
     def at(cls, graph: NeighborGraph, points: np.ndarray) -> "_Rows":
@@ -40,7 +41,8 @@ class _Rows(NamedTuple):
         index = self.index.cpu().numpy()[present]
         kept = np.bincount(index, minlength=self.graph.num_sites) > 0
         index = torch.from_numpy((kept.cumsum() - 1)[index]).to(self.index.device)
-        return _Rows(self.graph if kept.all() else self.graph._among(kept), index, self.sites[kept])
+        graph = self.graph if kept.all() else self.graph._among(kept)
+        return _Rows(graph, index, self.sites[kept], len(self.index) > len(kept))
 
 
 def _take(value: Tensor, index: Tensor) -> Tensor:
@@ -99,7 +101,7 @@ class NNGPMarginal(Marginal):
     def _reduce(self, rows: _Rows, residual: Tensor, noise_scale: Tensor) -> tuple[Evidence, Tensor | float]:
         """The evidence at the sites, and the log density of the rows' scatter about it."""
         variance, scatter = noise_scale.square(), 0.0
-        if len(rows.index) > rows.graph.num_sites or not torch.equal(rows.index, rows.index.sort().values):
+        if len(rows.index) > rows.graph.num_sites or rows.shuffled:
             weight = 1 / variance
             variance = 1 / _site_sums(rows, weight)
             # Normalised weights are exactly 1 for a lone row, whose scatter is then exactly 0.

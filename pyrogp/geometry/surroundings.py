@@ -17,7 +17,7 @@ from pyrogp.geometry.graph import NeighborGraph
 from pyrogp.geometry.search import Search
 
 _ROWS = 2**14  # New points are conditioned this many at a time, which bounds the memory.
-_LEAST_NEAR, _FAR, _THINNING, _REACH = 30, 12, 4, 4.0
+_LEAST_NEAR, _FAR, _THINNING, _REACH = 30, 20, 4, 4.0
 
 
 def _packed(labels: np.ndarray) -> np.ndarray:

@@ -57,7 +57,16 @@ class ModeSearch:
         here, step = self._at(self.position)[1:], 1e-5
         rows = [self._at(self.position + step * axis)[1:] - here for axis in np.eye(len(here))]
         hessian = np.nan_to_num(np.array(rows) / step)
-        hessian = (hessian + hessian.T) / 2
+        return self._precondition((hessian + hessian.T) / 2)
+
+    def _precondition(self, hessian: np.ndarray) -> np.ndarray:
         values, vectors = np.linalg.eigh(hessian)
-        self.root = vectors / np.sqrt(np.abs(values).clip(min=0.1))
+        self._hessian, self.root = hessian, vectors / np.sqrt(np.abs(values).clip(min=0.1))
         return hessian
+
+    def rescale(self, group: slice, ratio: float) -> None:
+        """Multiply standard normal sites by ``ratio``, as the model divides their effect by it."""
+        factor, prior = np.ones_like(self.position), np.zeros_like(self.position)
+        factor[group], prior[group] = ratio, 1.0
+        self.position = self.position * factor
+        self._precondition((self._hessian - np.diag(prior)) / np.outer(factor, factor) + np.diag(prior))

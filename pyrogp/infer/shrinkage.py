@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 _SCALES = np.geomspace(2e-3, 10.0, 240)
+_REACH = 3.0  # The quadratic is not trusted for scales over this many times the current one.
 
 
 class Shrinkage(NamedTuple):
@@ -44,7 +45,7 @@ def shrink(
     for group in groups.values():
         whitened[group] = 1.0
     values, vectors = np.linalg.eigh(hessian - np.diag(whitened))
-    information = vectors * values.clip(min=1e-6) @ vectors.T
+    information = vectors * np.abs(values).clip(min=1e-6) @ vectors.T
     shift, precision, results = information @ position + whitened * position, whitened.copy(), {}
     for name, group in [*groups.items()] * 3:
         rest = np.delete(np.arange(len(position)), group)
@@ -56,6 +57,7 @@ def shrink(
         ratio = (scales[name] / _SCALES[:, None]) ** 2
         total = values.clip(min=0) + ratio
         log_posterior = 0.5 * (np.log(ratio / total) + pull**2 / total).sum(1) + _log_prior(priors[name])
+        log_posterior[_REACH * scales[name] < _SCALES] = -np.inf
         weights = np.exp(log_posterior - log_posterior.max())
         results[name] = Shrinkage(_SCALES, weights / weights.sum())
         precision[group] = (scales[name] / results[name].mode) ** 2

@@ -109,16 +109,18 @@ def find_spatial_mode(
         if spatial.varying:  # A rough climb, to where the curvature is worth measuring.
             search.climb(min(40, max_steps))
             search.curvature()
-        _settle(search, model, pseudo, max_steps)
+        _settle(search, model, pseudo, min(30, max_steps) if free else max_steps)
         for _ in range(_ROUNDS if free else 0):
             posteriors = shrink(search.position, search.curvature(), groups, scales, free)
             ratios = {name: scales[name] / posteriors[name].mode for name in free}
             for name, ratio in ratios.items():
                 priors[f"{name}_variation"] = scales[name] = posteriors[name].mode
-                search.position[groups[name]] *= ratio
-            _settle(search, model, pseudo, max_steps)
+                search.rescale(groups[name], ratio)
             if all(0.75 < ratio < 1.33 for ratio in ratios.values()):
                 break
+            _settle(search, model, pseudo, min(30, max_steps))
+        if free:
+            _settle(search, model, pseudo, max_steps)
         support = {
             f"{name}_support": p.probabilities[p.scales > LEAST_VARIATION].sum()
             for name, p in posteriors.items()

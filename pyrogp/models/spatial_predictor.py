@@ -116,8 +116,10 @@ class SpatialPredictor(Predictor):
             return values
         return (values - fitted.mean(0)) / (1.0 if role == "mean" else fitted.std(0))
 
-    def _design(self, x: Tensor, index: Tensor | None, basis: Tensor | None, covariates: Values) -> Design:
+    def _design(self, x: Tensor, index: Tensor | None, basis: Any, covariates: Values) -> Design:
         frames = None
+        if self.basis is not None:  # Centred, so that an overall parameter is the average over the sites.
+            basis = basis - self.basis.matrix.mean(0)
         if self.sphere and self.anisotropic:
             frames = torch.eye(x.shape[1] + 1).to(x)[1:].repeat(len(x), 1, 1)
             frames[:, :2, :3] = torch.from_numpy(sphere.frames(sphere.canonical(x.cpu().numpy(), "x"))[:, :2])

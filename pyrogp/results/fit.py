@@ -61,11 +61,14 @@ class Fit:
         Args:
             sites: The sites to list, element by element. By default all are listed, and a site of over 20
                 elements gets one row: its elements pooled, with their least ESS and greatest R-hat.
+                A ready-made model's ``*_whitened`` sites are listed only by name.
         """
         import pandas as pd
 
         rows = {}
         for name in self._chosen(sites):
+            if sites is None and self._predictor is not None and name.endswith("_whitened"):
+                continue
             draws, (r_hat, ess) = self.samples[name].flatten(0, 1).double().numpy(), self._diagnostics[name]
             if sites is None and r_hat.numel() > _MAX_ROWS:
                 label = f"{name}[{', '.join(f':{size}' for size in r_hat.shape)}]"

@@ -159,7 +159,7 @@ def test_unusual_ways_out_of_pytorch_are_noticed(escape):
     def model():
         pyro.factor("wall", -20.0 * (escape(pyro.sample("a", dist.Normal(0.0, 1.0))).sum() > 1.5))
 
-    with pytest.warns(RuntimeWarning, match="NumPy or Python|shape depends"):
+    with pytest.warns(RuntimeWarning, match="NumPy|shape depends"):
         MCMC(NUTS(model, max_tree_depth=2), 1, 1, disable_progbar=True).run()
 
 

@@ -103,7 +103,7 @@ def branches_on_a_view(x):
         (lambda x: x * math.exp(x[0]), "Python number"),
         (lambda x: x * torch.from_numpy(np.sign(x.numpy() + 100)), "NumPy"),
         (lambda x: x * (np.asarray(x)[0] > -100), "NumPy"),
-        (lambda x: x * (x.tolist()[0] > -100), "NumPy or Python"),
+        (lambda x: x * (x.tolist()[0] > -100), "NumPy"),
         (lambda x: x[:2] * torch.tensor([x[0], x[1]]).sign(), "Python"),
         (lambda x: x[x > -100], "mask"),
         (lambda x: x.unique(), "shape depends"),

@@ -143,7 +143,7 @@ class _Watcher(TorchFunctionMode):
         gathers = name in ("tensor", "as_tensor", "asarray", "new_tensor")
         leaving = [a for a in given if isinstance(a, list | tuple)] if gathers else args[: name in _ESCAPES]
         if leaving and storages(leaving) & recorder.varying:
-            recorder.give_up(f"it hands a sampled value to NumPy or Python ({name})")
+            recorder.give_up(f"it hands a sampled value to NumPy, or reads it as a Python number ({name})")
         recorder.seen = set()
         result = function(*args, **kwargs)
         # Functions such as tensor_split read integers straight from memory.

@@ -1,0 +1,37 @@
+import pytest
+import torch
+
+from pyrogp import NeighborGraph
+from pyrogp.ops import triangular, vecchia
+
+
+def arguments(entries):
+    graph = NeighborGraph(torch.rand(20, 2), 3)
+    values = torch.cat([torch.randn(2, 20, 1), 1.5 + 0.1 * torch.rand(2, 20, 1 + entries)], -1)
+    values[..., 5:] -= 1.5
+    return graph, (3 + torch.rand(2, 2)).requires_grad_(), values.requires_grad_()
+
+
+@pytest.mark.parametrize("entries", [0, 1, 6])
+def test_operators(entries):
+    graph, axes, values = arguments(entries)
+    ops, tiles = torch.ops.pyrogp, graph._blocks.tiles
+    torch.library.opcheck(ops.vecchia_factor, (axes, values, 1.5, 20, *tiles))
+    torch.library.opcheck(ops.vecchia_density, (axes, values, 1.5, True, *tiles))
+    assert torch.autograd.gradcheck(lambda *a: vecchia.factor(*a, 1.5, tiles, 20), (axes, values))
+    for fused in (False, True):  # A trace made without gradients must still give them.
+        assert torch.autograd.gradcheck(
+            lambda *a, fused=fused: ops.vecchia_density(*a, 1.5, fused, *tiles)[0], (axes, values)
+        )
+
+
+def test_triangular_operators():
+    graph = NeighborGraph(torch.rand(9, 2), 3)
+    pattern = graph._blocks.neighbors, graph._order
+    weights, x = torch.randn(2, 9, 3, requires_grad=True), torch.randn(2, 4, 9, requires_grad=True)
+    torch.library.opcheck(torch.ops.pyrogp.sparse_multiply, (weights, x, pattern[0]))
+    torch.library.opcheck(torch.ops.pyrogp.sparse_solve, (weights, x, *pattern))
+    solution = triangular.solve(weights, *pattern, x.transpose(0, 1))
+    torch.testing.assert_close(
+        solution - triangular.multiply(weights, pattern[0], solution), x.transpose(0, 1)
+    )
