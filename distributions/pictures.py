@@ -6,7 +6,17 @@ import matplotlib.pyplot as plt
 import torch
 
 from pyrogp import Grid, NeighborGraph
-from pyrogp.distributions import NNGP, DenseGP, LowRankGP, SpatialBasis, NonstationaryGMRF, OrnsteinUhlenbeck
+from pyrogp.distributions import (
+    NNGP,
+    RFFTGP,
+    DenseGP,
+    KroneckerAdditive,
+    KroneckerGP,
+    LowRankGP,
+    NonstationaryGMRF,
+    OrnsteinUhlenbeck,
+    SpatialBasis,
+)
 from pyrogp.kernels import RBF, Matern, Nonstationary, Periodic
 
 LINE = Grid(400, 1 / 399)
@@ -68,8 +78,55 @@ def low_rank_gp(axes):
     )
 
 
+def rfft_gp(axes):
+    padded, kernel = SQUARE.padded(0.15), Matern(1.5, 0.15)
+    values = {
+        "periodic": RFFTGP(SQUARE, kernel).sample(),
+        "padded and cropped": padded.crop(RFFTGP(padded, kernel).sample()),
+        "num_modes=4": RFFTGP(SQUARE, kernel, num_modes=4).sample(),
+    }
+    images(axes, values)
+
+
+def lines():
+    side = Grid(120, 1 / 119)
+    return NonstationaryGMRF(side, -1 - 3 * side.points), DenseGP(side.points, RBF(0.15))
+
+
+def kronecker_gp(axes):
+    varying, smooth = lines()
+    pairs = {
+        "GMRF × GMRF": [varying, varying],
+        "GMRF × RBF": [varying, smooth],
+        "RBF × RBF": [smooth, smooth],
+    }
+    images(axes, {title: KroneckerGP(pair).sample() for title, pair in pairs.items()})
+
+
+def kronecker_additive(axes):
+    field = KroneckerAdditive(lines(), {(0, 1): KroneckerGP(lines())})
+    parts = field.marginal(0.1).posterior(y := field.sample()).components
+    images(
+        axes,
+        {
+            "a draw": y,
+            "its main effects": parts[0].mean[:, None] + parts[1].mean,
+            "its interaction": parts[0, 1].mean,
+        },
+    )
+
+
 if __name__ == "__main__":
-    for draw in (dense_gp, ornstein_uhlenbeck, nonstationary_gmrf, nngp, low_rank_gp):
+    for draw in (
+        dense_gp,
+        ornstein_uhlenbeck,
+        nonstationary_gmrf,
+        nngp,
+        low_rank_gp,
+        rfft_gp,
+        kronecker_gp,
+        kronecker_additive,
+    ):
         torch.manual_seed(0)
         figure, axes = plt.subplots(1, 3, figsize=(10, 2.8), layout="constrained")
         draw(axes)

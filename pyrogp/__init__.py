@@ -4,6 +4,7 @@ from pyrogp import distributions, infer, kernels, models, reparam
 from pyrogp._fitting import sample
 from pyrogp._version import __version__
 from pyrogp.geometry import Grid, NeighborGraph
+from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.results import ConvergenceWarning, Fit, Prediction, load
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "Fit",
     "Grid",
     "NeighborGraph",
+    "PaddingWarning",
     "Prediction",
     "__version__",
     "distributions",

@@ -12,6 +12,7 @@ import torch
 from pyro.poutine.messenger import Messenger
 
 from pyrogp._inputs import as_count
+from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer import NUTS
 from pyrogp.infer.chains import Job, run_chains
 from pyrogp.infer.density import SiteValues
@@ -112,14 +113,32 @@ def fit_at_mode(model: Callable[[], Any], search: ModeSearch, seed: int, began: 
 
 
 def _site_values(model: Callable[[], Any], start: Start, draws: np.ndarray) -> dict[str, torch.Tensor]:
-    values = SiteValues(model, start.transforms, start.layout).of_draws(draws.reshape(-1, draws.shape[-1]))
+    sites = SiteValues(model, start.transforms, start.layout)
+    values = sites.of_draws(draws.reshape(-1, draws.shape[-1]))
+    _check_padding(sites, draws.reshape(-1, draws.shape[-1]))
     return {name: value.unflatten(0, draws.shape[:2]).contiguous() for name, value in values.items()}
+
+
+def _check_padding(sites: SiteValues, draws: np.ndarray) -> None:
+    """Pass on a field's warning about its padding if it holds for a quarter of some draws."""
+    chosen, complaints = draws[:: -(-len(draws) // 12)], []
+    for draw in chosen:
+        with warnings.catch_warnings(record=True) as caught, torch.no_grad():
+            warnings.simplefilter("always", PaddingWarning)
+            sites.conditioned(torch.from_numpy(draw))[0]()
+        complaints += [w.message for w in caught if w.category is PaddingWarning][:1]
+    if 4 * len(complaints) >= len(chosen):
+        _warn(complaints[0])
+
+
+def _warn(warning: Any) -> None:
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("pyrogp."):
+        level, frame = level + 1, frame.f_back  # Point the warning at the user's own line.
+    warnings.warn(warning, stacklevel=level)
 
 
 def _report(fit: Fit) -> Fit:
     if fit.problems:
-        level, frame = 1, inspect.currentframe()
-        while frame is not None and frame.f_globals.get("__name__", "").startswith("pyrogp."):
-            level, frame = level + 1, frame.f_back  # Point the warning at the user's own line.
-        warnings.warn(" ".join(fit.problems), ConvergenceWarning, stacklevel=level)
+        _warn(ConvergenceWarning(" ".join(fit.problems)))
     return fit

@@ -36,6 +36,22 @@ def vecchia_covariance(covariance, edges):
     return torch.inverse(root.T @ root)
 
 
+def wrapped(grid, lengths, nu, reach=45):
+    """The correlation matrix of a grid, summed over all periods within ``reach`` length scales."""
+    axes = []
+    for size, step, length in zip(grid.shape, grid.spacing, lengths, strict=True):
+        images = math.ceil(reach * length / (size * step))
+        axes.append((np.arange(-images * size, (images + 1) * size) * step / length) ** 2)
+    r = np.sqrt(sum(np.ix_(*axes)))
+    values = torch.as_tensor(np.exp(-(r**2) / 2)) if nu == math.inf else matern(r, nu)
+    row = values.reshape(
+        [k for total, size in zip(r.shape, grid.shape, strict=True) for k in (total // size, size)]
+    )
+    row = row.sum(tuple(range(0, row.dim(), 2)))
+    index = np.indices(grid.shape).reshape(len(grid.shape), -1)
+    return row[tuple(torch.as_tensor(index[:, :, None] - index[:, None]))]
+
+
 def gmrf_covariance(log_length_scale, scale, step):
     rho = log_length_scale.exp() / math.sqrt(3)
     n = len(rho)

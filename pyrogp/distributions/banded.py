@@ -8,19 +8,18 @@ from torch.distributions.utils import lazy_property
 
 from pyrogp._inputs import ArrayLike, float_dtype
 from pyrogp.distributions.field import GaussianField, Marginal, Posterior
-from pyrogp.distributions.gaussian import Gaussian, Known
-from pyrogp.geometry import Grid
+from pyrogp.distributions.gaussian import Gaussian, Interpolated, Known
+from pyrogp.geometry.grid import Grid, check_grid
 from pyrogp.ops import banded
 
 
 def check_line(grid: Grid, name: str) -> None:
     """Check that a field was given a grid with one axis."""
-    if not isinstance(grid, Grid):
-        raise ValueError(
-            f"grid must be a pyrogp.Grid, such as Grid.covering(x, 200), not {type(grid).__name__}."
-        )
+    check_grid(grid)
     if len(grid.shape) != 1:
-        raise ValueError(f"grid has {len(grid.shape)} axes, but {name} lives on one.")
+        raise ValueError(
+            f"grid has {len(grid.shape)} axes, but {name} lives on one. For more, use KroneckerGP."
+        )
 
 
 def _variance_at(chain: Tensor, position: Tensor) -> Tensor:
@@ -143,26 +142,8 @@ class _BandedPosterior(Posterior):
     def _color(self, noise: Tensor) -> Tensor:
         return banded.color(self._chain, noise) - self._shift
 
+    def _variance_at(self, position: Tensor) -> Tensor:
+        return _variance_at(self._chain, position)
+
     def predict(self, x_new: ArrayLike) -> Gaussian:
-        return _Interpolated(self, self.field._locate(x_new, "x_new"))
-
-
-class _Interpolated(Gaussian):
-    def __init__(self, posterior: _BandedPosterior, position: Tensor) -> None:
-        self._posterior, self._position = posterior, position
-        super().__init__(posterior.batch_shape, position.shape[:1], posterior._dtype, position.device)
-
-    @property
-    def noise_shape(self) -> torch.Size:
-        return self._posterior.noise_shape
-
-    @property
-    def _mean(self) -> Tensor:
-        return self._posterior.field.grid._read(self._posterior._mean, self._position)
-
-    @property
-    def _variance(self) -> Tensor:
-        return _variance_at(self._posterior._chain, self._position)
-
-    def _color(self, noise: Tensor) -> Tensor:
-        return self._posterior.field.grid._read(self._posterior._color(noise), self._position)
+        return Interpolated(self, x_new)

@@ -51,12 +51,12 @@ class GaussianField(Gaussian):
         """The mean at ``count`` other inputs. The user must give it if it varies by site."""
         if loc is not None:
             return per_site(as_parameter(loc, "loc").to(self._device), "loc", (count,), self.batch_shape)
-        if self.loc.shape[-1] != 1:
+        if self.loc.shape[-self.event_dim :].numel() != 1:
             raise ValueError(
                 "loc has one value a site, so it is unknown at other inputs. Give predict the new inputs' "
                 "loc, or subtract the mean from y and leave the field's loc constant."
             )
-        return self.loc
+        return self.loc.flatten(-self.event_dim)
 
     def _whiten(self, residual: Tensor) -> Tensor:
         """The inverse of ``_color``."""
@@ -129,6 +129,13 @@ class Marginal(Gaussian):
         batch_shape = broadcast_shapes(field.batch_shape, self.noise_scale.shape[: -len(rows)])
         dtype = float_dtype(field._dtype, noise_scale) or float_dtype(at)
         super().__init__(batch_shape, rows, dtype, field._device)
+
+    def _read_offset(self, offset: ArrayLike) -> Tensor:
+        """A further mean for each row, whose batch axes become the marginal's too."""
+        value = as_parameter(offset, "offset").to(self._device)
+        value = per_site(value, "offset", self.event_shape, self.batch_shape)
+        self._batch_shape = broadcast_shapes(self.batch_shape, value.shape[: -self.event_dim])
+        return value
 
     def _log_density(self, residual: Tensor, present: Tensor) -> Tensor:
         """The log density without its 2π."""

@@ -130,3 +130,27 @@ class Known(Gaussian):
 
     def _color(self, noise: Tensor) -> Tensor:
         return torch.zeros_like(noise)
+
+
+class Interpolated(Gaussian):
+    """The posterior of a grid field, read between its points. It supplies ``_variance_at(position)``."""
+
+    def __init__(self, posterior: Any, x_new: ArrayLike) -> None:
+        self._posterior, self._grid = posterior, posterior.field.grid
+        self._position = self._grid._locate(x_new, "x_new").to(posterior._device)
+        super().__init__(posterior.batch_shape, self._position.shape[:1], posterior._dtype, posterior._device)
+
+    @property
+    def noise_shape(self) -> torch.Size:
+        return self._posterior.noise_shape
+
+    @property
+    def _mean(self) -> Tensor:
+        return self._grid._read(self._posterior._mean, self._position)
+
+    @property
+    def _variance(self) -> Tensor:
+        return self._posterior._variance_at(self._position)
+
+    def _color(self, noise: Tensor) -> Tensor:
+        return self._grid._read(self._posterior._color(noise), self._position)

@@ -164,7 +164,7 @@ class _LowRankMarginal(Marginal):
         weighted = (self._loadings * (present / self.noise_scale.square())[..., None]).mT
         identity = torch.eye(self._matrix.shape[1]).to(weighted)
         factor = dense.cholesky(identity + weighted @ self._loadings)
-        return torch.cholesky_solve(dense.multiply(weighted, residual)[..., None], factor)[..., 0], factor
+        return dense.solve_both(factor, dense.multiply(weighted, residual)), factor
 
     def _log_density(self, residual: Tensor, present: Tensor) -> Tensor:
         weights, factor = self._regress(residual, present)

@@ -11,15 +11,13 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._inputs import ArrayLike, as_parameter, describe_rows
-from pyrogp._shapes import per_site
+from pyrogp._inputs import ArrayLike, describe_rows
 from pyrogp.distributions.conditionals import Conditionals
 from pyrogp.distributions.field import Marginal, Posterior
 from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.nngp_kriging import Evidence, Kriging
 from pyrogp.geometry import NeighborGraph
 from pyrogp.ops import triangular
-from pyrogp.ops.operator import broadcast_shapes
 
 
 class _Rows(NamedTuple):
@@ -73,10 +71,7 @@ class NNGPMarginal(Marginal):
                 )
         count = len(self._rows.index)
         super().__init__(field, noise_scale, (count,), at)
-        self._offset = per_site(
-            as_parameter(offset, "offset").to(self._device), "offset", (count,), self.batch_shape
-        )
-        self._batch_shape = broadcast_shapes(self.batch_shape, self._offset.shape[:-1])
+        self._offset = self._read_offset(offset)
 
     def _kernel(self, rows: _Rows) -> Any:
         kernel = self.field.kernel

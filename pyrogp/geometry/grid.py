@@ -9,7 +9,15 @@ import torch
 from torch import Tensor
 
 from pyrogp._frozen import Frozen
-from pyrogp._inputs import ArrayLike, ParameterError, as_count, as_points, as_tensor, describe_rows
+from pyrogp._inputs import (
+    ArrayLike,
+    ParameterError,
+    as_count,
+    as_points,
+    as_tensor,
+    check_memory,
+    describe_rows,
+)
 
 
 def _per_axis(value: ArrayLike, name: str, dim: int) -> tuple[float, ...]:
@@ -23,6 +31,10 @@ def _counts(shape: int | Sequence[int], name: str, minimum: int) -> tuple[int, .
     return tuple(as_count(size, name, minimum) for size in np.atleast_1d(shape).tolist())
 
 
+class PaddingWarning(UserWarning):
+    """A periodic field's length scale is too long for its grid's padding."""
+
+
 class Grid(Frozen):
     """A regular grid with one to three axes.
 
@@ -31,6 +43,11 @@ class Grid(Frozen):
         spacing: The step between points, for all axes or for each.
         origin: The coordinates of the first point.
     """
+
+    _inner: torch.Size | None = (
+        None  # Of a padded grid: the original shape, and the length scales allowed for.
+    )
+    _reach: tuple[float, ...] | None = None
 
     def __init__(self, shape: int | Sequence[int], spacing: ArrayLike = 1.0, origin: ArrayLike = 0.0) -> None:
         self.shape = torch.Size(_counts(shape, "shape", 1))
@@ -83,15 +100,56 @@ class Grid(Frozen):
         vars(moved)["device"] = torch.device(device)
         return moved
 
-    def interpolate(self, value: Tensor, x: ArrayLike) -> Tensor:
-        """Read ``value`` (..., *shape) at inputs (m,) or (m, d) by multilinear interpolation: (..., m)."""
+    def padded(self, length_scale: ArrayLike) -> "Grid":
+        """A longer grid for a periodic field, on which this one's opposite edges are nearly independent.
+
+        Each axis gains three length scales at its end, and is rounded up to a size that the FFT is quick at.
+        ``crop`` undoes it, and a fit warns if its length scale turns out longer.
+
+        Args:
+            length_scale: The longest plausible, for all axes or for each. 0 leaves an axis periodic.
+        """
+        from scipy.fft import next_fast_len
+
+        reach, inner = _per_axis(length_scale, "length_scale", len(self.shape)), self._inner or self.shape
+        if min(reach) < 0:
+            raise ValueError(f"length_scale must not be negative, but is {length_scale}.")
+        sizes = [
+            n + math.ceil(3 * length / h - 1e-9)
+            for n, length, h in zip(inner, reach, self.spacing, strict=True)
+        ]
+        check_memory(
+            8 * math.prod(sizes), f"A grid padded to {sizes}", "Use a shorter length scale, or NNGP."
+        )
+        shape = [
+            next_fast_len(size, real=True) if size > n else n for size, n in zip(sizes, inner, strict=True)
+        ]
+        longer = Grid(shape, self.spacing, self.origin).to(self.device)
+        longer._inner = inner
+        longer._reach = tuple(
+            (size - n) * h / 3 for size, n, h in zip(shape, inner, self.spacing, strict=True)
+        )
+        return longer
+
+    def crop(self, value: Tensor) -> Tensor:
+        """The part of ``value`` (..., *shape) that lies on the grid from which this one was padded."""
+        self._check_value(value)
+        return value[(..., *map(slice, self._inner or self.shape))]
+
+    def _check_value(self, value: Tensor) -> None:
         if value.shape[-len(self.shape) :] != self.shape:
             raise ValueError(
                 f"value must end in the grid's shape {tuple(self.shape)}, not {tuple(value.shape)}."
             )
+
+    def interpolate(self, value: Tensor, x: ArrayLike) -> Tensor:
+        """Read ``value`` (..., *shape) at inputs (m,) or (m, d) by multilinear interpolation: (..., m)."""
+        self._check_value(value)
         return self._read(value, self._locate(x, "x").to(value.device))
 
-    def _locate(self, x: ArrayLike, name: str) -> Tensor:
+    def _locate(
+        self, x: ArrayLike, name: str, remedy: str = "Build it over all inputs, with Grid.covering."
+    ) -> Tensor:
         """Inputs as fractional indices, of shape (m, d)."""
         points = as_points(x, name, len(self.shape))
         origin, spacing = points.new_tensor(self.origin), points.new_tensor(self.spacing)
@@ -105,8 +163,7 @@ class Grid(Frozen):
             ends = zip(self.origin, (origin + spacing * last).tolist(), strict=True)
             span = " × ".join(f"[{low:.12g}, {high:.12g}]" for low, high in ends)
             raise (ParameterError if points.requires_grad else ValueError)(
-                f"{name} lies outside the grid {span} in {describe_rows(outside)}. "
-                "Build the grid over all inputs, with Grid.covering."
+                f"{name} lies outside the grid {span} in {describe_rows(outside)}. {remedy}"
             )
         return torch.minimum(position.clamp(min=0), last)
 
@@ -129,3 +186,11 @@ class Grid(Frozen):
 
     def __repr__(self) -> str:
         return f"Grid(shape={tuple(self.shape)}, spacing={self.spacing}, origin={self.origin})"
+
+
+def check_grid(grid: Grid) -> None:
+    """Check that a field was given a grid."""
+    if not isinstance(grid, Grid):
+        raise ValueError(
+            f"grid must be a pyrogp.Grid, such as Grid.covering(x, 200), not {type(grid).__name__}."
+        )

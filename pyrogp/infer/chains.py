@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer.density import Layout, Params
 from pyrogp.infer.isolation import isolated
 
@@ -82,6 +83,7 @@ def _run_chain(job: Job, chain: int, progress: _Progress) -> Chain:
     draws = np.empty((job.num_samples, layout.size))
     with isolated(job.seed, chain), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
+        warnings.simplefilter("ignore", PaddingWarning)  # Only the fitted length scale matters.
         kernel.setup(job.warmup_steps)
         for step in range(-job.warmup_steps, job.num_samples):
             params = kernel.sample(params)

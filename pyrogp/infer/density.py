@@ -77,9 +77,13 @@ class SiteValues:
     def __init__(self, model: Callable[[], Any], transforms: Mapping[str, Any], latent: Layout) -> None:
         self.model, self.transforms, self.latent = model, transforms, latent
 
-    def sites(self, flat: Tensor) -> Params:
+    def conditioned(self, flat: Tensor) -> tuple[Callable[[], Any], Params]:
+        """The model with its latent sites fixed, and their values."""
         given = {name: self.transforms[name].inv(v) for name, v in self.latent.unflatten(flat).items()}
-        model = poutine.condition(self.model, given)
+        return poutine.condition(self.model, given), given
+
+    def sites(self, flat: Tensor) -> Params:
+        model, given = self.conditioned(flat)
         with pyro.validation_enabled(False), torch.no_grad():
             trace = prune_subsample_sites(poutine.trace(model).get_trace())
             discrete = trace.stochastic_nodes

@@ -1,5 +1,6 @@
 """Where chains and optimisers begin."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from pyrogp.distributions.gaussian import Gaussian
+from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer.density import Layout, Params, plate_nesting
 
 _CANDIDATES = 3
@@ -67,10 +69,12 @@ def find_start(
 ) -> Start:
     """Choose ``count`` dispersed points, each the most probable of a few with a finite gradient."""
     total, init_strategy = count * _CANDIDATES, init_strategy or init_near_center
-    nesting = plate_nesting(pyro.poutine.trace(InitMessenger(init_strategy)(model)).get_trace())
-    stacked, potential_fn, transforms, _ = initialize_model(
-        model, num_chains=total, init_strategy=init_strategy, max_plate_nesting=nesting
-    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PaddingWarning)  # Only the fitted length scale matters.
+        nesting = plate_nesting(pyro.poutine.trace(InitMessenger(init_strategy)(model)).get_trace())
+        stacked, potential_fn, transforms, _ = initialize_model(
+            model, num_chains=total, init_strategy=init_strategy, max_plate_nesting=nesting
+        )
     if not stacked:
         raise ValueError("The model has no continuous latent site: there is nothing to infer.")
     candidates = [{name: value[k].detach().clone() for name, value in stacked.items()} for k in range(total)]

@@ -1,6 +1,7 @@
 """Ready-made models. Each is a short Pyro program, meant to be read and copied."""
 
+from pyrogp.models.additive import AdditiveGP
 from pyrogp.models.spatial import SpatialGP
 from pyrogp.models.two_level import TwoLevelGP
 
-__all__ = ["SpatialGP", "TwoLevelGP"]
+__all__ = ["AdditiveGP", "SpatialGP", "TwoLevelGP"]

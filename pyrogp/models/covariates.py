@@ -12,15 +12,21 @@ def column_names(table: ArrayLike) -> list[str] | None:
     return [str(name) for name in table.columns] if hasattr(table, "columns") else None
 
 
+def in_order(table: ArrayLike, name: str, columns: list[str] | None, optional: bool = False) -> ArrayLike:
+    """A data frame's ``columns``. If they are ``optional``, a frame with none of them is taken as it is."""
+    given = column_names(table)
+    if columns is None or given is None or (optional and not set(columns) & set(given)):
+        return table
+    if missing := [column for column in columns if column not in given]:
+        raise ValueError(f"{name} lacks the columns {missing} of the fit.")
+    return table.iloc[:, [given.index(column) for column in columns]]
+
+
 def read_covariates(
     table: ArrayLike, name: str, needed: Tensor, columns: Any = None, width: Any = None
 ) -> Tensor:
     """A matrix with a row for each entry of the mask ``needed``, and finite where that is true."""
-    if columns is not None and (given := column_names(table)) is not None:
-        if missing := [column for column in columns if column not in given]:
-            raise ValueError(f"{name} lacks the columns {missing} of the fit.")
-        table = table.iloc[:, [given.index(column) for column in columns]]
-    values = as_tensor(table, name).detach().to(needed.device)
+    values = as_tensor(in_order(table, name, columns), name).detach().to(needed.device)
     values = values[:, None] if values.dim() == 1 else values
     if (
         values.dim() != 2

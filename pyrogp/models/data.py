@@ -1,7 +1,7 @@
 """Turning a user's columns into checked float64 tensors."""
 
 import datetime
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -100,10 +100,3 @@ def refuse_covariates(given: Mapping[str, Any], model: str) -> None:
     for name, value in given.items():
         if value is not None:
             raise ValueError(f"predict was given {name}, which a {model} does not take.")
-
-
-def in_blocks(draws: Mapping[str, Tensor], size: int, like: Tensor) -> Iterator[dict[str, Tensor]]:
-    """The draws, a few at a time, in the dtype and on the device of ``like``."""
-    size = max(size, 1)
-    for start in range(0, len(next(iter(draws.values()))), size):
-        yield {name: value[start : start + size].to(like) for name, value in draws.items()}

@@ -7,11 +7,11 @@ from typing import Any
 
 import pyro
 import pyro.distributions as dist
-import torch
 from torch import Tensor
 
-from pyrogp.distributions import OrnsteinUhlenbeck
+from pyrogp.distributions import RFFTGP, OrnsteinUhlenbeck
 from pyrogp.geometry import Grid
+from pyrogp.kernels import RBF
 from pyrogp.models.priors import draw, log_normal, log_span, normal
 from pyrogp.reparam import WhitenReparam
 
@@ -60,28 +60,19 @@ def default_priors(x: Tensor, grid: Grid, hyperprior: str | None) -> dict[str, A
     }
 
 
-def sample_log_length_scale(grid: Grid, hyperprior: str | None, priors: Mapping[str, Any]) -> Tensor:
+def sample_log_length_scale(
+    grid: Grid, hyperprior: str | None, priors: Mapping[str, Any], prefix: str = ""
+) -> Tensor:
     """The site ``log_length_scale``: a field over the grid, or with no hyperprior a single number."""
-    loc, scale = draw("hyper_loc", priors), draw("hyper_scale", priors)
+    name = f"{prefix}log_length_scale"
+    loc, scale = draw(f"{prefix}hyper_loc", priors), draw(f"{prefix}hyper_scale", priors)
     if hyperprior is None:
-        return pyro.sample("log_length_scale", dist.Normal(loc, scale))
-    length_scale = draw("hyper_length_scale", priors)
-    if hyperprior == "se":
-        return pyro.deterministic("log_length_scale", loc + scale * _smooth_field(grid, length_scale))
-    with pyro.poutine.reparam(config={"log_length_scale": WhitenReparam()}):
-        return pyro.sample("log_length_scale", OrnsteinUhlenbeck(grid, length_scale, scale, loc=loc))
-
-
-def _smooth_field(grid: Grid, length_scale: Tensor) -> Tensor:
-    """A unit squared-exponential field in O(n log n), from its spectrum on a ring over twice as long."""
-    from scipy.fft import next_fast_len
-
-    size = next_fast_len(5 * grid.shape[0] // 2, real=True)
-    frequency = (
-        2 * math.pi * torch.fft.fftfreq(size, grid.spacing[0], dtype=torch.float64, device=grid.device)
-    )
-    amplitude = (0.5 * torch.log_softmax(-0.5 * (length_scale * frequency) ** 2, -1)).exp()
-    noise = pyro.sample(
-        "log_length_scale_whitened", dist.Normal(torch.zeros_like(frequency), 1.0).to_event(1)
-    )
-    return torch.view_as_real(torch.fft.rfft(amplitude * noise))[: grid.shape[0]].sum(-1)
+        return pyro.sample(name, dist.Normal(loc, scale))
+    length_scale = draw(f"{prefix}hyper_length_scale", priors)
+    if hyperprior == "ar1":
+        with pyro.poutine.reparam(config={name: WhitenReparam()}):
+            return pyro.sample(name, OrnsteinUhlenbeck(grid, length_scale, scale, loc=loc))
+    ring = Grid(grid.padded(grid.shape[0] * grid.spacing[0] / 2).shape, grid.spacing).to(grid.device)
+    field = RFFTGP(ring, RBF(length_scale))
+    noise = pyro.sample(f"{name}_whitened", dist.Normal(field.mean, 1.0).to_event(1))
+    return pyro.deterministic(name, loc + scale * (field.color(noise) / field.stddev)[: grid.shape[0]])

@@ -13,7 +13,7 @@ from pyrogp._likelihoods import LIKELIHOODS, Likelihood
 from pyrogp.distributions import NNGP, SpatialBasis
 from pyrogp.geometry import NeighborGraph, sphere
 from pyrogp.kernels import Matern
-from pyrogp.models import data, spatial_maps
+from pyrogp.models import data, mixing, spatial_maps
 from pyrogp.models.covariates import check_varies, column_names, read_covariates
 from pyrogp.models.spatial_design import Design, Values
 from pyrogp.results import Fit, Prediction
@@ -179,24 +179,16 @@ class SpatialPredictor(Predictor):
 
     def predict_at(self, draws: Values, num_draws: int, x: Tensor, design: Design, noise: bool) -> Prediction:
         parts, repeats = [], -(-num_draws // len(draws["scale"]))
-        for values in data.in_blocks(draws, _BLOCK // (len(self.x) + len(x)), x):
+        for values in mixing.in_blocks(draws, _BLOCK // (len(self.x) + len(x)), x):
             there = self.extended(values, x)
             new = {"x_new": x, "kernel": design.kernel(there), "loc": design.trend(there)}
             if "f" in values:
                 signal = NNGP(self.graph, self.design.kernel(values)).predict(values["f"], **new)
             else:
                 signal = self._marginal(values).posterior(values.get("pseudo_y", self.y)).predict(**new)
-            variance = signal.variance
-            samples = signal.rsample((repeats,)) if repeats else variance.new_empty(0, *variance.shape)
-            if noise and self.likelihood == "gaussian":
-                noise_scale = design.noise_scale(there)
-                variance, samples = (
-                    variance + noise_scale**2,
-                    samples + noise_scale * torch.randn_like(samples),
-                )
-            parts.append((signal.mean, variance, samples))
-        mean, variance, samples = (torch.cat(values, -2) for values in zip(*parts, strict=True))
-        latent = Prediction(x, mean, variance.sqrt(), samples.flatten(0, 1)[:num_draws])
+            part, noisy = mixing.part_of(signal, repeats), noise and self.likelihood == "gaussian"
+            parts.append(mixing.with_noise(part, design.noise_scale(there)) if noisy else part)
+        latent = mixing.mixture(x, parts, num_draws)
         if self.likelihood == "gaussian":
             return latent
         parameters = {name: draws[name].to(x) for name in LIKELIHOODS[self.likelihood].parameters}
@@ -204,7 +196,7 @@ class SpatialPredictor(Predictor):
 
     def log_likelihood(self, draws: dict[str, Tensor]) -> Tensor:
         parts = []
-        for values in data.in_blocks(draws, _BLOCK // len(self.x), self.x):
+        for values in mixing.in_blocks(draws, _BLOCK // len(self.x), self.x):
             if "f" in values:
                 f = self.design.at_rows(values["f"]) + self.design.trend(values)
                 parts.append(self.observation(values)(f).log_prob(self.y).sum(-1))

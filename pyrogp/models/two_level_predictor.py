@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyrogp.distributions import NonstationaryGMRF
 from pyrogp.geometry import Grid
-from pyrogp.models import data
+from pyrogp.models import data, mixing
 from pyrogp.models.forecast import Forecast
 from pyrogp.results import Fit, Prediction, plots
 from pyrogp.results.predictor import Predictor
@@ -38,13 +38,12 @@ class TwoLevelPredictor(Predictor):
         data.refuse_covariates(given, self.name)
         points = data.read_inputs(x_new, "x_new", self.epoch, dim=1).to(self.x.device)
         repeats = -(-num_draws // len(draws["scale"]))
-        blocks = data.in_blocks(draws, _BLOCK // (self.size + len(self.x)), self.x)
-        parts = [self._signal(block, points[:, 0], repeats) for block in blocks]
-        mean, variance, samples = (torch.cat(values, -2) for values in zip(*parts, strict=True))
-        if noise:
-            noise_scale = draws["noise_scale"].double().reshape(-1, 1)
-            variance, samples = variance + noise_scale**2, samples + noise_scale * torch.randn_like(samples)
-        return Prediction(points, mean, variance.sqrt(), samples.flatten(0, 1)[:num_draws])
+        blocks = mixing.in_blocks(draws, _BLOCK // (self.size + len(self.x)), self.x)
+        parts = []
+        for block in blocks:
+            part = self._signal(block, points[:, 0], repeats)
+            parts.append(mixing.with_noise(part, block["noise_scale"][:, None]) if noise else part)
+        return mixing.mixture(points, parts, num_draws)
 
     def _marginal(self, draws: dict[str, Tensor]) -> Any:
         field = NonstationaryGMRF(
@@ -53,7 +52,7 @@ class TwoLevelPredictor(Predictor):
         return field.marginal(draws["noise_scale"][:, None], at=self.x)
 
     def log_likelihood(self, draws: dict[str, Tensor]) -> Tensor:
-        blocks = data.in_blocks(draws, _BLOCK // (self.size + len(self.x)), self.x)
+        blocks = mixing.in_blocks(draws, _BLOCK // (self.size + len(self.x)), self.x)
         return torch.cat([self._marginal(block).log_prob(self.y) for block in blocks])
 
     def _signal(self, draws: dict[str, Tensor], x: Tensor, repeats: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -36,12 +36,17 @@ def multiply(matrix: Tensor, vector: Tensor) -> Tensor:
     return torch.einsum("...mn,...n->...m", matrix, vector)
 
 
-def solve(factor: Tensor, vector: Tensor) -> Tensor:
-    """The inverse of a lower triangular factor (..., n, n) times vector (..., n)."""
+def solve(factor: Tensor, vector: Tensor, upper: bool = False) -> Tensor:
+    """The inverse of a triangular factor (..., n, n) times vector (..., n)."""
     shape = broadcast_shapes(factor.shape[:-1], vector.shape)
     shared = shape[len(shape) - factor.dim() + 1 :]
     columns = vector.expand(shape).reshape(shape[: len(shape) - len(shared)].numel(), *shared).movedim(0, -1)
-    return torch.linalg.solve_triangular(factor, columns, upper=False).movedim(-1, 0).reshape(shape)
+    return torch.linalg.solve_triangular(factor, columns, upper=upper).movedim(-1, 0).reshape(shape)
+
+
+def solve_both(factor: Tensor, vector: Tensor) -> Tensor:
+    """The inverse of ``factor @ factor.mT`` times vector (..., n)."""
+    return solve(factor.mT, solve(factor, vector), upper=True)
 
 
 def symmetric_exp(matrix: Tensor) -> Tensor:

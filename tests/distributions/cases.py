@@ -1,10 +1,22 @@
 """The fields under contract. Each builds itself from (length scale, scale, loc) and gives its oracle."""
 
+import math
+
 import scipy.linalg
 import torch
 
 from pyrogp import Grid, NeighborGraph
-from pyrogp.distributions import NNGP, DenseGP, LowRankGP, SpatialBasis, NonstationaryGMRF, OrnsteinUhlenbeck
+from pyrogp.distributions import (
+    NNGP,
+    RFFTGP,
+    DenseGP,
+    KroneckerAdditive,
+    KroneckerGP,
+    LowRankGP,
+    NonstationaryGMRF,
+    OrnsteinUhlenbeck,
+    SpatialBasis,
+)
 from pyrogp.kernels import Matern, Nonstationary
 from tests import oracles
 
@@ -159,6 +171,113 @@ class GMRF(OnLine):
         return oracles.gmrf_covariance(self.log_length_scale(length_scale), scale, 0.3)
 
 
+class Circulant(OnLine):
+    lacks = ("uneven noise", "missing", "at")
+
+    def field(self, length_scale, scale, loc=0.0):
+        return RFFTGP(self.grid, Matern(1.5, length_scale, scale), loc=loc)
+
+    def on_grid(self, length_scale, scale):
+        return scale**2 * oracles.wrapped(self.grid, [length_scale], 1.5)
+
+
+class Truncated(Circulant):
+    def __init__(self, n):
+        super().__init__(n)
+        self.lacks = Circulant.lacks + ("density",) * (n > 3)
+
+    def field(self, length_scale, scale, loc=0.0):
+        return RFFTGP(self.grid, Matern(1.5, length_scale, scale), loc=loc, num_modes=2)
+
+    def on_grid(self, length_scale, scale):
+        values, vectors = torch.linalg.eigh(super().on_grid(length_scale, scale))
+        return vectors[:, -3:] * values[-3:] @ vectors[:, -3:].T
+
+
+class OnPlane(Case):
+    """An n × 2 grid."""
+
+    def __init__(self, n):
+        super().__init__(n)
+        self.first, self.second = GMRF(n), Ornstein(2)
+        self.second.x_new = self.second.x_new.roll(1)
+        self.x_new = torch.stack([self.first.x_new, self.second.x_new], 1)
+        self.rows = [
+            torch.cat([torch.arange(n).repeat_interleave(2), n + torch.arange(5)]),
+            torch.cat([torch.arange(2).repeat(n), 2 + torch.arange(5)]),
+        ]
+
+    def lines(self, length_scale, scale):
+        one = torch.ones((), dtype=torch.as_tensor(scale).dtype)
+        return [self.first.field(length_scale, scale), self.second.field(length_scale, one)]
+
+    def matrices(self, length_scale, scale):
+        matrices = self.first.covariance(length_scale, scale), self.second.covariance(length_scale, 1.0)
+        return [matrix[rows][:, rows] for matrix, rows in zip(matrices, self.rows, strict=True)]
+
+
+class CirculantPlane(OnPlane):
+    lacks = Circulant.lacks
+
+    def __init__(self, n):
+        super().__init__(n)
+        self.grid = Grid((n, 2), 0.3, -1.0)
+
+    def field(self, length_scale, scale, loc=0.0):
+        return RFFTGP(self.grid, Matern(0.8, length_scale, scale), loc=loc)
+
+    def covariance(self, length_scale, scale):
+        a, b = (oracles.interpolation_matrix(line.x_new, line.points) for line in (self.first, self.second))
+        design = torch.cat([torch.eye(2 * self.n), (a[:, :, None] * b[:, None]).flatten(1)])
+        return scale**2 * design @ oracles.wrapped(self.grid, [length_scale] * 2, 0.8) @ design.T
+
+
+class Kronecker(OnPlane):
+    def field(self, length_scale, scale, loc=0.0):
+        return KroneckerGP(self.lines(length_scale, scale), loc=loc)
+
+    def covariance(self, length_scale, scale):
+        return math.prod(self.matrices(length_scale, scale))
+
+
+class DenseLine(Dense):
+    def __init__(self, n):
+        super().__init__(n)
+        self.x, self.x_new = self.x[:, :1], self.x_new[:, 0]
+
+    def covariance(self, length_scale, scale):
+        x = torch.cat([self.x[:, 0], self.x_new])[:, None]
+        return scale**2 * (
+            oracles.matern(oracles.distances(x, x) / length_scale, 1.5) + 1e-4 * torch.eye(len(x))
+        )
+
+
+class UnevenKronecker(Kronecker):
+    def __init__(self, n):
+        super().__init__(n)
+        self.first = DenseLine(n)
+        self.x_new[:, 0] = self.first.x_new
+
+
+class MainEffects(OnPlane):
+    lacks = ("density",)
+
+    def field(self, length_scale, scale, loc=0.0):
+        return KroneckerAdditive(self.lines(length_scale, scale), loc=loc)
+
+    def covariance(self, length_scale, scale):
+        return sum(self.matrices(length_scale, scale))
+
+
+class Additive(MainEffects):
+    def field(self, length_scale, scale, loc=0.0):
+        interaction = KroneckerGP(self.lines(0.5 * length_scale, scale))
+        return KroneckerAdditive(self.lines(length_scale, scale), {(0, 1): interaction}, loc=loc)
+
+    def covariance(self, length_scale, scale):
+        return sum(self.matrices(length_scale, scale)) + math.prod(self.matrices(0.5 * length_scale, scale))
+
+
 CASES = [
     Dense,
     Ornstein,
@@ -168,4 +287,11 @@ CASES = [
     Varying,
     Elliptic,
     LowRank,
+    Circulant,
+    Truncated,
+    CirculantPlane,
+    Kronecker,
+    UnevenKronecker,
+    MainEffects,
+    Additive,
 ]

@@ -211,7 +211,7 @@ def test_bad_input_is_named(case):
     with pytest.raises(ValueError, match="noise_scale has shape"):
         field.marginal(torch.ones(101))
     with pytest.raises(ValueError, match="y must end in the shape"):
-        field.marginal(0.5).log_prob(y[..., 1:])
+        field.marginal(0.5).log_prob(y[1:])
     y.view(-1)[2] = torch.inf
     with pytest.raises(ValueError, match="y is infinite in row 2"):
         field.marginal(0.5).log_prob(y)

@@ -61,8 +61,9 @@ def test_the_default_priors_are_the_papers():
 
 def test_the_smooth_hyperprior_is_squared_exponential():
     def field(noise):
-        given = {"log_length_scale_whitened": noise}
-        return pyro.condition(length_scale._smooth_field, given)(Grid(40, 0.5), torch.tensor(3.0))
+        priors = {"hyper_loc": 0.0, "hyper_scale": 1.0, "hyper_length_scale": 3.0}
+        model = pyro.condition(length_scale.sample_log_length_scale, {"log_length_scale_whitened": noise})
+        return model(Grid(40, 0.5), "se", priors)
 
     root, lag = torch.autograd.functional.jacobian(field, torch.zeros(100)), 0.5 * torch.arange(40)
     torch.testing.assert_close(root @ root.T, torch.exp(-((lag[:, None] - lag) ** 2) / 18))

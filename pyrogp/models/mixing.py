@@ -1,0 +1,40 @@
+"""From a posterior's draws, a few at a time, to one ``Prediction``."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyrogp.results import Prediction
+
+Part = tuple[
+    Tensor, Tensor, Tensor
+]  # For some draws: means, variances, and joint samples (repeats, draws, m).
+
+
+def in_blocks(draws: Mapping[str, Tensor], size: int, like: Tensor) -> Iterator[dict[str, Tensor]]:
+    """The draws, a few at a time, in the dtype and on the device of ``like``."""
+    size = max(size, 1)
+    for start in range(0, len(next(iter(draws.values()))), size):
+        yield {name: value[start : start + size].to(like) for name, value in draws.items()}
+
+
+def part_of(signal: Any, repeats: int) -> Part:
+    """From a batch of Gaussians."""
+    variance = signal.variance
+    return (
+        signal.mean,
+        variance,
+        signal.rsample((repeats,)) if repeats else variance.new_empty(0, *variance.shape),
+    )
+
+
+def with_noise(part: Part, noise_scale: Tensor) -> Part:
+    mean, variance, samples = part
+    return mean, variance + noise_scale**2, samples + noise_scale * torch.randn_like(samples)
+
+
+def mixture(x: Tensor, parts: Sequence[Part], num_draws: int) -> Prediction:
+    mean, variance, samples = (torch.cat(values, -2) for values in zip(*parts, strict=True))
+    return Prediction(x, mean, variance.sqrt(), samples.flatten(0, 1)[:num_draws])

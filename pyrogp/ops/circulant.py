@@ -1,0 +1,58 @@
+"""A covariance that is circulant along each of the last ``rank`` axes.
+
+Its eigenvalues, the spectrum, are stored as ``rfftn`` stores them. The Hartley transform, Re F - Im F over √n,
+diagonalises it in real numbers and is its own inverse.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrogp.ops.operator import define, flatten_batch
+
+_hartley = define("circulant", "hartley", "Tensor x", lambda x: [x.shape])
+_density = define(
+    "circulant",
+    "circulant_density",
+    "Tensor x, Tensor spectrum",
+    lambda x, spectrum: [x.shape[:1], (*spectrum.shape, 2), spectrum.shape],
+    workspace=2,
+)
+
+
+def half_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """The shape of the spectrum of a grid."""
+    return (*shape[:-1], shape[-1] // 2 + 1)
+
+
+def hartley(x: Tensor, rank: int) -> Tensor:
+    if not x.is_cpu:
+        transform = torch.fft.fftn(x, dim=tuple(range(-rank, 0)), norm="ortho")
+        return transform.real - transform.imag
+    return _hartley(*flatten_batch((x, rank))[1]).reshape(x.shape)
+
+
+@functools.lru_cache(maxsize=8)
+def _mirror(shape: tuple[int, ...]) -> np.ndarray:
+    index = np.indices(shape).reshape(len(shape), -1)
+    index = np.where(2 * index[-1] > shape[-1], -index % np.array(shape)[:, None], index)
+    return np.ravel_multi_index(tuple(index), half_shape(shape))
+
+
+def unfold(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
+    """A value for every frequency of the grid."""
+    index = torch.from_numpy(_mirror(tuple(map(int, shape)))).to(spectrum.device)
+    return spectrum.flatten(-len(shape)).index_select(-1, index).unflatten(-1, tuple(shape))
+
+
+def log_density(x: Tensor, spectrum: Tensor, rank: int) -> Tensor:
+    """The log density of x, without its 2π."""
+    if not x.is_cpu or math.prod(x.shape) == 0:
+        full = unfold(spectrum, x.shape[-rank:])
+        return -0.5 * (full.log() + hartley(x, rank).square() / full).sum(tuple(range(-rank, 0)))
+    batch, flat = flatten_batch((x, rank), (spectrum, rank))
+    return _density(*flat)[0].reshape(batch)
