@@ -1,4 +1,6 @@
-"""Fields on grids: agreement and speed beside Stan with gptools, the FFT's overhead, and the additive surface."""
+"""Fields on grids: agreement and speed beside Stan with gptools, the FFT's overhead, and the additive
+surface.
+"""
 
 import functools
 import itertools
@@ -58,7 +60,10 @@ def line_model(field, noise, y):
 
 
 def run_both(kind, size, noise, whitened):
-    """One chain of 100 + 100 each. ESS is the mean over 16 sites, since the least of so few draws is noise."""
+    """One chain of 100 + 100 each.
+
+    ESS is the mean over 16 sites, since the least of so few draws is noise.
+    """
     torch.manual_seed(size)
     graph, kept, one = line_graph(size), np.arange(0, size, size // 16), torch.ones((), dtype=torch.float64)
     where = {"dense": (DenseGP, graph.points), "graph": (NNGP, graph), "FFT": (RFFTGP, Grid(size))}[kind]
@@ -67,10 +72,13 @@ def run_both(kind, size, noise, whitened):
     model = pyro.poutine.reparam(
         functools.partial(line_model, field, noise, y), {"f": WhitenReparam()} if whitened else {}
     )
-    fit = pyrogp.sample(model, num_chains=1, warmup_steps=100, num_samples=100, seed=0, progress_bar=False)
+    fit = pyrogp.sample(
+        model, num_chains=1, warmup_steps=100, num_samples=100, seed=0, reparam=None, progress_bar=False
+    )
     given = {"n": size, "kind": KINDS.index(kind), "whitened": int(whitened), "noise": noise, "y": y}
     peer = functools.partial(
-        harness.run_peer, "run_stan", program="scaling", wanted=["f"], num_chains=1, num_warmup=100, num_samples=100,
+        harness.run_peer, "run_stan", program="scaling", wanted=["f"], num_chains=1, num_warmup=100,
+        num_samples=100,
         kept=kept + 1, num_kept=len(kept), **given, **stan_edges(graph),
     )  # fmt: skip
     return speed_of({"f": fit.samples["f"][..., kept], "seconds": fit.seconds}), peer
@@ -81,7 +89,9 @@ def speed_of(run):
 
 
 def scaling(sizes=(2**4, 2**7, 2**10, 2**14)):
-    """At the largest size Stan's graph field takes minutes, so it runs only in its better form of the size before."""
+    """At the largest size Stan's graph field takes minutes, so it runs only in its better form of the size
+    before.
+    """
     torch.set_num_threads(1)
     run_both("graph", 16, 1.0, True), run_both("FFT", 16, 1.0, False)  # Loads the compiled loops.
     rows = {}

@@ -10,12 +10,13 @@ import torch
 from benchmarks import harness
 from examples.signals import SIGNALS, accuracy, simulate
 from pyrogp import Grid
+from pyrogp._engine.density import Layout, Potential
+from pyrogp._engine.start import init_near_center
+from pyrogp._engine.tracing import TracedFunction
 from pyrogp.distributions import NonstationaryGMRF
 from pyrogp.infer import NUTS
-from pyrogp.infer.density import Layout, Potential
-from pyrogp.infer.start import init_near_center
-from pyrogp.infer.tracing import TracedFunction
 from pyrogp.models import TwoLevelGP
+from pyrogp.reparam import WhitenReparam
 
 SITES = ["log_length_scale", "hyper_loc", "hyper_length_scale", "scale", "noise_scale"]
 QUIET = {"num_chains": 2, "progress_bar": False}
@@ -85,6 +86,7 @@ def steps_a_second(kernel, start, draws):
 
 def stock():
     model = TwoLevelGP(pad=30 / 511)._prepare(*simulate("bumps", 0)[:2])[0]
+    model = pyro.poutine.reparam(model, {"log_length_scale": WhitenReparam()})
     start, potential_fn, _, _ = pyro.infer.mcmc.util.initialize_model(model, init_strategy=init_near_center)
     layout, fixed = Layout(start), {"step_size": 1e-4, "adapt_step_size": False, "max_tree_depth": 6}
     flat = layout.flatten(start)

@@ -1,4 +1,5 @@
-"""Emulating a made-up lift curve with a ridge at Mach 1, from an uneven 34 × 33 grid that lacks a quarter of its runs.
+"""Emulating a made-up lift curve with a ridge at Mach 1, from an uneven 34 × 33 grid that lacks a quarter of
+its runs.
 
 Run: python examples/emulator.py [map | nuts] [folder for the plot]
 """
@@ -13,7 +14,9 @@ from pyrogp.models import AdditiveGP
 
 
 def simulate():
-    """The grid, which is densest near Mach 1; the lift, with the simulator's jitter; and the runs that are lacking."""
+    """The grid, which is densest near Mach 1; the lift, with the simulator's jitter; and the runs that are
+    lacking.
+    """
     rng, mach = (
         np.random.default_rng(0),
         1 + np.sinh(np.linspace(np.arcsinh(-1.0), np.arcsinh(6.25), 34)) * 0.8,

@@ -1,4 +1,6 @@
-"""Trees on Barro Colorado Island (Condit et al. 2019), after Hoffmann and Onnela. A fifth of the squares are unseen.
+"""Trees on Barro Colorado Island (Condit et al. 2019), after Hoffmann and Onnela.
+
+A fifth of the squares are unseen.
 
 Run: python examples/trees.py bci_tachve.csv [folder for the plot]
 """
@@ -18,7 +20,6 @@ from scipy.ndimage import gaussian_filter
 import pyrogp
 from pyrogp.distributions import RFFTGP
 from pyrogp.kernels import Matern
-from pyrogp.reparam import WhitenReparam
 
 STEP = 20.0  # Metres.
 
@@ -64,7 +65,7 @@ def held_out_errors(fit, grid, counts, seen):
 
 def main(path, folder="out"):
     grid, counts, seen = args = load(path)
-    fit = pyrogp.sample(pyro.poutine.reparam(model, {"f": WhitenReparam()}), *args, num_chains=2, seed=0)
+    fit = pyrogp.sample(model, *args, num_chains=2, seed=0)
     print(fit, pd.Series(held_out_errors(fit, *args)).to_string(), sep="\n")
 
     figure, axes = plt.subplots(1, 2, figsize=(11, 2.9), layout="constrained")

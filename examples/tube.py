@@ -17,7 +17,6 @@ import torch
 import pyrogp
 from pyrogp.distributions import NNGP
 from pyrogp.kernels import RBF
-from pyrogp.reparam import WhitenReparam
 
 
 def model(graph, zone, degree, log_passengers, seen):
@@ -48,7 +47,7 @@ CAPS = ("zone", 6), ("degree", 5)
 
 def main(stations_path, edges_path, folder="out"):
     graph, _, _, log_passengers, seen = args = load(stations_path, edges_path)
-    fit = pyrogp.sample(pyro.poutine.reparam(model, {"f": WhitenReparam()}), *args, seed=0)
+    fit = pyrogp.sample(model, *args, seed=0)
     unseen = np.setdiff1d(np.arange(graph.num_sites), seen)
     error = (fit.samples["mean"].mean((0, 1)) - log_passengers)[unseen].square().mean().sqrt()
     print(

@@ -8,17 +8,20 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pyro
 import torch
 from pyro.poutine.messenger import Messenger
 
-from pyrogp._inputs import as_count
+from pyrogp._engine.density import SiteValues
+from pyrogp._engine.isolation import isolated, resolve_seed
+from pyrogp._engine.optimize import ModeSearch
+from pyrogp._engine.start import Start, find_start, init_near_center
+from pyrogp._inputs import as_count, check_choice
 from pyrogp.geometry.grid import PaddingWarning
-from pyrogp.infer import NUTS
+from pyrogp.infer import NUTS, AutoField, variational
 from pyrogp.infer.chains import Job, run_chains
-from pyrogp.infer.density import SiteValues
-from pyrogp.infer.isolation import isolated, resolve_seed
-from pyrogp.infer.optimize import ModeSearch
-from pyrogp.infer.start import Start, find_start, init_near_center
+from pyrogp.reparam import WhitenReparam
+from pyrogp.reparam.auto import ReparameterizedModel, find_fields, tune
 from pyrogp.results import ConvergenceWarning, Fit
 
 
@@ -31,6 +34,17 @@ class _ObserveTensors(Messenger):
             msg["value"] = value if isinstance(value, torch.Tensor) else torch.from_numpy(np.array(value))
 
 
+def _reparameterized(
+    model: Callable[[], Any], reparam: Any, init_strategy: Any = None
+) -> ReparameterizedModel:
+    if not reparam:
+        return ReparameterizedModel(model, {})
+    check_choice("auto" if reparam is True else reparam, "reparam", ("auto", "whiten"))
+    if reparam == "whiten":
+        return ReparameterizedModel(model, {name: WhitenReparam() for name in find_fields(model)})
+    return ReparameterizedModel(model, *tune(model, init_strategy))
+
+
 def sample(
     model: Callable[..., Any],
     *args: Any,
@@ -39,9 +53,10 @@ def sample(
     num_chains: int = 4,
     seed: int | None = None,
     model_kwargs: Mapping[str, Any] | None = None,
+    reparam: str | None = "auto",
     target_accept_prob: float = 0.8,
     max_tree_depth: int = 10,
-    full_mass: bool | Sequence[tuple[str, ...]] = False,
+    full_mass: bool | Sequence[tuple[str, ...]] | None = None,
     init_strategy: Callable[..., Any] | None = None,
     parallel: bool | None = None,
     progress_bar: bool = True,
@@ -56,9 +71,12 @@ def sample(
         num_chains: The number of chains.
         seed: The same seed gives the same draws. The caller's random state is neither used nor changed.
         model_kwargs: The model's keyword arguments.
+        reparam: For fields that have no handler of their own: "auto" runs
+            :func:`~pyrogp.reparam.auto_reparam`, "whiten" whitens them, and None leaves them centred.
         target_accept_prob: Raise it towards 1 if transitions diverge.
         max_tree_depth: A transition takes at most ``2 ** max_tree_depth`` gradients.
         full_mass: True to learn correlations among all sites, or tuples of the sites to learn them among.
+            By default, True for a model with reparameterised fields and at most 1,000 parameters.
         init_strategy: A Pyro strategy such as ``init_to_value``. By default, chains start apart, near the
             prior's centre.
         parallel: Whether to run chains on separate processes; by default, on Linux when no GPU is in use.
@@ -75,9 +93,17 @@ def sample(
     counts = as_count(warmup_steps, "warmup_steps", 0), as_count(num_samples, "num_samples")
     if not 0 < target_accept_prob < 1:
         raise ValueError(f"target_accept_prob must lie between 0 and 1, but is {target_accept_prob}.")
-    bound = _ObserveTensors()(functools.partial(model, *args, **(model_kwargs or {})))
+    num_chains = as_count(num_chains, "num_chains")
+    bound: Any = _ObserveTensors()(functools.partial(model, *args, **(model_kwargs or {})))
     with isolated(seed):
-        start = find_start(bound, as_count(num_chains, "num_chains"), init_strategy)
+        bound = _reparameterized(bound, reparam, init_strategy)
+        start = find_start(bound, num_chains, init_strategy)
+        if full_mass is None:
+            full_mass = bool(bound.config) and start.layout.size <= 1000
+        elif not isinstance(full_mass, bool):
+            full_mass = [
+                tuple(k + bound.config[k].suffix if k in bound.config else k for k in b) for b in full_mass
+            ]
         kernel = NUTS(
             bound,
             target_accept_prob=target_accept_prob,
@@ -99,9 +125,33 @@ def maximize(model: Callable[[], Any], seed: int | None = None, max_steps: int =
     """The mode of the posterior of the unconstrained sites, as a fit with a single draw."""
     began, seed = time.perf_counter(), resolve_seed(seed)
     with isolated(seed):
+        model = _reparameterized(model, "whiten")
         search = ModeSearch(find_start(model, 1))
         search.climb(as_count(max_steps, "max_steps"))
         return fit_at_mode(model, search, seed, began)
+
+
+def approximate(
+    model: Callable[[], Any],
+    seed: int | None = None,
+    num_samples: int = 1000,
+    max_steps: int = 10_000,
+    learning_rate: float = 0.05,
+    progress_bar: bool = True,
+) -> Fit:
+    """Draws from an ``AutoField`` guide, trained until its ELBO stops rising."""
+    began, seed, count = time.perf_counter(), resolve_seed(seed), as_count(num_samples, "num_samples")
+    if not 0 < learning_rate < np.inf:
+        raise ValueError(f"learning_rate must be positive, but is {learning_rate}.")
+    with isolated(seed):
+        pyro.clear_param_store()  # The caller's comes back afterwards.
+        guide = AutoField(model)
+        elbo, converged = variational.train(
+            model, guide, as_count(max_steps, "max_steps"), learning_rate, progress_bar
+        )
+        samples = variational.draw(guide, count)
+    stats = {"elbo": elbo[None], "converged": torch.tensor([[converged]])}
+    return _report(Fit(samples, stats, method="svi", seed=seed, seconds=time.perf_counter() - began))
 
 
 def fit_at_mode(model: Callable[[], Any], search: ModeSearch, seed: int, began: float, **stats: float) -> Fit:
@@ -114,7 +164,8 @@ def fit_at_mode(model: Callable[[], Any], search: ModeSearch, seed: int, began: 
 
 def _site_values(model: Callable[[], Any], start: Start, draws: np.ndarray) -> dict[str, torch.Tensor]:
     sites = SiteValues(model, start.transforms, start.layout)
-    values = sites.of_draws(draws.reshape(-1, draws.shape[-1]))
+    hidden = [name + handler.suffix for name, handler in getattr(model, "config", {}).items()]
+    values = sites.of_draws(draws.reshape(-1, draws.shape[-1]), hidden)
     _check_padding(sites, draws.reshape(-1, draws.shape[-1]))
     return {name: value.unflatten(0, draws.shape[:2]).contiguous() for name, value in values.items()}
 

@@ -1,4 +1,7 @@
-"""Runs ``stan/<program>.stan`` with gptools' functions. The time is Stan's own: no compiling, and no parsing."""
+"""Runs ``stan/<program>.stan`` with gptools' functions.
+
+The time is Stan's own: no compiling, and no parsing.
+"""
 
 import importlib.util
 import re

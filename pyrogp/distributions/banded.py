@@ -9,6 +9,7 @@ from torch.distributions.utils import lazy_property
 from pyrogp._inputs import ArrayLike, float_dtype
 from pyrogp.distributions.field import GaussianField, Marginal, Posterior
 from pyrogp.distributions.gaussian import Gaussian, Interpolated, Known
+from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.geometry.grid import Grid, check_grid
 from pyrogp.ops import banded
 
@@ -67,12 +68,38 @@ class BandedField(GaussianField):
     def _locate(self, x: ArrayLike, name: str) -> Tensor:
         return self.grid._locate(x, name).to(self._device)
 
+    _has_transport = True
+
+    def _transport(self, surrogate: Surrogate) -> Transport:
+        return _BandedTransport(self, surrogate)
+
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None) -> Marginal:
         return _BandedMarginal(self, noise_scale, at)
 
     def predict(self, value: ArrayLike, x_new: ArrayLike) -> Gaussian:
         read = self.grid._read(self._accept(value, "value", self.event_shape), self._locate(x_new, "x_new"))
         return Known(read, self.batch_shape, float_dtype(self._dtype, value))
+
+
+class _BandedTransport(Transport):
+    """Exact, except that a site with no precision has no shift either."""
+
+    def __init__(self, field: BandedField, surrogate: Surrogate) -> None:
+        precision, shift = surrogate.precision, surrogate.shift
+        known = precision > 0
+        data = torch.where(known, shift / torch.where(known, precision, 1.0), 0.0) - field.loc
+        position = torch.arange(field.event_shape[0]).to(data)
+        self.field, self._chain = field, banded.condition(field._bands, position, precision, data)[1]
+
+    def color(self, noise: Tensor) -> Tensor:
+        return banded.color(self._chain, noise)
+
+    def whiten(self, residual: Tensor) -> Tensor:
+        return banded.whiten(self._chain, residual)
+
+    @property
+    def log_det(self) -> Tensor:
+        return -0.5 * self._chain[..., 0].log().sum(-1)
 
 
 class _BandedMarginal(Marginal):

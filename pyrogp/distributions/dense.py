@@ -9,6 +9,7 @@ from torch.distributions.utils import lazy_property
 from pyrogp._inputs import ArrayLike, as_jitter, as_points, check_memory, device_of, float_dtype
 from pyrogp.distributions.field import GaussianField, Marginal, Posterior
 from pyrogp.distributions.gaussian import Gaussian
+from pyrogp.distributions.transport import MatrixTransport, Surrogate, Transport
 from pyrogp.kernels.base import Kernel, as_kernel
 from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
@@ -72,13 +73,21 @@ class DenseGP(GaussianField):
     def _whiten(self, residual: Tensor) -> Tensor:
         return dense.solve(self._factor, residual)
 
+    _has_transport = True
+
+    def _transport(self, surrogate: Surrogate) -> Transport:
+        return MatrixTransport(self, self._factor, surrogate)
+
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None) -> Marginal:
         return _DenseMarginal(self, noise_scale, at)
 
     def predict(
         self, value: ArrayLike, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: Any = None
     ) -> Gaussian:
-        """As :meth:`GaussianField.predict`. If ``loc`` or ``kernel`` vary by site, give those of ``x_new``."""
+        """As :meth:`GaussianField.predict`.
+
+        If ``loc`` or ``kernel`` vary by site, give those of ``x_new``.
+        """
         noise = self._whiten(self._accept(value, "value", self.event_shape) - self.loc)
         evidence = self.x, self.x.new_ones(len(self.x)), self._factor, noise
         return _Kriging(self, evidence, x_new, loc, kernel, self.batch_shape, float_dtype(self._dtype, value))

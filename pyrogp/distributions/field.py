@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, as_parameter, describe_rows, float_dtype, validating
+from pyrogp._inputs import ArrayLike, as_parameter, check_memory, describe_rows, float_dtype, validating
 from pyrogp._shapes import per_site
 from pyrogp.distributions.gaussian import Gaussian
+from pyrogp.distributions.transport import MatrixTransport, Surrogate, Transport, matrix_of
 from pyrogp.ops.operator import broadcast_shapes
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -17,7 +18,7 @@ HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 def sum_last(value: Tensor, dims: int) -> Tensor:
     """Sum over the last ``dims`` axes."""
-    return value.sum(tuple(range(-dims, 0)))
+    return value.sum(tuple(range(-dims, 0))) if dims else value
 
 
 class GaussianField(Gaussian):
@@ -77,6 +78,31 @@ class GaussianField(Gaussian):
         """The log density without its 2π, for a field to replace where it has a quicker way."""
         return self._log_jacobian - 0.5 * sum_last(self._whiten(residual).square(), len(self.noise_shape))
 
+    @property
+    def _has_transport(self) -> bool:
+        """Whether ``_transport`` is cheap enough to choose automatically."""
+        return self.event_shape.numel() * self.noise_shape.numel() ** 2 <= 2**28
+
+    def _transport(self, surrogate: Surrogate) -> Transport:
+        """The field given pseudo-observations, whose tensors end in the event shape."""
+
+        def color(flat: Tensor) -> Tensor:
+            value = self._color(flat.unflatten(-1, self.noise_shape))
+            return value.expand(*value.shape[: -self.event_dim], *self.event_shape).flatten(-self.event_dim)
+
+        size = self.noise_shape.numel()
+        check_memory(6 * size * self.event_shape.numel(), "This field's surrogate", "Use WhitenReparam.")
+        return MatrixTransport(self, matrix_of(color, size, self), surrogate)
+
+    def _pool(self, precision: Tensor) -> Tensor:
+        """The nearest precision that ``_transport`` can use."""
+        return precision
+
+    def _tune(self, center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:
+        """The surrogate for a log likelihood that has this slope and curvature at ``center``."""
+        precision = self._pool(curvature)
+        return Surrogate(precision, precision * center + slope)
+
     def whiten(self, value: ArrayLike) -> Tensor:
         """Map a value (..., *event_shape) to the standard normal noise that :meth:`color` maps back."""
         residual = self._accept(value, "value", self.event_shape) - self.loc
@@ -111,6 +137,15 @@ class GaussianField(Gaussian):
             A distribution with ``mean``, ``variance`` and joint ``rsample``.
         """
         raise NotImplementedError
+
+
+class PooledField(GaussianField):
+    """A field whose transport is exact, and cheap, only for one precision at every site."""
+
+    _has_transport = True
+
+    def _pool(self, precision: Tensor) -> Tensor:
+        return precision.mean(tuple(range(-self.event_dim, 0)), keepdim=True)
 
 
 class Marginal(Gaussian):

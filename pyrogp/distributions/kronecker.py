@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from pyrogp._inputs import ArrayLike, device_of, float_dtype
-from pyrogp.distributions.field import GaussianField, Marginal
+from pyrogp.distributions.field import GaussianField, Marginal, PooledField, sum_last
 from pyrogp.distributions.gaussian import Gaussian, Known
 from pyrogp.distributions.term_marginal import TermMarginal
 from pyrogp.distributions.terms import Lattice, Line, Term
+from pyrogp.distributions.transport import Surrogate, Transport, WhitenedTransport
 from pyrogp.ops import dense, kronecker
 from pyrogp.ops.operator import broadcast_shapes
 
@@ -42,7 +43,9 @@ class _Separable(GaussianField):
         super().__init__(loc, batch_shape, [line.event_shape[0] for line in lines], dtype, device)
 
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
-        """As :meth:`GaussianField.marginal`. ``offset`` is added to the mean of y, and may have one value a row.
+        """As :meth:`GaussianField.marginal`.
+
+        ``offset`` is added to the mean of y, and may have one value a row.
 
         The rows ``at`` may lie on an uneven lattice with missing cells, or be scattered.
         """
@@ -83,7 +86,33 @@ class _Between(Known):
         return dense.multiply(self._term.unexplained_root(self._targets), noise)
 
 
-class KroneckerGP(_Separable):
+class _KroneckerTransport(WhitenedTransport):
+    """The precision of the whitened noise is I + w G₁ ⊗ G₂ ⊗ ..., where Gₐ = RₐᵀRₐ for each factor's root.
+
+    Its symmetric root is used, since eigenvectors themselves are not smooth in the hyperparameters.
+    """
+
+    def __init__(self, field: "KroneckerGP", surrogate: Surrogate) -> None:
+        self.field, precision, rank = field, field._pool(surrogate.precision), field.event_dim
+        self._roots = [Line(factor).nodes for factor in field.factors]
+        grams = [root.mT @ root for root in self._roots]
+        grams[0] = grams[0] * precision.flatten(-rank)[..., None]
+        self._eigen = kronecker.Eigen(grams, precision.new_ones((1,) * rank))
+        pull = kronecker.multiply([root.mT for root in self._roots], surrogate.shift - precision * field.loc)
+        self._center = self._eigen.solve(self._eigen.rotate(pull))
+        self._inner_log_det = -0.5 * sum_last(self._eigen.spectrum.log(), rank)
+
+    def _inner(self, noise: Tensor) -> Tensor:
+        return self._eigen.unrotate(self._center + self._eigen.inverse_root(self._eigen.rotate(noise)))
+
+    def whiten(self, residual: Tensor) -> Tensor:
+        whitened = kronecker.multiply([torch.linalg.pinv(root) for root in self._roots], residual)
+        return self._eigen.unrotate(
+            (self._eigen.rotate(whitened) - self._center) * self._eigen.spectrum.sqrt()
+        )
+
+
+class KroneckerGP(_Separable, PooledField):
     """The field whose covariance is the Kronecker product of one-dimensional fields' covariances.
 
     The product is never formed: a density or a draw applies each factor along its axis.
@@ -105,6 +134,13 @@ class KroneckerGP(_Separable):
     @property
     def _variance(self) -> Tensor:
         return kronecker.outer([factor._variance for factor in self.factors])
+
+    @property
+    def _has_transport(self) -> bool:  # type: ignore[override]
+        return self.event_shape.numel() * max(self.event_shape) <= 2**25
+
+    def _transport(self, surrogate: Surrogate) -> Transport:
+        return _KroneckerTransport(self, surrogate)
 
     def _along_each(self, member: str, value: Tensor) -> Tensor:
         for axis, factor in enumerate(self.factors):
@@ -140,7 +176,8 @@ class KroneckerAdditive(_Separable):
         loc: The mean, a scalar or of shape (..., *event_shape). The components' own means add to it.
 
     Reference:
-        Section 5 of Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary models".
+        Section 5 of Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary
+        models".
     """
 
     def __init__(

@@ -35,7 +35,8 @@ class SpatialBasis(Frozen):
         matrix: The functions at the sites, of shape (sites, rank).
 
     Reference:
-        Appendix F of Coube-Sisqueille, Banerjee and Liquet, "Nonstationary nearest neighbor Gaussian process".
+        Appendix F of Coube-Sisqueille, Banerjee and Liquet, "Nonstationary nearest neighbor Gaussian
+        process".
     """
 
     def __init__(self, sites: Any, kernel: Any, rank: int = 25, num_knots: int = 300) -> None:
@@ -128,7 +129,10 @@ class LowRankGP(GaussianField):
         return _LowRankMarginal(self, noise_scale, at)
 
     def predict(self, value: ArrayLike, x_new: ArrayLike, *, loc: ArrayLike = None) -> Gaussian:
-        """The combination that is nearest to ``value``, at ``x_new``. ``loc`` is the mean there, if it varies."""
+        """The combination that is nearest to ``value``, at ``x_new``.
+
+        ``loc`` is the mean there, if it varies.
+        """
         matrix, residual = self._matrix_at(x_new), self._accept(value, "value", self.event_shape) - self.loc
         extended = self._loc_at(len(matrix), loc) + residual @ torch.linalg.pinv(self._matrix).T @ matrix.T
         return Known(extended, self.batch_shape, float_dtype(self._dtype, value))

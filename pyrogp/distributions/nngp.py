@@ -7,14 +7,18 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._inputs import ArrayLike, as_jitter, device_of, float_dtype
+from pyrogp.distributions import nngp_transport
 from pyrogp.distributions.conditionals import Conditionals, Factor
 from pyrogp.distributions.field import GaussianField, Marginal
 from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.nngp_kriging import Evidence, Kriging
 from pyrogp.distributions.nngp_marginal import NNGPMarginal
+from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.geometry import NeighborGraph
 from pyrogp.kernels.base import as_kernel
 from pyrogp.ops import triangular
+
+JITTER = 1e-6
 
 
 class NNGP(GaussianField):
@@ -33,7 +37,9 @@ class NNGP(GaussianField):
         Coube-Sisqueille, Banerjee and Liquet, "Nonstationary nearest neighbor Gaussian process".
     """
 
-    def __init__(self, graph: NeighborGraph, kernel: Any, jitter: float = 1e-6, loc: ArrayLike = 0.0) -> None:
+    def __init__(
+        self, graph: NeighborGraph, kernel: Any, jitter: float = JITTER, loc: ArrayLike = 0.0
+    ) -> None:
         if not isinstance(graph, NeighborGraph):
             raise ValueError(
                 f"graph must be a pyrogp.NeighborGraph, not {type(graph).__name__}. "
@@ -82,6 +88,14 @@ class NNGP(GaussianField):
         expected = triangular.multiply(self._factor.weights, self.graph._blocks.neighbors, value)
         return (value - expected) / self._deviation
 
+    _has_transport = True
+
+    def _transport(self, surrogate: Surrogate) -> Transport:
+        return nngp_transport.NNGPTransport(self, surrogate)
+
+    def _tune(self, center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:
+        return nngp_transport.tune(self, center, slope, curvature)
+
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
         """As :meth:`GaussianField.marginal`, by the Vecchia approximation of the noisy process.
 
@@ -93,7 +107,10 @@ class NNGP(GaussianField):
     def predict(
         self, value: ArrayLike, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: Any = None
     ) -> Gaussian:
-        """As :meth:`GaussianField.predict`. If ``loc`` or ``kernel`` vary by site, give those of ``x_new``."""
+        """As :meth:`GaussianField.predict`.
+
+        If ``loc`` or ``kernel`` vary by site, give those of ``x_new``.
+        """
         residual = self._accept(value, "value", self.event_shape) - self.loc
         evidence = Evidence(self.graph, self.kernel, self.jitter, residual, residual.new_zeros(1))
         return Kriging.at(

@@ -4,7 +4,8 @@ Rows at one site reduce exactly to their precision-weighted mean and a term for 
 observation leave the graph, and the others choose their neighbours afresh.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,14 +14,16 @@ from torch.distributions.utils import lazy_property
 
 from pyrogp._inputs import ArrayLike, describe_rows
 from pyrogp.distributions.conditionals import Conditionals
-from pyrogp.distributions.field import Marginal, Posterior
+from pyrogp.distributions.field import HALF_LOG_TWO_PI, Marginal, Posterior
 from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.nngp_kriging import Evidence, Kriging
 from pyrogp.geometry import NeighborGraph
+from pyrogp.geometry.minibatch import Minibatch
 from pyrogp.ops import triangular
 
 
-class _Rows(NamedTuple):
+@dataclass
+class _Rows:
     """Rows on a graph: the site of each, and for each of its sites the field's own, or -1."""
 
     graph: NeighborGraph
@@ -47,10 +50,39 @@ def _take(value: Tensor, index: Tensor) -> Tensor:
     return value if value.shape[-1] == 1 else value.index_select(-1, index.to(value.device))
 
 
-def _site_sums(rows: _Rows, value: Tensor) -> Tensor:
-    value = value.expand(*value.shape[:-1], len(rows.index))
-    zeros = value.new_zeros(*value.shape[:-1], rows.graph.num_sites)
-    return zeros.index_add(-1, rows.index.to(value.device), value)
+def _merge(index: Tensor, count: int, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each site, its rows' weighted mean, that mean's noise variance, and the log density of their
+    scatter.
+    """
+
+    def sums(value: Tensor) -> Tensor:
+        value = value.expand(*value.shape[:-1], len(index))
+        return value.new_zeros(*value.shape[:-1], count).index_add(-1, index.to(value.device), value)
+
+    weight = 1 / variance
+    total = sums(weight)
+    means = sums(
+        weight / _take(total, index) * residual
+    )  # A lone row's share is exactly 1, and its scatter 0.
+    squares = weight * (residual - _take(means, index)).square()
+    return means, 1 / total, 0.5 * (sums(weight.log() - squares) - total.log())
+
+
+def minibatch_log_prob(
+    batch: Minibatch, kernel: Any, jitter: float, residual: Tensor, noise_scale: Tensor
+) -> Tensor:
+    """The batch's terms of the log density, from the kernel at its sites and the residuals and noise of its
+    rows.
+    """
+    blocks, own = batch.blocks, batch.blocks.own.long()
+    means, variance, scatter = _merge(batch.index, len(batch.sites), residual, noise_scale.square())
+    conditionals = Conditionals(kernel, jitter, variance, blocks.points.shape[1])
+    (weights, variance), value = conditionals.factor(blocks, positive=True), means / conditionals.amplitude
+    error = _take(value, own) - triangular.multiply(weights, blocks.neighbors, value)
+    constants = (
+        _take(conditionals.amplitude, own).log() + HALF_LOG_TWO_PI * batch.index.bincount()[own].double()
+    )
+    return _take(scatter, own) - 0.5 * (variance.log() + error.square() / variance) - constants
 
 
 class NNGPMarginal(Marginal):
@@ -59,7 +91,9 @@ class NNGPMarginal(Marginal):
     def __init__(self, field: Any, noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike) -> None:
         graph = field.graph
         if at is None:
-            self._rows = _Rows(graph, graph.index, np.arange(graph.num_sites))
+            self._rows = graph._remember(
+                "own", np.zeros(0), lambda: _Rows(graph, graph.index, np.arange(graph.num_sites))
+            )
         else:
             points = graph._read(at, "at")
             self._rows = graph._remember("at", points, lambda: _Rows.at(graph, points))
@@ -93,19 +127,15 @@ class NNGPMarginal(Marginal):
         signal = (1 + self.field.jitter) * self._kernel(self._rows)._diagonal(x)
         return signal[..., self._rows.index] + self.noise_scale.square()
 
-    def _reduce(self, rows: _Rows, residual: Tensor, noise_scale: Tensor) -> tuple[Evidence, Tensor | float]:
+    def _reduce(self, rows: _Rows, residual: Tensor, noise_scale: Tensor) -> tuple[Evidence, Tensor]:
         """The evidence at the sites, and the log density of the rows' scatter about it."""
-        variance, scatter = noise_scale.square(), 0.0
+        variance, scatter = noise_scale.square(), residual.new_zeros(())
         if len(rows.index) > rows.graph.num_sites or rows.shuffled:
-            weight = 1 / variance
-            variance = 1 / _site_sums(rows, weight)
-            # Normalised weights are exactly 1 for a lone row, whose scatter is then exactly 0.
-            means = _site_sums(rows, weight / _take(_site_sums(rows, weight), rows.index) * residual)
-            squares = weight * (residual - _take(means, rows.index)).square()
-            residual, scatter = means, 0.5 * ((weight.log() - squares).sum(-1) + variance.log().sum(-1))
+            residual, variance, terms = _merge(rows.index, rows.graph.num_sites, residual, variance)
+            scatter = terms.sum(-1)
         return Evidence(rows.graph, self._kernel(rows), self.field.jitter, residual, variance), scatter
 
-    def _observed(self, residual: Tensor, present: np.ndarray) -> tuple[_Rows, Evidence, Tensor | float]:
+    def _observed(self, residual: Tensor, present: np.ndarray) -> tuple[_Rows, Evidence, Tensor]:
         rows, noise_scale = self._rows, self.noise_scale
         if not present.all():
             rows = rows.graph._remember("present", present, lambda: self._rows.only(present))
@@ -131,6 +161,27 @@ class NNGPMarginal(Marginal):
             )
             total = term if matches is None else torch.where(matches, term, total)
         return total
+
+    def conditional_log_prob(self, y: ArrayLike, sites: ArrayLike) -> Tensor:
+        """The terms of ``log_prob(y)`` that belong to some sites, in time proportional to their number.
+
+        Over all sites they sum to it, so as a ``pyro.factor`` in a subsampled plate they are unbiased for it.
+
+        Args:
+            y: All the observations, with none missing. A float64 tensor is not copied.
+            sites: Site numbers, of shape (b,).
+        """
+        batch, field = Minibatch.of(self._rows.graph, sites), self.field
+        values = _take(self._accept(y, "y", self.event_shape), batch.rows)
+        if not values.isfinite().all():
+            raise ValueError(
+                "y must be finite for conditional_log_prob. Build the graph on the observed rows."
+            )
+        own = torch.from_numpy(self._rows.sites[batch.sites.cpu().numpy()].clip(min=0))
+        residual = values - _take(_take(field.loc, own), batch.index) - _take(self._offset, batch.rows)
+        noise_scale = _take(self.noise_scale, batch.rows)
+        terms = minibatch_log_prob(batch, field.kernel._at(own), field.jitter, residual, noise_scale)
+        return self._finish(terms, terms.shape[-1:], y)
 
     @property
     def noise_shape(self) -> torch.Size:

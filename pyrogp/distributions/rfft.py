@@ -20,8 +20,9 @@ from pyrogp._inputs import (
     float_dtype,
     validating,
 )
-from pyrogp.distributions.field import GaussianField, Marginal, Posterior, sum_last
+from pyrogp.distributions.field import Marginal, PooledField, Posterior, sum_last
 from pyrogp.distributions.gaussian import Gaussian, Interpolated, Known
+from pyrogp.distributions.transport import Surrogate, Transport, WhitenedTransport
 from pyrogp.geometry.grid import Grid, PaddingWarning, check_grid
 from pyrogp.kernels import wrapping
 from pyrogp.kernels.base import as_kernel
@@ -30,7 +31,7 @@ from pyrogp.ops import circulant
 _ALTERNATIVE = "Sample the field itself and observe grid.interpolate(f, x), or use the marginal of an NNGP."
 
 
-class RFFTGP(GaussianField):
+class RFFTGP(PooledField):
     """A stationary Gaussian process on a grid that wraps around, in O(n log n).
 
     Its covariance is the kernel summed over all periods, which keeps the variance right on coarse grids.
@@ -186,6 +187,9 @@ class RFFTGP(GaussianField):
             raise self._no_density()
         return circulant.log_density(residual, self._spectrum, self._rank)
 
+    def _transport(self, surrogate: Surrogate) -> Transport:
+        return _CirculantTransport(self, surrogate)
+
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None) -> Marginal:
         """As :meth:`GaussianField.marginal`, for one noise scale and a value at every point of the grid."""
         if at is not None:
@@ -196,6 +200,24 @@ class RFFTGP(GaussianField):
         position = self.grid._locate(x_new, "x_new").to(self._device)
         read = self.grid._read(self._accept(value, "value", self.event_shape), position)
         return Known(read, self.batch_shape, float_dtype(self._dtype, value))
+
+
+class _CirculantTransport(WhitenedTransport):
+    def __init__(self, field: RFFTGP, surrogate: Surrogate) -> None:
+        self.field, precision, loc = field, field._pool(surrogate.precision), field.loc
+        if loc.shape[-field._rank :].numel() == 1:  # Then both transforms are constants to a trace.
+            level = loc * field._analyze(loc.new_ones(field.event_shape))
+        else:
+            level = field._analyze(loc.expand(*loc.shape[: -field._rank], *field.event_shape))
+        self._deviation = (1 + precision * field._root.square()).rsqrt()
+        self._center = self._deviation * field._root * (field._analyze(surrogate.shift) - precision * level)
+        self._inner_log_det = sum_last(self._deviation.log(), field._rank)
+
+    def _inner(self, noise: Tensor) -> Tensor:
+        return self._deviation * (self._center + noise)
+
+    def whiten(self, residual: Tensor) -> Tensor:
+        return self.field._analyze(residual) / (self.field._root * self._deviation) - self._center
 
 
 class _CirculantMarginal(Marginal):

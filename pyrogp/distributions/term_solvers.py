@@ -1,11 +1,11 @@
 """Conditioning a sum of separable terms on noisy rows.
 
-The rows' covariance is split into a *base*, which holds the noise and perhaps some interactions, and the other
-terms, which are a low-rank update of it. Three bases serve different data, and the cheapest is chosen:
+The rows' covariance is split into a *base*, which holds the noise and perhaps some interactions, and the
+other terms, which are a low-rank update of it. Three bases serve different data, and the cheapest is chosen:
 
 - noise alone, when the terms have few weights in all;
-- noise and the interaction over all axes, in its eigenbasis, when the rows fill most of a lattice. Each missing
-  cell is one more weight, with a flat prior, which is the Schur complement;
+- noise and the interaction over all axes, in its eigenbasis, when the rows fill most of a lattice. Each
+  missing cell is one more weight, with a flat prior, which is the Schur complement;
 - noise and all interactions as one dense matrix, when rows are few.
 """
 

@@ -15,17 +15,12 @@ from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
 from pyrogp._inputs import ArrayLike, as_points, check_memory
+from pyrogp.distributions.transport import matrix_of
 from pyrogp.ops import dense, kronecker
 
 
 def product(factors: Sequence[Tensor]) -> Tensor:
     return functools.reduce(torch.mul, factors)
-
-
-def matrix_of(function: Any, size: int, field: Any) -> Tensor:
-    """The matrix (..., outputs, size) of a linear map that is batched like ``field``."""
-    identity = torch.eye(size, dtype=torch.float64, device=field._device)
-    return function(identity[(slice(None), *[None] * len(field.batch_shape))]).movedim(0, -1)
 
 
 class Lattice(NamedTuple):

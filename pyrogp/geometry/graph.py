@@ -38,7 +38,7 @@ def unique_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.sort(first), index
 
 
-def _as_labels(value: ArrayLike, name: str, count: int) -> np.ndarray:
+def as_labels(value: ArrayLike, name: str, count: int) -> np.ndarray:
     labels = as_tensor(value, name).detach().cpu()
     bad = ~((labels == labels.round()) & (labels >= 0) & (labels < count))
     if bad.any():
@@ -84,7 +84,7 @@ class NeighborGraph(Frozen):
             check_choice(ordering, "ordering", ORDERINGS)
             order = self._search.order(ordering, seed)
         else:
-            rows = _as_labels(ordering, "ordering", len(self.index))
+            rows = as_labels(ordering, "ordering", len(self.index))
             if rows.shape != self.index.shape or len(np.unique(rows)) < len(rows):
                 raise ValueError(f"ordering must list each of the {len(self.index)} rows of x exactly once.")
             sites = self.index.cpu().numpy()[rows]
@@ -102,7 +102,7 @@ class NeighborGraph(Frozen):
         """
         graph = cls.__new__(cls)
         graph._place(x, sphere=False, axis_scale=1.0, merge=False)
-        pairs = _as_labels(edges, "edges", graph.num_sites)
+        pairs = as_labels(edges, "edges", graph.num_sites)
         if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):
             raise ValueError(f"edges must have shape (E, 2), but has shape {pairs.shape}.")
         pairs = np.unique(np.sort(pairs.reshape(-1, 2))[:, ::-1], axis=0)
@@ -204,7 +204,10 @@ class NeighborGraph(Frozen):
         """The same graph, whose fields live on ``device``."""
         moved = copy.copy(self)
         vars(moved).update(
-            device=torch.device(device), index=self.index.to(device), points=self.points.to(device)
+            _memory={},
+            device=torch.device(device),
+            index=self.index.to(device),
+            points=self.points.to(device),
         )
         return moved
 

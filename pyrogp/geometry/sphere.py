@@ -1,7 +1,8 @@
 """Longitude and latitude as points in space.
 
-The sphere's radius is 180/π, so that distances are chords in degrees: 111.2 km each on Earth. A kernel that is
-valid in three dimensions is then valid on the sphere. Any further columns, such as time, are kept as they are.
+The sphere's radius is 180/π, so that distances are chords in degrees: 111.2 km each on Earth. A kernel that
+is valid in three dimensions is then valid on the sphere. Any further columns, such as time, are kept as they
+are.
 """
 
 import numpy as np

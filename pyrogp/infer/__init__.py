@@ -1,5 +1,6 @@
-"""Kernels for ``pyro.infer.MCMC``."""
+"""Kernels for ``pyro.infer.MCMC``, and a guide for ``pyro.infer.SVI``."""
 
+from pyrogp.infer.auto_field import AutoField
 from pyrogp.infer.nuts import NUTS
 
-__all__ = ["NUTS"]
+__all__ = ["NUTS", "AutoField"]

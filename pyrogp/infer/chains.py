@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from pyrogp._engine.density import Layout, Params
+from pyrogp._engine.isolation import isolated
 from pyrogp.geometry.grid import PaddingWarning
-from pyrogp.infer.density import Layout, Params
-from pyrogp.infer.isolation import isolated
 
 
 @dataclass

@@ -10,10 +10,12 @@ import torch
 from pyro.infer.mcmc.adaptation import BlockMassMatrix
 from torch import Tensor
 
-from pyrogp.infer.density import Layout, Params, Potential
-from pyrogp.infer.tracing import TracedFunction
-from pyrogp.infer.tree import State, Statistics, transition
-from pyrogp.infer.warmup import Warmup
+from pyrogp._engine.density import Layout, Params, Potential
+from pyrogp._engine.tracing import TracedFunction
+from pyrogp._engine.tree import State, Statistics, find_step_size, transition
+from pyrogp._engine.warmup import Warmup
+
+_FEW = 32  # A site no larger than this holds hyperparameters, not a field.
 
 
 class NUTS(pyro.infer.NUTS):
@@ -64,6 +66,7 @@ class NUTS(pyro.infer.NUTS):
             adapter._init_step_size,
             adapter.target_accept_prob if adapter.adapt_step_size else None,
             [self._indices(names) for names in self._dense_sites()] if adapter.adapt_mass_matrix else None,
+            np.concatenate([np.full(n := s.stop - s.start, n <= _FEW) for s in self._layout.slices.values()]),
         )
 
     def _dense_sites(self) -> list[tuple[str, ...]]:
@@ -113,15 +116,8 @@ class NUTS(pyro.infer.NUTS):
         return potential, state
 
     def _find_step_size(self, potential: TracedFunction, state: State) -> None:
-        """Double or halve the step size until one leapfrog step is accepted about half the time."""
-        step_size, growing = self._warmup.step_size, None
-        for _ in range(100):
-            _, trial = transition(state, potential, self._warmup.metric, step_size, 1, self._rng)
-            if growing is not None and growing != (trial.acceptance_rate > 0.6):
-                break
-            growing = trial.acceptance_rate > 0.6
-            step_size *= 2.0 if growing else 0.5
-        self._warmup.restart(step_size / 2 if growing else step_size)
+        warmup = self._warmup
+        warmup.restart(find_step_size(state, potential, warmup.metric, warmup.step_size, self._rng))
 
     def sample(self, params: Params) -> Params:
         if self._is_stock:

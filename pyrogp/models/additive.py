@@ -46,7 +46,8 @@ class AdditiveGP:
         hyperprior: "ar1" lets a length scale change abruptly; "se" makes it change smoothly.
         stationary: Use one length scale for each effect and input, for comparison.
         grid_size: The number of grid points on each axis, margins included.
-        pad: The margin beyond each end of each input, as a share of its range. Predictions must lie within it.
+        pad: The margin beyond each end of each input, as a share of its range. Predictions must lie within
+            it.
         impute: Whether NUTS samples a grid's missing cells; by default, only if there are too many to
             integrate out.
         priors: Replacements, each a Pyro distribution or a fixed number in the data's units. The sites are
@@ -54,7 +55,8 @@ class AdditiveGP:
             ``"x0.hyper_scale"``. A name without the prefix stands for all.
 
     Reference:
-        Section 5 of Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary models".
+        Section 5 of Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary
+        models".
     """
 
     def __init__(
@@ -90,13 +92,14 @@ class AdditiveGP:
         Args:
             x: A table of shape (n, D), in any order and with repeats.
             y: The observations; NaN is missing.
-            method: "nuts" for the posterior, or "map" for the mode of the length scales and noise.
+            method: "nuts" for the posterior, "svi" to approximate it, or "map" for the mode.
             seed: The same seed gives the same fit.
-            **options: For "nuts", those of :func:`pyrogp.sample`. For "map", ``max_steps``.
+            **options: For "nuts", those of :func:`pyrogp.sample`. For the others, ``max_steps``;
+                for "svi" also ``num_samples`` and ``learning_rate``.
         """
         additive, priors = self._prepare(x, y, may_impute=method != "map")
         if method == "nuts":
-            options.setdefault("full_mass", True)
+            options = {"full_mass": True, "reparam": "whiten"} | options
         return run_method(
             functools.partial(additive_model, additive, self._hyperprior, priors),
             additive,

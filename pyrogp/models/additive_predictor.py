@@ -111,7 +111,7 @@ class AdditivePredictor(Predictor):
         return torch.cat([marginal.log_prob(y) for marginal, y in pairs])
 
     def plot(self, fit: Fit) -> Any:
-        """The surface over the first two inputs, and for each term its centred effect and its length scales."""
+        """The surface over the first two inputs, and each term's centred effect and length scales."""
         draws, spans = fit._thinned(60), [torch.linspace(c.min(), c.max(), 120).to(c) for c in self.x.T]
         with torch.no_grad():
             effects = self._effects(draws, -(-400 // len(draws["noise_scale"])))

@@ -13,7 +13,6 @@ from pyrogp.distributions import RFFTGP, OrnsteinUhlenbeck
 from pyrogp.geometry import Grid
 from pyrogp.kernels import RBF
 from pyrogp.models.priors import draw, log_normal, log_span, normal
-from pyrogp.reparam import WhitenReparam
 
 HYPERPRIORS = ("ar1", "se")
 PRIOR_NAMES = ("hyper_loc", "hyper_scale", "hyper_length_scale")
@@ -36,7 +35,8 @@ def padded_grid(x: Tensor, size: int | None, pad: float | None) -> Grid:
     occupied = len(((x - x.min()) * (steps / width)).round().unique())
     if 4 * occupied < min(len(x.unique()), _MAX_STEPS):
         warnings.warn(
-            f"x is so clustered that its {len(x.unique())} values fall on {occupied} grid points, which hides "
+            f"x is so clustered that its {len(x.unique())} values fall on {occupied} grid points, "
+            "which hides "
             f"finer detail. Drop stray inputs, fit the clusters apart, or set grid_size near "
             f"{(width + 2 * pad) / typical_gap(x):.0f}.",
             stacklevel=4,
@@ -70,8 +70,7 @@ def sample_log_length_scale(
         return pyro.sample(name, dist.Normal(loc, scale))
     length_scale = draw(f"{prefix}hyper_length_scale", priors)
     if hyperprior == "ar1":
-        with pyro.poutine.reparam(config={name: WhitenReparam()}):
-            return pyro.sample(name, OrnsteinUhlenbeck(grid, length_scale, scale, loc=loc))
+        return pyro.sample(name, OrnsteinUhlenbeck(grid, length_scale, scale, loc=loc))
     ring = Grid(grid.padded(grid.shape[0] * grid.spacing[0] / 2).shape, grid.spacing).to(grid.device)
     field = RFFTGP(ring, RBF(length_scale))
     noise = pyro.sample(f"{name}_whitened", dist.Normal(field.mean, 1.0).to_event(1))

@@ -4,12 +4,12 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from pyrogp._fitting import maximize, sample
+from pyrogp._fitting import approximate, maximize, sample
 from pyrogp._inputs import check_choice
 from pyrogp.results import Fit
 from pyrogp.results.predictor import Predictor
 
-_METHODS: dict[str, Callable[..., Fit]] = {"nuts": sample, "map": maximize}
+_METHODS: dict[str, Callable[..., Fit]] = {"nuts": sample, "svi": approximate, "map": maximize}
 
 
 def run_method(

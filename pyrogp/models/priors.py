@@ -37,7 +37,10 @@ def draw(name: str, priors: Mapping[str, Any]) -> Tensor:
 
 
 def draw_standardized(name: str, priors: Mapping[str, Any], shape: tuple[int, ...] = ()) -> Tensor:
-    """Like ``draw``, for any shape. A normal site is sampled in standard units, so that units never matter."""
+    """Like ``draw``, for any shape.
+
+    A normal site is sampled in standard units, so that units never matter.
+    """
     prior = priors[name]
     own = prior.shape() if hasattr(prior, "event_shape") else () if callable(prior) else np.shape(prior)
     if tuple(own) not in ((), shape):

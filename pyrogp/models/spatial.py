@@ -6,17 +6,21 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pyro
+import torch
 
 from pyrogp._inputs import ArrayLike, as_count, check_choice
 from pyrogp._likelihoods import LIKELIHOODS
 from pyrogp.distributions import NNGP
+from pyrogp.distributions.nngp import JITTER
+from pyrogp.distributions.nngp_marginal import minibatch_log_prob
+from pyrogp.geometry.minibatch import Minibatch
 from pyrogp.models import data, spatial_priors
 from pyrogp.models.methods import run_method
 from pyrogp.models.spatial_mode import find_spatial_mode
 from pyrogp.models.spatial_predictor import SpatialPredictor
-from pyrogp.reparam import WhitenReparam
 from pyrogp.results import Fit
 
+_BATCH = 4096
 _PARAMETERS = ("range", "scale", "noise")
 _LIKELIHOODS = ("gaussian", "poisson", "negative_binomial", "bernoulli")
 
@@ -28,9 +32,21 @@ def spatial_model(spatial: SpatialPredictor, priors: Mapping[str, Any]) -> None:
     if spatial.likelihood == "gaussian":
         pyro.sample("y", field.marginal(design.noise_scale(values), offset=trend), obs=spatial.y)
         return
-    with pyro.poutine.reparam(config={"f": WhitenReparam()}):
-        f = pyro.sample("f", field)
+    f = pyro.sample("f", field)
     pyro.sample("y", spatial.observation(values)(design.at_rows(f) + trend).to_event(1), obs=spatial.y)
+
+
+def minibatch_model(spatial: SpatialPredictor, priors: Mapping[str, Any], size: int) -> None:
+    """The same for Gaussian noise, estimated without bias from ``size`` sites' conditionals."""
+    values, count = spatial_priors.sample_parameters(spatial, priors), spatial.graph.num_sites
+    batch = Minibatch.of(spatial.graph, torch.randint(count, (size,)))
+    design = spatial.design.of_minibatch(batch)
+    values = {
+        name: value[..., batch.sites] if name.endswith("_field") else value for name, value in values.items()
+    }
+    residual = spatial.y[batch.rows] - design.trend(values)
+    terms = minibatch_log_prob(batch, design.kernel(values), JITTER, residual, design.noise_scale(values))
+    pyro.factor("y", count * terms.mean())
 
 
 class SpatialGP:
@@ -118,13 +134,14 @@ class SpatialGP:
             x: Inputs of shape (n, d), in any order and with repeats.
             y: The observations; NaN is missing.
             covariates: Of shape (n, p), for a linear trend. An intercept is always included.
-            method: "nuts" for the posterior, or "map" for the mode of the parameters.
+            method: "nuts" for the posterior, "svi" to approximate it, or "map" for the mode.
             seed: The same seed gives the same fit.
             range_covariates: Of shape (n, p), for the log range, averaged over the rows of a site.
             scale_covariates: The same for the log scale.
             noise_covariates: Of shape (n, p), for the log noise scale.
             offset: Of shape (n,), a known part of the trend, such as the log exposure of a count.
-            **options: For "nuts", those of :func:`pyrogp.sample`. For "map", ``max_steps``.
+            **options: For "nuts", those of :func:`pyrogp.sample`. For the others, ``max_steps``;
+                for "svi" also ``num_samples``, ``batch_size`` and ``learning_rate``.
         """
         given = {"range": range_covariates, "scale": scale_covariates, "noise": noise_covariates}
         for name, value in given.items():
@@ -133,12 +150,21 @@ class SpatialGP:
                     f"{name}_covariates is given, but the {name} is constant: add {name!r} to vary."
                 )
         spatial, priors = self._prepare(x, y, given | {"mean": covariates, "offset": offset})
-        if method == "nuts" and spatial.likelihood == "gaussian":
+        model, gaussian = functools.partial(spatial_model, spatial, priors), spatial.likelihood == "gaussian"
+        if method == "nuts" and gaussian:
             options.setdefault("full_mass", True)
+        if method == "svi":
+            size = options.pop(
+                "batch_size", _BATCH if gaussian and spatial.graph.num_sites > 10 * _BATCH else None
+            )
+            if size is not None and not gaussian:
+                raise ValueError(
+                    "batch_size needs the Gaussian likelihood, under which the field is integrated out."
+                )
+            if size is not None:
+                model = functools.partial(minibatch_model, spatial, priors, as_count(size, "batch_size"))
         own = {"map": functools.partial(find_spatial_mode, spatial, priors)}
-        return run_method(
-            functools.partial(spatial_model, spatial, priors), spatial, method, seed, options, own
-        )
+        return run_method(model, spatial, method, seed, options, own)
 
     def _prepare(self, x: ArrayLike, y: ArrayLike, given: Mapping[str, Any]) -> tuple[SpatialPredictor, Any]:
         epoch = data.find_epoch(x)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyrogp.geometry.minibatch import Minibatch
 from pyrogp.kernels import RBF, Kernel, Matern, Nonstationary
 
 Values = Mapping[str, Tensor]
@@ -38,6 +39,13 @@ class Design:
     basis: Tensor | None
     covariates: Values
     frames: Tensor | None
+
+    def of_minibatch(self, batch: Minibatch) -> "Design":
+        basis, frames = (None if a is None else a[batch.sites] for a in (self.basis, self.frames))
+        covariates = {
+            k: v[batch.sites if k in ("range", "scale") else batch.rows] for k, v in self.covariates.items()
+        }
+        return Design(self.nu, self.dim, batch.index, basis, covariates, frames)
 
     def at_rows(self, value: Tensor) -> Tensor:
         return value if self.index is None or value.shape[-1] == 1 else value.index_select(-1, self.index)

@@ -13,15 +13,15 @@ import pyro
 import torch
 from torch import Tensor
 
+from pyrogp._engine.density import SiteValues
+from pyrogp._engine.isolation import isolated, resolve_seed
+from pyrogp._engine.optimize import ModeSearch
+from pyrogp._engine.start import find_start
 from pyrogp._fitting import fit_at_mode
 from pyrogp._inputs import as_count
 from pyrogp._likelihoods import LIKELIHOODS, expectation
 from pyrogp.distributions import NNGP
-from pyrogp.infer.density import SiteValues
-from pyrogp.infer.isolation import isolated, resolve_seed
-from pyrogp.infer.optimize import ModeSearch
 from pyrogp.infer.shrinkage import Shrinkage, shrink
-from pyrogp.infer.start import find_start
 from pyrogp.models.spatial_predictor import LEAST_VARIATION, SpatialPredictor
 from pyrogp.models.spatial_priors import sample_parameters
 from pyrogp.results import Fit

@@ -18,7 +18,10 @@ NAMES = ("loc", "coefficients", "length_scale", "anisotropy", "scale", "noise_sc
 
 
 def default_priors(spatial: SpatialPredictor) -> dict[str, Any]:
-    """The priors of the sites that this model has. Lengths lie between the sites' spacing and their extent."""
+    """The priors of the sites that this model has.
+
+    Lengths lie between the sites' spacing and their extent.
+    """
     covariates, sites = spatial.design.covariates, spatial.graph.num_sites
     if spatial.likelihood == "gaussian":
         loc, scale = data.location_and_scale(spatial.y - spatial.offset)

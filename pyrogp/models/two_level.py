@@ -72,16 +72,17 @@ class TwoLevelGP:
         Args:
             x: Numbers or datetimes of shape (n,) or (n, 1), in any order and with repeats.
             y: The observations; NaN is missing.
-            method: "nuts" for the posterior, or "map" for the mode of the length scale and noise.
+            method: "nuts" for the posterior, "svi" to approximate it, or "map" for the mode.
             seed: The same seed gives the same fit.
-            **options: For "nuts", those of :func:`pyrogp.sample`. For "map", ``max_steps``.
+            **options: For "nuts", those of :func:`pyrogp.sample`. For the others, ``max_steps``;
+                for "svi" also ``num_samples`` and ``learning_rate``.
 
         Returns:
             A fit with the sites named under ``priors``, and ``log_length_scale`` over the grid.
         """
         model, predictor = self._prepare(x, y)
         if method == "nuts":  # The data pin a few combinations of the whitened field, and leave the rest.
-            options.setdefault("full_mass", True)
+            options = {"full_mass": True, "reparam": "whiten"} | options
         return run_method(model, predictor, method, seed, options)
 
     def _prepare(self, x: ArrayLike, y: ArrayLike) -> tuple[Any, TwoLevelPredictor]:

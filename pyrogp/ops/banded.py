@@ -4,6 +4,7 @@
 and batch axes broadcast.
 """
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -69,6 +70,13 @@ def color(chain: Tensor, noise: Tensor) -> Tensor:
     """Map standard normal noise (..., n) to a draw from the chain; zero noise gives its mean."""
     batch, flat = flatten_batch((chain, 2), (noise, 1))
     return _color(*flat).reshape(*batch, noise.shape[-1])
+
+
+def whiten(chain: Tensor, value: Tensor) -> Tensor:
+    """The inverse of ``color``."""
+    (precision, own, next_, mean), steps = chain.unbind(-1), pad(value.diff(), (0, 1))
+    shocks = steps[..., :-1] + own[..., 1:] * value[..., 1:] + next_[..., 1:] * steps[..., 1:]
+    return (torch.cat([value[..., -1:].expand(*shocks.shape[:-1], 1), shocks], -1) - mean) * precision.sqrt()
 
 
 def moments(chain: Tensor) -> tuple[Tensor, ...]:

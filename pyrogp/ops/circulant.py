@@ -1,7 +1,7 @@
 """A covariance that is circulant along each of the last ``rank`` axes.
 
-Its eigenvalues, the spectrum, are stored as ``rfftn`` stores them. The Hartley transform, Re F - Im F over √n,
-diagonalises it in real numbers and is its own inverse.
+Its eigenvalues, the spectrum, are stored as ``rfftn`` stores them. The Hartley transform, Re F - Im F over
+√n, diagonalises it in real numbers and is its own inverse.
 """
 
 import functools

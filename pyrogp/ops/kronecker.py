@@ -54,8 +54,14 @@ def read(matrices: Sequence[Tensor], index: Sequence[Tensor], x: Tensor) -> Tens
     return (x.flatten(x.dim() - 1) * rows.flatten(1 - rank)).sum(-1)
 
 
+def _others(matrices: Sequence[Tensor], axis: int) -> Tensor:
+    """The product of the eigenvalues along every other axis."""
+    values = [matrix.diagonal(0, -2, -1) for matrix in matrices]
+    return outer([torch.ones_like(v) if k == axis else v for k, v in enumerate(values)])
+
+
 class _Solve(torch.autograd.Function):
-    """Divides by the eigenvalues, and passes gradients to whole matrices that merely happen to be diagonal."""
+    """Divides by the eigenvalues, and passes gradients to whole matrices that happen to be diagonal."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, spectrum: Tensor, shift: Tensor, *matrices: Tensor) -> Tensor:
@@ -67,7 +73,6 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         solution, spectrum, shift, *matrices = ctx.saved_tensors
         rank, pull, grads = len(matrices), grad / spectrum, []
-        values = [matrix.diagonal(0, -2, -1) for matrix in matrices]
         batch = spectrum.shape[:-rank]
 
         def by_axis(tensor: Tensor, axis: int) -> Tensor:
@@ -75,11 +80,41 @@ class _Solve(torch.autograd.Function):
             return tensor.movedim(len(batch) + axis, len(batch)).flatten(len(batch) + 1)
 
         for axis, matrix in enumerate(matrices):
-            others = outer([torch.ones_like(v) if k == axis else v for k, v in enumerate(values)])
+            others = _others(matrices, axis)
             grads.append(
                 -(by_axis(pull * others, axis) @ by_axis(solution, axis).mT).sum_to_size(matrix.shape)
             )
         return pull, None, -(pull * solution).sum_to_size(shift.shape), *grads
+
+
+class _InverseRoot(torch.autograd.Function):
+    """The same for the symmetric root, whose divided differences are -1 / (s t (s + t)).
+
+    The shift is fixed.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, root: Tensor, *matrices: Tensor) -> Tensor:
+        solution = x / root
+        ctx.save_for_backward(solution, root, *matrices)
+        return solution
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        solution, root, *matrices = ctx.saved_tensors
+        rank, pull, grads = len(matrices), grad / root, []
+        for axis, matrix in enumerate(matrices):
+            left, right, roots = (
+                t.movedim(axis - rank, -rank) for t in (pull * _others(matrices, axis), solution, root)
+            )
+            left, right, roots = (t.reshape(*t.shape[: t.dim() - rank + 1], -1) for t in (left, right, roots))
+            pairs = (
+                left[..., :, None, :]
+                * right[..., None, :, :]
+                / (roots[..., :, None, :] + roots[..., None, :, :])
+            )
+            grads.append(-pairs.sum(-1).sum_to_size(matrix.shape))
+        return pull, None, *grads
 
 
 class Eigen:
@@ -109,3 +144,8 @@ class Eigen:
         shape = broadcast_shapes(rotated.shape, self.spectrum.shape)
         spectrum = self.spectrum.detach().expand(shape[len(shape) - self.spectrum.dim() :])
         return _Solve.apply(rotated.expand(shape), spectrum, self._shift, *self._rotated)
+
+    def inverse_root(self, rotated: Tensor) -> Tensor:
+        """The inverse of the symmetric square root times a rotated tensor, still rotated."""
+        shape = broadcast_shapes(rotated.shape, self.spectrum.shape)
+        return _InverseRoot.apply(rotated.expand(shape), self.spectrum.detach().sqrt(), *self._rotated)

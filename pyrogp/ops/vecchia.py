@@ -34,10 +34,13 @@ class Tiles(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, blocks: np.ndarray, schedule: np.ndarray) -> "Tiles":
-        """Lay out ``blocks`` (n, 1 + m). A ``schedule`` that keeps near blocks together saves cache misses."""
+        """Lay out ``blocks`` (n, 1 + m).
+
+        A ``schedule`` that keeps near blocks together saves cache misses.
+        """
         from pyrogp.ops.loops.vecchia import tile
 
-        chunk_size = 16 * int(np.clip(len(blocks) // 128, 32, 256))
+        chunk_size = 16 * int(np.clip(len(blocks) // 128, 64, 256))
         starts, labels, *rest = tile(blocks, schedule.astype(np.int64), chunk_size, len(points))
         places = np.column_stack([np.ones(len(labels)), points[labels]])
         places[starts[:-1, 1], 0] = 0.0

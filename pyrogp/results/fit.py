@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._engine.isolation import isolated
 from pyrogp._inputs import ArrayLike, as_count
-from pyrogp.infer.isolation import isolated
 from pyrogp.results import diagnostics, plots, storage
 from pyrogp.results.prediction import Prediction
 from pyrogp.results.predictor import Predictor
@@ -25,6 +25,7 @@ class Fit:
     Attributes:
         samples: For each site, a tensor of shape (chains, draws, ...). A mode is one draw of one chain.
         stats: The sampler's statistics, each of shape (chains, draws), under ArviZ's names.
+            SVI has ``elbo``, of shape (1, steps).
         method: How the draws were made, such as "nuts" or "map".
         seed: The seed that reproduces them.
         seconds: The time taken, warm-up included.
@@ -43,7 +44,8 @@ class Fit:
 
     @functools.cached_property
     def _diagnostics(self) -> dict[str, tuple[Tensor, Tensor]]:
-        return {name: diagnostics.diagnose(draws) for name, draws in self.samples.items()}
+        chained = slice(None) if "converged" not in self.stats else slice(1)  # A guide's draws have no R-hat.
+        return {name: diagnostics.diagnose(draws[:, chained]) for name, draws in self.samples.items()}
 
     @property
     def problems(self) -> list[str]:
@@ -141,6 +143,12 @@ class Fit:
             return self._predictor.plot(self)
         return plots.sites({name: self.samples[name] for name in self._chosen(sites)})
 
+    def plot_elbo(self) -> Any:
+        """A matplotlib figure of the ELBO at each step of SVI."""
+        if "elbo" not in self.stats:
+            raise ValueError(f"plot_elbo needs a fit by method='svi', but this one is by {self.method!r}.")
+        return plots.elbo(self.stats["elbo"][0].numpy())
+
     def to_arviz(self) -> Any:
         """The draws and statistics as ArviZ's ``InferenceData``, or its ``DataTree`` from ArviZ 1.0."""
         with warnings.catch_warnings():
@@ -148,7 +156,7 @@ class Fit:
             import arviz
 
         groups: dict[str, Any] = {
-            group: {name: value.numpy() for name, value in values.items()}
+            group: {name: value.numpy() for name, value in values.items() if value.shape[:2] == self._shape}
             for group, values in (("posterior", self.samples), ("sample_stats", self.stats))
         }
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

@@ -62,3 +62,15 @@ def sites(samples: Mapping[str, Tensor]) -> Any:
             band_of_draws(ax, np.arange(flat.shape[-1]), flat.flatten(0, 1), name)
             ax.set(xlabel="element", ylabel=name)
     return made
+
+
+def elbo(history: np.ndarray) -> Any:
+    """Each step's ELBO and its running median, with the first steep climb cut off below."""
+    import pandas as pd
+
+    made, (ax,) = figure(1, 1)
+    ax.plot(history, color="0.75", linewidth=0.5)
+    ax.plot(pd.Series(history).rolling(51, min_periods=1, center=True).median(), color="C0")
+    low, high = np.nanquantile(history[len(history) // 8 :], [0.01, 1.0])
+    ax.set(xlabel="step", ylabel="ELBO", ylim=(2 * low - high - 1, high + 0.1 * (high - low) + 0.1))
+    return made

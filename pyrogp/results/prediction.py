@@ -86,7 +86,9 @@ class Prediction:
         return _mean_size(loc - y, scale).mean(0) - spread / (2 * count)
 
     def score(self, y: ArrayLike, level: float = 0.95) -> Any:
-        """Mean scores against held-out values, as a pandas series. Predict with ``noise=True``; NaN is skipped.
+        """Mean scores against held-out values, as a pandas series.
+
+        Predict with ``noise=True``; NaN is skipped.
 
         They are ``rmse``, ``mae``, ``crps`` and ``interval_score``, for which lower is better, and the
         ``coverage`` of the central interval at ``level`` and the ``log_density``.

@@ -10,9 +10,9 @@ from pyro.infer import MCMC
 from pyro.infer.mcmc import ArrowheadMassMatrix
 
 from pyrogp import Grid
+from pyrogp._engine.warmup import Warmup
 from pyrogp.distributions import OrnsteinUhlenbeck
 from pyrogp.infer import NUTS
-from pyrogp.infer.warmup import Warmup
 from pyrogp.ops.loops import trajectory
 from tests import oracles
 from tests.distributions.cases import CASES

@@ -11,7 +11,7 @@ from tests.distributions.cases import CASES
 
 
 @pytest.fixture(
-    params=[kind for kind in CASES if "density" not in kind.lacks], ids=lambda kind: kind.__name__
+    params=[kind for kind in CASES if "density" not in kind(5).lacks], ids=lambda kind: kind.__name__
 )
 def field(request):
     return request.param(5).field(2.0, 1.3, 0.4)

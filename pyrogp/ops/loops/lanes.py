@@ -7,19 +7,21 @@ memory, so take it only of an argument.
 
 import math
 import operator
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
+from numba.extending import lower_builtin, lower_cast, models, register_model
 
 from pyrogp.ops.loops import compiled
 
 WIDTH = 16
-Lanes = Stack = Any  # In annotations.
+intrinsic: Any = extending.intrinsic  # Callers leave out the first argument, which mypy cannot know.
+Lanes: TypeAlias = Any
+Stack: TypeAlias = Any
 
 _FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 

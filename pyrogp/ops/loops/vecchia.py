@@ -9,7 +9,9 @@ The density's own b̄ is known at once, so its gradient comes from the same pass
 for the layout. A chunk reads and writes a private copy of its sites, so threads never meet.
 """
 
+import functools
 import math
+import threading
 from collections.abc import Iterator
 
 import numpy as np
@@ -149,6 +151,14 @@ def _scatter(labels: Array, local_bar: Array, values_bar: Array) -> None:
                 values_bar[b, np.uint32(labels[i]), k] += local_bar[b, i, k]
 
 
+@functools.lru_cache(maxsize=32)
+def _scratch(thread: int, slots: int, columns: int, dim: int) -> list[Array]:
+    """A thread's stacks for ``_sweep``. PyTorch aligns its memory to cache lines, as wide loads need."""
+    shapes = [(slots, columns), (slots, 1 + dim), (2, max(dim, 3))]
+    shapes += [(slots, slots), (slots, slots), (4, slots), (slots, columns)]
+    return [torch.empty(*shape, WIDTH, dtype=torch.float64, device="cpu").numpy() for shape in shapes]
+
+
 def _run(
     task: int, axes: Array, values: Array, nu: float, tiles: tuple[Array, ...],
     factor: tuple[Array, Array] | None, bars: tuple[Array, Array] | None,
@@ -159,16 +169,10 @@ def _run(
     weights, variance = factor or (np.empty((batch, 0, 0)), np.empty((batch, 0)))
     local_bar = np.empty((batch, len(labels) if bars else 0, columns))
     totals, table, bounds = np.empty((batch, chunks, 1 + dim)), blocks.matern_table(nu), starts.tolist()
-    shapes = [(slots, columns), (slots, 1 + dim), (2, max(dim, 3))]
-    shapes += [(slots, slots), (slots, slots), (4, slots), (slots, columns)]
 
     def work(tasks: Iterator[int]) -> None:
         local = np.empty((min(len(labels), values.shape[1] + 1), columns))
-        # PyTorch aligns its memory to cache lines, which wide loads need to be quick.
-        memory = torch.empty(sum(a * b for a, b in shapes) * WIDTH, dtype=torch.float64, device="cpu").numpy()
-        scratch, end = [], 0
-        for shape in shapes:
-            scratch.append(memory[end : (end := end + shape[0] * shape[1] * WIDTH)].reshape(*shape, WIDTH))
+        scratch = _scratch(threading.get_ident(), slots, columns, dim)
         for index in tasks:
             b, chunk = divmod(index, chunks)
             groups, own = map(slice, bounds[chunk], bounds[chunk + 1])

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyrogp.infer.metric import Metric
-from pyrogp.infer.tracing import TracedFunction
+from pyrogp._engine.metric import Metric
+from pyrogp._engine.tracing import TracedFunction
 
 
 class State(NamedTuple):
@@ -91,3 +91,17 @@ def transition(
     acceptance = float(tally[loops.ACCEPTANCE]) / steps
     diverging = status == loops.DIVERGED
     return state, Statistics(diverging, acceptance, steps, depth, step_size, energy, -state.potential)
+
+
+def find_step_size(
+    state: State, potential: TracedFunction, metric: Metric, step_size: float, rng: np.random.Generator
+) -> float:
+    """Double or halve the step size until one leapfrog step is accepted about half the time."""
+    growing = None
+    for _ in range(100):
+        _, trial = transition(state, potential, metric, step_size, 1, rng)
+        if growing is not None and growing != (trial.acceptance_rate > 0.6):
+            break
+        growing = trial.acceptance_rate > 0.6
+        step_size *= 2.0 if growing else 0.5
+    return step_size / 2 if growing else step_size

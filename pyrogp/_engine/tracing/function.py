@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp.infer.tracing.codegen import compile_steps
-from pyrogp.infer.tracing.record import Call, Untraceable, record
-from pyrogp.infer.tracing.replay import Step, as_step
+from pyrogp._engine.tracing.codegen import compile_steps
+from pyrogp._engine.tracing.record import Call, Untraceable, record
+from pyrogp._engine.tracing.replay import Step, as_step
 
 # Compiling an operation costs as much as replaying it this many times, so a run never loses more than
 # it had already spent. Counting calls rather than seconds keeps seeded runs repeatable.

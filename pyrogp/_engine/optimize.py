@@ -3,9 +3,9 @@
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pyrogp.infer.density import Potential
-from pyrogp.infer.start import Start
-from pyrogp.infer.tracing import TracedFunction
+from pyrogp._engine.density import Potential
+from pyrogp._engine.start import Start
+from pyrogp._engine.tracing import TracedFunction
 
 
 class ModeSearch:
@@ -21,6 +21,7 @@ class ModeSearch:
     def __init__(self, start: Start) -> None:
         self.start, self.position = start, start.layout.pack(start.points[0])
         self.log_density, self.converged = -np.inf, False
+        self.num_gradients = 0
         self.root: np.ndarray | None = None
 
     def _at(self, position: np.ndarray) -> np.ndarray:
@@ -35,12 +36,18 @@ class ModeSearch:
         result = self._at(self._moved(step))
         if not np.isfinite(result).all():
             return 1e3, np.zeros_like(step)  # Worse than the start, so the line search steps back.
-        return float(result[0]) - offset, result[1:] if self.root is None else result[1:] @ self.root
+        return float(result[0]) - offset, result[1:] * self._free if self.root is None else result[
+            1:
+        ] @ self.root
 
-    def climb(self, max_steps: int) -> None:
+    def climb(self, max_steps: int, among: np.ndarray | None = None) -> None:
+        """Before any ``curvature``, a climb can be confined to the entries ``among``."""
         from scipy.optimize import minimize
 
         self._potential = TracedFunction(Potential(self.start.potential_fn, self.start.layout), self.position)
+        self._free = (
+            np.ones(len(self.position)) if among is None else np.bincount(among, minlength=len(self.position))
+        )
         offset, zeros = float(self._at(self.position)[0]), np.zeros_like(self.position)
         options = {"maxiter": max_steps, "maxfun": 4 * max_steps + 50, "ftol": 1e-10, "maxcor": 30}
         options["gtol"] = 1e-5 if self.root is None else 1e-3  # Along the root, in standard deviations.
@@ -51,6 +58,8 @@ class ModeSearch:
         # A line search also fails at a mode, once rounding hides any further gain.
         self.converged = bool(result.status == 0 or (result.status == 2 and np.abs(result.jac).max() < 0.1))
         self.position, self.log_density = self._moved(result.x), -(float(result.fun) + offset)
+
+        self.num_gradients += self._potential.count
 
     def curvature(self) -> np.ndarray:
         """The Hessian after a climb, at the cost of a gradient for each parameter."""

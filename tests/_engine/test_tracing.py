@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from pyrogp.infer.tracing import TracedFunction, function, lowering, record
+from pyrogp._engine.tracing import TracedFunction, function, lowering, record
 
 CONSTANT = torch.linspace(-1, 1, 6, dtype=torch.float64)
 
@@ -72,7 +72,7 @@ def test_c_agrees_with_pytorch_on_special_values(dtype):
 
     points = np.ravel(list(itertools.product([math.nan, math.inf, -math.inf, 0.0, 0.1, -2.5, 3.0], repeat=2)))
     traced = TracedFunction(everything, np.ones(len(points)))
-    assert all(lowering.lower(call) for call in traced._calls)
+    assert all(lowering.lower(call, set()) for call in traced._calls)
     traced.compile()
     traced.point[:] = points
     tolerance = 1e-14 if dtype == torch.float64 else 1e-6
@@ -153,3 +153,33 @@ def test_a_tape_too_large_to_keep_is_dropped_quietly(monkeypatch):
     monkeypatch.setattr(record, "_MAX_BYTES", 100)
     traced = TracedFunction(lambda x: x.exp().log(), np.ones(10), pytest.fail)
     assert traced.mode == "eager" and traced() == pytest.approx(np.ones(10))
+
+
+def test_c_agrees_with_pytorch_on_gathers_products_and_their_gradients():
+    rows, mask, weights = torch.tensor([3, 0, 3, 1]), torch.rand(20, 15) > 0.5, torch.randn(15, 7)
+
+    def everything(x):
+        x = x.detach().requires_grad_()
+        table, functional = x.reshape(20, 15), torch.nn.functional
+        parts = [
+            table[mask],
+            table.T[:, rows],
+            table[rows, rows],
+            table.index_select(1, rows),
+            table @ weights,
+        ]
+        parts += [
+            table[:5].index_add(0, rows, table[8:12]),
+            table.mean(0),
+            functional.logsigmoid(9 * x),
+            x.exp().log1p(),
+        ]
+        parts += [functional.softplus(30 * x[:9]), x[:2].logsumexp(0), x[:5].exp().lgamma()]
+        values = torch.cat([part.flatten() for part in parts])
+        return torch.cat([values.detach(), *torch.autograd.grad(values.square().sum(), x)])
+
+    traced = TracedFunction(everything, np.random.randn(300), pytest.fail)
+    traced.compile()
+    traced.point[:] = point = np.random.randn(300)
+    np.testing.assert_allclose(traced(), everything(torch.tensor(point)), rtol=1e-11, atol=1e-12)
+    assert traced.mode == "compiled" and len(traced._steps) < len(traced._calls) / 4

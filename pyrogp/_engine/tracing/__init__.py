@@ -4,6 +4,6 @@
 the same memory, and ``codegen`` turns the small ones into C. ``TracedFunction`` ties them together.
 """
 
-from pyrogp.infer.tracing.function import TracedFunction
+from pyrogp._engine.tracing.function import TracedFunction
 
 __all__ = ["TracedFunction"]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from pyrogp.infer.tracing.record import Call
+from pyrogp._engine.tracing.record import Call
 from pyrogp.ops.operator import find_loop
 
 Step = Callable[[], Any]

@@ -6,20 +6,22 @@ import itertools
 import os
 import shlex
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 from torch import Tensor
 
-from pyrogp.infer.tracing.lowering import C_TYPES, Loop, lower
-from pyrogp.infer.tracing.record import Call
-from pyrogp.infer.tracing.replay import Step
+from pyrogp._engine.tracing.lowering import C_TYPES, Loop, lower
+from pyrogp._engine.tracing.record import Call
+from pyrogp._engine.tracing.replay import Step
 
 _FLAGS = [
     "-O1",
     "-ftree-vectorize",
     "-fopenmp-simd",
     "-fno-math-errno",
+    "-fno-trapping-math",
     "-ffp-contract=off",
     "-shared",
     "-fPIC",
@@ -30,23 +32,38 @@ static inline double smaller(double a, double b) { return a < b || a != a ? a : 
 """
 
 
+# glibc's vectorised functions, which err by a few units in the last place.
+_VECTOR_MATH = "".join(
+    f'__attribute__((simd("notinbranch"))) double {f}(double);\n' for f in ("exp", "log", "log1p")
+)
+_PROBE = """void probe(double *x) {
+#pragma omp simd
+for (int i = 0; i < 64; i++) x[i] = exp(log(log1p(x[i]))); }"""
+
+
 def _statement(loop: Loop, table: list[Tensor]) -> str:
     """One loop nest. Addresses come from a table, so that the source depends on shapes alone."""
     tensors, lines = (loop.target, *loop.sources), ["{"]
-    axes = [axis for axis, size in enumerate(loop.target.shape) if size != 1]
-    axes.sort(key=lambda axis: -tensors[-1 if loop.accumulate else 0].stride()[axis])
-    elements = []
-    for k, tensor in enumerate(tensors):
-        lines.append(f"{C_TYPES[tensor.dtype]} *t{k} = table[{len(table)}];")
+    shape, addressed = loop.target.shape if loop.index is None else loop.index.shape, int(not loop.accumulate)
+    axes = [axis for axis, size in enumerate(shape) if size != 1]
+    if loop.index is None:
+        axes.sort(key=lambda axis: -max(tensor.stride(axis) for tensor in tensors))
+
+    def element(name: str, tensor: Tensor, through: str = "") -> str:
+        lines.append(f"{C_TYPES.get(tensor.dtype, 'long long')} *{name} = table[{len(table)}];")
         table.append(tensor)
-        offset = " + ".join(f"{tensor.stride(axis)}L * i{axis}" for axis in axes if tensor.stride(axis))
-        elements.append(f"t{k}[{offset or 0}]")
+        terms = [through] if through else [f"{tensor.stride(k)}L * i{k}" for k in axes if tensor.stride(k)]
+        return f"{name}[{' + '.join(terms) or 0}]"
+
+    through = "" if loop.index is None else element("index", loop.index)
+    elements = [element(f"t{k}", tensor, through * (k == addressed)) for k, tensor in enumerate(tensors)]
     value = loop.expression.format(*(f"(double){element}" for element in elements[1:]))
-    headers = [f"for (long i{axis} = 0; i{axis} < {loop.target.shape[axis]}; i{axis}++)" for axis in axes]
-    if axes and loop.accumulate and loop.target.stride(axes[-1]) == 0:
+    headers = [f"for (long i{axis} = 0; i{axis} < {shape[axis]}; i{axis}++)" for axis in axes]
+    scatters = loop.accumulate and loop.index is not None
+    if axes and loop.accumulate and not scatters and loop.target.stride(axes[-1]) == 0:
         inner = ["{ double total = 0;", "#pragma omp simd reduction(+:total)", headers.pop()]
         return "\n".join([*lines, *headers, *inner, f"total += {value}; {elements[0]} += total; }} }}"])
-    if axes:
+    if axes and not scatters:
         headers.insert(-1, "#pragma omp simd")
     return "\n".join([*lines, *headers, f"{elements[0]} {'+=' if loop.accumulate else '='} {value}; }}"])
 
@@ -70,7 +87,9 @@ def compile_steps(calls: list[Call], steps: list[Step]) -> list[Step] | None:
     table: list[Tensor] = []
     functions: list[str] = []
     plan: list[Step | str] = []
-    lowered = zip(map(lower, calls), steps, strict=True)
+    compiler, changing = os.environ.get("CC", "cc"), set().union(*(call.writes for call in calls))
+    vector_math = sys.platform == "linux" and _build(_HEADER + _VECTOR_MATH + _PROBE, compiler) is not None
+    lowered = zip((lower(call, changing, vector_math) for call in calls), steps, strict=True)
     for small, run in itertools.groupby(lowered, key=lambda pair: pair[0] is not None):
         if small:
             plan.append(f"run{len(functions)}")
@@ -78,8 +97,9 @@ def compile_steps(calls: list[Call], steps: list[Step]) -> list[Step] | None:
             functions.append(f"void {plan[-1]}(void **table) {{\n{body}\n}}")
         else:
             plan += [step for _, step in run]
-    library = _build(_HEADER + "\n".join(functions), os.environ.get("CC", "cc"))
+    library = _build(_HEADER + _VECTOR_MATH * vector_math + "\n".join(functions), compiler)
     if library is None:
         return None
     addresses = (ctypes.c_void_p * len(table))(*(tensor.data_ptr() for tensor in table))
+    addresses.tensors = table  # type: ignore[attr-defined]  # Indices live only here.
     return [functools.partial(library[item], addresses) if isinstance(item, str) else item for item in plan]

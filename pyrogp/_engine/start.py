@@ -12,11 +12,9 @@ from pyro.ops.integrator import potential_grad
 from torch import Tensor
 from torch.distributions import biject_to
 
+from pyrogp._engine.density import Layout, Params, plate_nesting
 from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.geometry.grid import PaddingWarning
-from pyrogp.infer.density import Layout, Params, plate_nesting
-
-_CANDIDATES = 3
 
 
 def _near_zero(fn: Any) -> Tensor:
@@ -31,12 +29,17 @@ def _near_zero(fn: Any) -> Tensor:
     return value
 
 
-def init_near_center(site: Any) -> Tensor:
+def init_near_center(site: Any = None) -> Any:
     """A prior draw, moved half way to the prior's median. It has the prior's units and smoothness."""
+    if site is None:  # As Pyro's strategies may be called to get themselves.
+        return init_near_center
     fn = site["fn"]
     if fn.has_enumerate_support:
         return fn.sample()
-    if isinstance(fn, Gaussian):
+    if getattr(getattr(fn, "base_dist", fn), "_starts_standard", False):
+        field = getattr(fn, "base_dist", fn)
+        value = torch.randn(fn.shape(), dtype=field._dtype, device=field._device) / 2
+    elif isinstance(fn, Gaussian):
         value = (fn.mean + fn.sample()) / 2
     else:
         try:
@@ -65,21 +68,22 @@ class Start(NamedTuple):
 
 
 def find_start(
-    model: Callable[[], Any], count: int, init_strategy: Callable[..., Any] | None = None
+    model: Callable[[], Any], count: int, init_strategy: Callable[..., Any] | None = None, candidates: int = 3
 ) -> Start:
     """Choose ``count`` dispersed points, each the most probable of a few with a finite gradient."""
-    total, init_strategy = count * _CANDIDATES, init_strategy or init_near_center
+    total, init_strategy = count * candidates, init_strategy or init_near_center
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PaddingWarning)  # Only the fitted length scale matters.
         nesting = plate_nesting(pyro.poutine.trace(InitMessenger(init_strategy)(model)).get_trace())
         stacked, potential_fn, transforms, _ = initialize_model(
             model, num_chains=total, init_strategy=init_strategy, max_plate_nesting=nesting
         )
+    stacked = {name: value if total > 1 else value[None] for name, value in stacked.items()}
     if not stacked:
         raise ValueError("The model has no continuous latent site: there is nothing to infer.")
-    candidates = [{name: value[k].detach().clone() for name, value in stacked.items()} for k in range(total)]
+    tried = [{name: value[k].detach().clone() for name, value in stacked.items()} for k in range(total)]
     with pyro.validation_enabled(False):
-        energies = torch.stack([potential_grad(potential_fn, point)[1] for point in candidates])
-    best = energies.reshape(count, _CANDIDATES).argmin(1).tolist()
-    points = [candidates[chain * _CANDIDATES + k] for chain, k in enumerate(best)]
+        energies = torch.stack([potential_grad(potential_fn, point)[1] for point in tried])
+    best = energies.reshape(count, candidates).argmin(1).tolist()
+    points = [tried[chain * candidates + k] for chain, k in enumerate(best)]
     return Start(points, potential_fn, transforms, Layout(points[0]), nesting)

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from pyro.ops.dual_averaging import DualAveraging
 
-from pyrogp.infer.metric import Metric, estimate
-from pyrogp.infer.tree import State
+from pyrogp._engine.metric import Metric, estimate
+from pyrogp._engine.tree import State
 
 _WINDOW_VALUES = 2**24  # The most numbers that a window of draws may hold.
 
@@ -22,14 +22,14 @@ def _update_times(num_steps: int) -> list[int]:
     return times
 
 
-def _least_duration(draws: np.ndarray, metric: Metric) -> float:
-    """How long trajectories should last, if some parameter is clearly wider than the metric makes it.
+def _least_duration(draws: np.ndarray, metric: Metric, watched: np.ndarray | slice) -> float:
+    """How long trajectories should last, if a watched parameter is clearly wider than the metric makes it.
 
     In a field, hundreds of well-scaled parameters decide when a trajectory turns, and the few wide ones
     have not yet crossed their range. Their ESS grows with the square of the duration until they do, at
     a little over half a period. The cap keeps the extra cost to about one doubling.
     """
-    widest = (draws.std(0) / np.sqrt(metric.variances())).max()
+    widest = (draws.std(0) / np.sqrt(metric.variances()))[watched].max(initial=0)
     return 4.0 * min(widest, 2.0) if len(draws) >= 100 and widest > 1.35 else 0.0
 
 
@@ -42,6 +42,7 @@ class Warmup:
         step_size: The first step size.
         target: The acceptance rate to aim for, or None to keep the step size.
         blocks: Indices of each dense block of the mass matrix, or None to keep the identity.
+        watched: The parameters for whose sake trajectories may be lengthened.
     """
 
     def __init__(
@@ -51,13 +52,14 @@ class Warmup:
         step_size: float,
         target: float | None,
         blocks: Sequence[np.ndarray] | None,
+        watched: np.ndarray | slice = slice(None),
     ) -> None:
         self.num_steps, self.target, self.blocks = num_steps, target, blocks
         self.step_size, self.metric = float(step_size), Metric.diagonal(np.ones(size))
         self._updates = [] if blocks is None else _update_times(num_steps)
         self._window: deque[State] = deque(maxlen=max(25, _WINDOW_VALUES // size))
         self._averaging = DualAveraging(math.log(self.step_size))
-        self._time = 0
+        self._time, self._watched = 0, watched
         self._duration = 0.0
 
     def max_depth(self, limit: int) -> int:
@@ -90,6 +92,6 @@ class Warmup:
         draws, gradients = np.stack([s.position for s in recent]), np.stack([s.gradient for s in recent])
         self.metric = estimate(draws, gradients, self.blocks, self.metric)
         if self._time == self._updates[0]:
-            self._duration = _least_duration(draws, self.metric)
+            self._duration = _least_duration(draws, self.metric, self._watched)
             self._window = deque(maxlen=0)
         return self.target is not None and self._time < 0.3 * self.num_steps

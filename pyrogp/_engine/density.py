@@ -1,7 +1,7 @@
 """A model's potential energy and its sites, as functions of one flat unconstrained vector."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pyro.ops.integrator import potential_grad
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
-from pyrogp.infer.tracing import TracedFunction
+from pyrogp._engine.tracing import TracedFunction
 
 Params = dict[str, Tensor]
 
@@ -76,6 +76,7 @@ class SiteValues:
 
     def __init__(self, model: Callable[[], Any], transforms: Mapping[str, Any], latent: Layout) -> None:
         self.model, self.transforms, self.latent = model, transforms, latent
+        self._hidden: Sequence[str] = ()
 
     def conditioned(self, flat: Tensor) -> tuple[Callable[[], Any], Params]:
         """The model with its latent sites fixed, and their values."""
@@ -89,19 +90,22 @@ class SiteValues:
             discrete = trace.stochastic_nodes
             nodes = {name: site for name, site in trace.nodes.items() if site["type"] == "sample"}
             kept = [
-                name for name, site in nodes.items() if name in given or name in discrete or _is_derived(site)
+                name for name, site in nodes.items() if name in given or name in discrete or is_derived(site)
             ]
             if discrete:
                 model = infer_discrete(config_enumerate(model), first_available_dim=-1 - plate_nesting(trace))
                 trace = poutine.trace(model).get_trace()
-        return {name: torch.as_tensor(trace.nodes[name]["value"]) for name in kept}
+        return {
+            name: torch.as_tensor(trace.nodes[name]["value"]) for name in kept if name not in self._hidden
+        }
 
     def __call__(self, flat: Tensor) -> Tensor:
         sites = self.sites(flat)
         return Layout(sites).flatten(sites)
 
-    def of_draws(self, draws: np.ndarray) -> Params:
-        """The sites at each row of ``draws``, stacked on the CPU."""
+    def of_draws(self, draws: np.ndarray, hidden: Sequence[str] = ()) -> Params:
+        """The sites at each row of ``draws``, but for the ``hidden`` ones, stacked on the CPU."""
+        self._hidden = hidden
         prototype = self.sites(torch.tensor(draws[0]))
         layout = Layout({name: value.cpu() for name, value in prototype.items()})
         function, values = TracedFunction(self, draws[0]), np.empty((len(draws), layout.size))
@@ -117,7 +121,7 @@ def plate_nesting(trace: Any) -> int:
     return max((-frame.dim for frame in frames if frame.vectorized), default=0)
 
 
-def _is_derived(site: Any) -> bool:
+def is_derived(site: Any) -> bool:
     """Whether a site is deterministic. Reparameterisers leave the original site as such a Delta."""
     fn = site["fn"]
     while hasattr(fn, "base_dist"):

@@ -1,0 +1,193 @@
+"""Automatic reparameterisation beside the manual choices, Stan and NumPyro; and AutoField beside NUTS and
+AutoNormal.
+"""
+
+import functools
+import itertools
+import math
+import time
+
+import numpy as np
+import pandas as pd
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer.autoguide import AutoNormalMessenger
+
+import pyrogp
+from benchmarks import harness
+from benchmarks.grids import stan_edges
+from examples import trees as trees_example
+from examples import tube as tube_example
+from pyrogp import Grid, NeighborGraph
+from pyrogp.distributions import NNGP, RFFTGP, DenseGP, KroneckerGP, NonstationaryGMRF
+from pyrogp.infer import AutoField, variational
+from pyrogp.kernels import Matern
+from pyrogp.reparam import WhitenReparam, auto_reparam
+
+ONE = torch.ones((), dtype=torch.float64)
+SCATTERED = torch.rand(256, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+LINE, SIDE, GRAPH = Grid(256, 1 / 64), Grid(16, 1 / 16), NeighborGraph(SCATTERED, 10)
+FIELDS = {
+    "dense": lambda length, scale: DenseGP(SCATTERED[:64] / 2, Matern(1.5, length, scale)),
+    "banded": lambda length, scale: NonstationaryGMRF(LINE, length.log(), scale),
+    "NNGP": lambda length, scale: NNGP(GRAPH, Matern(1.5, length, scale)),
+    "FFT": lambda length, scale: RFFTGP(LINE, Matern(1.5, length, scale)),
+    "Kronecker": lambda length, scale: KroneckerGP(
+        [NonstationaryGMRF(SIDE, length.log(), s) for s in (scale, ONE)]
+    ),
+}
+
+
+def field_model(build, likelihood, y):
+    length = pyro.sample("length_scale", dist.LogNormal(math.log(0.15) * ONE, 0.7))
+    f = pyro.sample("f", build(length, pyro.sample("scale", dist.LogNormal(0 * ONE, 0.7))))
+    pyro.sample("y", likelihood(f).to_event(f.dim()), obs=y)
+
+
+def run(model, form, sites, seed=0, **settings):
+    """Every gradient and second counts: the pilot's, and warm-up's at the rate of sampling."""
+    settings, began = (
+        {"warmup_steps": 300, "num_samples": 700, "num_chains": 2} | settings,
+        time.perf_counter(),
+    )
+    model = auto_reparam(model, seed=seed) if form == "automatic" else model
+    fit = pyrogp.sample(
+        model, reparam="whiten" if form == "whitened" else None, seed=seed, progress_bar=False, **settings
+    )
+    steps = fit.stats["n_steps"].sum().item() * (1 + settings["warmup_steps"] / settings["num_samples"])
+    seconds, gradients = time.perf_counter() - began, steps + getattr(model, "num_gradients", 0)
+    return row_of(fit.samples, sites, seconds, gradients, fit.stats["diverging"].sum())
+
+
+def row_of(samples, sites, seconds, gradients, divergences):
+    ess, r_hat = harness.mixing(samples, sites)
+    row = {"seconds": seconds, "ESS": ess, "R-hat": r_hat, "divergences": divergences, "ESS/s": ess / seconds}
+    return {
+        name: float(value) for name, value in (row | {"ESS/1000 gradients": 1e3 * ess / gradients}).items()
+    }
+
+
+def noise_levels():
+    rows = {}
+    for (name, build), noise in itertools.product(FIELDS.items(), (0.01, 0.3, 10.0)):
+        torch.manual_seed(0)
+        likelihood = functools.partial(dist.Normal, scale=noise)
+        model = functools.partial(
+            field_model, build, likelihood, likelihood(build(0.15 * ONE, ONE).sample()).sample()
+        )
+        forms = ("centred", "whitened", "automatic")
+        row = {
+            form: run(model, form, ["length_scale", "scale"], max_tree_depth=6, full_mass=False)[
+                "ESS/1000 gradients"
+            ]
+            for form in forms
+        }
+        rows[name, noise] = row | {"ratio": row["automatic"] / max(row["centred"], row["whitened"])}
+    harness.show(
+        "Least ESS of the hyperparameters for 1,000 gradients, by field and noise", pd.DataFrame(rows).T
+    )
+
+
+def stan_row(program, sites, **data):
+    run = harness.run_peer("run_stan", program=program, wanted=sites, num_chains=2, **data)
+    return row_of(
+        run,
+        sites,
+        run["seconds"],
+        run["gradients"] * (1 + data["num_warmup"] / data["num_samples"]),
+        run["divergences"],
+    )
+
+
+def trees():
+    if path := harness.data_file("bci_tachve.csv"):
+        grid, counts, seen = args = trees_example.load(path)
+        sites, model = (
+            ["loc", "scale", "dispersion", "log_length_scale"],
+            functools.partial(trees_example.model, *args),
+        )
+        rows = {f"pyrogp, {form}": run(model, form, sites) for form in ("automatic", "whitened")}
+        (row, column), shape = seen.nonzero().T, {"rows": grid.shape[0], "columns": grid.shape[1]}
+        peer = harness.run_peer("numpyro_trees", row=row, column=column, counts=counts[seen], **shape)
+        rows["NumPyro, whitened"] = row_of(
+            peer, sites, peer["seconds"], peer["gradients"], peer["divergences"]
+        )
+        data = {
+            "num_seen": len(row),
+            "cells": row + grid.shape[0] * column + 1,
+            "counts": counts[seen].long(),
+        }
+        rows["Stan, whitened"] = stan_row("trees", sites, num_warmup=300, num_samples=700, **shape, **data)
+        harness.show(
+            "Tree counts: 2 chains of 300 + 700; ESS is the hyperparameters' least", pd.DataFrame(rows).T
+        )
+
+
+def tube():
+    paths = [harness.data_file(f"tube_{name}.csv") for name in ("stations", "edges")]
+    if all(paths):
+        graph, zone, degree, y, seen = args = tube_example.load(*paths)
+        sites, model = (
+            ["scale", "noise_scale", "log_length_scale"],
+            functools.partial(tube_example.model, *args),
+        )
+        settings = {"warmup_steps": 500, "num_samples": 750}
+        rows = {f"pyrogp, {form}": run(model, form, sites, **settings) for form in ("automatic", "whitened")}
+        data = {
+            "n": len(y),
+            "x": graph.points,
+            "zone": zone + 1,
+            "degree": degree + 1,
+            "y": y,
+            **stan_edges(graph),
+        }
+        rows["Stan, whitened"] = stan_row(
+            "tube", sites, num_warmup=500, num_samples=750, seen=seen + 1, num_seen=len(seen), **data
+        )
+        harness.show(
+            "The Tube: 2 chains of 500 + 750; ESS is the least of scale, noise and length",
+            pd.DataFrame(rows).T,
+        )
+
+
+def trained(model, guide):
+    pyro.clear_param_store()
+    variational.train(model, guide, 4000, 0.05, progress_bar=False)
+    return variational.draw(guide, 1000)["f"][0]
+
+
+def guides():
+    """Counts are seen at every site, and a second set of counts is held out."""
+    rows = {}
+    for (name, build), rate in itertools.product(FIELDS.items(), (0.5, 50.0)):
+        torch.manual_seed(0)
+
+        def likelihood(f, rate=rate):
+            return dist.Poisson(rate * f.exp())
+
+        y, held_out = likelihood(build(0.15 * ONE, ONE).sample()).sample((2,))
+        model = functools.partial(field_model, build, likelihood, y)
+        whitened = pyro.poutine.reparam(model, {"f": WhitenReparam()})
+        draws = {
+            "NUTS": pyrogp.sample(model, num_chains=2, num_samples=1000, seed=0, progress_bar=False)
+            .samples["f"]
+            .flatten(0, 1),
+            "AutoField": trained(model, AutoField(model)),
+            "centred": trained(model, AutoNormalMessenger(model)),
+            "whitened": trained(whitened, AutoNormalMessenger(whitened)),
+        }
+        row = {
+            k: (likelihood(f).log_prob(held_out).logsumexp(0) - math.log(len(f))).mean().item()
+            for k, f in draws.items()
+        }
+        close = (draws["AutoField"].std(0) / draws["NUTS"].std(0) - 1).abs() < 0.15
+        rows[name, rate] = {"sds within 15%": np.mean(close.numpy()), **row}
+    harness.show(
+        "Poisson data: AutoField's sds, and held-out log density beside NUTS and AutoNormal",
+        pd.DataFrame(rows).T,
+    )
+
+
+if __name__ == "__main__":
+    harness.main([noise_levels, tube], optional=[trees, guides])

@@ -1,0 +1,103 @@
+"""A field given Gaussian pseudo-observations, as an affine map of standard normal noise.
+
+The pseudo-likelihood is exp(-w f² / 2 + η f) at each site. A map need only approximate that conditional:
+whatever it is, its density and Jacobian are exact, so the posterior is unchanged.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyrogp.ops import dense
+
+
+class Surrogate(NamedTuple):
+    """The ``precision`` w and ``shift`` η.
+
+    Attributes:
+        links: For an NNGP, weights (sites, m) on the neighbours: site i's term is about f[i] less their sum.
+    """
+
+    precision: Tensor
+    shift: Tensor
+    links: Tensor | None = None
+
+
+def matrix_of(function: Any, size: int, field: Any) -> Tensor:
+    """The matrix (..., outputs, size) of a linear map that is batched like ``field``."""
+    identity = torch.eye(size, dtype=torch.float64, device=field._device)
+    return function(identity[(slice(None), *[None] * len(field.batch_shape))]).movedim(0, -1)
+
+
+class Transport:
+    """Maps noise of the field's ``noise_shape`` to the field less its ``loc``."""
+
+    field: Any
+
+    def color(self, noise: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def whiten(self, residual: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @property
+    def log_det(self) -> Tensor:
+        """Of ``color``."""
+        raise NotImplementedError
+
+    def pull_back(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """``color(noise)``, and the log density, without its 2π, that the field's prior gives the noise."""
+        residual = self.color(noise)
+        return residual, self.field._log_density(residual) + self.log_det
+
+
+class WhitenedTransport(Transport):
+    """A map to the field's own whitened noise, which serves a field with no density too."""
+
+    _inner_log_det: Tensor
+
+    def _inner(self, noise: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def color(self, noise: Tensor) -> Tensor:
+        return self.field._color(self._inner(noise))
+
+    @property
+    def log_det(self) -> Tensor:
+        return self._inner_log_det - self.field._log_jacobian
+
+    def pull_back(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        whitened = self._inner(noise)
+        squares = whitened.square().flatten(-len(self.field.noise_shape)).sum(-1)
+        return self.field._color(whitened), self._inner_log_det - 0.5 * squares
+
+
+class MatrixTransport(WhitenedTransport):
+    """Exact, for a field that is ``root`` (..., sites, k) times its flattened noise.
+
+    The precision I + rootᵀ W root is factorised from its last row up. A triangular ``root`` then keeps the
+    whole map triangular, and it tends to a fixed diagonal as the data grow strong.
+    """
+
+    def __init__(self, field: Any, root: Tensor, surrogate: Surrogate) -> None:
+        self.field, self._root, (precision, shift, _) = field, root, surrogate
+        precision, shift = (
+            precision.flatten(-field.event_dim),
+            (shift - precision * field.loc).flatten(-field.event_dim),
+        )
+        gram = root.mT @ (precision[..., None] * root) + torch.eye(root.shape[-1]).to(root)
+        self._upper = dense.cholesky(gram.flip(-2, -1)).flip(-2, -1)
+        self._center = dense.solve(self._upper, dense.multiply(root.mT, shift), upper=True)
+        self._inner_log_det = -dense.log_diagonal(self._upper)
+
+    def _inner(self, noise: Tensor) -> Tensor:
+        shape = self.field.noise_shape
+        return dense.solve(self._upper.mT, self._center + noise.flatten(-len(shape))).unflatten(-1, shape)
+
+    def whiten(self, residual: Tensor) -> Tensor:
+        try:
+            whitened = self.field._whiten(residual).flatten(-len(self.field.noise_shape))
+        except NotImplementedError:
+            whitened = dense.multiply(torch.linalg.pinv(self._root), residual.flatten(-self.field.event_dim))
+        return (dense.multiply(self._upper.mT, whitened) - self._center).unflatten(-1, self.field.noise_shape)

@@ -1,0 +1,52 @@
+"""What the handlers share: an auxiliary site stands in for a field."""
+
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+from pyro.infer.reparam.reparam import Reparam
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.runtime import _PYRO_STACK
+from torch import Tensor
+
+from pyrogp.distributions import GaussianField
+
+
+def _conditioned(name: str) -> bool:
+    """Whether a ``condition`` outside the reparameterisation is about to fix this site."""
+    data = [handler.data for handler in _PYRO_STACK if isinstance(handler, ConditionMessenger)]
+    return any(name in getattr(given, "nodes", given) for given in data)
+
+
+class FieldReparam(Reparam):
+    """Samples the site ``<name><suffix>``, and maps it to the field. An observed site is left as it is."""
+
+    suffix: str
+
+    def _noise(self, field: GaussianField) -> Any:
+        """The auxiliary distribution, and the maps from it to the field and back."""
+        raise NotImplementedError
+
+    def apply(self, msg: Any) -> Any:
+        name, value = msg["name"], msg["value"]
+        if msg["is_observed"] or (_conditioned(name) and not _conditioned(name + self.suffix)):
+            return msg
+        field, event_dim = self._unwrap(msg["fn"])
+        if not isinstance(field, GaussianField):
+            raise ValueError(
+                f"{type(self).__name__} needs a GaussianField, but site {name!r} is a "
+                f"{type(field).__name__}. "
+                "For other distributions, see pyro.infer.reparam.LocScaleReparam."
+            )
+        # Pyro's generic starting values are rough, and would whiten to enormous noise. Apply them to
+        # the noise itself, and invert only a value that the user chose.
+        chosen = value is not None and getattr(value, "_pyro_custom_init", True)
+        distribution, color, whiten = self._noise(field)
+        noise: Tensor = pyro.sample(
+            name + self.suffix,
+            distribution.to_event(event_dim - field.event_dim),
+            obs=whiten(value) if chosen else None,
+            infer={"is_observed": False},
+        )
+        value = value if chosen else color(noise)
+        return {"fn": dist.Delta(value, event_dim=event_dim).mask(False), "value": value, "is_observed": True}

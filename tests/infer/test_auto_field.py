@@ -1,0 +1,152 @@
+import functools
+import math
+import pickle
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import SVI, Predictive, Trace_ELBO
+
+import pyrogp
+from pyrogp import NeighborGraph
+from pyrogp.distributions import NNGP
+from pyrogp.infer import AutoField, variational
+from pyrogp.kernels import Matern, Nonstationary
+from pyrogp.models import AdditiveGP, SpatialGP, TwoLevelGP
+from pyrogp.models.spatial import minibatch_model, spatial_model
+from tests.distributions import cases
+from tests.distributions.test_contract import close, hierarchical_model
+from tests.models import test_additive, test_spatial, test_two_level
+from tests.reparam.test_surrogate import exact, observed, plated
+
+
+def train(model, guide, steps, particles=1):
+    elbo = Trace_ELBO(particles, max_plate_nesting=1, vectorize_particles=True)
+    svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.01 ** (1 / steps)}), elbo)
+    return -torch.tensor([svi.step() for _ in range(steps)])
+
+
+@pytest.mark.parametrize("kind", [cases.Dense, cases.GMRF])
+@pytest.mark.parametrize("guessed", [True, False])
+def test_a_gaussian_likelihood_gives_the_exact_posterior(kind, guessed, monkeypatch):
+    case, y = kind(6), torch.randn(6)
+    if not guessed:
+        monkeypatch.setattr(AutoField, "_guess", lambda *args: {})
+    guide = AutoField(model := functools.partial(observed, case, y))
+    guide() if guessed else train(model, guide, 1500, 128)
+    with pyro.plate("draws", 40_000):
+        draws = guide()["f"].detach()
+    mean, covariance, evidence = exact(case, y)
+    torch.testing.assert_close(guide.median()["f"], mean, atol=1e-5 if guessed else 0.02, rtol=0)
+    torch.testing.assert_close(draws.T.cov(), covariance, atol=0.01, rtol=0)
+    assert -Trace_ELBO(2000, vectorize_particles=True, max_plate_nesting=0).loss(
+        model, guide
+    ) == pytest.approx(evidence.item(), abs=0.01)
+
+
+def test_other_sites_share_a_full_rank_normal():
+    def model():
+        a = pyro.sample("a", dist.LogNormal(0.0, 1.0))
+        with pyro.plate("pair", 2):
+            pyro.sample("b", dist.Normal(a.log(), 0.5))
+
+    elbo = train(model, guide := AutoField(model), 600, 64)
+    draws = Predictive(model, guide=guide, num_samples=4000, parallel=True, return_sites=["a", "b"])()
+    joint = torch.cat([draws["a"].log().reshape(-1, 1), draws["b"].reshape(-1, 2)], 1)
+    torch.testing.assert_close(
+        joint.T.cov(), 1 + torch.diag(torch.tensor([0, 0.25, 0.25])), atol=0.12, rtol=0
+    )
+    assert elbo[-50:].mean() == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in cases.CASES if "density" not in kind(6).lacks])
+def test_every_field_trains(kind):
+    case = kind(6)
+    model = functools.partial(hierarchical_model, case, case.field(0.8, 1.3, 3.0).sample(), False)
+    elbo = train(model, AutoField(model), 40, 8)
+    assert elbo[-5:].mean() > elbo[:2].mean()
+
+
+def test_plates_and_pickling():
+    train(plated, guide := AutoField(plated), 5, 3)
+    close(pickle.loads(pickle.dumps(guide)).median()["f"], guide.median()["f"])
+
+
+def test_minibatch_terms_sum_to_the_marginal():
+    x, y, noise, offset = torch.rand(30, 2)[torch.arange(45) % 30], *torch.rand(3, 45)
+    graph, kernel = (
+        NeighborGraph(x, 4),
+        Nonstationary(Matern(1.5), torch.randn(2, 30) - 1, 1 + torch.rand(30)),
+    )
+    marginal = NNGP(graph, kernel, loc=torch.randn(30)).marginal(noise + 0.1, offset=offset)
+    close(
+        sum(marginal.conditional_log_prob(y, part).sum(-1) for part in torch.randperm(30).split(7)),
+        marginal.log_prob(y),
+    )
+    with pytest.raises(ValueError, match="finite"):
+        marginal.conditional_log_prob(y * math.nan, [0])
+
+
+def test_the_spatial_minibatch_model_is_unbiased(monkeypatch):
+    x = test_spatial.simulate(40)[0]
+    model = SpatialGP(vary=test_spatial.ALL, anisotropic=True, sphere=True, num_basis=3)
+    args = model._prepare(
+        x.repeat(2, 1), torch.randn(80), {k: torch.randn(80) for k in ("mean", "noise", "range")}
+    )
+    whole = pyro.poutine.trace(spatial_model).get_trace(*args)
+    parts = []
+    for sites in torch.arange(40).split(10):
+        monkeypatch.setattr(torch, "randint", lambda *args, sites=sites: sites)
+        parts.append(
+            pyro.poutine.trace(pyro.poutine.replay(minibatch_model, whole))
+            .get_trace(*args, 10)
+            .log_prob_sum()
+        )
+    close(torch.stack(parts).mean(), whole.log_prob_sum())
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "options"),
+    [
+        (TwoLevelGP(), lambda: (test_two_level.X, test_two_level.Y), {}),
+        (SpatialGP(), lambda: test_spatial.simulate(300)[:2], {"batch_size": 100}),
+        (AdditiveGP(stationary=True), lambda: test_additive.table("complete"), {}),
+    ],
+    ids=["two-level", "spatial", "additive"],
+)
+def test_ready_made_models_agree_with_nuts(model, data, options, tmp_path):
+    x, y = data()
+    fit = model.fit(x, y, method="svi", seed=0, num_samples=200, progress_bar=False, **options)
+    quick, full = (
+        fit.predict(x, num_draws=100),
+        model.fit(x, y, **test_spatial.QUICK).predict(x, num_draws=100),
+    )
+    assert not fit.problems and ((quick.mean - full.mean) / full.std).square().mean().sqrt() < 0.25
+    assert 0.85 < (quick.std / full.std).mean() < 1.15 and not pyro.get_param_store().keys()
+    fit.save(tmp_path / "fit.npz")
+    assert pyrogp.load(tmp_path / "fit.npz").plot_elbo().axes[0].get_ylabel() == "ELBO"
+    assert fit.summary().r_hat.isna().all() and "noise_scale" in fit.to_arviz().posterior
+
+
+def test_an_unfinished_run_says_so():
+    with pytest.warns(pyrogp.ConvergenceWarning, match="max_steps"):
+        TwoLevelGP().fit(
+            test_two_level.X, test_two_level.Y, "svi", 0, max_steps=3, num_samples=2, progress_bar=False
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [cases.Dense, cases.GMRF, cases.Neighbors])
+def test_poisson_spreads_are_near_those_of_nuts(kind):
+    case = kind(60)
+    y = torch.poisson(case.field(0.8, 1.0, 1.0).sample().exp())
+
+    def model():
+        f = pyro.sample("f", case.field(pyro.sample("length_scale", dist.LogNormal(0.0, 0.5)), 1.0, 1.0))
+        pyro.sample("y", dist.Poisson(f.exp()).to_event(1), obs=y)
+
+    variational.train(model, guide := AutoField(model), 4000, 0.05, progress_bar=False)
+    exact = pyrogp.sample(model, num_chains=2, num_samples=1000, seed=0, progress_bar=False).samples["f"]
+    ratio = variational.draw(guide, 2000)["f"].std((0, 1)) / exact.std((0, 1))
+    assert ((ratio - 1).abs() < 0.15).double().mean() >= 0.9
