@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS := two_level spatial grids reparam
+BENCHMARKS := two_level spatial grids reparam samplers
 
 .PHONY: demo test test-all lint bench $(BENCHMARKS:%=bench-%)
 

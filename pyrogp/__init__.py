@@ -1,6 +1,6 @@
 """Large and nonstationary Gaussian processes as ordinary Pyro distributions."""
 
-from pyrogp import distributions, infer, kernels, models, reparam
+from pyrogp import distributions, infer, kernels, likelihoods, models, reparam
 from pyrogp._fitting import sample
 from pyrogp._version import __version__
 from pyrogp.geometry import Grid, NeighborGraph
@@ -18,6 +18,7 @@ __all__ = [
     "distributions",
     "infer",
     "kernels",
+    "likelihoods",
     "load",
     "models",
     "reparam",

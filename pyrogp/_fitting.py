@@ -1,5 +1,6 @@
 """From a Pyro model to a ``Fit``."""
 
+import copy
 import functools
 import inspect
 import time
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import pyro
 import torch
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from pyro.poutine.messenger import Messenger
 
 from pyrogp._engine.density import SiteValues
@@ -18,7 +20,7 @@ from pyrogp._engine.optimize import ModeSearch
 from pyrogp._engine.start import Start, find_start, init_near_center
 from pyrogp._inputs import as_count, check_choice
 from pyrogp.geometry.grid import PaddingWarning
-from pyrogp.infer import NUTS, AutoField, variational
+from pyrogp.infer import NUTS, AutoField, Gibbs, variational
 from pyrogp.infer.chains import Job, run_chains
 from pyrogp.reparam import WhitenReparam
 from pyrogp.reparam.auto import ReparameterizedModel, find_fields, tune
@@ -46,12 +48,13 @@ def _reparameterized(
 
 
 def sample(
-    model: Callable[..., Any],
+    model: Callable[..., Any] | MCMCKernel,
     *args: Any,
     num_samples: int = 500,
     warmup_steps: int = 500,
     num_chains: int = 4,
     seed: int | None = None,
+    thinning: int = 1,
     model_kwargs: Mapping[str, Any] | None = None,
     reparam: str | None = "auto",
     target_accept_prob: float = 0.8,
@@ -64,12 +67,13 @@ def sample(
     """Draw from the posterior of any Pyro model with :class:`pyrogp.infer.NUTS`.
 
     Args:
-        model: A Pyro model.
+        model: A Pyro model; or a kernel such as :class:`pyrogp.infer.Gibbs`, which is then used as it is.
         *args: The model's arguments.
         num_samples: Draws to keep from each chain.
         warmup_steps: Steps of adaptation before them.
         num_chains: The number of chains.
         seed: The same seed gives the same draws. The caller's random state is neither used nor changed.
+        thinning: Steps for each draw that is kept.
         model_kwargs: The model's keyword arguments.
         reparam: For fields that have no handler of their own: "auto" runs
             :func:`~pyrogp.reparam.auto_reparam`, "whiten" whitens them, and None leaves them centred.
@@ -94,31 +98,44 @@ def sample(
     if not 0 < target_accept_prob < 1:
         raise ValueError(f"target_accept_prob must lie between 0 and 1, but is {target_accept_prob}.")
     num_chains = as_count(num_chains, "num_chains")
-    bound: Any = _ObserveTensors()(functools.partial(model, *args, **(model_kwargs or {})))
+    kernel: Any = copy.copy(model) if isinstance(model, MCMCKernel) else None
+    bound: Any = _ObserveTensors()(
+        functools.partial(kernel.model if kernel else model, *args, **(model_kwargs or {}))
+    )
     with isolated(seed):
-        bound = _reparameterized(bound, reparam, init_strategy)
+        init_strategy = init_strategy or (kernel._init_strategy if isinstance(kernel, Gibbs) else None)
+        bound = _reparameterized(bound, kernel is None and reparam, init_strategy)
         start = find_start(bound, num_chains, init_strategy)
-        if full_mass is None:
-            full_mass = bool(bound.config) and start.layout.size <= 1000
-        elif not isinstance(full_mass, bool):
-            full_mass = [
-                tuple(k + bound.config[k].suffix if k in bound.config else k for k in b) for b in full_mass
-            ]
-        kernel = NUTS(
+        kernel = kernel or NUTS(
             bound,
             target_accept_prob=target_accept_prob,
             max_tree_depth=max_tree_depth,
-            full_mass=full_mass,
+            full_mass=_dense_blocks(full_mass, bound.config, start),
             max_plate_nesting=start.max_plate_nesting,
             init_strategy=init_strategy or init_near_center,
         )
-        chains = run_chains(Job(kernel, start.points, *counts, seed), parallel, progress_bar)
+        kernel.model = bound
+        job = Job(kernel, start.points, *counts, seed, as_count(thinning, "thinning"))
+        chains = run_chains(job, parallel, progress_bar)
         samples = _site_values(bound, start, np.stack([chain.draws for chain in chains]))
     stats = {
         name: torch.tensor(np.stack([c.statistics[name] for c in chains])) for name in chains[0].statistics
     }
-    stats["reached_max_treedepth"] = stats["n_steps"] >= 2**max_tree_depth - 1
-    return _report(Fit(samples, stats, method="nuts", seed=seed, seconds=time.perf_counter() - began))
+    if "n_steps" in stats:
+        stats["reached_max_treedepth"] = stats["n_steps"] >= 2**kernel._max_tree_depth - 1
+    method = type(kernel).__name__.lower()
+    return _report(Fit(samples, stats, method=method, seed=seed, seconds=time.perf_counter() - began))
+
+
+def _dense_blocks(full_mass: Any, config: Mapping[str, Any], start: Start) -> Any:
+    """``full_mass``, under the names of the sites that are sampled."""
+    if full_mass is None:
+        return bool(config) and start.layout.size <= 1000
+    if isinstance(full_mass, bool):
+        return full_mass
+    return [
+        tuple(name + config[name].suffix if name in config else name for name in block) for block in full_mass
+    ]
 
 
 def maximize(model: Callable[[], Any], seed: int | None = None, max_steps: int = 5000) -> Fit:

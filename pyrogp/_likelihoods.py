@@ -1,7 +1,6 @@
-"""How observations that are not Gaussian depend on a latent field ``f``."""
+"""How observations depend on a latent field ``f``."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._inputs import describe_rows
+from pyrogp.likelihoods import OrderedProbit
 
 
 @functools.cache
@@ -34,13 +34,10 @@ def _scipy(name: str, *args: Tensor) -> Tensor:
 
 
 class Likelihood:
-    """Built from its ``parameters`` by name, which broadcast against ``f``.
+    """Built from its ``parameters`` by name, which broadcast against ``f``."""
 
-    Attributes:
-        parameters: For each, the log median and spread of its default log-normal prior.
-    """
-
-    parameters: ClassVar[dict[str, tuple[float, float]]] = {}
+    parameters: ClassVar[tuple[str, ...]] = ()
+    discrete = True
 
     def __init__(self, **values: Tensor) -> None:
         self.values = values
@@ -103,7 +100,7 @@ class Poisson(Likelihood):
 class NegativeBinomial(Poisson):
     """Counts with the mean μ = exp(f) and the variance μ + μ² / concentration."""
 
-    parameters = {"concentration": (math.log(5), 1.5)}
+    parameters = ("concentration",)
 
     def __call__(self, f: Tensor) -> Any:
         concentration = self.values["concentration"]
@@ -135,8 +132,86 @@ class Bernoulli(Likelihood):
         return ((y + (y.sum() + 0.5) / (y.numel() + 1)) / 2).logit()
 
 
+class Ordinal(Likelihood):
+    """Classes that count the cutpoints below f plus standard normal noise."""
+
+    parameters = ("cutpoints",)
+
+    def __call__(self, f: Tensor) -> Any:
+        return OrderedProbit(f, self.values["cutpoints"])
+
+    def signal(self, f: Tensor) -> Tensor:
+        return f
+
+    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
+        probs = self(f).probs
+        return (probs * (torch.arange(probs.shape[-1]).to(y) <= y[..., None])).sum(-1)
+
+    @staticmethod
+    def check(y: Tensor) -> None:
+        _refuse((y < 0) | (y != y.round()) | (y > 200), y, "class numbers 0, 1, 2, ...")
+
+    @staticmethod
+    def guess(y: Tensor) -> Tensor:
+        return torch.zeros_like(y)
+
+
+class Gaussian(Likelihood):
+    """f plus normal noise."""
+
+    parameters: ClassVar[tuple[str, ...]] = ("noise_scale",)
+    discrete = False
+
+    def __call__(self, f: Tensor) -> Any:
+        return dist.Normal(f, self.values["noise_scale"])
+
+    def signal(self, f: Tensor) -> Tensor:
+        return f
+
+    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
+        return self(f).cdf(y)
+
+    @staticmethod
+    def check(y: Tensor) -> None:
+        """Any finite value is possible."""
+
+
+class StudentT(Gaussian):
+    """f plus heavy-tailed noise."""
+
+    parameters = ("noise_scale", "df")
+
+    def __call__(self, f: Tensor) -> Any:
+        return dist.StudentT(self.values["df"], f, self.values["noise_scale"])
+
+    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
+        return _scipy("stdtr", self.values["df"], (y - f) / self.values["noise_scale"])
+
+
+class Volatility(Gaussian):
+    """Zero-mean normal returns whose standard deviation is exp(f)."""
+
+    parameters = ()
+
+    def __call__(self, f: Tensor) -> Any:
+        return dist.Normal(0.0, f.exp())
+
+    def signal(self, f: Tensor) -> Tensor:
+        return f.exp()
+
+    @staticmethod
+    def guess(y: Tensor) -> Tensor:
+        if not y.any():
+            raise ValueError("y is constant at 0, so it has no volatility to fit. Check the column.")
+        return 0.5 * ((y.square() + y.square().mean()) / 2).log()
+
+
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     "poisson": Poisson,
     "negative_binomial": NegativeBinomial,
     "bernoulli": Bernoulli,
+    "ordinal": Ordinal,
+    "gaussian": Gaussian,
+    "student_t": StudentT,
+    "volatility": Volatility,
 }

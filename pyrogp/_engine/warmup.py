@@ -27,7 +27,8 @@ def _least_duration(draws: np.ndarray, metric: Metric, watched: np.ndarray | sli
 
     In a field, hundreds of well-scaled parameters decide when a trajectory turns, and the few wide ones
     have not yet crossed their range. Their ESS grows with the square of the duration until they do, at
-    a little over half a period. The cap keeps the extra cost to about one doubling.
+    a little over half a period. The cap keeps the extra cost to about one doubling. Under a diagonal metric
+    it gains nothing, since correlations make every parameter look wide.
     """
     widest = (draws.std(0) / np.sqrt(metric.variances()))[watched].max(initial=0)
     return 4.0 * min(widest, 2.0) if len(draws) >= 100 and widest > 1.35 else 0.0
@@ -69,7 +70,7 @@ class Warmup:
     @property
     def shortest(self) -> int:
         """The fewest states that a trajectory may stop at, once warm-up is over."""
-        return math.ceil(min(self._duration / self.step_size, 2**30)) if self._time == self.num_steps else 0
+        return math.ceil(min(self._duration / self.step_size, 64)) if self._time == self.num_steps else 0
 
     def restart(self, step_size: float) -> None:
         """Forget what is known of the step size, and search around this one."""
@@ -92,6 +93,6 @@ class Warmup:
         draws, gradients = np.stack([s.position for s in recent]), np.stack([s.gradient for s in recent])
         self.metric = estimate(draws, gradients, self.blocks, self.metric)
         if self._time == self._updates[0]:
-            self._duration = _least_duration(draws, self.metric, self._watched)
+            self._duration = _least_duration(draws, self.metric, self._watched) if self.blocks else 0.0
             self._window = deque(maxlen=0)
         return self.target is not None and self._time < 0.3 * self.num_steps

@@ -1,6 +1,29 @@
-"""Kernels for ``pyro.infer.MCMC``, and a guide for ``pyro.infer.SVI``."""
+"""Kernels for ``pyro.infer.MCMC``, the steps of ``Gibbs``, and a guide for ``pyro.infer.SVI``."""
 
 from pyrogp.infer.auto_field import AutoField
+from pyrogp.infer.gibbs.exact_steps import ConjugateVariance, GaussianDraw, LengthScaleSweep
+from pyrogp.infer.gibbs.gradient_steps import HMCStep, ManifoldMALA, NUTSStep
+from pyrogp.infer.gibbs.kernel import Gibbs
+from pyrogp.infer.gibbs.random_steps import CrankNicolson, EllipticalSlice, PriorWalk, RandomWalk
+from pyrogp.infer.gibbs.strategies import JointLaplace, SurrogateData, Whitened, interweave
 from pyrogp.infer.nuts import NUTS
 
-__all__ = ["NUTS", "AutoField"]
+__all__ = [
+    "NUTS",
+    "AutoField",
+    "ConjugateVariance",
+    "CrankNicolson",
+    "EllipticalSlice",
+    "GaussianDraw",
+    "Gibbs",
+    "HMCStep",
+    "JointLaplace",
+    "LengthScaleSweep",
+    "ManifoldMALA",
+    "NUTSStep",
+    "PriorWalk",
+    "RandomWalk",
+    "SurrogateData",
+    "Whitened",
+    "interweave",
+]

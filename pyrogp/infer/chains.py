@@ -29,6 +29,7 @@ class Job:
     warmup_steps: int
     num_samples: int
     seed: int
+    thinning: int = 1
 
 
 class Chain(NamedTuple):
@@ -49,7 +50,7 @@ class _Progress:
     def __init__(self, job: Job, context: Any) -> None:
         self.steps = context.RawArray("q", len(job.starts))
         self.stop = context.RawValue("b", 0)
-        self.warmup_steps, self.total = job.warmup_steps, job.warmup_steps + job.num_samples
+        self.warmup_steps, self.total = job.warmup_steps, job.warmup_steps + job.num_samples * job.thinning
         self.bars: list[Any] = []
         self.shown = 0.0
 
@@ -85,11 +86,11 @@ def _run_chain(job: Job, chain: int, progress: _Progress) -> Chain:
         warnings.simplefilter("default")
         warnings.simplefilter("ignore", PaddingWarning)  # Only the fitted length scale matters.
         kernel.setup(job.warmup_steps)
-        for step in range(-job.warmup_steps, job.num_samples):
+        for step in range(-job.warmup_steps, job.num_samples * job.thinning):
             params = kernel.sample(params)
-            if step >= 0:
-                draws[step] = layout.pack(params)
-                statistics.append(kernel._statistics._asdict())
+            if step >= 0 and (step + 1) % job.thinning == 0:
+                draws[step // job.thinning] = layout.pack(params)
+                statistics.append(kernel._statistics._asdict() if hasattr(kernel, "_statistics") else {})
             progress.advance(chain)
         kernel.cleanup()
     columns = {name: np.array([row[name] for row in statistics]) for name in statistics[0]}

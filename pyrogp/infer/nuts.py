@@ -1,7 +1,6 @@
 """Pyro's NUTS, with the density traced and the trajectory kept in flat arrays."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from pyro.infer.mcmc.adaptation import BlockMassMatrix
 from torch import Tensor
 
 from pyrogp._engine.density import Layout, Params, Potential
-from pyrogp._engine.tracing import TracedFunction
+from pyrogp._engine.tracing import TracedFunction, warn_eager
 from pyrogp._engine.tree import State, Statistics, find_step_size, transition
 from pyrogp._engine.warmup import Warmup
 
@@ -97,8 +96,7 @@ class NUTS(pyro.infer.NUTS):
     def _warn(self, problem: str) -> None:
         if not self._warned:
             self._warned = True
-            message = f"The model runs eagerly, which is correct but slower, because {problem}."
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn_eager(problem)
 
     def clear_cache(self) -> None:
         """Start the next step from the given parameters and a new trace, as when the data have changed."""

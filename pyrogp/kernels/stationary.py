@@ -69,8 +69,16 @@ class Stationary(Kernel):
 
     def _square(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The squared distances in length scales."""
+        dims = list(self._dims(x1.shape[-1]))
+        if (
+            self.ard
+            and type(self) is not Periodic
+            and 3 < len(dims) <= 2**24 / max(x1[..., 0].numel() * x2.shape[-2], 1)
+        ):
+            squares = (x1[..., :, None, dims] - x2[..., None, :, dims]).square()  # Constants to a trace.
+            return torch.tensordot(self.length_scale.to(squares) ** -2, squares, ([-1], [-1]))
         square: Tensor | float = 0.0
-        for k, dim in enumerate(self._dims(x1.shape[-1])):
+        for k, dim in enumerate(dims):
             difference = x1[..., :, None, dim] - x2[..., None, :, dim]
             term = self._chord(difference).square()
             square = square + (term * lift(self.length_scale[..., k] ** -2, difference) if self.ard else term)

@@ -1,7 +1,8 @@
 """Ready-made models. Each is a short Pyro program, meant to be read and copied."""
 
 from pyrogp.models.additive import AdditiveGP
+from pyrogp.models.latent import LatentGP
 from pyrogp.models.spatial import SpatialGP
 from pyrogp.models.two_level import TwoLevelGP
 
-__all__ = ["AdditiveGP", "SpatialGP", "TwoLevelGP"]
+__all__ = ["AdditiveGP", "LatentGP", "SpatialGP", "TwoLevelGP"]

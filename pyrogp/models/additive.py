@@ -10,10 +10,10 @@ from typing import Any
 import pyro
 
 from pyrogp._inputs import ArrayLike, as_count, check_choice
-from pyrogp.models import data, length_scale
+from pyrogp.models import data, length_scale, schemes
 from pyrogp.models.additive_predictor import AdditivePredictor
 from pyrogp.models.covariates import column_names
-from pyrogp.models.methods import run_method
+from pyrogp.models.methods import gibbs_method, run_method
 from pyrogp.models.priors import draw, log_normal, normal
 from pyrogp.results import Fit
 
@@ -92,21 +92,18 @@ class AdditiveGP:
         Args:
             x: A table of shape (n, D), in any order and with repeats.
             y: The observations; NaN is missing.
-            method: "nuts" for the posterior, "svi" to approximate it, or "map" for the mode.
+            method: "nuts" for the posterior, "svi" to approximate it, or "map" for the mode; or the
+                paper's sampler "block-slice", which imputes missing cells.
             seed: The same seed gives the same fit.
             **options: For "nuts", those of :func:`pyrogp.sample`. For the others, ``max_steps``;
                 for "svi" also ``num_samples`` and ``learning_rate``.
         """
-        additive, priors = self._prepare(x, y, may_impute=method != "map")
+        additive, priors = self._prepare(x, y, method)
         if method == "nuts":
             options = {"full_mass": True, "reparam": "whiten"} | options
-        return run_method(
-            functools.partial(additive_model, additive, self._hyperprior, priors),
-            additive,
-            method,
-            seed,
-            options,
-        )
+        model = functools.partial(additive_model, additive, self._hyperprior, priors)
+        own = {"block-slice": gibbs_method("block-slice", functools.partial(schemes.block_slice, additive))}
+        return run_method(model, additive, method, seed, options, own)
 
     def _axes(self, names: list[str]) -> list[list[int]]:
         found = set()
@@ -119,7 +116,7 @@ class AdditiveGP:
             found.add(tuple(sorted(map(int, axes))))
         return [list(axes) for axes in sorted(found)]
 
-    def _prepare(self, x: ArrayLike, y: ArrayLike, may_impute: bool = True) -> tuple[AdditivePredictor, Any]:
+    def _prepare(self, x: ArrayLike, y: ArrayLike, method: str = "nuts") -> tuple[AdditivePredictor, Any]:
         epoch = data.find_epoch(x)
         inputs = data.read_inputs(x, "x", epoch)
         outputs, rows = data.read_rows(inputs, y)
@@ -140,7 +137,11 @@ class AdditiveGP:
                 "impute=True needs an interaction of all inputs, on a grid with some cells missing."
             )
         crowded = gaps > _MOST_GAPS and len(inputs) > _MOST_ROWS
-        impute = may_impute and separable and (crowded if self._impute is None else self._impute)
+        impute = (
+            method != "map"
+            and separable
+            and (crowded or method == "block-slice" if self._impute is None else self._impute)
+        )
         # Off a complete lattice, the cost is cubic in the number of grid points.
         coarse = (
             interactions

@@ -62,6 +62,10 @@ class AdditivePredictor(Predictor):
     def gaps(self) -> Tensor:
         return self._completed[2]
 
+    @property
+    def gap_inputs(self) -> Tensor:
+        return self._completed[0][self.gaps]
+
     def _log_length_scale(self, values: Values, prefix: str) -> Tensor:
         value = values[f"{prefix}log_length_scale"]
         return value[..., None] if value.dim() == values["noise_scale"].dim() else value

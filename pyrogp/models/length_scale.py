@@ -9,7 +9,7 @@ import pyro
 import pyro.distributions as dist
 from torch import Tensor
 
-from pyrogp.distributions import RFFTGP, OrnsteinUhlenbeck
+from pyrogp.distributions import RFFTGP, DenseGP, OrnsteinUhlenbeck
 from pyrogp.geometry import Grid
 from pyrogp.kernels import RBF
 from pyrogp.models.priors import draw, log_normal, log_span, normal
@@ -71,6 +71,8 @@ def sample_log_length_scale(
     length_scale = draw(f"{prefix}hyper_length_scale", priors)
     if hyperprior == "ar1":
         return pyro.sample(name, OrnsteinUhlenbeck(grid, length_scale, scale, loc=loc))
+    if hyperprior == "dense se":  # For a sampler that needs the values themselves as the site.
+        return pyro.sample(name, DenseGP(grid.points, RBF(length_scale, scale), loc=loc))
     ring = Grid(grid.padded(grid.shape[0] * grid.spacing[0] / 2).shape, grid.spacing).to(grid.device)
     field = RFFTGP(ring, RBF(length_scale))
     noise = pyro.sample(f"{name}_whitened", dist.Normal(field.mean, 1.0).to_event(1))

@@ -11,6 +11,7 @@ from pyrogp.results import Prediction
 Part = tuple[
     Tensor, Tensor, Tensor
 ]  # For some draws: means, variances, and joint samples (repeats, draws, m).
+MOST_JOINT = 2000  # A dense joint draw costs the cube of its number of points.
 
 
 def in_blocks(draws: Mapping[str, Tensor], size: int, like: Tensor) -> Iterator[dict[str, Tensor]]:
@@ -20,14 +21,12 @@ def in_blocks(draws: Mapping[str, Tensor], size: int, like: Tensor) -> Iterator[
         yield {name: value[start : start + size].to(like) for name, value in draws.items()}
 
 
-def part_of(signal: Any, repeats: int) -> Part:
-    """From a batch of Gaussians."""
-    variance = signal.variance
-    return (
-        signal.mean,
-        variance,
-        signal.rsample((repeats,)) if repeats else variance.new_empty(0, *variance.shape),
-    )
+def part_of(signal: Any, repeats: int, joint: bool = True) -> Part:
+    """From a batch of Gaussians. Unless ``joint``, a draw's samples are independent from point to point."""
+    mean, variance = signal.mean, signal.variance
+    if joint and repeats:
+        return mean, variance, signal.rsample((repeats,))
+    return mean, variance, mean + variance.sqrt() * torch.randn(repeats, *mean.shape).to(mean)
 
 
 def with_noise(part: Part, noise_scale: Tensor) -> Part:
@@ -35,6 +34,11 @@ def with_noise(part: Part, noise_scale: Tensor) -> Part:
     return mean, variance + noise_scale**2, samples + noise_scale * torch.randn_like(samples)
 
 
-def mixture(x: Tensor, parts: Sequence[Part], num_draws: int) -> Prediction:
+def joined(parts: Sequence[Part]) -> Part:
     mean, variance, samples = (torch.cat(values, -2) for values in zip(*parts, strict=True))
+    return mean, variance, samples
+
+
+def mixture(x: Tensor, parts: Sequence[Part], num_draws: int) -> Prediction:
+    mean, variance, samples = joined(parts)
     return Prediction(x, mean, variance.sqrt(), samples.flatten(0, 1)[:num_draws])

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pyro
+import pyro.distributions as dist
 import torch
 
 from pyrogp._inputs import ArrayLike, as_count, check_choice
@@ -14,8 +15,8 @@ from pyrogp.distributions import NNGP
 from pyrogp.distributions.nngp import JITTER
 from pyrogp.distributions.nngp_marginal import minibatch_log_prob
 from pyrogp.geometry.minibatch import Minibatch
-from pyrogp.models import data, spatial_priors
-from pyrogp.models.methods import run_method
+from pyrogp.models import data, schemes, spatial_priors
+from pyrogp.models.methods import gibbs_method, run_method
 from pyrogp.models.spatial_mode import find_spatial_mode
 from pyrogp.models.spatial_predictor import SpatialPredictor
 from pyrogp.results import Fit
@@ -34,6 +35,18 @@ def spatial_model(spatial: SpatialPredictor, priors: Mapping[str, Any]) -> None:
         return
     f = pyro.sample("f", field)
     pyro.sample("y", spatial.observation(values)(design.at_rows(f) + trend).to_event(1), obs=spatial.y)
+
+
+def interweaving_model(spatial: SpatialPredictor, priors: Mapping[str, Any]) -> None:
+    """The same with every layer centred. The trend is in the field's mean, so that it is interwoven too."""
+    values, design = spatial_priors.sample_parameters(spatial, priors, centered=True), spatial.design
+    trend, index = design.trend(values).expand(len(spatial.y)), spatial.graph.index
+    loc = trend.new_zeros(spatial.graph.num_sites).index_add(0, index, trend) / index.bincount()
+    signal = pyro.sample("signal", NNGP(spatial.graph, design.kernel(values), loc=loc))
+    f = design.at_rows(pyro.deterministic("f", signal - loc)) + trend
+    gaussian = spatial.likelihood == "gaussian"
+    observation = dist.Normal(f, design.noise_scale(values)) if gaussian else spatial.observation(values)(f)
+    pyro.sample("y", observation.to_event(1), obs=spatial.y)
 
 
 def minibatch_model(spatial: SpatialPredictor, priors: Mapping[str, Any], size: int) -> None:
@@ -134,7 +147,8 @@ class SpatialGP:
             x: Inputs of shape (n, d), in any order and with repeats.
             y: The observations; NaN is missing.
             covariates: Of shape (n, p), for a linear trend. An intercept is always included.
-            method: "nuts" for the posterior, "svi" to approximate it, or "map" for the mode.
+            method: "nuts" for the posterior, "svi" to approximate it, or "map" for the mode; or the
+                paper's sampler "interweave".
             seed: The same seed gives the same fit.
             range_covariates: Of shape (n, p), for the log range, averaged over the rows of a site.
             scale_covariates: The same for the log scale.
@@ -163,7 +177,12 @@ class SpatialGP:
                 )
             if size is not None:
                 model = functools.partial(minibatch_model, spatial, priors, as_count(size, "batch_size"))
-        own = {"map": functools.partial(find_spatial_mode, spatial, priors)}
+        if method == "interweave":
+            model = functools.partial(interweaving_model, spatial, priors)
+        own = {
+            "map": functools.partial(find_spatial_mode, spatial, priors),
+            "interweave": gibbs_method("interweave", schemes.spatial),
+        }
         return run_method(model, spatial, method, seed, options, own)
 
     def _prepare(self, x: ArrayLike, y: ArrayLike, given: Mapping[str, Any]) -> tuple[SpatialPredictor, Any]:

@@ -36,7 +36,7 @@ class _PseudoData:
         self.spatial, kind = spatial, LIKELIHOODS[spatial.likelihood]
         self.loc, self.scale = kind.guess(spatial.y), torch.zeros_like(spatial.y)
         self.precision = self.value = torch.zeros_like(spatial.y)
-        self._match({name: spatial.y.new_tensor(p[0]).exp() for name, p in kind.parameters.items()}, 1.0)
+        self._match(dict.fromkeys(kind.parameters, spatial.y.new_tensor(5.0)), 1.0)
 
     def _match(self, values: Mapping[str, Tensor], rate: float) -> None:
         slopes = functools.partial(self.spatial.observation(values).slopes, self.spatial.y)

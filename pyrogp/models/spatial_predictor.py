@@ -182,7 +182,7 @@ class SpatialPredictor(Predictor):
         for values in mixing.in_blocks(draws, _BLOCK // (len(self.x) + len(x)), x):
             there = self.extended(values, x)
             new = {"x_new": x, "kernel": design.kernel(there), "loc": design.trend(there)}
-            if "f" in values:
+            if "f" in values and self.likelihood != "gaussian":
                 signal = NNGP(self.graph, self.design.kernel(values)).predict(values["f"], **new)
             else:
                 signal = self._marginal(values).posterior(values.get("pseudo_y", self.y)).predict(**new)
@@ -197,7 +197,7 @@ class SpatialPredictor(Predictor):
     def log_likelihood(self, draws: dict[str, Tensor]) -> Tensor:
         parts = []
         for values in mixing.in_blocks(draws, _BLOCK // len(self.x), self.x):
-            if "f" in values:
+            if "f" in values and self.likelihood != "gaussian":
                 f = self.design.at_rows(values["f"]) + self.design.trend(values)
                 parts.append(self.observation(values)(f).log_prob(self.y).sum(-1))
             else:

@@ -29,7 +29,7 @@ def default_priors(spatial: SpatialPredictor) -> dict[str, Any]:
     else:
         kind, scale = LIKELIHOODS[spatial.likelihood], 1.0
         loc = (kind.guess(spatial.y) - spatial.offset).mean().item()
-        priors = {name: log_normal(*prior) for name, prior in kind.parameters.items()}
+        priors = dict.fromkeys(kind.parameters, log_normal(math.log(5), 1.5))
     centre, spread = log_span(spatial.extent / sites ** (1 / spatial.x.shape[1]), spatial.extent)
     priors |= {
         "loc": normal(loc, 2.5 * scale),
@@ -44,8 +44,10 @@ def default_priors(spatial: SpatialPredictor) -> dict[str, Any]:
     return priors | {f"{name}_variation": dist.Exponential(rate) for name in spatial.varying}
 
 
-def sample_parameters(spatial: SpatialPredictor, priors: Mapping[str, Any]) -> dict[str, Tensor]:
-    """Every site but the field and the data."""
+def sample_parameters(
+    spatial: SpatialPredictor, priors: Mapping[str, Any], centered: bool = False
+) -> dict[str, Tensor]:
+    """Every site but the field and the data. Interweaving wants the parameter fields ``centered``."""
     values, shapes = {}, {"anisotropy": (spatial.num_shapes,)}
     if "mean" in spatial.covariates:
         shapes["coefficients"] = (spatial.covariates["mean"].shape[1],)
@@ -58,7 +60,10 @@ def sample_parameters(spatial: SpatialPredictor, priors: Mapping[str, Any]) -> d
         count = spatial.graph.num_sites if spatial.basis is None else spatial.basis.matrix.shape[1]
         extra = spatial.covariates[name].shape[1] if name in spatial.covariates else 0
         shape = (*shapes.get(name, ()), count + extra)
-        noise = pyro.sample(f"{name}_field_whitened", normal(0.0, 1.0).expand(shape).to_event(len(shape)))
+        site, spread = (f"{name}_field_centered", variation) if centered else (f"{name}_field_whitened", 1.0)
+        noise = (
+            pyro.sample(site, dist.Normal(variation.new_zeros(shape), spread).to_event(len(shape))) / spread
+        )
         fields[name] = noise[..., :count]
         if extra:
             coefficients = variation * noise[..., count:] / math.sqrt(extra)

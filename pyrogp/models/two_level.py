@@ -6,25 +6,30 @@ from collections.abc import Mapping
 from typing import Any
 
 import pyro
+import pyro.distributions as dist
 from torch import Tensor
 
 from pyrogp._inputs import ArrayLike, as_count, check_choice
 from pyrogp.distributions import NonstationaryGMRF
 from pyrogp.geometry import Grid
-from pyrogp.models import data, length_scale
-from pyrogp.models.methods import run_method
+from pyrogp.models import data, length_scale, schemes
+from pyrogp.models.methods import gibbs_method, run_method
 from pyrogp.models.priors import draw, log_normal
 from pyrogp.models.two_level_predictor import TwoLevelPredictor
 from pyrogp.results import Fit
 
 
 def two_level_model(
-    grid: Grid, x: Tensor, y: Tensor, hyperprior: str | None, priors: Mapping[str, Any]
+    grid: Grid, x: Tensor, y: Tensor, hyperprior: str | None, priors: Mapping[str, Any], collapse: bool = True
 ) -> None:
-    """Equation 3.2 of the paper, with the signal integrated out."""
+    """Equation 3.2 of the paper, with the signal integrated out unless a sampler wants it."""
     log_length_scale = length_scale.sample_log_length_scale(grid, hyperprior, priors)
     signal = NonstationaryGMRF(grid, log_length_scale, draw("scale", priors), loc=draw("loc", priors))
-    pyro.sample("y", signal.marginal(draw("noise_scale", priors), at=x), obs=y)
+    if collapse:
+        pyro.sample("y", signal.marginal(draw("noise_scale", priors), at=x), obs=y)
+    else:
+        f = grid.interpolate(pyro.sample("f", signal), x)
+        pyro.sample("y", dist.Normal(f, draw("noise_scale", priors)).to_event(1), obs=y)
 
 
 class TwoLevelGP:
@@ -72,7 +77,8 @@ class TwoLevelGP:
         Args:
             x: Numbers or datetimes of shape (n,) or (n, 1), in any order and with repeats.
             y: The observations; NaN is missing.
-            method: "nuts" for the posterior, "svi" to approximate it, or "map" for the mode.
+            method: "nuts" for the posterior, "svi" to approximate it, or "map" for the mode; or the
+                paper's samplers "mwg", "whitened-slice" and "marginal-slice".
             seed: The same seed gives the same fit.
             **options: For "nuts", those of :func:`pyrogp.sample`. For the others, ``max_steps``;
                 for "svi" also ``num_samples`` and ``learning_rate``.
@@ -83,7 +89,15 @@ class TwoLevelGP:
         model, predictor = self._prepare(x, y)
         if method == "nuts":  # The data pin a few combinations of the whitened field, and leave the rest.
             options = {"full_mass": True, "reparam": "whiten"} | options
-        return run_method(model, predictor, method, seed, options)
+        grid, inputs, outputs, hyperprior, priors = model.args
+        if method in ("mwg", "whitened-slice"):
+            hyperprior = "dense se" if (method, hyperprior) == ("mwg", "se") else hyperprior
+            model = functools.partial(
+                two_level_model, grid, inputs, outputs, hyperprior, priors, collapse=False
+            )
+        given = grid, inputs, outputs, hyperprior is None
+        own = {k: gibbs_method(k, functools.partial(schemes.two_level, k, *given)) for k in schemes.TWO_LEVEL}
+        return run_method(model, predictor, method, seed, options, own)
 
     def _prepare(self, x: ArrayLike, y: ArrayLike) -> tuple[Any, TwoLevelPredictor]:
         epoch = data.find_epoch(x)

@@ -69,7 +69,7 @@ class Fit:
 
         rows = {}
         for name in self._chosen(sites):
-            if sites is None and self._predictor is not None and name.endswith("_whitened"):
+            if sites is None and self._predictor is not None and name.endswith(("_whitened", "_centered")):
                 continue
             draws, (r_hat, ess) = self.samples[name].flatten(0, 1).double().numpy(), self._diagnostics[name]
             if sites is None and r_hat.numel() > _MAX_ROWS:

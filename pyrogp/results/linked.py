@@ -1,4 +1,4 @@
-"""Predictions of counts and labels, which depend on a Gaussian field through a likelihood."""
+"""Predictions of data that depend on a Gaussian field through a likelihood."""
 
 import math
 from typing import Any
@@ -14,13 +14,14 @@ _NODES = 256  # The least number of latent values over which a distribution func
 
 
 class LinkedPrediction(Prediction):
-    """The rate or probability at m inputs, or with ``noise`` new observations there.
+    """The signal at m inputs, such as a rate or a probability, or with ``noise`` new observations there.
 
     Attributes:
         latent: The prediction of the Gaussian field itself.
     """
 
     _kind = "linked prediction"
+    _center: Any = 0.0
 
     def __init__(
         self, latent: Prediction, likelihood: str, values: dict[str, Tensor], noise: bool, samples: Any = None
@@ -36,20 +37,23 @@ class LinkedPrediction(Prediction):
         if samples is None:
             paired = self._of_draws(torch.arange(len(latent.samples)) % len(latent._loc))
             samples = (
-                paired(latent.samples.clamp(max=40)).sample() if noise else paired.signal(latent.samples)
+                paired(latent.samples.clamp(max=40) if paired.discrete else latent.samples).sample()
+                if noise
+                else paired.signal(latent.samples)
             )
         self.samples = samples
+        self._center = self._moments(latent._loc)[0].mean(0)  # Squares about it do not cancel.
         self.mean, square = expectation(self._moments, latent._loc, latent._scale, 32).mean(1)
-        self.std = (square - self.mean.square()).clamp(min=0).sqrt()
+        self.std = (square - (self.mean - self._center).square()).clamp(min=0).sqrt()
 
     def _of_draws(self, draws: Tensor) -> Any:
         return LIKELIHOODS[self._name](**{name: value[draws, None] for name, value in self._values.items()})
 
     def _moments(self, f: Tensor) -> Tensor:
         if not self._noise:
-            return torch.stack([signal := self._likelihood.signal(f), signal.square()])
+            return torch.stack([signal := self._likelihood.signal(f), (signal - self._center).square()])
         given = self._likelihood(f)
-        return torch.stack([given.mean, given.mean.square() + given.variance])
+        return torch.stack([given.mean, (given.mean - self._center).square() + given.variance])
 
     def _quantile(self, probability: float) -> Tensor:
         if not self._noise:
@@ -58,21 +62,37 @@ class LinkedPrediction(Prediction):
         rank = torch.arange(len(loc) * -(-_NODES // len(loc)))
         draws = (rank * (math.sqrt(5) - 1) / 2 % 1).argsort() % len(loc)  # Spreads each draw over the normal.
         f = loc[draws] + scale[draws] * torch.special.ndtri((rank.to(loc)[:, None] + 0.5) / len(rank))
-        likelihood, low, high = (
-            self._of_draws(draws),
-            -torch.ones_like(self.mean),
-            torch.full_like(self.mean, math.inf),
+        likelihood, reach = self._of_draws(draws), self.std.nan_to_num(posinf=1.0).clamp(1e-300, 1e15)
+        discrete, low, high = (
+            likelihood.discrete,
+            torch.full_like(reach, -math.inf),
+            torch.full_like(reach, math.inf),
         )
-        while (open_ := (high - low > 1.5 + 1e-9 * low) & (low < 1e300)).any():
+        low, trial = low.clamp(min=-1) if discrete else low, self.mean.nan_to_num().clamp(max=1e15)
+        least = 1.5 if discrete else 1e-7 * reach
+        for _ in range(200):  # Reach out until the quantile is bracketed, and then bisect.
+            if not (open_ := high - low > least).any():
+                break
+            trial, enough = trial.floor() if discrete else trial, torch.zeros_like(open_)
+            enough[open_] = likelihood.cdf(trial[open_], f[:, open_]).mean(0) >= probability
+            low, high = torch.where(open_ & ~enough, trial, low), torch.where(enough, trial, high)
+            reach = 2 * reach + discrete
             trial = torch.where(
-                high.isinf(), 4 * low + 4 + self.mean.clamp(max=1e15), (low + high) / 2
-            ).floor()[open_]
-            enough = likelihood.cdf(trial, f[:, open_]).mean(0) >= probability
-            low[open_], high[open_] = (
-                torch.where(enough, low[open_], trial),
-                torch.where(enough, trial, high[open_]),
+                high.isinf(), low + reach, torch.where(low.isinf(), high - reach, (low + high) / 2)
             )
         return high
+
+    @property
+    def probabilities(self) -> Tensor:
+        """The probability of each class, of shape (m, classes), for labels and ordinal data."""
+        if self._name not in ("bernoulli", "ordinal"):
+            raise AttributeError(f"The {self._name} likelihood has no classes; use log_prob(y).")
+
+        def probs(f: Tensor) -> Tensor:
+            given = self._likelihood(f).probs
+            return given if self._name == "ordinal" else torch.stack([1 - given, given], -1)
+
+        return expectation(probs, self.latent._loc, self.latent._scale, 32).mean(0)
 
     def log_prob(self, y: ArrayLike) -> Tensor:
         """The log probability of observing each of m values, by quadrature around each integrand's peak."""
@@ -110,4 +130,4 @@ class LinkedPrediction(Prediction):
 
     @classmethod
     def _restore(cls, content: dict[str, Any]) -> Prediction:
-        return cls(**content | {"latent": Prediction._restore(content["latent"])})
+        return cls(Prediction._restore(content.pop("latent")), **content)

@@ -182,4 +182,4 @@ def test_c_agrees_with_pytorch_on_gathers_products_and_their_gradients():
     traced.compile()
     traced.point[:] = point = np.random.randn(300)
     np.testing.assert_allclose(traced(), everything(torch.tensor(point)), rtol=1e-11, atol=1e-12)
-    assert traced.mode == "compiled" and len(traced._steps) < len(traced._calls) / 4
+    assert traced.mode == "compiled" and len(traced._steps[1]) < len(traced._calls) / 4

@@ -9,6 +9,7 @@ import torch
 from pyro.infer import SVI, Predictive, Trace_ELBO
 
 import pyrogp
+from examples import svi
 from pyrogp import NeighborGraph
 from pyrogp.distributions import NNGP
 from pyrogp.infer import AutoField, variational
@@ -23,8 +24,8 @@ from tests.reparam.test_surrogate import exact, observed, plated
 
 def train(model, guide, steps, particles=1):
     elbo = Trace_ELBO(particles, max_plate_nesting=1, vectorize_particles=True)
-    svi = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.01 ** (1 / steps)}), elbo)
-    return -torch.tensor([svi.step() for _ in range(steps)])
+    trainer = SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.01 ** (1 / steps)}), elbo)
+    return -torch.tensor([trainer.step() for _ in range(steps)])
 
 
 @pytest.mark.parametrize("kind", [cases.Dense, cases.GMRF])
@@ -150,3 +151,8 @@ def test_poisson_spreads_are_near_those_of_nuts(kind):
     exact = pyrogp.sample(model, num_chains=2, num_samples=1000, seed=0, progress_bar=False).samples["f"]
     ratio = variational.draw(guide, 2000)["f"].std((0, 1)) / exact.std((0, 1))
     assert ((ratio - 1).abs() < 0.15).double().mean() >= 0.9
+
+
+@pytest.mark.slow
+def test_the_training_script(default_float32):
+    assert 0.88 < svi.main() < 0.99

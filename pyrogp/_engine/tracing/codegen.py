@@ -8,6 +8,7 @@ import shlex
 import subprocess
 import sys
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 
 from torch import Tensor
@@ -82,24 +83,40 @@ def _build(source: str, compiler: str) -> ctypes.CDLL | None:
         return None
 
 
-def compile_steps(calls: list[Call], steps: list[Step]) -> list[Step] | None:
-    """Replace each run of small calls by one C function. None if no compiler (``$CC`` or cc) works."""
+def compile_steps(
+    calls: Mapping[int, list[Call]], steps: Mapping[int, list[Step]]
+) -> dict[int, list[Step]] | None:
+    """In each stage, replace each run of small calls by one C function.
+
+    None if no compiler (``$CC`` or cc) works.
+    """
     table: list[Tensor] = []
     functions: list[str] = []
-    plan: list[Step | str] = []
-    compiler, changing = os.environ.get("CC", "cc"), set().union(*(call.writes for call in calls))
+    plans: dict[int, list[Step | str]] = {stage: [] for stage in calls}
+    compiler, changing = (
+        os.environ.get("CC", "cc"),
+        set().union(*(call.writes for stage in calls.values() for call in stage)),
+    )
     vector_math = sys.platform == "linux" and _build(_HEADER + _VECTOR_MATH + _PROBE, compiler) is not None
-    lowered = zip((lower(call, changing, vector_math) for call in calls), steps, strict=True)
-    for small, run in itertools.groupby(lowered, key=lambda pair: pair[0] is not None):
-        if small:
-            plan.append(f"run{len(functions)}")
-            body = "\n".join(_statement(loop, table) for loops, _ in run for loop in loops or [])
-            functions.append(f"void {plan[-1]}(void **table) {{\n{body}\n}}")
-        else:
-            plan += [step for _, step in run]
+    for stage, plan in plans.items():
+        lowered = zip(
+            (lower(call, changing, vector_math) for call in calls[stage]), steps[stage], strict=True
+        )
+        for small, run in itertools.groupby(lowered, key=lambda pair: pair[0] is not None):
+            if small:
+                plan.append(f"run{len(functions)}")
+                body = "\n".join(_statement(loop, table) for loops, _ in run for loop in loops or [])
+                functions.append(f"void {plan[-1]}(void **table) {{\n{body}\n}}")
+            else:
+                plan += [step for _, step in run]
     library = _build(_HEADER + _VECTOR_MATH * vector_math + "\n".join(functions), compiler)
     if library is None:
         return None
     addresses = (ctypes.c_void_p * len(table))(*(tensor.data_ptr() for tensor in table))
     addresses.tensors = table  # type: ignore[attr-defined]  # Indices live only here.
-    return [functools.partial(library[item], addresses) if isinstance(item, str) else item for item in plan]
+    return {
+        stage: [
+            functools.partial(library[item], addresses) if isinstance(item, str) else item for item in plan
+        ]
+        for stage, plan in plans.items()
+    }

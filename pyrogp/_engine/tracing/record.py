@@ -3,7 +3,7 @@
 Tensors are tracked by their storage, so views cost nothing and in-place writes need no special care.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,11 +56,11 @@ def _snapshot(value: Any) -> Any:
 
 
 class _Recorder(TorchDispatchMode):
-    def __init__(self, point: Tensor) -> None:
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self.calls: list[Call] = []
-        self.varying = storages(point)  # Memory whose contents depend on the input.
-        self.created = storages(point)
+        self.varying = storages(inputs)  # Memory whose contents depend on the input.
+        self.created = storages(inputs)
         self.overwritten: set[int] = set()
         self.seen: set[int] = set()  # Memory that some operator has been given.
         self.size = 0
@@ -153,16 +153,16 @@ class _Watcher(TorchFunctionMode):
         return result
 
 
-def record(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[list[Call], Tensor]:
-    """The calls that turn new contents of ``point`` into new contents of the returned output."""
-    recorder = _Recorder(point)
+def record(function: Callable[..., Tensor], *inputs: Tensor) -> tuple[list[Call], Tensor]:
+    """The calls that turn new contents of the inputs into new contents of the returned output."""
+    recorder = _Recorder(inputs)
     with _Watcher(recorder), recorder:
-        output = function(point)
+        output = function(*inputs)
     if recorder.problem is not None:
         raise Untraceable(recorder.problem)
 
     # Whatever is computed from constants alone keeps its value, unless it is later overwritten.
-    changing, calls = storages(point) | recorder.overwritten, []
+    changing, calls = storages(inputs) | recorder.overwritten, []
     for call in recorder.calls:
         if (call.reads | call.writes) & changing:
             changing |= call.writes

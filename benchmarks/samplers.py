@@ -1,0 +1,154 @@
+"""The papers' samplers beside NUTS. Budgets are small, so read each R-hat before its ESS."""
+
+import functools
+import math
+import time
+
+import numpy as np
+import pandas as pd
+import pyro
+import torch
+
+import pyrogp
+from benchmarks import harness
+from examples.signals import simulate
+from pyrogp import NeighborGraph, infer
+from pyrogp.distributions import NNGP, DenseGP, NonstationaryGMRF
+from pyrogp.infer.gibbs.block import Block
+from pyrogp.kernels import RBF, Matern, Nonstationary
+from pyrogp.models import LatentGP, SpatialGP, TwoLevelGP, factorizing, schemes
+from pyrogp.models.methods import gibbs_method
+from pyrogp.models.spatial import interweaving_model
+
+QUIET = {"num_chains": 2, "progress_bar": False, "seed": 0}
+NUTS = {"warmup_steps": 200, "num_samples": 300, **QUIET}
+UCI = ("pima", "breast_cancer_wisconsin", "spect", "ionosphere")
+
+
+def sweeps(count):
+    return {"warmup_steps": count // 4, "num_samples": 500, "thinning": max(1, count // 500), **QUIET}
+
+
+def entry(fit, sites):
+    ess, r_hat = harness.mixing(fit.samples, sites)
+    return f"{ess / fit.seconds:.3g} ({r_hat:.2f})"
+
+
+def simulated(likelihood, size=100):
+    """Section 4.1 of Filippone et al., for two inputs."""
+    torch.manual_seed(0)
+    x, values = (
+        torch.rand(size, 2).double(),
+        {"scale": torch.tensor(math.e), "cutpoints": torch.tensor([-2.0, 0, 2])},
+    )
+    field = DenseGP(x, RBF(torch.tensor([-1.5, -2.0]).exp(), math.e, ard=True))
+    observation = factorizing.observation(likelihood, values)
+    return x, observation(field.sample()).sample(), field, observation
+
+
+def fixed_model(y, field, observation):
+    pyro.sample("y", observation(pyro.sample("f", field)).to_event(1), obs=y)
+
+
+def field_steps():
+    steps = {
+        "MH v1": infer.PriorWalk(),
+        "MH v2": infer.CrankNicolson(),
+        "elliptical slice": infer.EllipticalSlice(),
+        "manifold MALA": infer.ManifoldMALA(),
+        "HMC": infer.HMCStep(),
+        "HMC v2": infer.HMCStep("prior"),
+        "HMC v1": infer.HMCStep("curvature"),
+    }
+    table = {}
+    for likelihood in ("bernoulli", "poisson", "volatility", "ordinal"):
+        model, column = (
+            functools.partial(fixed_model, *simulated(likelihood)[1:]),
+            table.setdefault(likelihood, {}),
+        )
+        for name, step in steps.items():
+            count = 1000 if "MALA" in name else 2000 if "HMC" in name else 8000
+            column[name] = entry(pyrogp.sample(infer.Gibbs(model, [("f", step)]), **sweeps(count)), ["f"])
+        column["NUTS"] = entry(pyrogp.sample(model, **NUTS), ["f"])
+    harness.show("The field given the true hyperparameters: least ESS a second (R-hat)", table)
+
+
+def read_uci(name, rows=100):
+    if path := harness.data_file(f"uci_{name}.csv"):
+        table = (
+            pd.read_csv(path)
+            .drop(columns=["split", "id"], errors="ignore")
+            .dropna()
+            .sample(rows, random_state=0)
+        )
+        return table.drop(columns="label"), table.label
+
+
+def strategies():
+    sets, table = {"simulated": simulated("bernoulli")[:2]} | {name: read_uci(name) for name in UCI}, {}
+    for name, data in filter(lambda item: item[1], sets.items()):
+        for method in ("centered", "whitened", "asis", "surrogate", "khr", "nuts"):
+            settings = NUTS if method == "nuts" else sweeps(500 if method == "khr" else 1500)
+            fit = LatentGP().fit(*data, method=method, **settings)
+            table.setdefault(name, {})[method] = entry(fit, ["scale", "length_scale"])
+    harness.show("Logistic regression on 100 rows: least ESS a second of the hyperparameters (R-hat)", table)
+
+
+def two_level():
+    (x, y, _), table = simulate("damped sine", 0), {}
+    for prior in ("ar1", "se"):
+        for method in (*schemes.TWO_LEVEL, "nuts"):
+            count = 4000 if method == "marginal-slice" else 500 if (method, prior) == ("mwg", "se") else 1500
+            fit = TwoLevelGP(prior).fit(x, y, method=method, **NUTS if method == "nuts" else sweeps(count))
+            table.setdefault(prior, {})[method] = entry(
+                fit, ["log_length_scale", "hyper_length_scale", "noise_scale"]
+            )
+    harness.show("The damped sine: least ESS a second (R-hat)", table)
+
+
+def slice_overhead(count=2000):
+    model = TwoLevelGP()._prepare(*simulate("damped sine", 0)[:2])[0]
+    (grid, x, y, *_), sites = model.args, pyro.poutine.trace(model).get_trace().stochastic_nodes
+    kernel, calls, original = (
+        infer.Gibbs(model, schemes.two_level("marginal-slice", grid, x, y, False, sites)),
+        [],
+        Block.energy_at,
+    )
+    kernel.setup(count)
+    params = functools.reduce(lambda params, _: kernel.sample(params), range(count), kernel.initial_params)
+    Block.energy_at = lambda block, position: calls.append(1) or original(block, position)
+    began = time.perf_counter()
+    for _ in range(count):
+        params = kernel.sample(params)
+    seconds, Block.energy_at = (time.perf_counter() - began) / count, original
+    with pyro.validation_enabled(False):
+        marginal = NonstationaryGMRF(grid, params["log_length_scale"]).marginal
+        bare = len(calls) / count * harness.median_seconds(lambda: marginal(0.2, at=x).log_prob(y), 301)
+    row = {
+        "iterations/s": 1 / seconds,
+        "densities an iteration": len(calls) / count,
+        "cost over bare calls": seconds / bare,
+    }
+    harness.show("marginal-slice on the damped sine", {"one chain": row})
+
+
+def interweaving():
+    torch.manual_seed(0)
+    x, table = torch.rand(500, 2).double(), {}
+    f = NNGP(NeighborGraph(x), Nonstationary(Matern(0.5), np.log(0.1) + torch.sin(5 * x[:, 0]))).sample()
+    y, spatial = f + 0.5 * torch.randn(len(x)), SpatialGP(0.5, "range", num_neighbors=5, num_basis=8)
+    model = functools.partial(interweaving_model, *spatial._prepare(x, y, {}))
+    fits = {
+        name: gibbs_method(name, functools.partial(schemes.spatial, halves=halves))(model, **sweeps(2000))
+        for name, halves in {"centred": (0,), "whitened": (1,), "interwoven": (0, 1)}.items()
+    }
+    for name, fit in (fits | {"nuts": spatial.fit(x, y, **NUTS)}).items():
+        table[name] = {
+            site: entry(fit, [site])
+            for site in ("loc", "scale", "length_scale", "range_variation", "noise_scale")
+        }
+    harness.show("500 sites with a varying range: ESS a second (R-hat)", pd.DataFrame(table).T)
+
+
+if __name__ == "__main__":
+    harness.main([field_steps, two_level, slice_overhead, interweaving], optional=[strategies])

@@ -1,0 +1,1 @@
+"""A Gibbs sampler, and the steps and strategies that compose into the papers' schemes."""

@@ -1,0 +1,126 @@
+"""Steps that follow the gradient."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyrogp._engine import tree
+from pyrogp._engine.warmup import Warmup
+from pyrogp._inputs import as_count, check_choice
+from pyrogp.infer.gibbs.block import Block, Curvature, Step, TunedStep, as_step_size
+from pyrogp.infer.gibbs.evaluator import Model, State
+
+_MASSES = {"identity": None, "prior": "whitened", "curvature": "surrogate"}
+
+
+def set_surrogate(state: State, name: str, precision: np.ndarray, shift: np.ndarray) -> None:
+    state[f"{name} precision"], state[f"{name} shift"] = precision, shift
+
+
+class HMCStep(TunedStep):
+    """Hamiltonian Monte Carlo with a random number of leapfrog steps.
+
+    Args:
+        mass: "identity"; for Gaussian sites, "prior", the prior's precision ("HMC v2" of Filippone et al.);
+            or for fields, "curvature", which adds the likelihood's at the prior mean ("HMC v1").
+        num_steps: The most leapfrog steps.
+        step_size: The first; warm-up tunes it.
+    """
+
+    _target = 0.75
+
+    def __init__(self, mass: str = "identity", num_steps: int = 10, step_size: float = 0.1) -> None:
+        check_choice(mass, "mass", tuple(_MASSES))
+        self._view, self.num_steps = _MASSES[mass], as_count(num_steps, "num_steps")
+        self.step_size = as_step_size(step_size)
+
+    def setup(self, model: Model, sites: Sequence[str], *args: Any) -> None:
+        super().setup(model, sites, *args)
+        self._curvatures = {name: Curvature(model, name) for name in sites if self._view == "surrogate"}
+
+    def __call__(self, state: State, rng: np.random.Generator) -> float:
+        means = {name: curvature.prior_mean(state) for name, curvature in self._curvatures.items()}
+        for (
+            name,
+            curvature,
+        ) in self._curvatures.items():  # The mass must not depend on the block's own values.
+            set_surrogate(state, name, curvature(state | means, means[name])[1], np.zeros_like(means[name]))
+        return super().__call__(state, rng)
+
+    def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        position, momentum = block.position, rng.standard_normal(block.size)
+        (energy, gradient), step = block.gradient_at(position), self.step_size * rng.uniform(0.8, 1.2)
+        start = energy + 0.5 * momentum @ momentum
+        for _ in range(rng.integers(self.num_steps) + 1):
+            momentum = momentum - 0.5 * step * gradient
+            position = position + step * momentum
+            energy, gradient = block.gradient_at(position)
+            if math.isinf(energy):
+                break
+            momentum = momentum - 0.5 * step * gradient
+        accepted, acceptance = self.accepts(start - energy - 0.5 * momentum @ momentum, rng)
+        return position if accepted else block.position, acceptance
+
+
+class NUTSStep(Step):
+    """One no-U-turn transition, with a step size and diagonal mass matrix learned in warm-up."""
+
+    def __init__(self, max_tree_depth: int = 8, target_accept_prob: float = 0.8) -> None:
+        if not 0 < target_accept_prob < 1:
+            raise ValueError(f"target_accept_prob must lie between 0 and 1, but is {target_accept_prob}.")
+        self._depth, self._target = as_count(max_tree_depth, "max_tree_depth"), target_accept_prob
+
+    def setup(self, *args: Any) -> None:
+        super().setup(*args)
+        self._warmup = Warmup(self._warmup_steps, self.block.size, 0.1, self._target, [], slice(0))
+
+    def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        potential: Any = block.evaluator(gradient=True)
+        warmup, start = self._warmup, tree.State.at(block.position, potential)
+        end, statistics = tree.transition(
+            start, potential, warmup.metric, warmup.step_size, warmup.max_depth(self._depth), rng
+        )
+        if self.adapting and warmup.observe(end, statistics.acceptance_rate):
+            warmup.restart(tree.find_step_size(end, potential, warmup.metric, warmup.step_size, rng))
+        return block.position if end is start else end.position, statistics.acceptance_rate
+
+
+class ManifoldMALA(TunedStep):
+    """Simplified manifold MALA for one field, whose metric is its prior's precision plus the current
+    curvature.
+    """
+
+    _view, _target = "surrogate", 0.6
+
+    def __init__(self, step_size: float = 0.3) -> None:
+        self.step_size = as_step_size(step_size)
+
+    def setup(self, model: Model, sites: Sequence[str], views: Mapping[str, str], warmup_steps: int) -> None:
+        if len(sites) != 1 or views:
+            raise ValueError(f"ManifoldMALA moves one field by itself, but was given {(*sites, *views)}.")
+        super().setup(model, sites, views, warmup_steps)
+        self._curvature, self._centered = Curvature(model, sites[0]), Block(model, sites, {})
+
+    def _proposal_at(self, state: State) -> tuple[np.ndarray, float, float]:
+        """In the metric's noise at a state: the proposal's mean, the map's log determinant, the energy."""
+        (name,), block = self.block.sites, self.block
+        set_surrogate(state, name, self._curvature(state, state[name])[1], np.zeros(block.size))
+        block.enter(state), self._centered.enter(state)
+        mean = block.position - 0.5 * self.step_size**2 * block.gradient_at(block.position)[1]
+        return mean, self._centered.energy - block.energy, self._centered.energy
+
+    def __call__(self, state: State, rng: np.random.Generator) -> float:
+        self._time += 1
+        (name,), noise = self.block.sites, rng.standard_normal(self.block.size)
+        mean, log_det, energy = self._proposal_at(state)
+        proposed = state | self.block.values_at(mean + self.step_size * noise)
+        back_mean, back_log_det, new_energy = self._proposal_at(proposed)
+        self.block.enter(proposed | {name: state[name]})
+        back = (self.block.position - back_mean) / self.step_size
+        accepted, acceptance = self.accepts(
+            energy - new_energy + log_det - back_log_det + 0.5 * (noise @ noise - back @ back), rng
+        )
+        state[name] = proposed[name] if accepted else state[name]
+        return acceptance

@@ -1,0 +1,197 @@
+"""Every step and strategy against an exact posterior, found by quadrature or importance sampling."""
+
+import functools
+import math
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import MCMC
+
+import pyrogp
+from pyrogp import Grid, infer
+from pyrogp.distributions import DenseGP, NonstationaryGMRF, OrnsteinUhlenbeck
+from pyrogp.infer import EllipticalSlice, Gibbs, HMCStep, RandomWalk
+from pyrogp.infer.gibbs import random_steps
+from pyrogp.kernels import Matern
+from tests.monte_carlo import assert_moments, z_scores
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
+X, COUNTS, GRID = torch.tensor([0.0, 0.4, 1.5]).double(), torch.tensor([0.0, 2.0, 5.0]).double(), Grid(4, 0.5)
+Y = torch.tensor([0.3, 1.2, -0.4, 0.1]).double()
+
+
+def counts():
+    field = DenseGP(
+        X,
+        Matern(1.5, pyro.sample("length", dist.LogNormal(0.0, 1.0))),
+        loc=pyro.sample("loc", dist.Normal(0.0, 1.0)),
+    )
+    pyro.sample("y", dist.Poisson(pyro.sample("f", field).exp()).to_event(1), obs=COUNTS)
+
+
+def two_level(prior=OrnsteinUhlenbeck):
+    variance = pyro.sample("variance", dist.InverseGamma(6.0, 2.0))
+    u = pyro.sample("u", prior(GRID, 1.0, pyro.sample("spread", dist.LogNormal(-0.3, 0.3))))
+    f = pyro.sample("f", NonstationaryGMRF(GRID, u, 1.3, loc=0.2))
+    pyro.sample("y", dist.Normal(f, variance.sqrt()[..., None]).to_event(1), obs=Y)
+
+
+dense_two_level = functools.partial(two_level, lambda grid, *args: DenseGP(grid.points, Matern(0.7, *args)))
+
+
+def unconstrained(name, value):
+    return value.log() if name in ("length", "variance", "spread") else value
+
+
+@functools.cache
+def exact(model):
+    """Importance sampling from the prior, with far smaller errors than any chain's."""
+    with torch.random.fork_rng(), pyro.plate("draws", 400_000):
+        torch.manual_seed(1)
+        trace = pyro.poutine.trace(model).get_trace()
+    weights = trace.nodes["y"]["fn"].log_prob(trace.nodes["y"]["value"]).softmax(0)
+    values = {name: unconstrained(name, site["value"]) for name, site in trace.iter_stochastic_nodes()}
+    return {name: (weights @ v, weights @ v**2 - (weights @ v) ** 2) for name, v in values.items()}
+
+
+def run(model, blocks, draws=2500):
+    fit = pyrogp.sample(
+        Gibbs(model, blocks), num_chains=1, warmup_steps=300, num_samples=draws, seed=0, progress_bar=False
+    )
+    return [(unconstrained(name, fit.samples[name]), *moments) for name, moments in exact(model).items()]
+
+
+HYPER = ["length", "loc"]
+FIELD_STEPS = {
+    "walk": RandomWalk(),
+    "prior walk": infer.PriorWalk(),
+    "pCN": infer.CrankNicolson(),
+    "slice": EllipticalSlice(),
+    "HMC": HMCStep(num_steps=5),
+    "HMC v2": HMCStep("prior", 5),
+    "HMC v1": HMCStep("curvature", 5),
+    "MALA": infer.ManifoldMALA(),
+    "NUTS": infer.NUTSStep(),
+    "inexact draw": infer.GaussianDraw(),
+}
+STRATEGIES = {
+    "whitened": [(HYPER, infer.Whitened(RandomWalk(), "f"))],
+    "whitened NUTS": [(HYPER, infer.Whitened(infer.NUTSStep(), "f"))],
+    "asis": infer.interweave(HYPER, RandomWalk(), "f"),
+    "surrogate": [(HYPER, infer.SurrogateData(RandomWalk(), "f"))],
+    "normal slice": [("loc", EllipticalSlice()), ("length", RandomWalk())],
+}
+
+
+@pytest.mark.parametrize("step", FIELD_STEPS.values(), ids=FIELD_STEPS)
+def test_field_steps(step):
+    for comparison in run(counts, [("f", step), ("length", RandomWalk()), ("loc", RandomWalk())], 4000):
+        assert_moments(*comparison)
+
+
+@pytest.mark.parametrize("blocks", STRATEGIES.values(), ids=STRATEGIES)
+def test_strategies(blocks):
+    for comparison in run(counts, [("f", EllipticalSlice()), *blocks], 4000):
+        assert_moments(*comparison)
+
+
+def test_the_joint_laplace_proposal_needs_no_other_step():
+    for comparison in run(counts, [(HYPER, infer.JointLaplace("f"))]):
+        assert_moments(*comparison)
+
+
+@pytest.mark.parametrize(
+    ("model", "blocks"),
+    [
+        (two_level, [("u", infer.LengthScaleSweep("f")), ("spread", RandomWalk())]),
+        (dense_two_level, [("u", infer.LengthScaleSweep("f")), ("spread", RandomWalk())]),
+        (
+            two_level,
+            [
+                *infer.interweave("u", EllipticalSlice(), "f"),
+                *infer.interweave("spread", RandomWalk(), "u", "f"),
+            ],
+        ),
+    ],
+    ids=["sweep", "dense sweep", "nested"],
+)
+def test_two_layers_with_exact_draws(model, blocks):
+    for comparison in run(
+        model, [("f", infer.GaussianDraw()), ("variance", infer.ConjugateVariance()), *blocks], 4000
+    ):
+        assert_moments(*comparison)
+
+
+def test_a_broken_step_is_caught(monkeypatch):
+    monkeypatch.setattr(random_steps, "_likelihood", lambda energy, noise: -energy)  # Counts the prior twice.
+    assert (
+        max(
+            z_scores(*comparison).max()
+            for comparison in run(counts, [("f", EllipticalSlice()), (HYPER, RandomWalk())])
+        )
+        > 6
+    )
+
+
+def test_stock_mcmc_exact_draws_and_the_end_of_adaptation():
+    sizes, kernel = (
+        [],
+        Gibbs(two_level, [("f", infer.GaussianDraw()), (["u", "spread", "variance"], RandomWalk())]),
+    )
+    mcmc = MCMC(
+        kernel, 20, 30, disable_progbar=True, hook_fn=lambda k, *_: sizes.append(k._steps[1].step_size)
+    )
+    mcmc.run()
+    assert len(set(sizes[:30])) > 20 and len(set(sizes[29:])) == 1
+    assert (
+        mcmc.get_samples()["variance"].min() > 0
+        and mcmc.diagnostics()["acceptance rate"]["chain 0"][0] > 1 - 1e-6
+    )
+
+
+def test_a_field_step_does_not_factorise_again(monkeypatch):
+    monkeypatch.setenv("CC", "false")
+    kernel = Gibbs(counts, [("f", HMCStep("prior")), (HYPER, RandomWalk())])
+    kernel.setup(0)
+    state, step = kernel._model.state_of(kernel.sample(kernel.initial_params)), kernel._steps[0]
+
+    def factorizations():
+        with torch.profiler.profile() as profile:
+            step(state, kernel._rng)
+        return sum("cholesky" in event.name for event in profile.events())
+
+    factorizations()
+    assert factorizations() == 0
+    state["length"] = state["length"] + 0.1
+    assert factorizations() > 0
+
+
+def test_an_untraceable_model_runs_eagerly_after_one_message():
+    def model():
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        pyro.sample("b", dist.Normal(math.copysign(3, a.item()), 0.1))
+
+    with pytest.warns(RuntimeWarning, match="eagerly") as caught:
+        mcmc = MCMC(
+            Gibbs(model, [("a", RandomWalk()), ("b", EllipticalSlice())]), 20, 30, disable_progbar=True
+        )
+        mcmc.run()
+    assert len(caught) == 1 and (mcmc.get_samples()["a"] * mcmc.get_samples()["b"] > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("blocks", "message"),
+    [
+        ([("f", EllipticalSlice()), ("loc", RandomWalk())], r"\['length'\] are in no block"),
+        ([(["f", "g", *HYPER], RandomWalk())], r"names \['g'\]"),
+        ([(["f", *HYPER], EllipticalSlice())], "site 'length' is a LogNormal"),
+        ([(["f", *HYPER], RandomWalk)], "pairs such as"),
+        ([(["f", "loc"], RandomWalk()), ("length", infer.ConjugateVariance())], "not conjugate"),
+        ([(HYPER, RandomWalk()), ("f", infer.LengthScaleSweep("f"))], "one NonstationaryGMRF"),
+    ],
+)
+def test_bad_blocks_are_named(blocks, message):
+    with pytest.raises(ValueError, match=message):
+        MCMC(Gibbs(counts, blocks), 1, 0, disable_progbar=True).run()
