@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS := two_level spatial grids reparam samplers
+BENCHMARKS := two_level spatial grids reparam samplers sparse
 
 .PHONY: demo test test-all lint bench $(BENCHMARKS:%=bench-%)
 

@@ -20,6 +20,7 @@ from examples import surface as surface_example
 from examples import trees as trees_example
 from examples.signals import accuracy
 from pyrogp import Grid, NeighborGraph
+from pyrogp._engine.tracing import TracedFunction
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP
 from pyrogp.kernels import RBF, Matern
 from pyrogp.models import AdditiveGP
@@ -88,12 +89,14 @@ def speed_of(run):
     return harness.diagnose(torch.as_tensor(run["f"]))[1].mean().item() / float(run["seconds"])
 
 
-def scaling(sizes=(2**4, 2**7, 2**10, 2**14)):
+def scaling(sizes=(2**4, 2**7, 2**9, 2**14)):
     """At the largest size Stan's graph field takes minutes, so it runs only in its better form of the size
     before.
     """
     torch.set_num_threads(1)
-    run_both("graph", 16, 1.0, True), run_both("FFT", 16, 1.0, False)  # Loads the compiled loops.
+    for kind in KINDS:  # Loads our compiled loops, and has Stan compile once rather than twice at a time.
+        peer = run_both(kind, 16, 1.0, True)[1]
+    peer()
     rows = {}
     for size in sizes:
         cases = [
@@ -133,29 +136,29 @@ def plot_scaling(table):
 
 
 def overhead():
+    """Eager calls spend much of their time getting fresh memory; a trace, as NUTS runs it, reuses its own."""
     grid, y = Grid((1024, 1024)), torch.randn(1024, 1024, dtype=torch.float64)
+    point = torch.cat([y.new_tensor([8.0]), y.flatten()])
 
-    def evaluate(kernel, whitened):
-        value, length = (
-            y.detach().requires_grad_(),
-            torch.tensor(8.0, dtype=torch.float64, requires_grad=True),
-        )
-        field = RFFTGP(grid, kernel(length, length / 8))
+    def evaluate(kernel, member, flat):
+        length, value = flat[0].detach().requires_grad_(), flat[1:].view_as(y).detach().requires_grad_()
         with pyro.validation_enabled(False):
-            field.color(value).backward(y) if whitened else field.log_prob(value).backward()
+            result = getattr(RFFTGP(grid, kernel(length, length / 8)), member)(value)
+        gradients = torch.autograd.grad(result, (length, value), y if result.dim() else None)
+        return torch.stack([result.detach().flatten()[0], gradients[0], gradients[1][0, 0]])
 
-    cases = {"bare rfft2 and irfft2": lambda: torch.fft.irfft2(torch.fft.rfft2(y))}
-    for (name, kernel), whitened in itertools.product(
-        {"RBF": RBF, "Matérn-3/2": functools.partial(Matern, 1.5)}.items(), (False, True)
-    ):
-        cases[f"{name}, {'color' if whitened else 'log_prob'}"] = functools.partial(
-            evaluate, kernel, whitened
-        )
-    times = pd.Series({name: 1e3 * harness.median_seconds(case, 31) for name, case in cases.items()})
-    harness.show(
-        "1024 × 1024: value and gradient in the field and the kernel",
-        {"ms": times, "ratio": times / times.iloc[0]},
-    )
+    rows, kernels = {}, {"RBF": RBF, "Matérn-3/2": functools.partial(Matern, 1.5)}
+    for name, member in itertools.product(kernels, ("log_prob", "color")):
+        function = functools.partial(evaluate, kernels[name], member)
+        calls = {
+            "bare": lambda: torch.fft.irfft2(torch.fft.rfft2(y)),
+            "eager": functools.partial(function, point),
+            "traced": TracedFunction(function, point.numpy()),
+        }
+        rounds = [{key: harness.median_seconds(call, 1) for key, call in calls.items()} for _ in range(9)]
+        times = pd.DataFrame(rounds).median()
+        rows[name, member] = {"bare ms": 1e3 * times.bare, **(times / times.bare).iloc[1:]}
+    harness.show("1024 × 1024: value and gradient, over an rfft2 and an irfft2", pd.DataFrame(rows).T)
 
 
 def trees():

@@ -69,7 +69,7 @@ def row_of(samples, sites, seconds, gradients, divergences):
 
 
 def noise_levels():
-    rows = {}
+    rows, settings = {}, {"max_tree_depth": 6, "full_mass": False, "warmup_steps": 200, "num_samples": 600}
     for (name, build), noise in itertools.product(FIELDS.items(), (0.01, 0.3, 10.0)):
         torch.manual_seed(0)
         likelihood = functools.partial(dist.Normal, scale=noise)
@@ -78,7 +78,7 @@ def noise_levels():
         )
         forms = ("centred", "whitened", "automatic")
         row = {
-            form: run(model, form, ["length_scale", "scale"], max_tree_depth=6, full_mass=False)[
+            form: run(model, form, ["length_scale", "scale"], **settings)[
                 "ESS/1000 gradients"
             ]
             for form in forms

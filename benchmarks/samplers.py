@@ -88,7 +88,7 @@ def strategies():
     sets, table = {"simulated": simulated("bernoulli")[:2]} | {name: read_uci(name) for name in UCI}, {}
     for name, data in filter(lambda item: item[1], sets.items()):
         for method in ("centered", "whitened", "asis", "surrogate", "khr", "nuts"):
-            settings = NUTS if method == "nuts" else sweeps(500 if method == "khr" else 1500)
+            settings = NUTS if method == "nuts" else sweeps(500 if method == "khr" else 1000)
             fit = LatentGP().fit(*data, method=method, **settings)
             table.setdefault(name, {})[method] = entry(fit, ["scale", "length_scale"])
     harness.show("Logistic regression on 100 rows: least ESS a second of the hyperparameters (R-hat)", table)

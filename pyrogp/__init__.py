@@ -1,6 +1,6 @@
 """Large and nonstationary Gaussian processes as ordinary Pyro distributions."""
 
-from pyrogp import distributions, infer, kernels, likelihoods, models, reparam
+from pyrogp import distributions, infer, kernels, likelihoods, models, reparam, sparse
 from pyrogp._fitting import sample
 from pyrogp._version import __version__
 from pyrogp.geometry import Grid, NeighborGraph
@@ -23,4 +23,5 @@ __all__ = [
     "models",
     "reparam",
     "sample",
+    "sparse",
 ]

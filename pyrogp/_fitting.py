@@ -154,6 +154,7 @@ def approximate(
     num_samples: int = 1000,
     max_steps: int = 10_000,
     learning_rate: float = 0.05,
+    init_strategy: Callable[..., Any] = init_near_center,
     progress_bar: bool = True,
 ) -> Fit:
     """Draws from an ``AutoField`` guide, trained until its ELBO stops rising."""
@@ -162,7 +163,7 @@ def approximate(
         raise ValueError(f"learning_rate must be positive, but is {learning_rate}.")
     with isolated(seed):
         pyro.clear_param_store()  # The caller's comes back afterwards.
-        guide = AutoField(model)
+        guide = AutoField(model, init_loc_fn=init_strategy)
         elbo, converged = variational.train(
             model, guide, as_count(max_steps, "max_steps"), learning_rate, progress_bar
         )

@@ -1,7 +1,7 @@
 """Gaussian conditionals over blocks of sites: by the compiled loop if the kernel has one, else by PyTorch."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -90,7 +90,7 @@ class Conditionals:
             checkpoint,
         )  # Recomputing a chunk keeps the gradient's memory bounded.
 
-        options = {"use_reentrant": False, "preserve_rng_state": False}
+        options: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
         parts = [checkpoint(self._chunk, points, chunk, **options) for chunk in members.split(step)]
         return torch.cat([part[0] for part in parts], -2), torch.cat([part[1] for part in parts], -1)
 

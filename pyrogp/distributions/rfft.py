@@ -265,7 +265,7 @@ class _CirculantPosterior(Posterior):
         self._gain = self.field._root.square() / (self.field._root.square() + self._noise_variance)
 
     @lazy_property
-    def _mean(self) -> Tensor:  # type: ignore[override]
+    def _mean(self) -> Tensor:
         return self.field.loc + self.field._synthesize(self._gain * self.field._analyze(self._residual))
 
     @property

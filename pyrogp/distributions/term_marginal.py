@@ -218,11 +218,11 @@ class _Sum(Gaussian):
         return torch.as_tensor(sum(values)).unflatten(-1, self.event_shape)
 
     @lazy_property
-    def _mean(self) -> Tensor:  # type: ignore[override]
+    def _mean(self) -> Tensor:
         return self._loc + self._read(self._posterior._weights)
 
     @lazy_property
-    def _variance(self) -> Tensor:  # type: ignore[override]
+    def _variance(self) -> Tensor:
         starts = range(0, max(self.event_shape.numel(), 1), _TARGETS)
         parts = (self._targets.part(slice(start, start + _TARGETS)) for start in starts)
         variances = [self._posterior._solver.variance(self._terms, part) for part in parts]

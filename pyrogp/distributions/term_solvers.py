@@ -51,9 +51,9 @@ class _Noise:
 class _Dense:
     def __init__(self, terms: Sequence[Term], lattice: Lattice, variance: Tensor, present: Tensor) -> None:
         self.terms, self.lattice, self._present = terms, lattice, present
-        signal = sum(
-            term.covariance(*[[line.observed for line in term.lines], lattice] * 2) for term in terms
-        )
+        observed = [[line.observed for line in term.lines] for term in terms]
+        parts = [t.covariance(m, lattice, m, lattice) for t, m in zip(terms, observed, strict=True)]
+        signal = sum(parts[1:], parts[0])
         noise = torch.diag_embed(torch.where(present, variance, 1.0))
         self._factor = dense.cholesky(signal * (present[..., :, None] & present[..., None, :]) + noise)
         self.log_det = 2 * dense.log_diagonal(self._factor)
@@ -136,7 +136,8 @@ class Solver:
         present: Tensor,
         mask: np.ndarray | None,
     ) -> None:
-        self.terms, self._cells, self._present = terms, None, present
+        self.terms, self._present = terms, present
+        self._cells: Tensor | None = None
         self._gaps = lattice.index[0][:0]
         self.base = self._choose(lattice, variance, mask)
         self._free = [term for term in terms if term not in self.base.terms]
@@ -187,15 +188,12 @@ class Solver:
         self._gaps = torch.from_numpy(np.flatnonzero(np.bincount(seen, minlength=cells) == 0)).to(
             variance.device
         )
-        return _Eigen(
-            whole[0],
-            Lattice.of_sites(lattice.shape, variance.device)._replace(coordinates=lattice.coordinates),
-            variance,
-        )
+        every = Lattice.of_sites(lattice.shape, variance.device).index
+        return _Eigen(whole[0], Lattice(lattice.coordinates, every, lattice.shape), variance)
 
     def _design(self, lattice: Lattice) -> tuple[Tensor, Tensor]:
         """For each of the base's rows, the nodes of the other terms that it reads, and their shares."""
-        indices, shares, start = [], [], 0
+        indices, shares, start = list[Tensor](), list[Tensor](), 0
         for term in self._free:
             index, share = term.corners(lattice)
             indices, shares, start = [*indices, start + index], [*shares, share], start + term.num_nodes
@@ -256,7 +254,8 @@ class Solver:
     def variance(self, terms: Sequence[Term], targets: Lattice) -> Tensor:
         """The posterior variance of the sum of some terms: that given the free weights, plus their effect."""
         total = sum(term.unexplained_variance(targets) for term in terms)
-        inside, loadings = [term for term in terms if term in self.base.terms], 0.0
+        inside = [term for term in terms if term in self.base.terms]
+        loadings: Tensor | float = 0.0
         if inside:
             assert not isinstance(self.base, _Noise)
             explained, coupling = self.base.explain(inside, targets, self._size > 0)

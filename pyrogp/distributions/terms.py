@@ -6,7 +6,8 @@ Only matrices for single axes are ever formed.
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,10 +24,11 @@ def product(factors: Sequence[Tensor]) -> Tensor:
     return functools.reduce(torch.mul, factors)
 
 
-class Lattice(NamedTuple):
+@dataclass
+class Lattice:
     """Rows, as the distinct coordinates on each axis (None: the field's sites) and each row's among them."""
 
-    coordinates: list[Tensor | None]
+    coordinates: list[Any]
     index: list[Tensor]
     shape: tuple[int, ...]
 

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -134,7 +135,8 @@ class Grid(Frozen):
     def crop(self, value: Tensor) -> Tensor:
         """The part of ``value`` (..., *shape) that lies on the grid from which this one was padded."""
         self._check_value(value)
-        return value[(..., *map(slice, self._inner or self.shape))]
+        index: list[Any] = [..., *map(slice, self._inner or self.shape)]
+        return value[tuple(index)]
 
     def _check_value(self, value: Tensor) -> None:
         if value.shape[-len(self.shape) :] != self.shape:

@@ -7,6 +7,7 @@ from pyrogp.infer.gibbs.kernel import Gibbs
 from pyrogp.infer.gibbs.random_steps import CrankNicolson, EllipticalSlice, PriorWalk, RandomWalk
 from pyrogp.infer.gibbs.strategies import JointLaplace, SurrogateData, Whitened, interweave
 from pyrogp.infer.nuts import NUTS
+from pyrogp.infer.pseudo_marginal import PseudoMarginal
 
 __all__ = [
     "NUTS",
@@ -22,6 +23,7 @@ __all__ = [
     "ManifoldMALA",
     "NUTSStep",
     "PriorWalk",
+    "PseudoMarginal",
     "RandomWalk",
     "SurrogateData",
     "Whitened",

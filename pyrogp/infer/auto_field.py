@@ -75,15 +75,19 @@ class AutoField(AutoNormalMessenger):
         self._pyro_name = type(self).__name__  # A prefix, so that no parameter has the name of a site.
         self._layout: Layout | None = None
         self._fields: dict[str, str] = {}
+        self._layers: dict[str, Any] = {}
 
     def _setup(self, model: Callable[[], Any]) -> None:
-        trace = prune_subsample_sites(poutine.trace(InitMessenger(self.init_loc_fn)(model)).get_trace())
+        trace: Any = prune_subsample_sites(poutine.trace(InitMessenger(self.init_loc_fn)(model)).get_trace())
         fields, joint, values = find_fields(model), {}, {}
         for name, site in trace.iter_stochastic_nodes():
             subsampled = any(
                 f.full_size not in (None, f.size) for f in site["cond_indep_stack"] if f.vectorized
             )
-            if name not in fields and not site["fn"].support.is_discrete:
+            if hasattr(site["fn"], "layer"):  # A sparse layer has a variational distribution of its own.
+                self._layers[name] = site["fn"].layer
+                self.add_module(f"layer_{len(self._layers)}", site["fn"].layer)
+            elif name not in fields and not site["fn"].support.is_discrete:
                 values[name] = value = site["value"].detach()
                 if not subsampled and value.numel() <= _LARGEST_JOINT_SITE:
                     joint[name] = biject_to(site["fn"].support).inv(value)
@@ -174,6 +178,8 @@ class AutoField(AutoNormalMessenger):
         assert self._layout is not None
         if name in self._layout.sites:
             return self._hyperparameter(name, prior)
+        if name in self._layers:
+            return self._layers[name]._posterior(prior.batch_shape)
         if name not in self._fields:
             return super().get_posterior(name, prior)
         field = field_at({"type": "sample", "is_observed": False, "fn": prior})

@@ -48,6 +48,13 @@ class Nonstationary(Kernel):
         """
         return _Elliptic(base, log_metric, scale)
 
+    @classmethod
+    def _of(cls, base: RBF | Matern, log_length_scale: Tensor) -> "Nonstationary":
+        """From a tensor whose last axis is known to be sites, whatever plates are open."""
+        kernel, one = cls.__new__(cls), log_length_scale.new_ones(1)
+        kernel._setup(base, log_length_scale[..., None], one, log_length_scale.shape[-1], log_length_scale)
+        return kernel
+
     def _setup(self, base: RBF | Matern, ranges: Tensor, scale: Tensor, count: int, *given: Any) -> None:
         """``ranges`` is (..., sites, k), where sites may be 1."""
         if not isinstance(base, RBF | Matern):

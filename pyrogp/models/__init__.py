@@ -2,7 +2,8 @@
 
 from pyrogp.models.additive import AdditiveGP
 from pyrogp.models.latent import LatentGP
+from pyrogp.models.sparse import SparseGP
 from pyrogp.models.spatial import SpatialGP
 from pyrogp.models.two_level import TwoLevelGP
 
-__all__ = ["AdditiveGP", "LatentGP", "SpatialGP", "TwoLevelGP"]
+__all__ = ["AdditiveGP", "LatentGP", "SparseGP", "SpatialGP", "TwoLevelGP"]

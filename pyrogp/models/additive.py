@@ -108,7 +108,7 @@ class AdditiveGP:
     def _axes(self, names: list[str]) -> list[list[int]]:
         found = set()
         for term in self._interactions:
-            axes = [names.index(k) if k in names else k for k in term]  # type: ignore[arg-type]
+            axes = [names.index(k) if k in names else k for k in term]
             if not all(isinstance(axis, numbers.Integral) and 0 <= int(axis) < len(names) for axis in axes):
                 raise ValueError(
                     f"interactions has {tuple(term)}, but the inputs are {dict(enumerate(names))}."

@@ -16,6 +16,7 @@ from pyrogp.models.covariates import column_names
 from pyrogp.models.priors import draw_standardized, log_normal, normal
 from pyrogp.results import Fit, Prediction, plots
 from pyrogp.results.linked import LinkedPrediction
+from pyrogp.sparse.inducing import spread_of
 
 NAMES = ("bernoulli", "poisson", "volatility", "ordinal", "gaussian", "student_t")
 SITES = ("loc", "scale", "length_scale", "noise_scale", "df", "cutpoints")
@@ -33,7 +34,7 @@ def read(x: ArrayLike, y: ArrayLike, likelihood: str) -> dict[str, Any]:
 
 def default_priors(x: Tensor, y: Tensor, likelihood: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """A length scale is about its input's spread, times √d so that typical distances do not grow with d."""
-    spread = torch.where(x.std(0) > 0, x.std(0), 1.0)
+    spread = spread_of(x)
     priors: dict[str, Any] = {
         "length_scale": dist.LogNormal((spread * x.shape[1] ** 0.5).log(), 1.0).to_event(1)
     }
@@ -47,7 +48,7 @@ def default_priors(x: Tensor, y: Tensor, likelihood: str, given: Mapping[str, An
     priors |= {"loc": normal(loc, 2.5 * scale), "scale": log_normal(math.log(scale), 1.0)}
     if likelihood == "ordinal":  # The first cutpoint, and the logarithms of the gaps after it.
         steps = dist.Normal(
-            y.new_zeros(max(int(y.max()), 1)), 1.0 + 2.0 * (torch.arange(max(int(y.max()), 1)).to(y) == 0)
+            y.new_zeros(num_cutpoints(y)), 1.0 + 2.0 * (torch.arange(num_cutpoints(y)).to(y) == 0)
         )
         priors |= {
             "loc": 0.0,
@@ -56,10 +57,12 @@ def default_priors(x: Tensor, y: Tensor, likelihood: str, given: Mapping[str, An
     return priors | data.check_priors(given, tuple(priors), vectors=("length_scale", "cutpoints"))
 
 
-def sample_parameters(x: Tensor, y: Tensor, priors: Mapping[str, Any]) -> dict[str, Tensor]:
-    shapes = {"length_scale": (x.shape[1],)}
-    if "cutpoints" in priors:
-        shapes["cutpoints"] = (max(int(y.max()), 1),)
+def num_cutpoints(y: Tensor) -> int:
+    return max(int(y.max()), 1)
+
+
+def sample_parameters(x: Tensor, priors: Mapping[str, Any], cutpoints: int) -> dict[str, Tensor]:
+    shapes = {"length_scale": (x.shape[1],), "cutpoints": (cutpoints,)}
     return {name: draw_standardized(name, priors, shapes.get(name, ())) for name in SITES if name in priors}
 
 

@@ -26,7 +26,7 @@ _STRATEGIES = ("centered", "whitened", "asis", "surrogate", "khr")
 
 def latent_model(latent: "LatentPredictor", priors: Mapping[str, Any], collapse: bool) -> None:
     """With ``collapse``, a field under Gaussian noise is integrated out."""
-    values = factorizing.sample_parameters(latent.x, latent.y, priors)
+    values = factorizing.sample_parameters(latent.x, priors, factorizing.num_cutpoints(latent.y))
     if collapse:
         pyro.sample("y", latent.marginal(values), obs=latent.y)
         return
@@ -40,13 +40,14 @@ def strategy(name: str, sites: list[str]) -> list[Any]:
     """Section 4.3 of the paper: HMC with the prior's mass for the field, and random walks for the rest."""
     own = [site for site in sites if site.startswith(("loc", "scale", "length_scale"))]
     rest = [site for site in sites if site not in own and site != "f"]
-    blocks = {
+    choices: dict[str, list[Any]] = {
         "centered": [(own, RandomWalk())],
         "whitened": [(own, Whitened(RandomWalk(), "f"))],
         "asis": interweave(own, RandomWalk(), "f"),
         "surrogate": [(own, SurrogateData(RandomWalk(), "f"))],
         "khr": [(own, JointLaplace("f"))],
-    }[name] * bool(own)
+    }
+    blocks = choices[name] * bool(own)
     return (
         blocks + [("f", HMCStep("prior"))] * (name != "khr" or not own) + [(rest, RandomWalk())] * bool(rest)
     )

@@ -18,28 +18,48 @@ from pyrogp.results.predictor import Predictor
 _METHODS: dict[str, Callable[..., Fit]] = {"nuts": sample, "svi": approximate, "map": maximize}
 
 
-def gibbs_method(name: str, blocks: Callable[[list[str]], Any]) -> Callable[..., Fit]:
-    """A method that runs ``Gibbs``, with the blocks that a function gives for the model's latent sites."""
+def sampler_method(name: str, kernel_for: Callable[[Any], Any], steps: int, thin: int) -> Callable[..., Fit]:
+    """A method that runs a model's kernel, with defaults of ``steps`` for warm-up and draws and ``thin`` for
+    thinning.
+    """
 
     def run(
         model: Callable[[], Any],
         seed: int | None = None,
-        num_samples: int = 1000,
-        warmup_steps: int = 1000,
+        num_samples: int = steps,
+        warmup_steps: int = steps,
         num_chains: int = 4,
-        thinning: int = 5,
+        thinning: int = thin,
         init_strategy: Any = None,
         parallel: bool | None = None,
         progress_bar: bool = True,
     ) -> Fit:
-        options = {key: value for key, value in locals().items() if key not in ("model", "name", "blocks")}
-        with isolated(0):
-            sites = poutine.trace(InitMessenger(init_near_center)(model)).get_trace().stochastic_nodes
-        fit = sample(Gibbs(model, blocks(sites)), **options)
+        fit = sample(
+            kernel_for(model),
+            num_samples=num_samples,
+            warmup_steps=warmup_steps,
+            num_chains=num_chains,
+            seed=seed,
+            thinning=thinning,
+            init_strategy=init_strategy,
+            parallel=parallel,
+            progress_bar=progress_bar,
+        )
         fit.method = name
         return fit
 
     return run
+
+
+def gibbs_method(name: str, blocks: Callable[[list[str]], Any]) -> Callable[..., Fit]:
+    """A method that runs ``Gibbs``, with the blocks that a function gives for the model's latent sites."""
+
+    def kernel_for(model: Callable[[], Any]) -> Gibbs:
+        with isolated(0):
+            sites = poutine.trace(InitMessenger(init_near_center)(model)).get_trace().stochastic_nodes
+        return Gibbs(model, blocks(sites))
+
+    return sampler_method(name, kernel_for, 1000, 5)
 
 
 def run_method(

@@ -179,7 +179,7 @@ class SpatialGP:
                 model = functools.partial(minibatch_model, spatial, priors, as_count(size, "batch_size"))
         if method == "interweave":
             model = functools.partial(interweaving_model, spatial, priors)
-        own = {
+        own: dict[str, Any] = {
             "map": functools.partial(find_spatial_mode, spatial, priors),
             "interweave": gibbs_method("interweave", schemes.spatial),
         }

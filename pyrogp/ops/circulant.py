@@ -40,7 +40,7 @@ def hartley(x: Tensor, rank: int) -> Tensor:
 def _mirror(shape: tuple[int, ...]) -> np.ndarray:
     index = np.indices(shape).reshape(len(shape), -1)
     index = np.where(2 * index[-1] > shape[-1], -index % np.array(shape)[:, None], index)
-    return np.ravel_multi_index(tuple(index), half_shape(shape))
+    return np.asarray(np.ravel_multi_index(tuple(index), half_shape(shape)))
 
 
 def unfold(spectrum: Tensor, shape: Sequence[int]) -> Tensor:

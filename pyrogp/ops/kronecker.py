@@ -42,11 +42,12 @@ def dense(matrices: Sequence[Tensor]) -> Tensor:
     return product
 
 
-def read(matrices: Sequence[Tensor], index: Sequence[Tensor], x: Tensor) -> Tensor:
+def read(matrices: Sequence[Tensor], index: Sequence[Any], x: Tensor) -> Tensor:
     """The entries of ``multiply(matrices, x)`` at m positions, given by an index (m,) for each axis."""
     rank, count = len(matrices), len(index[0])
     if torch.Size(matrix.shape[-2] for matrix in matrices).numel() <= 8 * count:
-        return multiply(matrices, x)[(..., *index)]
+        everywhere: Any = (..., *index)
+        return multiply(matrices, x)[everywhere]
     x = (matrices[0] @ x.flatten(1 - rank) if rank > 1 else matrices[0] @ x[..., None])[..., index[0], :]
     if rank == 1:
         return x[..., 0]

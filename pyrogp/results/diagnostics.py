@@ -86,6 +86,12 @@ def find_problems(diagnostics: Mapping[str, tuple[Tensor, Tensor]], stats: Mappi
             f"{count} of {stats['diverging'].numel()} transitions were divergences. "
             "Raise target_accept_prob towards 0.95, or reparameterise the fields."
         )
+    if "sign" in stats and (share := (stats["sign"] < 0).double().mean()) > 0.1:
+        problems.append(
+            f"{share:.0%} of the estimator's signs were negative, which leaves "
+            f"{(1 - 2 * share) ** 2:.0%} of the ESS. "
+            "Raise warmup_steps, batch_size or the number of inducing points."
+        )
     if problems and "reached_max_treedepth" in stats and stats["reached_max_treedepth"].double().mean() > 0.2:
         problems.append("Many trajectories were cut short: raise max_tree_depth, or try full_mass=True.")
     return problems

@@ -67,7 +67,7 @@ class Fit:
         """
         import pandas as pd
 
-        rows = {}
+        rows, signs = {}, self._signs.numpy()
         for name in self._chosen(sites):
             if sites is None and self._predictor is not None and name.endswith(("_whitened", "_centered")):
                 continue
@@ -75,14 +75,14 @@ class Fit:
             if sites is None and r_hat.numel() > _MAX_ROWS:
                 label = f"{name}[{', '.join(f':{size}' for size in r_hat.shape)}]"
                 rows[label] = [
-                    *_describe(draws),
+                    *_describe(draws, signs),
                     diagnostics.worst(ess, False),
                     diagnostics.worst(r_hat, True),
                 ]
                 continue
             for index in np.ndindex(*r_hat.shape):
                 label = name + (str(list(index)) if index else "")
-                rows[label] = [*_describe(draws[:, *index]), float(ess[index]), float(r_hat[index])]
+                rows[label] = [*_describe(draws[:, *index], signs), float(ess[index]), float(r_hat[index])]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
         if self._predictor is not None and (support := self._predictor.support(self)):
             table["supported"] = pd.Series({name: p >= 0.95 for name, p in support.items()}, dtype="boolean")
@@ -112,7 +112,10 @@ class Fit:
             )
         with isolated(self.seed), torch.no_grad():
             draws = self._thinned(as_count(num_draws, "num_draws"))
-            return self._predictor.predict(draws, num_draws, x_new, noise, **covariates)
+            prediction = self._predictor.predict(draws, num_draws, x_new, noise, **covariates)
+            return (
+                prediction._signed(self._thinned_signs(num_draws)) if (self._signs < 0).any() else prediction
+            )
 
     def dic(self) -> float:
         """The deviance information criterion of a ready-made model; lower is better.
@@ -122,20 +125,38 @@ class Fit:
         """
         if self._predictor is None or self._shape.numel() < 2:
             raise ValueError("dic needs posterior draws from one of pyrogp.models; a mode is not enough.")
-        draws = self._thinned(1000)
+        draws, weights = self._thinned(1000), self._thinned_signs(1000) / self._thinned_signs(1000).sum()
+
+        def mean(value: Tensor) -> Tensor:
+            return torch.tensordot(weights.to(value), value, 1)
+
         centre = {
-            name: (v.log().mean(0).exp() if (v > 0).all() else v.mean(0))[None] for name, v in draws.items()
+            name: (mean(v.log()).exp() if (v > 0).all() else mean(v))[None] for name, v in draws.items()
         }
         with torch.no_grad():
             return (
-                2 * self._predictor.log_likelihood(centre) - 4 * self._predictor.log_likelihood(draws).mean()
+                2 * self._predictor.log_likelihood(centre) - 4 * mean(self._predictor.log_likelihood(draws))
             ).item()
+
+    @property
+    def _signs(self) -> Tensor:
+        """Each draw's weight, in one axis. Only the pseudo-marginal sampler has negative ones."""
+        return (
+            self.stats["sign"].flatten().double()
+            if "sign" in self.stats
+            else torch.ones(self._shape.numel()).double()
+        )
+
+    def _spaced(self, count: int) -> Tensor:
+        total = self._shape.numel()
+        return torch.arange(min(count, total)) * total // min(count, total)
 
     def _thinned(self, count: int) -> dict[str, Tensor]:
         """At most ``count`` draws, evenly spaced over all chains."""
-        total = self._shape.numel()
-        chosen = torch.arange(min(count, total)) * total // min(count, total)
-        return {name: draws.flatten(0, 1)[chosen] for name, draws in self.samples.items()}
+        return {name: draws.flatten(0, 1)[self._spaced(count)] for name, draws in self.samples.items()}
+
+    def _thinned_signs(self, count: int) -> Tensor:
+        return self._signs[self._spaced(count)]
 
     def plot(self, sites: str | Sequence[str] | None = None) -> Any:
         """A matplotlib figure: a ready-made model's own, or else traces and bands of the ``sites``."""
@@ -181,5 +202,15 @@ class Fit:
         return "\n".join([title, table, *self.problems])
 
 
-def _describe(draws: np.ndarray) -> list[float]:
-    return [draws.mean(), (draws - draws.flat[0]).std(), *np.quantile(draws, [0.025, 0.5, 0.975])]
+def _describe(draws: np.ndarray, signs: np.ndarray) -> list[float]:
+    levels = [0.025, 0.5, 0.975]
+    if (signs > 0).all():
+        return [draws.mean(), (draws - draws.flat[0]).std(), *np.quantile(draws, levels)]
+    values, weights = draws.ravel(), np.repeat(signs, draws[0].size) / (signs.sum() * draws[0].size)
+    mean, order = weights @ values, values.argsort()
+    ranks = np.sort(weights[order].cumsum()).searchsorted(levels)  # Sorting makes the signed sums monotone.
+    return [
+        mean,
+        np.sqrt(max(weights @ (values - mean) ** 2, 0)),
+        *values[order[ranks.clip(max=len(order) - 1)]],
+    ]

@@ -43,8 +43,14 @@ class LinkedPrediction(Prediction):
             )
         self.samples = samples
         self._center = self._moments(latent._loc)[0].mean(0)  # Squares about it do not cancel.
-        self.mean, square = expectation(self._moments, latent._loc, latent._scale, 32).mean(1)
+        self.mean, square = latent._weights @ expectation(self._moments, latent._loc, latent._scale, 32)
         self.std = (square - (self.mean - self._center).square()).clamp(min=0).sqrt()
+
+    def _signed(self, signs: Tensor) -> Prediction:
+        kept = signs.repeat(-(-len(self.samples) // len(signs)))[: len(self.samples)] > 0
+        return LinkedPrediction(
+            self.latent._signed(signs), self._name, self._values, self._noise, self.samples[kept]
+        )
 
     def _of_draws(self, draws: Tensor) -> Any:
         return LIKELIHOODS[self._name](**{name: value[draws, None] for name, value in self._values.items()})
@@ -69,12 +75,13 @@ class LinkedPrediction(Prediction):
             torch.full_like(reach, math.inf),
         )
         low, trial = low.clamp(min=-1) if discrete else low, self.mean.nan_to_num().clamp(max=1e15)
+        weights = self.latent._weights[draws] * len(loc) / len(draws)
         least = 1.5 if discrete else 1e-7 * reach
         for _ in range(200):  # Reach out until the quantile is bracketed, and then bisect.
             if not (open_ := high - low > least).any():
                 break
             trial, enough = trial.floor() if discrete else trial, torch.zeros_like(open_)
-            enough[open_] = likelihood.cdf(trial[open_], f[:, open_]).mean(0) >= probability
+            enough[open_] = weights @ likelihood.cdf(trial[open_], f[:, open_]) >= probability
             low, high = torch.where(open_ & ~enough, trial, low), torch.where(enough, trial, high)
             reach = 2 * reach + discrete
             trial = torch.where(
@@ -92,7 +99,9 @@ class LinkedPrediction(Prediction):
             given = self._likelihood(f).probs
             return given if self._name == "ordinal" else torch.stack([1 - given, given], -1)
 
-        return expectation(probs, self.latent._loc, self.latent._scale, 32).mean(0)
+        return torch.tensordot(
+            self.latent._weights, expectation(probs, self.latent._loc, self.latent._scale, 32), 1
+        )
 
     def log_prob(self, y: ArrayLike) -> Tensor:
         """The log probability of observing each of m values, by quadrature around each integrand's peak."""
@@ -112,7 +121,7 @@ class LinkedPrediction(Prediction):
             at = z + node * precision.rsqrt()
             term = likelihood(loc + scale * at).log_prob(known) + 0.5 * (node**2 - at**2 - precision.log())
             total = torch.logaddexp(total, term + math.log(weight))
-        return torch.where(values.isnan(), math.nan, total.logsumexp(0) - math.log(len(loc)))
+        return torch.where(values.isnan(), math.nan, self.latent._log_average(total))
 
     def _crps(self, y: Tensor) -> Tensor:
         count, ordered = len(self.samples), self.samples.sort(0).values

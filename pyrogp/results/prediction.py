@@ -12,16 +12,19 @@ from pyrogp.results import plots, storage
 _BLOCK = 2**21
 
 
-def _mixture_quantile(loc: Tensor, scale: Tensor, probability: float) -> Tensor:
+def _mixture_quantile(loc: Tensor, scale: Tensor, weights: Tensor, probability: float) -> Tensor:
     """Solve each column's distribution function by Newton's method, bisecting where a step would escape."""
     ends = loc + scale * torch.special.ndtri(loc.new_tensor(probability))
-    low, high, value = ends.amin(0), ends.amax(0), ends.mean(0)
+    margin = (
+        4 * scale.amax(0) * (weights < 0).any()
+    )  # Negative weights can move a quantile outside the parts'.
+    low, high, value = ends.amin(0) - margin, ends.amax(0) + margin, ends.mean(0)
     tolerance = 1e-11 * (high - low)
     for _ in range(100):
         z = (value - loc) / scale
-        excess = torch.special.ndtr(z).mean(0) - probability
+        excess = weights @ torch.special.ndtr(z) - probability
         low, high = torch.where(excess < 0, value, low), torch.where(excess < 0, high, value)
-        newton = value - excess * math.sqrt(2 * math.pi) / (torch.exp(-0.5 * z * z) / scale).mean(0)
+        newton = value - excess * math.sqrt(2 * math.pi) / (weights @ (torch.exp(-0.5 * z * z) / scale))
         previous, value = value, torch.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
         if ((value - previous).abs() <= tolerance).all():
             break
@@ -49,11 +52,26 @@ class Prediction:
 
     _kind = "prediction"
 
-    def __init__(self, x: Tensor, loc: Tensor, scale: Tensor, samples: Tensor) -> None:
-        self.x, self.samples = x, samples
-        self._loc, self._scale = loc, scale.clamp(min=1e-150)
-        self.mean = loc.mean(0)
-        self.std = ((loc - self.mean).square() + scale.square()).mean(0).sqrt()
+    def __init__(
+        self, x: Tensor, loc: Tensor, scale: Tensor, samples: Tensor, signs: Tensor | None = None
+    ) -> None:
+        self.x, self.samples, self._signs = (
+            x,
+            samples,
+            loc.new_ones(len(loc)) if signs is None else signs.to(loc),
+        )
+        self._loc, self._scale, self._weights = loc, scale.clamp(min=1e-150), self._signs / self._signs.sum()
+        self.mean = loc[0] + self._weights @ (loc - loc[0])
+        self.std = (self._weights @ ((loc - self.mean).square() + scale.square())).clamp(min=0).sqrt()
+
+    def _signed(self, signs: Tensor) -> "Prediction":
+        """The same with each draw weighted by a sign. Samples come from the positive draws alone."""
+        kept = signs.repeat(-(-len(self.samples) // len(signs)))[: len(self.samples)] > 0
+        return Prediction(self.x, self._loc, self._scale, self.samples[kept], signs)
+
+    def _log_average(self, logs: Tensor) -> Tensor:
+        top = logs.amax(0).nan_to_num()
+        return top + (self._weights @ (logs - top).exp()).clamp(min=0).log()
 
     def quantile(self, probability: float) -> Tensor:
         """The quantile at each input, of shape (m,)."""
@@ -64,7 +82,7 @@ class Prediction:
     def _quantile(self, probability: float) -> Tensor:
         step = max(1, _BLOCK // len(self._loc))
         blocks = zip(self._loc.split(step, 1), self._scale.split(step, 1), strict=True)
-        return torch.cat([_mixture_quantile(loc, scale, probability) for loc, scale in blocks])
+        return torch.cat([_mixture_quantile(loc, scale, self._weights, probability) for loc, scale in blocks])
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval that holds ``level`` of the probability."""
@@ -75,15 +93,21 @@ class Prediction:
     def log_prob(self, y: ArrayLike) -> Tensor:
         """The log density of each of m values. For held-out data, predict with ``noise=True``."""
         z = (self._observed(y) - self._loc) / self._scale
-        return (-0.5 * z * z - self._scale.log()).logsumexp(0) - math.log(len(z) * math.sqrt(2 * math.pi))
+        return self._log_average(-0.5 * z * z - self._scale.log()) - 0.5 * math.log(2 * math.pi)
 
     def _crps(self, y: Tensor) -> Tensor:
         """E|X - y| - E|X - X'| / 2. In a large mixture, each component meets an even sample of the others."""
         loc, scale, count = self._loc, self._scale, len(self._loc)
         shifts = torch.linspace(1, count - 1, min(count - 1, 24)).round().int().tolist()
-        others = [_mean_size(loc - loc.roll(k, 0), scale.hypot(scale.roll(k, 0))).mean(0) for k in shifts]
-        spread = 2 / math.sqrt(math.pi) * scale.mean(0) + (count - 1) * sum(others) / max(len(shifts), 1)
-        return _mean_size(loc - y, scale).mean(0) - spread / (2 * count)
+        weights = self._weights
+        others = [
+            weights * weights.roll(k) @ _mean_size(loc - loc.roll(k, 0), scale.hypot(scale.roll(k, 0)))
+            for k in shifts
+        ]
+        spread = 2 / math.sqrt(math.pi) * weights.square() @ scale + (count - 1) * sum(others) / max(
+            len(shifts), 1
+        )
+        return weights @ _mean_size(loc - y, scale) - spread / 2
 
     def score(self, y: ArrayLike, level: float = 0.95) -> Any:
         """Mean scores against held-out values, as a pandas series.
@@ -140,7 +164,13 @@ class Prediction:
         storage.write(path, self._kind, self._content())
 
     def _content(self) -> dict[str, Any]:
-        return {"x": self.x, "loc": self._loc, "scale": self._scale, "samples": self.samples}
+        return {
+            "x": self.x,
+            "loc": self._loc,
+            "scale": self._scale,
+            "samples": self.samples,
+            "signs": self._signs,
+        }
 
     @classmethod
     def _restore(cls, content: dict[str, Any]) -> "Prediction":

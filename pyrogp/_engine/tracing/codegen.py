@@ -48,7 +48,7 @@ def _statement(loop: Loop, table: list[Tensor]) -> str:
     shape, addressed = loop.target.shape if loop.index is None else loop.index.shape, int(not loop.accumulate)
     axes = [axis for axis, size in enumerate(shape) if size != 1]
     if loop.index is None:
-        axes.sort(key=lambda axis: -max(tensor.stride(axis) for tensor in tensors))
+        axes.sort(key=lambda axis: -max(tensor.stride()[axis] for tensor in tensors))
 
     def element(name: str, tensor: Tensor, through: str = "") -> str:
         lines.append(f"{C_TYPES.get(tensor.dtype, 'long long')} *{name} = table[{len(table)}];")

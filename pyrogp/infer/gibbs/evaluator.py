@@ -35,10 +35,18 @@ class Model:
     def __init__(self, function: Callable[[], Any], transforms: Mapping[str, Any], params: Params) -> None:
         self.function, self.transforms, self.layout = function, transforms, Layout(params)
         self.warned: set[str] = set()
+        self.auxiliary: State = {}
+        self.handler: Any = None
         self.prototype = self.trace(self.state_of(params))
 
+    def install(self, handler: Callable[[Params], Any], auxiliary: State) -> None:
+        """Evaluate the model from now on under a handler made from these further inputs."""
+        self.handler, self.auxiliary = handler, auxiliary
+
     def state_of(self, params: Params) -> State:
-        return {name: value.numpy(force=True).astype(float).ravel() for name, value in params.items()}
+        return self.auxiliary | {
+            name: value.numpy(force=True).astype(float).ravel() for name, value in params.items()
+        }
 
     def tensor(self, name: str, flat: Tensor) -> Tensor:
         shape, dtype, device = self.layout.sites[name]
@@ -143,6 +151,7 @@ class Evaluator:
         self._gradient, self._extract = gradient, extract
         names = [
             *model.transforms,
+            *model.auxiliary,
             *(
                 f"{k} {part}"
                 for k, v in self._views.items()
@@ -156,9 +165,12 @@ class Evaluator:
             {name: torch.from_numpy(state[name]) for name, view in self._views.items() if view != "flat"}
         )
         self.start = 1 + gradient * self.layout.size
-        self._traced = TracedFunction(
-            self._function, self.pack(state), self._warn, [state[name] for name in self._fixed]
-        )
+        self._trace(state)
+
+    def _trace(self, state: State) -> None:
+        self._handler = self._model.handler
+        context = [state[name] for name in self._fixed]
+        self._traced = TracedFunction(self._function, self.pack(state), self._warn, context)
         self.point = self._traced.point
 
     def _warn(self, problem: str) -> None:
@@ -168,8 +180,9 @@ class Evaluator:
 
     def _energy(self, others: list[Tensor], fixed: Params, moving: Params) -> Tensor:
         run = _Run(self._model, fixed | moving, self._views, self._from_noise)
+        model = self._model.function if self._handler is None else self._handler(fixed)(self._model.function)
         with poutine.block():
-            trace = poutine.trace(run(self._model.function)).get_trace()
+            trace = poutine.trace(run(model)).get_trace()
         if self._extract is not None:
             others += self._extract(trace)
             return torch.zeros((), dtype=torch.float64)
@@ -195,6 +208,8 @@ class Evaluator:
 
     def given(self, state: State) -> "Evaluator":
         """Set every input that is not moving."""
+        if self._handler is not self._model.handler:
+            self._trace(state)
         self._traced.set_context([state[name] for name in self._fixed])
         return self
 

@@ -108,10 +108,8 @@ class LengthScaleSweep(_OneSite):
 
     def setup(self, model: Model, *args: Any) -> None:
         super().setup(model, *args)
-        (
-            check_gaussian(model, self._name, self, field=True),
-            check_gaussian(model, self._signal, self, field=True),
-        )
+        for name in (self._name, self._signal):
+            check_gaussian(model, name, self, field=True)
         signal = model.prior(self._signal)
         if (
             not isinstance(signal, NonstationaryGMRF)

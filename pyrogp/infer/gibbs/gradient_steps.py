@@ -60,21 +60,25 @@ class HMCStep(TunedStep):
             if math.isinf(energy):
                 break
             momentum = momentum - 0.5 * step * gradient
-        accepted, acceptance = self.accepts(start - energy - 0.5 * momentum @ momentum, rng)
+        accepted, acceptance = self.accepts(float(start - energy - 0.5 * momentum @ momentum), rng)
         return position if accepted else block.position, acceptance
 
 
 class NUTSStep(Step):
-    """One no-U-turn transition, with a step size and diagonal mass matrix learned in warm-up."""
+    """One no-U-turn transition, with a step size and mass matrix learned in warm-up."""
 
-    def __init__(self, max_tree_depth: int = 8, target_accept_prob: float = 0.8) -> None:
+    def __init__(
+        self, max_tree_depth: int = 8, target_accept_prob: float = 0.8, full_mass: bool = False
+    ) -> None:
         if not 0 < target_accept_prob < 1:
             raise ValueError(f"target_accept_prob must lie between 0 and 1, but is {target_accept_prob}.")
+        self._full_mass = full_mass
         self._depth, self._target = as_count(max_tree_depth, "max_tree_depth"), target_accept_prob
 
     def setup(self, *args: Any) -> None:
         super().setup(*args)
-        self._warmup = Warmup(self._warmup_steps, self.block.size, 0.1, self._target, [], slice(0))
+        dense = [np.arange(self.block.size)] * self._full_mass
+        self._warmup = Warmup(self._warmup_steps, self.block.size, 0.1, self._target, dense, slice(0))
 
     def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         potential: Any = block.evaluator(gradient=True)
@@ -107,7 +111,8 @@ class ManifoldMALA(TunedStep):
         """In the metric's noise at a state: the proposal's mean, the map's log determinant, the energy."""
         (name,), block = self.block.sites, self.block
         set_surrogate(state, name, self._curvature(state, state[name])[1], np.zeros(block.size))
-        block.enter(state), self._centered.enter(state)
+        block.enter(state)
+        self._centered.enter(state)
         mean = block.position - 0.5 * self.step_size**2 * block.gradient_at(block.position)[1]
         return mean, self._centered.energy - block.energy, self._centered.energy
 

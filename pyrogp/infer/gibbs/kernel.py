@@ -88,16 +88,20 @@ class Gibbs(MCMCKernel):
                 f"The sites {missing} are in no block, so they would never move. Give them a step."
             )
 
+    def _prepare(self, model: Model, warmup_steps: int) -> None:
+        """For a subclass, once the model has been seen."""
+
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         bound = functools.partial(self.model, *args, **kwargs)
         start = find_start(bound, 1, self._init_strategy)
         self.transforms, self._initial_params = start.transforms, self._initial_params or start.points[0]
         self._model = Model(bound, start.transforms, self.initial_params)
+        self._rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
+        self._prepare(self._model, warmup_steps)
         self._check_sites(self._model)
         self._steps = [copy.deepcopy(step) for _, step in self.blocks]
         for (sites, _), step in zip(self.blocks, self._steps, strict=True):
             step.setup(self._model, sites, {}, warmup_steps)
-        self._rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
         self._warmup_steps, self._time, self._total = warmup_steps, 0, np.zeros(len(self._steps))
 
     def sample(self, params: Params) -> Params:
@@ -121,4 +125,5 @@ class Gibbs(MCMCKernel):
 
     def cleanup(self) -> None:
         self._steps = []
-        vars(self).pop("_model", None)
+        for name in ("_model", "_evaluator"):  # Traces do not pickle.
+            vars(self).pop(name, None)

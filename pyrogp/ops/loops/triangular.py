@@ -66,8 +66,8 @@ def sparse_solve_adjoint(
     weights_bar[:] = 0.0
     for b in range(len(x)):
         for r in range(x.shape[1]):
-            for i in range(len(order)):
-                rhs_bar[b, r, i] = x_bar[b, r, i]
+            for k in range(len(order)):
+                rhs_bar[b, r, k] = x_bar[b, r, k]
             for step in range(len(order) - 1, -1, -1):
                 i = np.uint32(order[step])
                 bar = rhs_bar[b, r, i]

@@ -1,0 +1,74 @@
+"""The block-Poisson estimator of exp(d) from unbiased estimates of d, and the choice of its size.
+
+With a lower bound a and κ blocks, each holding a Poisson(1) number of estimates,
+
+    Ê = exp(a + κ) Π (d̂ - a) / κ
+
+is unbiased whatever a is. It is negative when an odd number of estimates fall below a.
+
+Reference:
+    Algorithm 2 of Monterrubio-Gómez and Wade, "On MCMC for variationally sparse Gaussian processes".
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def log_estimate(
+    estimates: Tensor, active: Tensor, bound: Tensor | float, blocks: int
+) -> tuple[Tensor, Tensor]:
+    """log |Ê| and its sign, from ``estimates`` (..., slots) of which those ``active`` count."""
+    factors = torch.where(active, (estimates - bound) / blocks, 1.0)
+    return bound + blocks + factors.abs().log().sum(-1), factors.sign().prod(-1)
+
+
+def log_variance(blocks: int, variance: float) -> float:
+    """The variance of log |Ê| at a = d - κ, for normal estimates of the given variance."""
+    from scipy.special import polygamma
+    from scipy.stats import poisson
+
+    rate = blocks**2 / (2 * variance)
+    if rate > 1e4:  # The factors are then 1 + a small normal.
+        return variance / blocks
+    counts = np.arange(int(rate + 12 * rate**0.5 + 30))
+    weights, digamma = poisson.pmf(counts, rate), polygamma(0, 0.5 + counts)
+    mean = 0.5 * (math.log(2 * variance / blocks**2) + weights @ digamma)
+    spread = 0.25 * (weights @ polygamma(1, 0.5 + counts) + weights @ (digamma - weights @ digamma) ** 2)
+    return float(blocks * (mean**2 + spread))
+
+
+def positive_probability(blocks: int, variance: float) -> float:
+    """The probability that Ê is positive."""
+    return 0.5 * (1 + math.exp(-blocks * math.erfc(blocks / math.sqrt(2 * variance))))
+
+
+def acceptance(error: np.ndarray, variance: float, correlation: float) -> np.ndarray:
+    """The chance of accepting a refreshed estimator, from its log's ``error`` and variance."""
+    from scipy.special import log_ndtr, ndtr
+
+    drop, spread = (1 - correlation) * (error + variance / 2), math.sqrt(variance * (1 - correlation**2))
+    return np.exp(-drop + spread**2 / 2 + log_ndtr(drop / spread - spread)) + ndtr(-drop / spread)
+
+
+def inefficiency(variance: float, correlation: float) -> float:
+    """The autocorrelation time that the estimator's noise would give a perfect proposal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    chance = acceptance(variance / 2 + math.sqrt(variance) * nodes, variance, correlation).clip(min=1e-300)
+    return float(1 + 2 * weights @ ((1 - chance) / chance) / weights.sum())
+
+
+def best_blocks(variance: float, block_cost: float, most: int = 1000) -> int:
+    """The κ of least cost for an effective draw. ``block_cost`` is relative to the rest of an evaluation."""
+
+    def cost(blocks: int) -> float:
+        slowdown = inefficiency(max(log_variance(blocks, variance), 1e-12), 1 - 1 / min(blocks, 100))
+        return (
+            (1 + blocks * block_cost)
+            * slowdown
+            / max(2 * positive_probability(blocks, variance) - 1, 1e-100) ** 2
+        )
+
+    return min(np.unique(np.geomspace(2, most, 50).round()).astype(int).tolist(), key=cost)

@@ -1,0 +1,203 @@
+"""MCMC on the optimal sparse variational posterior, with no quadrature and most rows only in a control
+variate.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyro.distributions as dist
+from pyro.poutine.messenger import Messenger
+
+from pyrogp._engine.density import Params
+from pyrogp._inputs import as_count, check_choice
+from pyrogp.infer import block_poisson
+from pyrogp.infer.gibbs.evaluator import Evaluator, Model, State, unwrap
+from pyrogp.infer.gibbs.gradient_steps import NUTSStep
+from pyrogp.infer.gibbs.kernel import Gibbs
+from pyrogp.sparse import Expected
+from pyrogp.sparse.conditional import Mixtures
+
+_PILOT_SLOTS, _PILOT_SHARE, _REFRESHES = 20, 0.5, 4
+
+
+class _Statistics(NamedTuple):
+    acceptance_rate: np.ndarray
+    sign: float
+    num_blocks: int
+
+
+class _Estimate(Messenger):
+    """Replaces the ``Expected`` site by its estimate. With no ``blocks`` that is the pilot's plain mean."""
+
+    def __init__(self, site: str, cheap: bool, bound: float, blocks: int, inputs: Params) -> None:
+        super().__init__()
+        self.site, self.cheap, self.bound, self.blocks, self.inputs = site, cheap, bound, blocks, inputs
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if msg["name"] != self.site:
+            return
+        expected, y = unwrap(msg["fn"]), msg["value"]
+        rows, noise, owner = (self.inputs[f" {name}"].to(y.device) for name in ("rows", "noise", "owner"))
+        differences = len(y) * expected._differences(y, rows.long().clamp(max=len(y) - 1), noise, self.cheap)
+        estimates = differences.reshape(len(owner), -1).mean(-1)
+        log_size, sign = estimates.mean(), estimates.new_ones(())
+        if self.blocks:
+            log_size, sign = block_poisson.log_estimate(estimates, owner >= 0, self.bound, self.blocks)
+        log_density = (expected._control(expected.f, y, self.cheap).sum() + log_size) / len(y)
+        shape = y.shape[: y.dim() - msg["fn"].event_dim]
+        msg["fn"] = dist.Delta(
+            y, (log_density * (len(y) // shape.numel())).expand(shape), msg["fn"].event_dim
+        )
+        msg["infer"] = msg["infer"] | {"sign": sign, "differences": differences}
+
+
+class PseudoMarginal(Gibbs):
+    """The signed, doubly stochastic block-Poisson sampler, for a model that observes one ``sparse.Expected``
+    site.
+
+    The site's sum over rows is a control variate, plus a correction estimated from subsamples and draws of
+    the function. Those random numbers stay fixed while the blocks move, and Metropolis steps then refresh a
+    few of them. The first half of warm-up is a pilot on a fixed subsample, which sets the estimator's size
+    and lower bound.
+
+    Draws follow the posterior only when weighted by their sign. ``pyrogp.sample`` keeps it as
+    ``stats["sign"]``, and a ``Fit`` applies it.
+
+    Args:
+        model: Its ``Expected`` site covers all rows, with likelihood parameters that do not vary by row.
+        blocks: As for :class:`Gibbs`. By default, one ``NUTSStep`` moves every site.
+        batch_size: The rows in each estimate.
+        control: For a two-level process, "full" controls cost O(N M²). "cheap" ones cost O(N M), and leave
+            more noise.
+        num_blocks: κ, in place of the tuned value.
+        bound: The lower bound a, in place of the pilot's mean correction less κ.
+        init_strategy: A Pyro strategy; by default, near the prior's centre.
+
+    Reference:
+        Monterrubio-Gómez and Wade, "On MCMC for variationally sparse Gaussian processes".
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        blocks: Sequence[Any] = (),
+        *,
+        batch_size: int = 30,
+        control: str = "full",
+        num_blocks: int | None = None,
+        bound: float | None = None,
+        init_strategy: Any = None,
+    ) -> None:
+        super().__init__(model, blocks, init_strategy=init_strategy)
+        check_choice(control, "control", ("full", "cheap"))
+        self._batch_size, self._cheap = as_count(batch_size, "batch_size"), control == "cheap"
+        self._given = None if num_blocks is None else as_count(num_blocks, "num_blocks"), bound
+
+    def _prepare(self, model: Model, warmup_steps: int) -> None:
+        nodes = model.prototype.nodes
+        sites = [
+            k
+            for k, site in nodes.items()
+            if site["type"] == "sample" and isinstance(unwrap(site["fn"]), Expected)
+        ]
+        if (
+            len(sites) != 1
+            or not nodes[sites[0]]["is_observed"]
+            or nodes[sites[0]]["value"].dim() != 1
+            or nodes[sites[0]]["scale"] != 1
+        ):
+            raise ValueError(
+                "PseudoMarginal needs one observed sparse.Expected site, over all rows and not subsampled."
+            )
+        if warmup_steps < 20 and None in self._given:
+            raise ValueError(
+                "PseudoMarginal tunes itself in warm-up. Give it 20 steps or more, or num_blocks and bound."
+            )
+        self.blocks = self.blocks or [(tuple(model.transforms), NUTSStep(6, full_mass=True))]
+        self._site, self._rows = sites[0], len(nodes[sites[0]]["value"])
+        self._pilot: list[State] = []
+        self._pilot_steps = int(_PILOT_SHARE * warmup_steps)
+        self._install(0.0, 0, np.zeros(_PILOT_SLOTS))
+
+    def _draw(self, slots: int) -> tuple[np.ndarray, np.ndarray]:
+        size = slots * self._batch_size
+        return self._rng.integers(self._rows, size=size).astype(float), self._rng.standard_normal(size)
+
+    def _install(self, bound: float, blocks: int, owner: np.ndarray) -> None:
+        """Each slot holds one estimate's random numbers, and belongs to a block or, if -1, to none."""
+        rows, noise = self._draw(len(owner))
+        self._blocks, self._evaluator = blocks, None
+        handler = functools.partial(_Estimate, self._site, self._cheap, bound, blocks)
+        self._model.install(handler, {" rows": rows, " noise": noise, " owner": owner})
+
+    def _tune(self, state: State) -> None:
+        """Algorithm 2.
+
+        The correction's own spread over the posterior counts as noise too, since a is fixed.
+        """
+        draws = self._pilot[len(self._pilot) // 2 :: -(-len(self._pilot) // 40) or 1] or [state]
+        evaluator = Evaluator(
+            self._model, state, extract=lambda trace: [trace.nodes[self._site]["infer"]["differences"]]
+        )
+        same = np.array([evaluator.given(draw).at()[1:].mean() for draw in draws])
+        fresh = [dict(zip((" rows", " noise"), self._draw(_PILOT_SLOTS), strict=True)) for _ in draws]
+        rows = np.array(
+            [evaluator.given(draw | new).at()[1:].copy() for draw, new in zip(draws, fresh, strict=True)]
+        )
+        variance = max(rows.var(1).max() / self._batch_size + 4 * same.var(), 1e-12)
+        f = unwrap(self._model.prototype.nodes[self._site]["fn"]).f
+        size, full = (
+            len((f.upper if isinstance(f, Mixtures) else f)._conditional.points),
+            isinstance(f, Mixtures) and not self._cheap,
+        )
+        block_cost = self._batch_size * size / (self._rows * (size if full else 1) + size**2)
+        blocks = self._given[0] or block_poisson.best_blocks(variance, block_cost)
+        owner = np.full(
+            math.ceil(blocks + 5 * blocks**0.5 + 6), -1.0
+        )  # Overflow has a chance below one in a million.
+        owner[:blocks] = np.arange(blocks)
+        self._install(
+            float(rows.mean()) - blocks if self._given[1] is None else self._given[1], blocks, owner
+        )
+
+    def _evaluate(self, state: State) -> tuple[float, float]:
+        if self._evaluator is None:
+            self._evaluator = Evaluator(
+                self._model,
+                state,
+                extract=lambda trace: [-trace.log_prob_sum(), trace.nodes[self._site]["infer"]["sign"]],
+            )
+        _, energy, sign = self._evaluator.given(state).at()
+        return energy, sign
+
+    def _refresh(self, state: State) -> float:
+        """Redraw a few blocks in turn, each under a Metropolis test. Returns the sign."""
+        energy, sign = self._evaluate(state)
+        for block in self._rng.integers(self._blocks, size=_REFRESHES):
+            rows, noise, owner = (state[f" {name}"].copy() for name in ("rows", "noise", "owner"))
+            owner[owner == block] = -1
+            slots = np.flatnonzero(owner < 0)[: (count := self._rng.poisson())]
+            owner[slots] = block
+            for array, new in zip((rows, noise), self._draw(len(slots)), strict=True):
+                array.reshape(len(owner), -1)[slots] = new.reshape(len(slots), self._batch_size)
+            proposal = {" rows": rows, " noise": noise, " owner": owner}
+            new_energy, new_sign = self._evaluate(state | proposal)
+            if len(slots) == count and energy - new_energy > -self._rng.exponential():
+                energy, sign = new_energy, new_sign
+                state.update(proposal)
+                self._model.auxiliary.update(proposal)
+        return float(sign)
+
+    def sample(self, params: Params) -> Params:
+        if self._time == self._pilot_steps:
+            self._tune(self._model.state_of(params))
+        params = super().sample(params)
+        state = self._model.state_of(params)
+        if not self._blocks:
+            self._pilot.append(state)
+        sign = self._refresh(state) if self._blocks else 1.0
+        self._statistics: Any = _Statistics(self._statistics.acceptance_rate, sign, self._blocks)
+        return params

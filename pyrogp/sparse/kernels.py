@@ -1,0 +1,35 @@
+"""Our kernels as GPyTorch's."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from pyrogp.kernels import RBF, Matern, Nonstationary
+
+
+class NonstationaryKernel(gpytorch.kernels.Kernel):
+    """Paciorek's correlation, for any GPyTorch model. Wrap it in a ``ScaleKernel`` for a variance.
+
+    Args:
+        log_length_scale: Maps inputs (..., n, d) to log length scales (..., n) or (..., n, 1). If it is a
+            module, its parameters are trained with the model's.
+        nu: The Matérn smoothness; ``math.inf`` is RBF.
+        **kwargs: For ``gpytorch.kernels.Kernel``, such as ``active_dims``.
+    """
+
+    def __init__(self, log_length_scale: Callable[[Tensor], Tensor], nu: float = 1.5, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.log_length_scale, self._base = log_length_scale, RBF() if nu == math.inf else Matern(nu)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        logs = [self.log_length_scale(x).reshape(x.shape[:-1]).double() for x in (x1, x2)]
+        points = [x.double() for x in torch.broadcast_tensors(x1, x2)] if diag else [x1.double(), x2.double()]
+        if diag:
+            points, logs = [x.unsqueeze(-2) for x in points], [u.unsqueeze(-1) for u in logs]
+        first, second = (Nonstationary._of(self._base, u) for u in logs)
+        matrix = first._matrix(points[0], points[1], second).to(x1.dtype)
+        return matrix[..., 0, 0] if diag else matrix
