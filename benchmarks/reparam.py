@@ -78,9 +78,7 @@ def noise_levels():
         )
         forms = ("centred", "whitened", "automatic")
         row = {
-            form: run(model, form, ["length_scale", "scale"], **settings)[
-                "ESS/1000 gradients"
-            ]
+            form: run(model, form, ["length_scale", "scale"], **settings)["ESS/1000 gradients"]
             for form in forms
         }
         rows[name, noise] = row | {"ratio": row["automatic"] / max(row["centred"], row["whitened"])}

@@ -116,7 +116,7 @@ class PseudoMarginal(Gibbs):
             raise ValueError(
                 "PseudoMarginal tunes itself in warm-up. Give it 20 steps or more, or num_blocks and bound."
             )
-        self.blocks = self.blocks or [(tuple(model.transforms), NUTSStep(6, full_mass=True))]
+        self.blocks = self.blocks or [(tuple(model.transforms), NUTSStep(5, full_mass=True))]
         self._site, self._rows = sites[0], len(nodes[sites[0]]["value"])
         self._pilot: list[State] = []
         self._pilot_steps = int(_PILOT_SHARE * warmup_steps)
@@ -129,7 +129,8 @@ class PseudoMarginal(Gibbs):
     def _install(self, bound: float, blocks: int, owner: np.ndarray) -> None:
         """Each slot holds one estimate's random numbers, and belongs to a block or, if -1, to none."""
         rows, noise = self._draw(len(owner))
-        self._blocks, self._evaluator = blocks, None
+        self._blocks = blocks
+        self._evaluator: Evaluator | None = None
         handler = functools.partial(_Estimate, self._site, self._cheap, bound, blocks)
         self._model.install(handler, {" rows": rows, " noise": noise, " owner": owner})
 

@@ -93,10 +93,15 @@ class Nonstationary(Kernel):
 
     def _compare(self, x1: Tensor, x2: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """The ratio of determinants and ΔᵀS⁻¹Δ, from ranges that broadcast to (..., n, m, k)."""
-        first, second = first[..., 0], second[..., 0]
-        ratio = (first - second).cosh()
-        square = self.base._square(x1, x2) * torch.exp(-first - second) / ratio
-        return ratio ** (-len(self.base._dims(x1.shape[-1])) / 2), square
+        first, second = first[..., 0].exp(), second[..., 0].exp()
+        inverse, dim = (
+            (0.5 * first.square() + 0.5 * second.square()).reciprocal(),
+            len(self.base._dims(x1.shape[-1])),
+        )
+        ratio = first * second * inverse
+        return ratio.sqrt() if dim == 1 else ratio if dim == 2 else ratio ** (dim / 2), self.base._square(
+            x1, x2
+        ) * inverse
 
     def _matrix(self, x1: Tensor, x2: Tensor, other: Any) -> Tensor:
         ranges = self._ranges.unsqueeze(-2).to(x1.device), other._ranges.unsqueeze(-3).to(x1.device)

@@ -180,7 +180,8 @@ class SparseGP:
                 }
         else:
             points = as_points(self._inducing, "inducing", rows["x"].shape[1]).detach().to(rows["x"])
-        return SparsePredictor(**rows, points=points, **self._settings), priors, start
+        sparse = SparsePredictor(**rows, points=points, **self._settings)
+        return sparse, priors, start | sparse.starting_values(start)
 
     def compare_sizes(
         self,

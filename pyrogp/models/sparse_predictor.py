@@ -62,17 +62,36 @@ class SparsePredictor(Predictor):
             else Expected(f, factorizing.observation(self.likelihood, values))
         )
 
+    def _optimum(self, start: Values) -> tuple[Tensor, Tensor] | None:
+        """Under Gaussian noise, the inducing values' mean and precision factor at the starting values."""
+        if (
+            self.likelihood not in ("gaussian", "student_t")
+            or not {"length_scale", "scale", "noise_scale"} <= start.keys()
+        ):
+            return None
+        rows = slice(None, None, -(-len(self.y) // 20_000))
+        process = Conditional(self.points, factorizing.kernel_of(self.nu, start), None, self.y.mean())
+        noise_scale = start["noise_scale"] * (len(self.y[rows]) / len(self.y)) ** 0.5
+        return collapsed(process(self.x[rows]), self.y[rows], noise_scale)[1:]
+
+    def starting_values(self, start: Values) -> dict[str, Tensor]:
+        """Values for the other sites that agree with those parameters."""
+        zeros, optimum = self.y.new_zeros(len(self.points)), self._optimum(start)
+        return {
+            "loc_whitened": zeros[0],
+            "hyper_inducing": zeros,
+            "inducing": zeros if optimum is None else optimum[0],
+        }
+
     def layer(self, start: Values) -> Any:
-        """A layer for SVI. Under Gaussian noise it starts at its optimum for the starting hyperparameters."""
+        """A layer for SVI, which starts at that optimum too."""
         layer = pyrogp.sparse.SparseLayer(self.points, name="inducing", learn_locations=False)
-        if self.likelihood == "gaussian" and len(start) == 3:
-            rows = slice(None, None, -(-len(self.y) // 20_000))
-            process = Conditional(self.points, factorizing.kernel_of(self.nu, start), None, self.y.mean())
-            noise_scale = start["noise_scale"] * (len(self.y[rows]) / len(self.y)) ** 0.5
-            _, mean, factor = collapsed(process(self.x[rows]), self.y[rows], noise_scale)
+        if (optimum := self._optimum(start)) is not None:
             variational = layer.variational_strategy._variational_distribution
-            variational.variational_mean.data = mean
-            variational.chol_variational_covar.data = torch.linalg.cholesky(torch.cholesky_inverse(factor))
+            variational.variational_mean.data = optimum[0]
+            variational.chol_variational_covar.data = torch.linalg.cholesky(
+                torch.cholesky_inverse(optimum[1])
+            )
         return layer
 
     def _moments(self, draws: Values, x: Tensor) -> Iterator[tuple[Values, Tensor, Tensor]]:

@@ -141,11 +141,8 @@ class Fit:
     @property
     def _signs(self) -> Tensor:
         """Each draw's weight, in one axis. Only the pseudo-marginal sampler has negative ones."""
-        return (
-            self.stats["sign"].flatten().double()
-            if "sign" in self.stats
-            else torch.ones(self._shape.numel()).double()
-        )
+        signs = self.stats.get("sign", torch.ones(self._shape)).flatten().double()
+        return signs if signs.mean() > 0.1 else signs.abs()  # Beyond repair, as ``problems`` says.
 
     def _spaced(self, count: int) -> Tensor:
         total = self._shape.numel()

@@ -4,6 +4,7 @@ With the inducing values a standard normal site, that makes a model's posterior 
 Hensman et al., "MCMC for variationally sparse Gaussian processes". With a guide, it makes the usual ELBO.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -35,8 +36,8 @@ class Expected(dist.TorchDistribution):
         return self.likelihood(self.f.mean).support
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Expected":
-        expanded = object.__new__(type(self))
-        vars(expanded).update(vars(self), _batch_shape=torch.Size(batch_shape))
+        expanded = copy.copy(self)
+        expanded._batch_shape = torch.Size(batch_shape)
         return expanded
 
     def sample(self, sample_shape: Any = ()) -> Tensor:

@@ -37,7 +37,7 @@ class _Integrated(Conditional):
     layer: "SparseLayer"
 
     def __call__(self, x: ArrayLike) -> Any:
-        if self.kernel.batch_shape or getattr(self.kernel, "module", None) is not self.layer.kernel:
+        if self.kernel.batch_shape or getattr(self.kernel, "module", self.kernel) is not self.layer.kernel:
             return _IntegratedMarginals(self, self._read(x), self.kernel)
         self.layer.train()  # In evaluation mode, GPyTorch would keep a stale factor.
         marginals = self.layer(self._read(x).to(self.layer.inducing_points))
@@ -87,7 +87,9 @@ class SparseLayer(gpytorch.models.ApproximateGP):
         points = points.to(float_dtype(inducing_points) or torch.get_default_dtype())
         distribution = CholeskyVariationalDistribution(len(points))
         super().__init__(_Strategy(self, points, distribution, learn_locations, jitter_val=0.0))
-        self.kernel, self.name, self.jitter = kernel, name, as_jitter(jitter)
+        self.kernel: Any = kernel
+        self.name, self.jitter = name, as_jitter(jitter)
+        self._drawn: Tensor | None = None
         self.variational_strategy.variational_params_initialized.fill_(
             1
         )  # At the prior, with no random nudge.
@@ -137,7 +139,8 @@ class SparseLayer(gpytorch.models.ApproximateGP):
         """
         if kernel is None and self.kernel is None:
             raise ValueError("The layer has no kernel: give one to SparseLayer or to model().")
-        values, drawn = self.values(), vars(self).pop("_drawn", None)
+        values = self.values()
+        drawn, self._drawn = self._drawn, None
         arguments = self.inducing_points, self.kernel if kernel is None else kernel, values, loc, self.jitter
         if drawn is None or not values.requires_grad or drawn.data_ptr() != values.data_ptr():
             return Conditional(*arguments)

@@ -84,9 +84,13 @@ def model(kind):
     ids=["poisson", "gaussian", "negative signs"],
 )
 def test_the_sign_corrected_posterior_is_the_exact_one(kind, settings):
-    with pyro.plate("draws", 200_000):
-        nodes = pyro.poutine.trace(model).get_trace(kind).nodes
-    weights = nodes["y"]["fn"].log_prob(COUNTS).softmax(0)
+    grid = torch.cartesian_prod(torch.linspace(-2.5, 2.0, 50), *[torch.linspace(-4, 6, 60)] * 2)
+    values = {"scale": grid[:, 0].exp(), "u": grid[:, 1:]}
+    with pyro.plate("grid", len(grid)):
+        trace = pyro.poutine.trace(pyro.condition(model, values)).get_trace(kind)
+    trace.compute_log_prob()
+    nodes = trace.nodes
+    weights = (grid[:, 0] + sum(nodes[name]["log_prob"] for name in ("scale", "u", "y"))).softmax(0)
     blocks = [("u", EllipticalSlice()), ("scale", RandomWalk())] if settings else []
     kernel = PseudoMarginal(functools.partial(model, kind), blocks, **settings)
     fit = pyrogp.sample(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyrogp._engine import tree
+from pyrogp._engine.metric import Metric
 from pyrogp._engine.warmup import Warmup
 from pyrogp._inputs import as_count, check_choice
 from pyrogp.infer.gibbs.block import Block, Curvature, Step, TunedStep, as_step_size
@@ -65,7 +66,10 @@ class HMCStep(TunedStep):
 
 
 class NUTSStep(Step):
-    """One no-U-turn transition, with a step size and mass matrix learned in warm-up."""
+    """One no-U-turn transition, with a step size and mass matrix learned in warm-up.
+
+    The mass matrix is diagonal, or with ``full_mass`` the Hessian, which costs a gradient for each number.
+    """
 
     def __init__(
         self, max_tree_depth: int = 8, target_accept_prob: float = 0.8, full_mass: bool = False
@@ -77,15 +81,30 @@ class NUTSStep(Step):
 
     def setup(self, *args: Any) -> None:
         super().setup(*args)
-        dense = [np.arange(self.block.size)] * self._full_mass
-        self._warmup = Warmup(self._warmup_steps, self.block.size, 0.1, self._target, dense, slice(0))
+        blocks: Any = None if self._full_mass else []
+        self._warmup = Warmup(self._warmup_steps, self.block.size, 0.1, self._target, blocks, slice(0))
+        self._hessian: np.ndarray | None = None
+
+    def _measure(self, block: Block) -> Metric:
+        """A dense metric from the Hessian, by differences of gradients, averaged with the earlier ones."""
+        here, step = block.gradient_at(block.position)[1], 1e-5
+        rows = np.array(
+            [block.gradient_at(block.position + step * axis)[1] - here for axis in np.eye(block.size)]
+        )
+        values, vectors = np.linalg.eigh(np.nan_to_num(rows + rows.T) / (2 * step))
+        latest = vectors * np.abs(values).clip(min=0.5) @ vectors.T
+        self._hessian = latest if self._hessian is None or self._time < 8 else (self._hessian + latest) / 2
+        values, vectors = np.linalg.eigh(self._hessian)
+        return Metric(np.ones(block.size), np.ascontiguousarray(vectors.T), values**-0.5 - 1)
 
     def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         potential: Any = block.evaluator(gradient=True)
         warmup, start = self._warmup, tree.State.at(block.position, potential)
-        end, statistics = tree.transition(
-            start, potential, warmup.metric, warmup.step_size, warmup.max_depth(self._depth), rng
-        )
+        if self._full_mass and self._time.bit_count() == 1 and self._time <= max(1, 0.7 * self._warmup_steps):
+            warmup.metric = self._measure(block)
+            warmup.restart(tree.find_step_size(start, potential, warmup.metric, warmup.step_size, rng))
+        depth = warmup.max_depth(self._depth)
+        end, statistics = tree.transition(start, potential, warmup.metric, warmup.step_size, depth, rng)
         if self.adapting and warmup.observe(end, statistics.acceptance_rate):
             warmup.restart(tree.find_step_size(end, potential, warmup.metric, warmup.step_size, rng))
         return block.position if end is start else end.position, statistics.acceptance_rate
