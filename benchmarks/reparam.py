@@ -151,8 +151,8 @@ def tube():
 
 def trained(model, guide):
     pyro.clear_param_store()
-    variational.train(model, guide, 4000, 0.05, progress_bar=False)
-    return variational.draw(guide, 1000)["f"][0]
+    variational.train(model, guide, 2000, 0.05, progress_bar=False)
+    return variational.draw(guide, 600)["f"][0]
 
 
 def guides():

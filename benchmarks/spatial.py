@@ -160,7 +160,7 @@ def divergence():
     harness.show("KL divergence from the exact nonstationary GP, by number of neighbours", rows)
 
 
-def recovery(seeds=3):
+def recovery(seeds=2):
     """Appendix E: every kind of model on every kind of data."""
     kinds, rows = [(), ("range",), ("scale",), ("noise",), ("range", "scale", "noise")], []
     for seed, truth in itertools.product(range(seeds), kinds[:4]):

@@ -91,7 +91,7 @@ class AutoField(AutoNormalMessenger):
                 values[name] = value = site["value"].detach()
                 if not subsampled and value.numel() <= _LARGEST_JOINT_SITE:
                     joint[name] = biject_to(site["fn"].support).inv(value)
-        self._layout = Layout(joint)
+        self._layout, self._latent = Layout(joint), set(trace.stochastic_nodes)
         if joint:
             loc = torch.cat([value.flatten() for value in joint.values()])
             self.loc = torch.nn.Parameter(loc)
@@ -180,6 +180,8 @@ class AutoField(AutoNormalMessenger):
             return self._hyperparameter(name, prior)
         if name in self._layers:
             return self._layers[name]._posterior(prior.batch_shape)
+        if name not in self._latent:  # Such as the data's site, when predicting.
+            return prior
         if name not in self._fields:
             return super().get_posterior(name, prior)
         field = field_at({"type": "sample", "is_observed": False, "fn": prior})

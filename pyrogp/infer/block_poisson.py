@@ -16,6 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_LEAST_BLOCKS = 6  # Estimates have heavier tails than the formulas assume, and fewer blocks leave no margin.
+
 
 def log_estimate(
     estimates: Tensor, active: Tensor, bound: Tensor | float, blocks: int
@@ -71,4 +73,4 @@ def best_blocks(variance: float, block_cost: float, most: int = 1000) -> int:
             / max(2 * positive_probability(blocks, variance) - 1, 1e-100) ** 2
         )
 
-    return min(np.unique(np.geomspace(2, most, 50).round()).astype(int).tolist(), key=cost)
+    return min(np.unique(np.geomspace(_LEAST_BLOCKS, most, 50).round()).astype(int).tolist(), key=cost)

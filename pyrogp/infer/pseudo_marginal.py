@@ -156,9 +156,7 @@ class PseudoMarginal(Gibbs):
         )
         block_cost = self._batch_size * size / (self._rows * (size if full else 1) + size**2)
         blocks = self._given[0] or block_poisson.best_blocks(variance, block_cost)
-        owner = np.full(
-            math.ceil(blocks + 5 * blocks**0.5 + 6), -1.0
-        )  # Overflow has a chance below one in a million.
+        owner = np.full(math.ceil(blocks + 4.5 * blocks**0.5 + 3), -1.0)  # Overflow has a chance near 1e-6.
         owner[:blocks] = np.arange(blocks)
         self._install(
             float(rows.mean()) - blocks if self._given[1] is None else self._given[1], blocks, owner

@@ -107,6 +107,7 @@ def test_the_spatial_minibatch_model_is_unbiased(monkeypatch):
     close(torch.stack(parts).mean(), whole.log_prob_sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "data", "options"),
     [

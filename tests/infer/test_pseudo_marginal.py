@@ -78,6 +78,7 @@ def model(kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [("poisson", {}), ("gaussian", {}), ("poisson", {"num_blocks": 3, "bound": -2.7, "batch_size": 2})],

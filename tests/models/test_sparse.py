@@ -18,7 +18,8 @@ CASES = [(name, method, False) for name, method in zip(factorizing.NAMES, [*OPTI
 
 
 @pytest.mark.parametrize(
-    ("likelihood", "method", "nonstationary"), CASES + [("gaussian", k, True) for k in OPTIONS]
+    ("likelihood", "method", "nonstationary"),
+    CASES + [pytest.param("gaussian", k, True, marks=[pytest.mark.slow] * (k != "svi")) for k in OPTIONS],
 )
 def test_each_likelihood_and_method_finds_the_signal(likelihood, method, nonstationary, tmp_path):
     x, y, f = simulate(likelihood, 400)

@@ -160,9 +160,10 @@ def test_bad_input_is_named(act, message):
 @pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["poisson", "bernoulli"])
 def test_the_mode_for_counts_and_labels_is_near_the_posterior(likelihood):
+    """The covariance is fixed, since a mode leaves out its uncertainty."""
     x, _, f = simulate(300)
     y = torch.poisson(f.exp()) if likelihood == "poisson" else torch.bernoulli((2 * f).sigmoid())
-    model = SpatialGP(likelihood=likelihood, num_neighbors=10)
+    model = SpatialGP(likelihood=likelihood, priors={"scale": 1.5, "length_scale": 0.1})
     quick, full = (
         fit.predict(x).latent for fit in (model.fit(x, y, method="map", seed=0), model.fit(x, y, **QUICK))
     )
