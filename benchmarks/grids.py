@@ -89,7 +89,7 @@ def speed_of(run):
     return harness.diagnose(torch.as_tensor(run["f"]))[1].mean().item() / float(run["seconds"])
 
 
-def scaling(sizes=(2**4, 2**7, 2**9, 2**14)):
+def scaling(sizes=(2**4, 2**9, 2**14)):
     """At the largest size Stan's graph field takes minutes, so it runs only in its better form of the size
     before.
     """

@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -68,23 +69,34 @@ def row_of(samples, sites, seconds, gradients, divergences):
     }
 
 
-def noise_levels():
-    rows, settings = {}, {"max_tree_depth": 6, "full_mass": False, "warmup_steps": 200, "num_samples": 600}
-    for (name, build), noise in itertools.product(FIELDS.items(), (0.01, 0.3, 10.0)):
-        torch.manual_seed(0)
-        likelihood = functools.partial(dist.Normal, scale=noise)
-        model = functools.partial(
-            field_model, build, likelihood, likelihood(build(0.15 * ONE, ONE).sample()).sample()
-        )
-        forms = ("centred", "whitened", "automatic")
-        row = {
-            form: run(model, form, ["length_scale", "scale"], **settings)["ESS/1000 gradients"]
-            for form in forms
-        }
-        rows[name, noise] = row | {"ratio": row["automatic"] / max(row["centred"], row["whitened"])}
-    harness.show(
-        "Least ESS of the hyperparameters for 1,000 gradients, by field and noise", pd.DataFrame(rows).T
+def at_noise_level(name, noise):
+    torch.manual_seed(0), torch.set_num_threads(1)
+    likelihood, build = functools.partial(dist.Normal, scale=noise), FIELDS[name]
+    model = functools.partial(
+        field_model, build, likelihood, likelihood(build(0.15 * ONE, ONE).sample()).sample()
     )
+    settings = {
+        "max_tree_depth": 5,
+        "full_mass": False,
+        "warmup_steps": 150,
+        "num_samples": 650,
+        "num_chains": 1,
+    }
+    forms = ("centred", "whitened", "automatic")
+    row = {
+        form: run(model, form, ["length_scale", "scale"], **settings)["ESS/1000 gradients"] for form in forms
+    }
+    return row | {"ratio": row["automatic"] / max(row["centred"], row["whitened"])}
+
+
+def on_two_cores(function, cases):
+    with ProcessPoolExecutor(2) as pool:
+        return pd.DataFrame(dict(zip(cases, pool.map(function, *zip(*cases, strict=True)), strict=True))).T
+
+
+def noise_levels():
+    table = on_two_cores(at_noise_level, list(itertools.product(FIELDS, (0.01, 0.3, 10.0))))
+    harness.show("Least ESS of the hyperparameters for 1,000 gradients, by field and noise", table)
 
 
 def stan_row(program, sites, **data):
@@ -151,40 +163,38 @@ def tube():
 
 def trained(model, guide):
     pyro.clear_param_store()
-    variational.train(model, guide, 2000, 0.05, progress_bar=False)
+    variational.train(model, guide, 1200, 0.05, progress_bar=False)
     return variational.draw(guide, 600)["f"][0]
 
 
-def guides():
+def guides_at(name, rate):
     """Counts are seen at every site, and a second set of counts is held out."""
-    rows = {}
-    for (name, build), rate in itertools.product(FIELDS.items(), (0.5, 50.0)):
-        torch.manual_seed(0)
 
-        def likelihood(f, rate=rate):
-            return dist.Poisson(rate * f.exp())
+    def likelihood(f):
+        return dist.Poisson(rate * f.exp())
 
-        y, held_out = likelihood(build(0.15 * ONE, ONE).sample()).sample((2,))
-        model = functools.partial(field_model, build, likelihood, y)
-        whitened = pyro.poutine.reparam(model, {"f": WhitenReparam()})
-        draws = {
-            "NUTS": pyrogp.sample(model, num_chains=2, num_samples=1000, seed=0, progress_bar=False)
-            .samples["f"]
-            .flatten(0, 1),
-            "AutoField": trained(model, AutoField(model)),
-            "centred": trained(model, AutoNormalMessenger(model)),
-            "whitened": trained(whitened, AutoNormalMessenger(whitened)),
-        }
-        row = {
-            k: (likelihood(f).log_prob(held_out).logsumexp(0) - math.log(len(f))).mean().item()
-            for k, f in draws.items()
-        }
-        close = (draws["AutoField"].std(0) / draws["NUTS"].std(0) - 1).abs() < 0.15
-        rows[name, rate] = {"sds within 15%": np.mean(close.numpy()), **row}
-    harness.show(
-        "Poisson data: AutoField's sds, and held-out log density beside NUTS and AutoNormal",
-        pd.DataFrame(rows).T,
-    )
+    torch.manual_seed(0), torch.set_num_threads(1)
+    y, held_out = likelihood(FIELDS[name](0.15 * ONE, ONE).sample()).sample((2,))
+    model = functools.partial(field_model, FIELDS[name], likelihood, y)
+    whitened = pyro.poutine.reparam(model, {"f": WhitenReparam()})
+    exact = pyrogp.sample(model, num_chains=1, warmup_steps=200, num_samples=1000, seed=0, progress_bar=False)
+    draws = {
+        "NUTS": exact.samples["f"][0],
+        "AutoField": trained(model, AutoField(model)),
+        "centred": trained(model, AutoNormalMessenger(model)),
+        "whitened": trained(whitened, AutoNormalMessenger(whitened)),
+    }
+    row = {
+        k: (likelihood(f).log_prob(held_out).logsumexp(0) - math.log(len(f))).mean().item()
+        for k, f in draws.items()
+    }
+    close = (draws["AutoField"].std(0) / draws["NUTS"].std(0) - 1).abs() < 0.15
+    return {"sds within 15%": np.mean(close.numpy()), **row}
+
+
+def guides():
+    table = on_two_cores(guides_at, list(itertools.product(("dense", "banded", "NNGP", "FFT"), (0.5, 50.0))))
+    harness.show("Poisson data: AutoField's sds, and held-out log density beside NUTS and AutoNormal", table)
 
 
 if __name__ == "__main__":

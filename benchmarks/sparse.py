@@ -29,7 +29,7 @@ def study(sizes=(30, 45, 60), orders=(4, 15)):
             functools.partial(SparseGP, "gaussian", size, True),
             {"warmup_steps": 60, "num_samples": 60, **QUIET},
         )
-        for order in orders if size == sizes[-1] else orders[:1]:
+        for order in orders if size == sizes[0] else orders[:1]:
             fits[size, order, "nuts"] = model(order=order).fit(x, y, "nuts", max_tree_depth=4, **budget)
         fits[size, "", "pseudo-marginal"] = model().fit(x, y, "pseudo-marginal", **budget)
     rows = {}
@@ -42,20 +42,18 @@ def study(sizes=(30, 45, 60), orders=(4, 15)):
     )
 
 
-def sweep_seconds(kernel, warmup_steps=60, count=40):
-    """Of the paper's Metropolis-within-Gibbs, and apart from the number of slice proposals, which varies."""
+def sweep_seconds(kernel, warmup_steps=60, count=25):
+    """The median, which leaves out compiling."""
     kernel.setup(warmup_steps)
     params = functools.reduce(
         lambda params, _: kernel.sample(params), range(warmup_steps), kernel.initial_params
     )
-    began = time.perf_counter()
-    for _ in range(count):
-        params = kernel.sample(params)
-    return (time.perf_counter() - began) / count
+    return harness.median_seconds(lambda: params.update(kernel.sample(params)), count)
 
 
 def iteration(sizes=(30, 45, 60), orders=(4, 10, 15)):
     """Every sampler takes the same Metropolis steps from the same posterior draw."""
+    torch.set_num_threads(1)  # As a chain runs.
     x, y, *_ = simulate()
     table, walks = (
         {},
@@ -101,6 +99,7 @@ def iteration(sizes=(30, 45, 60), orders=(4, 10, 15)):
             kernel := infer.PseudoMarginal(model, blocks, init_strategy=start)
         )
         column["its blocks"] = kernel._blocks
+    torch.set_num_threads(2)
     harness.show("Milliseconds an iteration, by M", table)
 
 
