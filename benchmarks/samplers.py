@@ -73,7 +73,7 @@ def field_steps():
     harness.show("The field given the true hyperparameters: least ESS a second (R-hat)", table)
 
 
-def read_uci(name, rows=100):
+def read_uci(name, rows=60):
     if path := harness.data_file(f"uci_{name}.csv"):
         table = (
             pd.read_csv(path)
@@ -85,13 +85,15 @@ def read_uci(name, rows=100):
 
 
 def strategies():
-    sets, table = {"simulated": simulated("bernoulli")[:2]} | {name: read_uci(name) for name in UCI}, {}
+    sets, table = {"simulated": simulated("bernoulli", 60)[:2]} | {name: read_uci(name) for name in UCI}, {}
     for name, data in filter(lambda item: item[1], sets.items()):
         for method in ("centered", "whitened", "asis", "surrogate", "khr", "nuts"):
-            settings = NUTS if method == "nuts" else sweeps(500 if method == "khr" else 1000)
+            brief = NUTS | {"warmup_steps": 100, "num_samples": 150, "max_tree_depth": 5}
+            settings = brief if method == "nuts" else sweeps(500)
             fit = LatentGP().fit(*data, method=method, **settings)
             table.setdefault(name, {})[method] = entry(fit, ["scale", "length_scale"])
-    harness.show("Logistic regression on 100 rows: least ESS a second of the hyperparameters (R-hat)", table)
+        print(name, table[name], flush=True)
+    harness.show("Logistic regression on 60 rows: least ESS a second of the hyperparameters (R-hat)", table)
 
 
 def two_level():

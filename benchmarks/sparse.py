@@ -20,29 +20,29 @@ from pyrogp.models.sparse import collapsed_model, sparse_model
 QUIET = {"num_chains": 2, "progress_bar": False, "seed": 0}
 
 
-def study(sizes=(30, 45, 60), orders=(4, 15)):
+def study(sizes=(30, 45, 60)):
     """The full model is the O(n) GMRF form of the two-level process; a dense one would take hours."""
-    x, y, x_new, truth = simulate()
-    fits = {("full", "", "nuts"): TwoLevelGP("se").fit(x, y, warmup_steps=100, num_samples=100, **QUIET)}
-    for size in sizes:
-        model, budget = (
-            functools.partial(SparseGP, "gaussian", size, True),
-            {"warmup_steps": 60, "num_samples": 60, **QUIET},
-        )
-        for order in orders if size == sizes[0] else orders[:1]:
-            fits[size, order, "nuts"] = model(order=order).fit(x, y, "nuts", max_tree_depth=4, **budget)
-        fits[size, "", "pseudo-marginal"] = model().fit(x, y, "pseudo-marginal", **budget)
-    rows = {}
-    for key, fit in fits.items():
+    (x, y, x_new, truth), rows = simulate(), {}
+    budget = {"warmup_steps": 40, "num_samples": 40, **QUIET}
+
+    def record(name, fit):
         ess, r_hat = harness.mixing(fit.samples, ["noise_scale", "scale"])
-        score = fit.predict(x_new, num_draws=60).score(truth)[["rmse", "mae", "coverage"]]
-        rows[key] = {**score, "seconds": fit.seconds, "ESS/s": ess / fit.seconds, "R-hat": r_hat}
-    harness.show(
-        "N = 1,000: error against the true function, by M, quadrature order and method", pd.DataFrame(rows).T
-    )
+        score = fit.predict(x_new, num_draws=40).score(truth)[["rmse", "mae", "coverage"]]
+        rows[name] = {**score, "seconds": fit.seconds, "ESS/s": ess / fit.seconds, "R-hat": r_hat}
+        print(name, {key: round(value, 3) for key, value in rows[name].items()}, flush=True)
+
+    record("full", TwoLevelGP("se").fit(x, y, **budget | {"warmup_steps": 100, "max_tree_depth": 6}))
+    for size in sizes:
+        model = functools.partial(SparseGP, "gaussian", size, True)
+        for order in (4, 15) if size == sizes[0] else (4,):
+            record(
+                f"M = {size}, order {order}", model(order=order).fit(x, y, "nuts", max_tree_depth=4, **budget)
+            )
+        record(f"M = {size}, pseudo-marginal", model().fit(x, y, "pseudo-marginal", **budget))
+    harness.show("N = 1,000: error against the true function", pd.DataFrame(rows).T)
 
 
-def sweep_seconds(kernel, warmup_steps=60, count=25):
+def sweep_seconds(kernel, warmup_steps=20, count=11):
     """The median, which leaves out compiling."""
     kernel.setup(warmup_steps)
     params = functools.reduce(
@@ -85,12 +85,10 @@ def iteration(sizes=(30, 45, 60), orders=(4, 10, 15)):
             functools.partial(SparseGP, "gaussian", size, True, inducing=fit._predictor.points),
             table.setdefault(size, {}),
         )
-        for order in orders:
+        for order in orders if size == sizes[-1] else [10]:
             model = functools.partial(collapsed_model, *prepare(order=order)._prepare(x, y)[:2])
             blocks = [*walks, ("inducing_whitened", infer.CrankNicolson(1.0))]
-            column[f"order {order}"] = 1e3 * sweep_seconds(
-                infer.Gibbs(model, blocks, init_strategy=start), 10
-            )
+            column[f"order {order}"] = 1e3 * sweep_seconds(infer.Gibbs(model, blocks, init_strategy=start), 0)
         model, blocks = (
             functools.partial(sparse_model, *prepare()._prepare(x, y)[:2]),
             [*walks, ("inducing", infer.CrankNicolson(0.01))],

@@ -29,6 +29,18 @@ class Evidence(NamedTuple):
     noise_variance: Tensor
 
 
+def _widening(evidence: Evidence) -> int:
+    """Noisy sites screen each other poorly, so take twice or four times as many as the noise nears the
+    signal.
+    """
+    with torch.no_grad():
+        noise = evidence.noise_variance.median()
+        if noise == 0:
+            return 1
+        signal = evidence.kernel._diagonal(torch.from_numpy(evidence.graph._coordinates).to(noise)).median()
+    return 1 if noise < 0.1 * signal else 2 if noise < 0.4 * signal else 4
+
+
 class Kriging(Gaussian):
     """Each point's mean and variance are kriged from known sites around it, whatever the other points.
 
@@ -50,8 +62,11 @@ class Kriging(Gaussian):
         graph, known, count = evidence.graph, evidence.graph.num_sites, len(points)
         self._evidence, self._loc, self._known = evidence, loc, known
         self._twins = torch.from_numpy(twins).to(loc.device) if (twins >= 0).any() else None
+        widen = _widening(evidence)
         self._surroundings = graph._remember(
-            "surroundings", np.column_stack([points, twins]), lambda: Surroundings(graph, points, twins)
+            f"surroundings {widen}",
+            np.column_stack([points, twins]),
+            lambda: Surroundings(graph, points, twins, widen),
         )
         noise = evidence.noise_variance.expand(*evidence.noise_variance.shape[:-1], known)
         pooled = evidence.kernel._join(kernel, (known, count))

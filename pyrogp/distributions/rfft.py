@@ -96,9 +96,14 @@ class RFFTGP(PooledField):
                 f"cov_rfft must end in the shape {shape}, but has shape {tuple(spectrum.shape)}."
             )
         if validating() and (spectrum < 0).any():
-            raise ParameterError(
-                f"cov_rfft must not be negative, but reaches {spectrum.min():.3g}. Clamp it."
-            )
+            raise ParameterError(f"cov_rfft is negative, to {spectrum.min():.3g}. Give it a positive floor.")
+        if validating() and len(shape) > 1:
+            axes = tuple(range(-len(shape), 0))
+            even = torch.fft.rfftn(torch.fft.irfftn(spectrum.detach(), grid.shape, axes), dim=axes).real
+            if (even - spectrum).abs().max() > 1e-5 * spectrum.max():
+                raise ValueError(
+                    "cov_rfft is not a real FFT: its first and Nyquist columns must be symmetric."
+                )
         field = cls.__new__(cls)
         field._setup(grid, spectrum.to(device_of(spectrum, grid, loc)), loc, num_modes, float_dtype(cov_rfft))
         return field
@@ -185,6 +190,8 @@ class RFFTGP(PooledField):
     def _log_density(self, residual: Tensor) -> Tensor:
         if self._kept is not None:
             raise self._no_density()
+        if validating() and not hasattr(self, "kernel") and (self._spectrum == 0).any():
+            raise ParameterError("cov_rfft has zeros, so the field has no density. Give it a positive floor.")
         return circulant.log_density(residual, self._spectrum, self._rank)
 
     def _transport(self, surrogate: Surrogate) -> Transport:

@@ -17,9 +17,10 @@ def canonical(x: np.ndarray, name: str) -> np.ndarray:
     """Give each place one name: longitude in [0, 360), and 0 at the poles."""
     if x.shape[1] < 2:
         raise ValueError(f"With sphere=True, {name} needs the columns longitude and latitude, in degrees.")
-    if (outside := np.abs(x[:, 1]) > 90).any():
+    if (outside := (np.abs(x[:, :2]) > (540, 90)).any(1)).any():
         raise ValueError(
-            f"{name} has a latitude beyond ±90 in {describe_rows(torch.from_numpy(outside))}. "
+            f"{name} has a longitude beyond ±540 or a latitude beyond ±90 in "
+            f"{describe_rows(torch.from_numpy(outside))}. "
             "With sphere=True the columns are longitude and then latitude, in degrees."
         )
     longitude = np.where(np.abs(x[:, 1]) == 90, 0.0, np.round(x[:, 0] % 360, 10) % 360)

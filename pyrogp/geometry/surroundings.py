@@ -34,12 +34,13 @@ class Surroundings:
         known: The graph of the known sites.
         points: The new points, as kernels see them.
         twins: For each new point, the known site that observes it, or -1. A block leaves its twin out.
+        widen: A factor on the number of near sites, which noisy ones need.
     """
 
-    def __init__(self, known: NeighborGraph, points: np.ndarray, twins: np.ndarray) -> None:
+    def __init__(self, known: NeighborGraph, points: np.ndarray, twins: np.ndarray, widen: int) -> None:
         self._known, self._points, self._twins = known, points, twins
         self._pool = np.concatenate([known._coordinates, points])
-        self._near = min(max(2 * known.num_neighbors, _LEAST_NEAR), known.num_sites)
+        self._near = min(max(2 * known.num_neighbors, widen * _LEAST_NEAR), known.num_sites)
 
     def _parts(self) -> Iterator[tuple[slice, np.ndarray]]:
         for start in range(0, max(len(self._points), 1), _ROWS):

@@ -17,6 +17,7 @@ from pyrogp.infer import block_poisson
 from pyrogp.infer.gibbs.evaluator import Evaluator, Model, State, unwrap
 from pyrogp.infer.gibbs.gradient_steps import NUTSStep
 from pyrogp.infer.gibbs.kernel import Gibbs
+from pyrogp.reparam.probe import is_tempered
 from pyrogp.sparse import Expected
 from pyrogp.sparse.conditional import Mixtures
 
@@ -108,17 +109,15 @@ class PseudoMarginal(Gibbs):
             or not nodes[sites[0]]["is_observed"]
             or nodes[sites[0]]["value"].dim() != 1
             or nodes[sites[0]]["scale"] != 1
+            or is_tempered(nodes[sites[0]])
         ):
             raise ValueError(
-                "PseudoMarginal needs one observed sparse.Expected site, over all rows and not subsampled."
-            )
-        if warmup_steps < 20 and None in self._given:
-            raise ValueError(
-                "PseudoMarginal tunes itself in warm-up. Give it 20 steps or more, or num_blocks and bound."
+                "PseudoMarginal needs one observed sparse.Expected site, neither subsampled nor masked."
             )
         self.blocks = self.blocks or [(tuple(model.transforms), NUTSStep(5, full_mass=True))]
         self._site, self._rows = sites[0], len(nodes[sites[0]]["value"])
         self._pilot: list[State] = []
+        self._signs: list[float] = []
         self._pilot_steps = int(_PILOT_SHARE * warmup_steps)
         self._install(0.0, 0, np.zeros(_PILOT_SLOTS))
 
@@ -191,6 +190,10 @@ class PseudoMarginal(Gibbs):
         return float(sign)
 
     def sample(self, params: Params) -> Params:
+        if self._warmup_steps < 20 and None in self._given:
+            raise ValueError(
+                "PseudoMarginal tunes itself in warm-up. Give it 20 steps, or num_blocks and bound."
+            )
         if self._time == self._pilot_steps:
             self._tune(self._model.state_of(params))
         params = super().sample(params)
@@ -199,4 +202,9 @@ class PseudoMarginal(Gibbs):
             self._pilot.append(state)
         sign = self._refresh(state) if self._blocks else 1.0
         self._statistics: Any = _Statistics(self._statistics.acceptance_rate, sign, self._blocks)
+        self._signs += [sign] * (self._time > self._warmup_steps)
         return params
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Also each draw's sign, which estimates from stock ``MCMC`` must be weighted by."""
+        return super().diagnostics() | {"sign": self._signs}

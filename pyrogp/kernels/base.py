@@ -98,8 +98,10 @@ class Kernel(Frozen, ABC):
                 "same kernel with the new inputs' values, or build the field over all inputs."
             )
         kernel = self if other is None else as_kernel(other)
-        if kernel._form() != self._form():
-            raise ValueError(f"kernel must have the same form as the field's, {self}, but is {kernel}.")
+        if other is not None and kernel._form() != self._form():
+            raise ValueError(
+                f"kernel must have the same form and base parameters as the field's, {self}, but is {kernel}."
+            )
         kernel._check_sites(count, name)
         return kernel
 

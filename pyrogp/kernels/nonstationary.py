@@ -89,7 +89,7 @@ class Nonstationary(Kernel):
         return self._with(ranges, scale, batch_shape=batch, num_sites=sum(sizes))
 
     def _form(self) -> Any:
-        return type(self), getattr(self.base, "nu", None), self._ranges.shape[-1]
+        return type(self), self.base._form(), self._ranges.shape[-1]
 
     def _compare(self, x1: Tensor, x2: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """The ratio of determinants and ΔᵀS⁻¹Δ, from ranges that broadcast to (..., n, m, k)."""

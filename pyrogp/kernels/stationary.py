@@ -101,6 +101,9 @@ class Stationary(Kernel):
             getattr(self, "nu", math.inf), self._axes(dim), one.new_ones(1, 0), one, self.scale[..., None]
         )
 
+    def _form(self) -> Any:
+        return repr(self)
+
     def __repr__(self) -> str:
         hidden = ("batch_shape", "dtype", "device")
         shown = {

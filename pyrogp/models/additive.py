@@ -71,6 +71,7 @@ class AdditiveGP:
         priors: Mapping[str, Any] | None = None,
     ) -> None:
         check_choice(hyperprior, "hyperprior", length_scale.HYPERPRIORS)
+        interactions = tuple(interactions)
         if not all(
             isinstance(term, tuple | list) and len(set(term)) == len(term) > 1 for term in interactions
         ):
@@ -109,7 +110,9 @@ class AdditiveGP:
         found = set()
         for term in self._interactions:
             axes = [names.index(k) if k in names else k for k in term]
-            if not all(isinstance(axis, numbers.Integral) and 0 <= int(axis) < len(names) for axis in axes):
+            if len(set(axes)) < len(axes) or not all(
+                isinstance(axis, numbers.Integral) and 0 <= int(axis) < len(names) for axis in axes
+            ):
                 raise ValueError(
                     f"interactions has {tuple(term)}, but the inputs are {dict(enumerate(names))}."
                 )

@@ -9,7 +9,10 @@ from pyrogp._inputs import ArrayLike, as_tensor, describe_rows
 
 def column_names(table: ArrayLike) -> list[str] | None:
     """The columns of a data frame, so that predictions can take them in any order."""
-    return [str(name) for name in table.columns] if hasattr(table, "columns") else None
+    names = [str(name) for name in table.columns] if hasattr(table, "columns") else None
+    if names is not None and len(set(names)) < len(names):
+        raise ValueError(f"The column names {names} repeat; rename them.")
+    return names
 
 
 def in_order(table: ArrayLike, name: str, columns: list[str] | None, optional: bool = False) -> ArrayLike:

@@ -22,6 +22,10 @@ def _as_times(x: ArrayLike) -> np.ndarray | None:
     if array.dtype.kind == "O" and any(isinstance(item, datetime.date) for item in array.flat):
         import pandas as pd
 
+        if array.size > len(array):
+            raise ValueError(
+                "Datetimes serve only as a single input. Convert that column to numbers, such as days."
+            )
         array = pd.to_datetime(array.ravel(), utc=True).tz_localize(None).to_numpy().reshape(array.shape)
     return array.astype(np.promote_types(array.dtype, "datetime64[us]")) if array.dtype.kind == "M" else None
 

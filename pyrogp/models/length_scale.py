@@ -33,12 +33,13 @@ def padded_grid(x: Tensor, size: int | None, pad: float | None) -> Grid:
     steps = max(1, min(round(width / typical_gap(x)), max(_MAX_STEPS, len(x.unique()))))
     steps *= math.ceil(64 / steps)
     occupied = len(((x - x.min()) * (steps / width)).round().unique())
-    if 4 * occupied < min(len(x.unique()), _MAX_STEPS):
+    levels = 2 * len(x.unique()) <= len(x)  # Those of a lattice, where a merged pair is a loss.
+    if (1.25 if levels else 4) * occupied < min(len(x.unique()), _MAX_STEPS):
         warnings.warn(
             f"x is so clustered that its {len(x.unique())} values fall on {occupied} grid points, "
             "which hides "
             f"finer detail. Drop stray inputs, fit the clusters apart, or set grid_size near "
-            f"{(width + 2 * pad) / typical_gap(x):.0f}.",
+            f"{(width + 2 * pad) / x.unique().diff().quantile(0.2):.0f}.",
             stacklevel=4,
         )
     margin = math.ceil(pad / width * steps - 1e-6)

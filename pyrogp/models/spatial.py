@@ -16,6 +16,7 @@ from pyrogp.distributions.nngp import JITTER
 from pyrogp.distributions.nngp_marginal import minibatch_log_prob
 from pyrogp.geometry.minibatch import Minibatch
 from pyrogp.models import data, schemes, spatial_priors
+from pyrogp.models.covariates import column_names
 from pyrogp.models.methods import gibbs_method, run_method
 from pyrogp.models.spatial_mode import find_spatial_mode
 from pyrogp.models.spatial_predictor import SpatialPredictor
@@ -101,7 +102,7 @@ class SpatialGP:
         field_length_scale: float | None = None,
         priors: Mapping[str, Any] | None = None,
     ) -> None:
-        vary = (vary,) if isinstance(vary, str) else tuple(vary)
+        vary = (vary,) if isinstance(vary, str) else tuple(vary or ())
         for name in vary:
             check_choice(name, "each of vary", _PARAMETERS)
         likelihood = likelihood.replace("-", "_") if isinstance(likelihood, str) else likelihood
@@ -193,7 +194,11 @@ class SpatialGP:
         outputs, rows = data.read_rows(inputs, y)
         if self._settings["likelihood"] != "gaussian":
             LIKELIHOODS[self._settings["likelihood"]].check(outputs)
-        spatial = SpatialPredictor.of(inputs, outputs, rows, given, self._rank, epoch=epoch, **self._settings)
+        spatial = SpatialPredictor.of(
+            inputs, outputs, rows, given, self._rank, epoch=epoch, names=column_names(x), **self._settings
+        )
+        if spatial.graph.num_sites < 2:
+            raise ValueError("x must hold two or more distinct places on the sphere.")
         defaults = spatial_priors.default_priors(spatial)
         data.check_priors(self._priors, tuple(defaults), vectors=tuple(defaults))
         return spatial, defaults | self._priors

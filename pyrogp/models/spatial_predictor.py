@@ -14,7 +14,7 @@ from pyrogp.distributions import NNGP, SpatialBasis
 from pyrogp.geometry import NeighborGraph, sphere
 from pyrogp.kernels import Matern
 from pyrogp.models import data, mixing, spatial_maps
-from pyrogp.models.covariates import check_varies, column_names, read_covariates
+from pyrogp.models.covariates import check_varies, column_names, in_order, read_covariates
 from pyrogp.models.spatial_design import Design, Values
 from pyrogp.results import Fit, Prediction
 from pyrogp.results.linked import LinkedPrediction
@@ -56,7 +56,7 @@ class SpatialPredictor(Predictor):
         """Keep the ``rows`` of the user's data, and build a basis if there is a ``rank``."""
         if settings["sphere"]:
             sphere.canonical(x.cpu().numpy(), "x")  # So that an error names the user's own rows.
-        covariates, columns = {}, {}
+        covariates, columns = {}, {"x": settings.pop("names")}
         for role, table in given.items():
             if table is not None:
                 width = 1 if role == "offset" else None
@@ -174,12 +174,17 @@ class SpatialPredictor(Predictor):
     def predict(
         self, draws: dict[str, Tensor], num_draws: int, x_new: Any, noise: bool, **given: Any
     ) -> Prediction:
-        x = data.read_inputs(x_new, "x_new", self.epoch, self.x.shape[1]).to(self.x.device)
+        x = data.read_inputs(
+            in_order(x_new, "x_new", self.columns.get("x"), optional=True),
+            "x_new",
+            self.epoch,
+            self.x.shape[1],
+        ).to(self.x.device)
         return self.predict_at(draws, num_draws, x, self.design_at(x, given, noise), noise)
 
     def predict_at(self, draws: Values, num_draws: int, x: Tensor, design: Design, noise: bool) -> Prediction:
         parts, repeats = [], -(-num_draws // len(draws["scale"]))
-        for values in mixing.in_blocks(draws, _BLOCK // (len(self.x) + len(x)), x):
+        for values in mixing.in_blocks(draws, min(_BLOCK // len(self.x), 16), x):
             there = self.extended(values, x)
             new = {"x_new": x, "kernel": design.kernel(there), "loc": design.trend(there)}
             if "f" in values and self.likelihood != "gaussian":

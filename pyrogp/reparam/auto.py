@@ -23,7 +23,7 @@ from pyrogp._frozen import Frozen
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.reparam.base import FieldReparam
-from pyrogp.reparam.probe import Probe, field_at, surrogates
+from pyrogp.reparam.probe import Probe, field_at, is_tempered, surrogates
 from pyrogp.reparam.surrogate import SurrogateReparam
 from pyrogp.reparam.whiten import WhitenReparam
 
@@ -50,7 +50,10 @@ class ReparameterizedModel(Frozen):
 
 
 def find_fields(model: Callable[[], Any]) -> dict[str, bool]:
-    """The latent field sites, and for each whether a surrogate can be tuned for it."""
+    """The latent field sites, and for each whether a surrogate can be tuned for it.
+
+    A scaled or masked field is left out, since a change of variables would change its posterior.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PaddingWarning)
         trace = poutine.trace(InitMessenger(init_near_center)(model)).get_trace()
@@ -58,7 +61,7 @@ def find_fields(model: Callable[[], Any]) -> dict[str, bool]:
         name: field._has_transport
         and all(f.vectorized and f.full_size in (None, f.size) for f in site["cond_indep_stack"])
         for name, site in trace.nodes.items()
-        if (field := field_at(site)) is not None
+        if (field := field_at(site)) is not None and not is_tempered(site)
     }
 
 

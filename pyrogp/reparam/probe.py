@@ -1,5 +1,6 @@
 """Measuring what the rest of a model says about each of its fields."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -24,6 +25,16 @@ def field_at(site: Mapping[str, Any]) -> GaussianField | None:
     while isinstance(fn, torch.distributions.Independent):
         fn = fn.base_dist
     return fn if isinstance(fn, GaussianField) else None
+
+
+def is_tempered(site: Mapping[str, Any]) -> bool:
+    """Whether a site's density is masked, or scaled by more than its plates' subsampling."""
+    frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+    subsampling = math.prod((frame.full_size or frame.size) / frame.size for frame in frames)
+    scale = torch.as_tensor(site["scale"], dtype=torch.float64)
+    return (site["mask"] is not None and site["mask"] is not True) or bool(
+        ((scale / subsampling - 1).abs() > 1e-6).any()
+    )
 
 
 class Probe(Messenger):

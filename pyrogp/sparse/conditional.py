@@ -126,11 +126,15 @@ class Mixtures:
             self._process.lower, self.upper._x, Nonstationary._of(self._process.base, log_length_scale)
         )
 
+    def components_over(self, shape: torch.Size) -> tuple[Marginals, Tensor]:
+        """The normals at each quadrature node, along an axis before ``shape``, and their weights."""
+        mean = self.upper.mean[(None,) * (len(shape) - self.upper.mean.dim())]
+        points, weights = nodes(self._process.order, mean, self.upper.stddev)
+        return self.given(points), weights
+
     @lazy_property
     def components(self) -> tuple[Marginals, Tensor]:
-        """The normals at each quadrature node, along a first axis, and their weights."""
-        points, weights = nodes(self._process.order, self.upper.mean, self.upper.stddev)
-        return self.given(points), weights
+        return self.components_over(self.upper.mean.shape)
 
     @lazy_property
     def mean(self) -> Tensor:

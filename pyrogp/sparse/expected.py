@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._inputs import ArrayLike, as_count, as_parameter
+from pyrogp.ops.operator import broadcast_shapes
 from pyrogp.sparse.conditional import Mixtures, nodes
 
 
@@ -46,15 +47,19 @@ class Expected(dist.TorchDistribution):
             f = f.given(f.upper.mean + f.upper.stddev * torch.randn(shape).to(f.upper.mean))
         return self.likelihood(f.mean + f.variance.sqrt() * torch.randn(shape).to(f.mean)).sample()
 
+    def _shape_with(self, mean: Tensor, y: Tensor) -> torch.Size:
+        """Every batch axis in play, so that the nodes' axis goes before them all."""
+        return broadcast_shapes(self.likelihood(mean).batch_shape, y.shape)
+
     def _under(self, f: Any, y: Tensor) -> Tensor:
         """The expectation under normals."""
-        points, weights = nodes(self.order, f.mean, f.variance.sqrt())
+        points, weights = nodes(self.order, f.mean.expand(self._shape_with(f.mean, y)), f.variance.sqrt())
         return (weights * self.likelihood(points).log_prob(y)).sum(0)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if not isinstance(self.f, Mixtures):
             return self._under(self.f, value)
-        normals, weights = self.f.components
+        normals, weights = self.f.components_over(self._shape_with(self.f.upper.mean, value))
         return (weights * self._under(normals, value)).sum(0)
 
     def _control(self, f: Any, y: Tensor, cheap: bool) -> Tensor:

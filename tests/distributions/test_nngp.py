@@ -158,3 +158,15 @@ def test_the_basis_approaches_its_kernel_and_extends():
     close(basis(x[:5]), basis.matrix[:5])
     x_new = torch.rand(9, 2)
     assert (basis(x_new) @ basis.matrix.T - kernel(x_new, x)).abs().max() < 0.03
+
+
+def test_noisy_data_are_kriged_from_more_sites():
+    x, x_new, kernel = torch.rand(1500, 2), torch.rand(100, 2), Matern(1.5, 0.5)
+    y = DenseGP(x, kernel).marginal(1.0).sample()
+    exact, ours = (
+        f.marginal(1.0).posterior(y).predict(x_new)
+        for f in (DenseGP(x, kernel), NNGP(NeighborGraph(x), kernel))
+    )
+    assert (ours.stddev / exact.stddev).mean() < 1.1
+    with pytest.raises(ValueError, match="base parameters"):
+        NNGP(NeighborGraph(x), kernel).predict(y, x_new, kernel=Matern(0.5))

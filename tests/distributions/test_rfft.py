@@ -137,6 +137,8 @@ def test_a_fit_warns_only_if_its_length_scale_outgrows_the_padding(truth):
         (lambda: RFFTGP(Grid(4), RBF(), num_modes=[1, 2]), "num_modes"),
         (lambda: RFFTGP.from_spectrum(Grid(4), torch.ones(4)), r"shape \(3,\)"),
         (lambda: RFFTGP.from_spectrum(Grid(4), [1.0, -1.0, 1.0]), "negative"),
+        (lambda: RFFTGP.from_spectrum(Grid(4), [1.0, 1.0, 0.0]).log_prob(torch.ones(4)), "positive floor"),
+        (lambda: RFFTGP.from_spectrum(Grid((3, 2)), [[1, 1], [9, 9], [1, 1]]), "symmetric"),
         (lambda: Grid(4).padded(1e15), "shorter length scale"),
     ],
 )

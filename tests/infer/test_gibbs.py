@@ -195,3 +195,21 @@ def test_an_untraceable_model_runs_eagerly_after_one_message():
 def test_bad_blocks_are_named(blocks, message):
     with pytest.raises(ValueError, match=message):
         MCMC(Gibbs(counts, blocks), 1, 0, disable_progbar=True).run()
+
+
+def test_steps_refuse_what_they_would_get_wrong():
+    rest = (["variance", "spread"], RandomWalk())
+    with pytest.raises(ValueError, match="one field by itself"):
+        Gibbs(two_level, [(["u", "f"], HMCStep("curvature")), rest]).setup(0)
+    with pytest.raises(ValueError, match="neither scaled nor masked"):
+        Gibbs(pyro.poutine.scale(two_level, 2.0), [(["u", "f"], EllipticalSlice()), rest]).setup(0)
+    assert not pyrogp.reparam.auto_reparam(pyro.poutine.scale(two_level, 2.0)).config
+
+
+def test_a_kernel_starts_afresh_on_other_data():
+    kernel = Gibbs(
+        lambda size: pyro.sample("a", dist.Normal(torch.zeros(size), 1.0).to_event(1)), [("a", RandomWalk())]
+    )
+    for size in (2, 3):
+        (mcmc := MCMC(kernel, 2, 0, disable_progbar=True)).run(size)
+        assert mcmc.get_samples()["a"].shape == (2, size)

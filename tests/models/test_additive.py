@@ -120,3 +120,9 @@ def test_examples(tmp_path):
     scores = emulator.main("map", tmp_path)
     assert scores["with interaction"]["rmse"] < 0.015 < scores["main effects"]["rmse"]
     assert 50 < trees.main(data_file("bci_tachve.csv"), tmp_path).samples["length_scale"].median() < 70
+
+
+def test_merged_levels_are_reported_and_interactions_may_be_an_iterator():
+    x = torch.cartesian_prod(torch.logspace(-3, 1, 12), torch.arange(5.0))
+    with pytest.warns(UserWarning, match="grid_size"):
+        assert AdditiveGP(iter([(0, 1)]))._prepare(x, torch.randn(60))[0].interactions == [[0, 1]]

@@ -187,3 +187,11 @@ def test_examples(tmp_path):
     scores = topography.main(tmp_path)
     assert scores["varying"]["log_density"] > scores["stationary"]["log_density"]
     assert tube.main(data_file("tube_stations.csv"), data_file("tube_edges.csv"), tmp_path) < 0.8
+
+
+def test_frames_are_matched_by_name_and_may_not_mix_in_datetimes():
+    x, y, _ = simulate(40)
+    fit = mode(frame := pd.DataFrame(x.numpy(), columns=["a", "b"]), y)
+    torch.testing.assert_close(fit.predict(frame[["b", "a"]]).mean, fit.predict(x).mean)
+    with pytest.raises(ValueError, match="Convert that column"):
+        mode(frame.assign(a=pd.to_datetime(frame.a, unit="D")), y)

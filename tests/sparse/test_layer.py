@@ -156,3 +156,12 @@ def test_inducing_points_spread_out_and_then_improve_the_bound(method):
         for z in (points, found.points)
     )
     assert after > before and found.noise_scale == pytest.approx(0.1, rel=0.3)
+
+
+@pytest.mark.parametrize("levels", [1, 2])
+def test_a_batch_of_observations_is_not_taken_for_the_nodes(levels):
+    process, y = two_level(torch.randn(4), order=5), torch.randn(5, 3)
+    expected = sparse.Expected(
+        (process if levels == 2 else process.upper)(torch.rand(3, 2)), lambda f: dist.StudentT(4.0, f), 5
+    )
+    torch.testing.assert_close(expected.log_prob(y), torch.stack([expected.log_prob(row) for row in y]))

@@ -8,6 +8,7 @@ import torch
 
 from pyrogp.distributions import GaussianField
 from pyrogp.infer.gibbs.evaluator import Evaluator, Model, State, unwrap
+from pyrogp.reparam.probe import is_tempered
 
 
 def check_gaussian(model: Model, name: str, user: object, field: bool = False) -> None:
@@ -15,6 +16,10 @@ def check_gaussian(model: Model, name: str, user: object, field: bool = False) -
     if name not in model.transforms:
         raise ValueError(
             f"{type(user).__name__} names {name!r}, but the latent sites are {list(model.transforms)}."
+        )
+    if is_tempered(model.prototype.nodes[name]):
+        raise ValueError(
+            f"{type(user).__name__} needs the prior of {name!r} neither scaled nor masked; use RandomWalk."
         )
     prior = model.prior(name)
     if not isinstance(prior, GaussianField) and (field or not isinstance(prior, torch.distributions.Normal)):

@@ -37,17 +37,16 @@ class HMCStep(TunedStep):
         self._view, self.num_steps = _MASSES[mass], as_count(num_steps, "num_steps")
         self.step_size = as_step_size(step_size)
 
-    def setup(self, model: Model, sites: Sequence[str], *args: Any) -> None:
-        super().setup(model, sites, *args)
-        self._curvatures = {name: Curvature(model, name) for name in sites if self._view == "surrogate"}
+    def setup(self, model: Model, sites: Sequence[str], views: Mapping[str, str], warmup_steps: int) -> None:
+        if self._view == "surrogate" and (len(sites) != 1 or views):  # Its mass would depend on what moves.
+            raise ValueError(f"HMCStep('curvature') moves one field by itself, not {(*sites, *views)}.")
+        super().setup(model, sites, views, warmup_steps)
+        self._curvature = Curvature(model, sites[0])
 
     def __call__(self, state: State, rng: np.random.Generator) -> float:
-        means = {name: curvature.prior_mean(state) for name, curvature in self._curvatures.items()}
-        for (
-            name,
-            curvature,
-        ) in self._curvatures.items():  # The mass must not depend on the block's own values.
-            set_surrogate(state, name, curvature(state | means, means[name])[1], np.zeros_like(means[name]))
+        if self._view == "surrogate":
+            mean = self._curvature.prior_mean(state)
+            set_surrogate(state, self.block.sites[0], self._curvature(state, mean)[1], np.zeros_like(mean))
         return super().__call__(state, rng)
 
     def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:

@@ -58,7 +58,10 @@ class Gibbs(MCMCKernel):
                     f"blocks must hold pairs such as ('f', EllipticalSlice()), but has {block!r}."
                 )
         self.model, self._init_strategy = model, init_strategy
-        self.blocks = [((sites,) if isinstance(sites, str) else tuple(sites), step) for sites, step in blocks]
+        self.blocks = [
+            ((sites,) if isinstance(sites, str) else tuple(dict.fromkeys(sites)), step)
+            for sites, step in blocks
+        ]
         self.transforms: dict[str, Any] | None = None
         self._initial_params: Params | None = None
         self._steps: list[Step] = []
@@ -124,6 +127,6 @@ class Gibbs(MCMCKernel):
         return {"acceptance rate": self._rates()}
 
     def cleanup(self) -> None:
-        self._steps = []
+        self._steps, self._initial_params = [], None
         for name in ("_model", "_evaluator"):  # Traces do not pickle.
             vars(self).pop(name, None)
