@@ -89,10 +89,8 @@ def speed_of(run):
     return harness.diagnose(torch.as_tensor(run["f"]))[1].mean().item() / float(run["seconds"])
 
 
-def scaling(sizes=(2**4, 2**9, 2**14)):
-    """At the largest size Stan's graph field takes minutes, so it runs only in its better form of the size
-    before.
-    """
+def scaling(sizes=(2**4, 2**7, 2**10, 2**14)):
+    """Stan's largest graph field takes minutes, so it runs only in its better form of the size before."""
     torch.set_num_threads(1)
     for kind in KINDS:  # Loads our compiled loops, and has Stan compile once rather than twice at a time.
         peer = run_both(kind, 16, 1.0, True)[1]
@@ -116,6 +114,7 @@ def scaling(sizes=(2**4, 2**9, 2**14)):
                 (*case, "Stan"): speed_of(run)
                 for case, run in zip(peers, pool.map(lambda f: f(), peers.values()), strict=True)
             }
+        print(f"n = {size:,} is done", flush=True)
     table = pd.Series(rows).rename_axis(["field", "n", "noise", "whitened", "sampler"])
     harness.show("ESS a second, warm-up counted", table.unstack("n"))
     best = table.xs(sizes[-1], level="n").groupby(["field", "noise", "sampler"]).max().unstack()

@@ -88,8 +88,7 @@ def strategies():
     sets, table = {"simulated": simulated("bernoulli", 60)[:2]} | {name: read_uci(name) for name in UCI}, {}
     for name, data in filter(lambda item: item[1], sets.items()):
         for method in ("centered", "whitened", "asis", "surrogate", "khr", "nuts"):
-            brief = NUTS | {"warmup_steps": 100, "num_samples": 150, "max_tree_depth": 5}
-            settings = brief if method == "nuts" else sweeps(500)
+            settings = NUTS if method == "nuts" else sweeps(3000 if method == "khr" else 10_000)
             fit = LatentGP().fit(*data, method=method, **settings)
             table.setdefault(name, {})[method] = entry(fit, ["scale", "length_scale"])
         print(name, table[name], flush=True)
