@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS := two_level spatial grids reparam samplers sparse
+BENCHMARKS := two_level spatial grids reparam samplers sparse growth
 
-.PHONY: demo test test-all lint bench $(BENCHMARKS:%=bench-%)
+.PHONY: demo test test-all notebooks lint bench $(BENCHMARKS:%=bench-%)
 
 demo: .venv/installed
 	$(BIN)/python examples/membrane.py
@@ -10,8 +10,11 @@ demo: .venv/installed
 test: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
-test-all: lint
+test-all: lint .venv/installed-long
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+notebooks: .venv/installed-long
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -28,6 +31,10 @@ $(BENCHMARKS:%=bench-%): bench-%: .venv/installed .venv-peers/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -c constraints.txt torch==2.13.0 -e ".[test]"
+	touch $@
+
+.venv/installed-long: .venv/installed
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[long-test]"
 	touch $@
 
 .venv-peers/installed: benchmarks/peers/requirements.txt

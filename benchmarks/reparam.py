@@ -163,7 +163,7 @@ def tube():
 
 def trained(model, guide):
     pyro.clear_param_store()
-    variational.train(model, guide, 1200, 0.05, progress_bar=False)
+    variational.Training(model, guide, 0.05).run(1200)
     return variational.draw(guide, 600)["f"][0]
 
 

@@ -90,8 +90,8 @@ def iteration(sizes=(30, 45, 60), orders=(4, 10, 15)):
             blocks = [*walks, ("inducing_whitened", infer.CrankNicolson(1.0))]
             column[f"order {order}"] = 1e3 * sweep_seconds(infer.Gibbs(model, blocks, init_strategy=start), 0)
         model, blocks = (
-            functools.partial(sparse_model, *prepare()._prepare(x, y)[:2]),
-            [*walks, ("inducing", infer.CrankNicolson(0.01))],
+            functools.partial(sparse_model, *prepare()._prepare(x, y)[:3]),
+            [*walks, ("inducing_whitened", infer.CrankNicolson(0.3))],
         )
         column["pseudo-marginal"] = 1e3 * sweep_seconds(
             kernel := infer.PseudoMarginal(model, blocks, init_strategy=start)
@@ -105,9 +105,10 @@ def tall():
     torch.manual_seed(0)
     x = torch.rand(100_000).double()
     y = torch.poisson(torch.sin(8 * x).exp())
-    model = functools.partial(sparse_model, *(prepared := SparseGP("poisson", 12)._prepare(x, y))[:2])
+    model = functools.partial(sparse_model, *(prepared := SparseGP("poisson", 12)._prepare(x, y))[:3])
     kernel = infer.PseudoMarginal(
-        model, [(["loc_whitened", "scale", "length_scale", "inducing"], infer.NUTSStep(3, full_mass=True))]
+        model,
+        [(["loc_whitened", "scale", "length_scale", "inducing_whitened"], infer.NUTSStep(3, full_mass=True))],
     )
     fit = pyrogp.sample(kernel, warmup_steps=100, num_samples=40, **QUIET)
     fit._predictor = prepared[0]

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from docs import reference
 from examples import motorcycle
 
 ROOT = Path(__file__).parents[1]
@@ -27,6 +28,10 @@ def test_page(page, tmp_path, monkeypatch, default_float32):
     monkeypatch.chdir(tmp_path)
     for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(snippet, str(page), "exec"), namespace)
+
+
+def test_the_reference_is_up_to_date():
+    assert reference.PAGE.read_text() == reference.render(), "Run python docs/reference.py"
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from pyro.ops.integrator import potential_grad
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
-from pyrogp._engine.tracing import TracedFunction
+from pyrogp._engine.tracing import COMPILE_AFTER, History, TracedFunction
 
 Params = dict[str, Tensor]
 
@@ -74,9 +74,14 @@ class SiteValues:
     Discrete sites, which the potential sums out, are drawn from their conditional distribution.
     """
 
-    def __init__(self, model: Callable[[], Any], transforms: Mapping[str, Any], latent: Layout) -> None:
-        self.model, self.transforms, self.latent = model, transforms, latent
-        self._hidden: Sequence[str] = ()
+    def __init__(
+        self,
+        model: Callable[[], Any],
+        transforms: Mapping[str, Any],
+        latent: Layout,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.model, self.transforms, self.latent, self.names = model, transforms, latent, names
 
     def conditioned(self, flat: Tensor) -> tuple[Callable[[], Any], Params]:
         """The model with its latent sites fixed, and their values."""
@@ -95,24 +100,43 @@ class SiteValues:
             if discrete:
                 model = infer_discrete(config_enumerate(model), first_available_dim=-1 - plate_nesting(trace))
                 trace = poutine.trace(model).get_trace()
-        return {
-            name: torch.as_tensor(trace.nodes[name]["value"]) for name in kept if name not in self._hidden
-        }
+        return {name: torch.as_tensor(trace.nodes[name]["value"]) for name in self.names or kept}
 
     def __call__(self, flat: Tensor) -> Tensor:
         sites = self.sites(flat)
         return Layout(sites).flatten(sites)
 
-    def of_draws(self, draws: np.ndarray, hidden: Sequence[str] = ()) -> Params:
-        """The sites at each row of ``draws``, but for the ``hidden`` ones, stacked on the CPU."""
-        self._hidden = hidden
-        prototype = self.sites(torch.tensor(draws[0]))
-        layout = Layout({name: value.cpu() for name, value in prototype.items()})
-        function, values = TracedFunction(self, draws[0]), np.empty((len(draws), layout.size))
-        for row, draw in zip(values, draws, strict=True):
-            function.point[:] = draw
-            row[:] = function()
-        return layout.unflatten(torch.from_numpy(values))
+    def reader(self, start: np.ndarray) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+        """``sites`` as arrays, by a trace.
+
+        It is never compiled, so a draw does not depend on those before.
+        """
+        prototype = {name: value.numpy(force=True) for name, value in self.sites(torch.tensor(start)).items()}
+        slices = Layout({name: torch.from_numpy(value) for name, value in prototype.items()}).slices
+        function = TracedFunction(
+            self, start, history=History(count=COMPILE_AFTER, next_check=COMPILE_AFTER + 64)
+        )
+
+        def read(position: np.ndarray) -> dict[str, np.ndarray]:
+            function.point[:] = position
+            flat = function()
+            return {
+                name: flat[slices[name]].reshape(v.shape).astype(v.dtype) for name, v in prototype.items()
+            }
+
+        return read
+
+
+def choose_sites(sites: str | Sequence[str] | None, known: Sequence[str]) -> list[str]:
+    """A user's choice among the names of sites; by default, all."""
+    names = (
+        list(known) if sites is None else [sites] if isinstance(sites, str) else list(dict.fromkeys(sites))
+    )
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"sites has the unknown names {unknown}; choose from {list(known)}.")
+    if not names:
+        raise ValueError(f"sites is empty; choose from {list(known)}.")
+    return names
 
 
 def plate_nesting(trace: Any) -> int:

@@ -3,6 +3,7 @@
 import contextlib
 import secrets
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pyro
@@ -14,6 +15,20 @@ from pyrogp._inputs import as_count
 def resolve_seed(seed: int | None) -> int:
     """The user's seed, or a fresh one."""
     return secrets.randbits(32) if seed is None else as_count(seed, "seed", 0)
+
+
+def generator_states() -> dict[str, np.ndarray]:
+    """PyTorch's random state, by device."""
+    gpus = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
+    return {"cpu": torch.get_rng_state().numpy()} | {
+        f"cuda:{k}": state.numpy() for k, state in enumerate(gpus)
+    }
+
+
+def set_generator_states(states: dict[str, Any]) -> None:
+    torch.set_rng_state(torch.as_tensor(states["cpu"]))
+    for device in states.keys() & generator_states().keys() - {"cpu"}:
+        torch.cuda.set_rng_state(torch.as_tensor(states[device]), device)
 
 
 @contextlib.contextmanager

@@ -36,9 +36,8 @@ class ModeSearch:
         result = self._at(self._moved(step))
         if not np.isfinite(result).all():
             return 1e3, np.zeros_like(step)  # Worse than the start, so the line search steps back.
-        return float(result[0]) - offset, result[1:] * self._free if self.root is None else result[
-            1:
-        ] @ self.root
+        gradient = result[1:] * self._free if self.root is None else result[1:] @ self.root
+        return float(result[0]) - offset, gradient
 
     def climb(self, max_steps: int, among: np.ndarray | None = None) -> None:
         """Before any ``curvature``, a climb can be confined to the entries ``among``."""
@@ -51,15 +50,14 @@ class ModeSearch:
         offset, zeros = float(self._at(self.position)[0]), np.zeros_like(self.position)
         options = {"maxiter": max_steps, "maxfun": 4 * max_steps + 50, "ftol": 1e-10, "maxcor": 30}
         options["gtol"] = 1e-5 if self.root is None else 1e-3  # Along the root, in standard deviations.
-        with threadpool_limits(
-            1, "blas"
-        ):  # SciPy's idle threads would spin on the cores that the model needs.
+        # SciPy's idle threads would spin on the cores that the model needs.
+        with threadpool_limits(1, "blas"):
             result = minimize(self._objective, zeros, (offset,), "L-BFGS-B", True, options=options)
         # A line search also fails at a mode, once rounding hides any further gain.
         self.converged = bool(result.status == 0 or (result.status == 2 and np.abs(result.jac).max() < 0.1))
         self.position, self.log_density = self._moved(result.x), -(float(result.fun) + offset)
 
-        self.num_gradients += self._potential.count
+        self.num_gradients += self._potential.history.count
 
     def curvature(self) -> np.ndarray:
         """The Hessian after a climb, at the cost of a gradient for each parameter."""

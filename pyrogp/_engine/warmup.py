@@ -46,6 +46,8 @@ class Warmup:
         watched: The parameters for whose sake trajectories may be lengthened.
     """
 
+    _resumed = ("step_size", "metric", "_window", "_averaging", "_time", "_duration")
+
     def __init__(
         self,
         num_steps: int,

@@ -8,7 +8,7 @@ from torch.distributions.utils import lazy_property
 
 from pyrogp._inputs import ArrayLike, as_jitter, as_points, check_memory, device_of, float_dtype
 from pyrogp.distributions.field import GaussianField, Marginal, Posterior
-from pyrogp.distributions.gaussian import Gaussian
+from pyrogp.distributions.gaussian import Gaussian, JointMoments
 from pyrogp.distributions.transport import MatrixTransport, Surrogate, Transport
 from pyrogp.kernels.base import Kernel, as_kernel
 from pyrogp.ops import dense
@@ -39,7 +39,7 @@ class DenseGP(GaussianField):
             raise ValueError("x is empty; a field needs at least one input.")
         self.jitter = as_jitter(jitter)
         self.kernel._check_sites(len(self.x), "x")
-        _check_size(self.kernel.batch_shape, len(self.x), "Use a sparse field, such as NNGP.")
+        _check_size(self.kernel.batch_shape, len(self.x), "Use a sparse field, such as NNGP, or SparseGP.")
         super().__init__(
             loc, self.kernel.batch_shape, self.x.shape[:1], float_dtype(x, self.kernel.dtype), device
         )
@@ -149,7 +149,7 @@ class _DensePosterior(Posterior):
         return _Kriging(self.field, self._evidence, x_new, loc, kernel, self.batch_shape, self._dtype)
 
 
-class _Kriging(Gaussian):
+class _Kriging(JointMoments):
     """A dense field at ``x_new`` (None: its sites), given whitened evidence.
 
     The evidence is its inputs, a mask of those present, their covariance's factor, and the whitened values.
@@ -195,14 +195,6 @@ class _Kriging(Gaussian):
             explained.append(loadings.square().sum(-2))
         variance = self._field._variance_at(self._x, self._kernel) - torch.cat(explained, -1)
         return self._loc + torch.cat(means, -1), variance.clamp(min=0)
-
-    @property
-    def _mean(self) -> Tensor:
-        return self._moments[0]
-
-    @property
-    def _variance(self) -> Tensor:
-        return self._moments[1]
 
     @lazy_property
     def _root(self) -> Tensor:

@@ -111,6 +111,20 @@ class Gaussian(TorchDistribution):
         return f"{type(self).__name__}({shapes})"
 
 
+class JointMoments(Gaussian):
+    """One whose mean and variance come from the same pass."""
+
+    _moments: Any
+
+    @property
+    def _mean(self) -> Tensor:
+        return self._moments[0]
+
+    @property
+    def _variance(self) -> Tensor:
+        return self._moments[1]
+
+
 class Known(Gaussian):
     """A vector with no uncertainty: a grid field, read between its points."""
 

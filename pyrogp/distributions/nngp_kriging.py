@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from pyrogp._inputs import ArrayLike
 from pyrogp.distributions.conditionals import Conditionals
-from pyrogp.distributions.gaussian import Gaussian
+from pyrogp.distributions.gaussian import JointMoments
 from pyrogp.geometry import NeighborGraph
 from pyrogp.geometry.surroundings import Surroundings
 from pyrogp.kernels.base import Kernel
@@ -41,7 +41,7 @@ def _widening(evidence: Evidence) -> int:
     return 1 if noise < 0.1 * signal else 2 if noise < 0.4 * signal else 4
 
 
-class Kriging(Gaussian):
+class Kriging(JointMoments):
     """Each point's mean and variance are kriged from known sites around it, whatever the other points.
 
     Joint draws add to that mean the deviations of a Vecchia process, in which a point depends on earlier
@@ -104,14 +104,6 @@ class Kriging(Gaussian):
         if self._twins is not None:
             mean = doubt * mean + (1 - doubt) * self._evidence.residual[..., self._twins.clamp(min=0)]
         return self._loc + mean, doubt * variance * self._amplitudes[1].square()
-
-    @property
-    def _mean(self) -> Tensor:
-        return self._moments[0]
-
-    @property
-    def _variance(self) -> Tensor:
-        return self._moments[1]
 
     @lazy_property
     def _chain(self) -> tuple[Tensor, Tensor]:

@@ -87,7 +87,7 @@ class MatrixTransport(WhitenedTransport):
             (shift - precision * field.loc).flatten(-field.event_dim),
         )
         gram = root.mT @ (precision[..., None] * root) + torch.eye(root.shape[-1]).to(root)
-        self._upper = dense.cholesky(gram.flip(-2, -1)).flip(-2, -1)
+        self._upper = dense.upper_cholesky(gram)
         self._center = dense.solve(self._upper, dense.multiply(root.mT, shift), upper=True)
         self._inner_log_det = -dense.log_diagonal(self._upper)
 

@@ -7,6 +7,7 @@ from pyrogp.infer.gibbs.kernel import Gibbs
 from pyrogp.infer.gibbs.random_steps import CrankNicolson, EllipticalSlice, PriorWalk, RandomWalk
 from pyrogp.infer.gibbs.strategies import JointLaplace, SurrogateData, Whitened, interweave
 from pyrogp.infer.nuts import NUTS
+from pyrogp.infer.parallel import DataParallel
 from pyrogp.infer.pseudo_marginal import PseudoMarginal
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "AutoField",
     "ConjugateVariance",
     "CrankNicolson",
+    "DataParallel",
     "EllipticalSlice",
     "GaussianDraw",
     "Gibbs",

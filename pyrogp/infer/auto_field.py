@@ -19,6 +19,7 @@ from torch.distributions import biject_to
 
 from pyrogp._engine.density import Layout
 from pyrogp._engine.start import init_near_center
+from pyrogp._inputs import device_of
 from pyrogp.distributions.field import HALF_LOG_TWO_PI, GaussianField, sum_last
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.geometry.grid import PaddingWarning
@@ -42,6 +43,8 @@ class _PseudoData(PyroModule):
         self.register_buffer("links", guess.links)
         self.log_gain = torch.nn.Parameter(torch.zeros_like(precision))
         self.move = torch.nn.Parameter(precision.new_zeros(shape))
+        pooled = precision.shape[-field.event_dim :].numel() < field.event_shape.numel()
+        self.log_spread = torch.nn.Parameter(precision.new_zeros(shape)) if pooled else None
 
     def forward(self) -> Surrogate:
         precision = self.precision * self.log_gain.exp()
@@ -93,7 +96,8 @@ class AutoField(AutoNormalMessenger):
                     joint[name] = biject_to(site["fn"].support).inv(value)
         self._layout, self._latent = Layout(joint), set(trace.stochastic_nodes)
         if joint:
-            loc = torch.cat([value.flatten() for value in joint.values()])
+            device = device_of(*joint.values())
+            loc = torch.cat([value.flatten().to(device) for value in joint.values()])
             self.loc = torch.nn.Parameter(loc)
             self.log_scale = torch.nn.Parameter(torch.full_like(loc, math.log(self._init_scale)))
             self.mixing = torch.nn.Parameter(loc.new_zeros(len(loc), len(loc)))
@@ -157,11 +161,11 @@ class AutoField(AutoNormalMessenger):
                 self.loc + log_scale.exp() * mixed,
                 -log_scale - 0.5 * noise.square() - HALF_LOG_TWO_PI,
             )
-        transform, (shape, dtype, _) = biject_to(prior.support), self._layout.sites[name]
+        transform, (shape, dtype, device) = biject_to(prior.support), self._layout.sites[name]
         rank = prior.event_dim + transform.domain.event_dim - transform.codomain.event_dim
         whole = (*broadcast_shapes(self._particles, shape[: len(shape) - rank]), *shape[len(shape) - rank :])
         free, log_density = (
-            part[..., self._layout.slices[name]].reshape(whole).to(dtype) for part in self._joint
+            part[..., self._layout.slices[name]].reshape(whole).to(device, dtype) for part in self._joint
         )
         value = transform(free)
         log_density = sum_last(log_density, rank) - sum_last(
@@ -186,12 +190,15 @@ class AutoField(AutoNormalMessenger):
             return super().get_posterior(name, prior)
         field = field_at({"type": "sample", "is_observed": False, "fn": prior})
         assert field is not None
-        transport = field._transport(getattr(self, self._fields[name])())
+        transport = field._transport((pseudo := getattr(self, self._fields[name]))())
         noise = self._noise(field.batch_shape + field.noise_shape, field.loc)
-        value = field._finish(field.loc + transport.color(noise), field.event_shape)
-        log_density = (
-            -sum_last(0.5 * noise.square() + HALF_LOG_TWO_PI, len(field.noise_shape)) - transport.log_det
-        )
+        residual, log_det = transport.color(noise), transport.log_det
+        if pseudo.log_spread is not None:  # One precision cannot follow the data from place to place.
+            log_spread = 0.2 * pseudo.log_spread
+            residual = torch.lerp(transport.color(torch.zeros_like(noise)), residual, log_spread.exp())
+            log_det = log_det + sum_last(log_spread, field.event_dim)
+        value = field._finish(field.loc + residual, field.event_shape)
+        log_density = -sum_last(0.5 * noise.square() + HALF_LOG_TWO_PI, len(field.noise_shape)) - log_det
         return dist.Delta(
             value, sum_last(log_density, prior.event_dim - field.event_dim).to(value), prior.event_dim
         )

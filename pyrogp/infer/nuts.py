@@ -10,7 +10,7 @@ from pyro.infer.mcmc.adaptation import BlockMassMatrix
 from torch import Tensor
 
 from pyrogp._engine.density import Layout, Params, Potential
-from pyrogp._engine.tracing import TracedFunction, warn_eager
+from pyrogp._engine.tracing import History, TracedFunction, warn_eager
 from pyrogp._engine.tree import State, Statistics, find_step_size, transition
 from pyrogp._engine.warmup import Warmup
 
@@ -29,6 +29,7 @@ class NUTS(pyro.infer.NUTS):
     """
 
     _mean_accept_prob: float
+    _resumed = ("_t", "_rng", "_warmup", "_state", "_history")
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -42,6 +43,15 @@ class NUTS(pyro.infer.NUTS):
         self._potential: TracedFunction | None = None
         self._state: State | None = None
         self._statistics: Statistics | None = None
+        self._history = History()
+
+    @property
+    def _settings(self) -> str | None:
+        """What a checkpoint must agree on, or None if there can be none."""
+        if type(self.mass_matrix_adapter) is not BlockMassMatrix:
+            return None
+        adapter = self._adapter
+        return f"NUTS({adapter.target_accept_prob}, {self._max_tree_depth}, {adapter.dense_mass})"
 
     @property
     def _is_stock(self) -> bool:
@@ -57,7 +67,7 @@ class NUTS(pyro.infer.NUTS):
             return
         self._layout = Layout(self.initial_params)
         self._rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
-        self._potential = self._state = None
+        self.clear_cache()
         adapter = self._adapter
         self._warmup = Warmup(
             warmup_steps,
@@ -101,11 +111,15 @@ class NUTS(pyro.infer.NUTS):
     def clear_cache(self) -> None:
         """Start the next step from the given parameters and a new trace, as when the data have changed."""
         super().clear_cache()
-        self._potential = self._state = None
+        self._potential, self._state, self._history = None, None, History()
 
     def _start(self, params: Params) -> tuple[TracedFunction, State]:
         position = self._layout.pack(params)
-        potential = TracedFunction(Potential(self.potential_fn, self._layout), position, self._warn)
+        potential = TracedFunction(
+            Potential(self.potential_fn, self._layout), position, self._warn, (), self._history
+        )
+        if self._state is not None:  # From a checkpoint.
+            return potential, self._state
         state = State.at(position, potential)
         if not (math.isfinite(state.potential) and np.isfinite(state.gradient).all()):
             raise ValueError("The density or its gradient is not finite at initial_params; start elsewhere.")

@@ -81,6 +81,8 @@ class PseudoMarginal(Gibbs):
         Monterrubio-Gómez and Wade, "On MCMC for variationally sparse Gaussian processes".
     """
 
+    _resumed = ("_pilot", "_bound", "_blocks")
+
     def __init__(
         self,
         model: Callable[..., Any],
@@ -96,6 +98,13 @@ class PseudoMarginal(Gibbs):
         check_choice(control, "control", ("full", "cheap"))
         self._batch_size, self._cheap = as_count(batch_size, "batch_size"), control == "cheap"
         self._given = None if num_blocks is None else as_count(num_blocks, "num_blocks"), bound
+
+    @property
+    def _settings(self) -> str:
+        return f"{super()._settings} {self._batch_size} {self._cheap} {self._given}"
+
+    def _estimate(self, inputs: Params) -> _Estimate:
+        return _Estimate(self._site, self._cheap, self._bound, self._blocks, inputs)
 
     def _prepare(self, model: Model, warmup_steps: int) -> None:
         nodes = model.prototype.nodes
@@ -128,9 +137,9 @@ class PseudoMarginal(Gibbs):
     def _install(self, bound: float, blocks: int, owner: np.ndarray) -> None:
         """Each slot holds one estimate's random numbers, and belongs to a block or, if -1, to none."""
         rows, noise = self._draw(len(owner))
-        self._blocks = blocks
+        self._bound, self._blocks = bound, blocks
         self._evaluator: Evaluator | None = None
-        handler = functools.partial(_Estimate, self._site, self._cheap, bound, blocks)
+        handler = functools.partial(self._estimate)  # A new object, so that every evaluator traces again.
         self._model.install(handler, {" rows": rows, " noise": noise, " owner": owner})
 
     def _tune(self, state: State) -> None:
@@ -160,6 +169,7 @@ class PseudoMarginal(Gibbs):
         self._install(
             float(rows.mean()) - blocks if self._given[1] is None else self._given[1], blocks, owner
         )
+        self._pilot = []
 
     def _evaluate(self, state: State) -> tuple[float, float]:
         if self._evaluator is None:

@@ -27,10 +27,10 @@ class Shrinkage(NamedTuple):
 
 
 def _log_prior(prior: Any) -> np.ndarray:
-    scales = torch.from_numpy(_SCALES)
+    scales = torch.from_numpy(_SCALES).to(prior.sample().device)
     inside = prior.support.check(scales)
     density = torch.full_like(scales, -np.inf).masked_scatter(inside, prior.log_prob(scales[inside]).double())
-    return density.numpy() + np.log(_SCALES)
+    return density.cpu().numpy() + np.log(_SCALES)
 
 
 def shrink(
@@ -47,6 +47,8 @@ def shrink(
     values, vectors = np.linalg.eigh(hessian - np.diag(whitened))
     information = vectors * np.abs(values).clip(min=1e-6) @ vectors.T
     shift, precision, results = information @ position + whitened * position, whitened.copy(), {}
+    with torch.random.fork_rng([]):
+        log_priors = {name: _log_prior(prior) for name, prior in priors.items()}
     for name, group in [*groups.items()] * 3:
         rest = np.delete(np.arange(len(position)), group)
         gain = np.linalg.solve(
@@ -56,7 +58,7 @@ def shrink(
         pull = vectors.T @ (shift[group] - gain @ shift[rest])
         ratio = (scales[name] / _SCALES[:, None]) ** 2
         total = values.clip(min=0) + ratio
-        log_posterior = 0.5 * (np.log(ratio / total) + pull**2 / total).sum(1) + _log_prior(priors[name])
+        log_posterior = 0.5 * (np.log(ratio / total) + pull**2 / total).sum(1) + log_priors[name]
         log_posterior[_REACH * scales[name] < _SCALES] = -np.inf
         weights = np.exp(log_posterior - log_posterior.max())
         results[name] = Shrinkage(_SCALES, weights / weights.sum())

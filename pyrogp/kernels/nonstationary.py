@@ -32,7 +32,9 @@ class Nonstationary(Kernel):
     def __init__(self, base: RBF | Matern, log_length_scale: ArrayLike, scale: ArrayLike = 1.0) -> None:
         lengths = as_parameter(log_length_scale, "log_length_scale")
         scales = as_parameter(scale, "scale", positive=True)
-        longest = max(lengths.shape, scales.shape, (1,), key=lambda shape: (len(shape), shape[-1:]))
+        longest = max(
+            lengths.shape, scales.shape, (1,), key=lambda shape: (len(shape), shape[-1:] != (1,), shape[-1:])
+        )
         lengths = per_site(lengths, "log_length_scale", longest[-1:])
         self._setup(base, lengths[..., None], scales, longest[-1], log_length_scale, scale)
 
@@ -94,14 +96,10 @@ class Nonstationary(Kernel):
     def _compare(self, x1: Tensor, x2: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """The ratio of determinants and ΔᵀS⁻¹Δ, from ranges that broadcast to (..., n, m, k)."""
         first, second = first[..., 0].exp(), second[..., 0].exp()
-        inverse, dim = (
-            (0.5 * first.square() + 0.5 * second.square()).reciprocal(),
-            len(self.base._dims(x1.shape[-1])),
-        )
-        ratio = first * second * inverse
-        return ratio.sqrt() if dim == 1 else ratio if dim == 2 else ratio ** (dim / 2), self.base._square(
-            x1, x2
-        ) * inverse
+        inverse = (0.5 * first.square() + 0.5 * second.square()).reciprocal()
+        ratio, dim = first * second * inverse, len(self.base._dims(x1.shape[-1]))
+        overlap = ratio.sqrt() if dim == 1 else ratio if dim == 2 else ratio ** (dim / 2)
+        return overlap, self.base._square(x1, x2) * inverse
 
     def _matrix(self, x1: Tensor, x2: Tensor, other: Any) -> Tensor:
         ranges = self._ranges.unsqueeze(-2).to(x1.device), other._ranges.unsqueeze(-3).to(x1.device)

@@ -87,6 +87,10 @@ class Stationary(Kernel):
     def _matrix(self, x1: Tensor, x2: Tensor, other: Any) -> Tensor:
         return lift(self.scale.square(), x1) * self._correlation(self._square(x1, x2))
 
+    def _diagonal(self, x: Tensor) -> Tensor:
+        self._dims(x.shape[-1])
+        return lift(self.scale.square(), x[..., 0]).expand(*self.batch_shape, *x.shape[:-1])
+
     def _axes(self, dim: int) -> Tensor:
         """The inverse length scale (..., dim) of each input column; 0 where it is not in use."""
         dims, inverse = self._dims(dim), 1 / (self.length_scale if self.ard else self.length_scale[..., None])

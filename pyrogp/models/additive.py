@@ -8,13 +8,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pyro
+import pyro.distributions as dist
+import torch
 
 from pyrogp._inputs import ArrayLike, as_count, check_choice
 from pyrogp.models import data, length_scale, schemes
 from pyrogp.models.additive_predictor import AdditivePredictor
-from pyrogp.models.covariates import column_names
 from pyrogp.models.methods import gibbs_method, run_method
-from pyrogp.models.priors import draw, log_normal, normal
+from pyrogp.models.priors import draw, log_normal, on_device
 from pyrogp.results import Fit
 
 _MOST_GAPS, _MOST_ROWS = 500, 1200  # Beyond both, neither exact route is quick enough for NUTS.
@@ -29,8 +30,8 @@ def additive_model(additive: AdditivePredictor, hyperprior: str | None, priors: 
             field = length_scale.sample_log_length_scale(additive.grids[axis], hyperprior, priors, prefix)
             values[f"{prefix}log_length_scale"] = field
     if additive.impute:  # The marginal gives the missing cells their density, so they need no prior.
-        shape = (len(additive.gaps),)
-        standard = pyro.sample("imputed_whitened", normal(0.0, 1.0).expand(shape).mask(False).to_event(1))
+        flat = dist.Normal(additive.y.new_zeros(len(additive.gaps)), 1.0).mask(False)
+        standard = pyro.sample("imputed_whitened", flat.to_event(1))
         values["imputed"] = pyro.deterministic("imputed", additive.y.mean() + additive.y.std() * standard)
     marginal, y = additive.marginal(values)
     pyro.sample("y", marginal, obs=y)
@@ -53,6 +54,7 @@ class AdditiveGP:
         priors: Replacements, each a Pyro distribution or a fixed number in the data's units. The sites are
             ``loc``, ``noise_scale``, and those of :class:`TwoLevelGP` behind a prefix, such as
             ``"x0.hyper_scale"``. A name without the prefix stands for all.
+        device: Where to compute; by default, where the data are.
 
     Reference:
         Section 5 of Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary
@@ -69,6 +71,7 @@ class AdditiveGP:
         pad: float = 0.1,
         impute: bool | None = None,
         priors: Mapping[str, Any] | None = None,
+        device: torch.device | str | None = None,
     ) -> None:
         check_choice(hyperprior, "hyperprior", length_scale.HYPERPRIORS)
         interactions = tuple(interactions)
@@ -83,7 +86,7 @@ class AdditiveGP:
         self._interactions, self._pad, self._impute = interactions, pad, impute
         self._hyperprior = None if stationary else hyperprior
         self._grid_size = None if grid_size is None else as_count(grid_size, "grid_size", 4)
-        self._priors = dict(priors or {})
+        self._priors, self._device = dict(priors or {}), data.as_device(device)
 
     def fit(
         self, x: ArrayLike, y: ArrayLike, method: str = "nuts", seed: int | None = None, **options: Any
@@ -120,12 +123,9 @@ class AdditiveGP:
         return [list(axes) for axes in sorted(found)]
 
     def _prepare(self, x: ArrayLike, y: ArrayLike, method: str = "nuts") -> tuple[AdditivePredictor, Any]:
-        epoch = data.find_epoch(x)
-        inputs = data.read_inputs(x, "x", epoch)
-        outputs, rows = data.read_rows(inputs, y)
-        inputs, outputs = inputs[rows], outputs[rows]
-        loc, scale = data.location_and_scale(outputs)
-        names = column_names(x) or [f"x{axis}" for axis in range(inputs.shape[1])]
+        observed = data.Table.read(x, y, self._device).observed()
+        inputs, (loc, scale) = observed["x"], data.location_and_scale(observed["y"])
+        names = observed["names"] = observed["names"] or [f"x{axis}" for axis in range(inputs.shape[1])]
         interactions, sizes = self._axes(names), [len(column.unique()) for column in inputs.T]
         if 1 in sizes:
             raise ValueError(
@@ -154,7 +154,9 @@ class AdditiveGP:
         size = self._grid_size or (24 if coarse else None if on_lattice or max(sizes) <= 100 else 100)
         grids = [length_scale.padded_grid(c, size, self._pad * (c.max() - c.min()).item()) for c in inputs.T]
         layout = [[grid.shape[0], grid.spacing[0], grid.origin[0]] for grid in grids]
-        additive = AdditivePredictor(inputs, outputs, names, epoch, interactions, layout, bool(impute))
+        additive = AdditivePredictor(
+            **observed, interactions=interactions, layout=layout, impute=bool(impute)
+        )
 
         priors: dict[str, Any] = {"loc": loc, "noise_scale": log_normal(math.log(0.2 * scale), 1.5)}
         for term, lines in additive.terms.items():
@@ -165,4 +167,5 @@ class AdditiveGP:
         given = data.check_priors(self._priors, (*priors, "scale", *length_scale.PRIOR_NAMES))
         for name, short in itertools.product(priors, given):
             priors[name] = given[short] if name.endswith(f".{short}") and "." not in short else priors[name]
-        return additive, priors | {name: prior for name, prior in given.items() if name in priors}
+        priors |= {name: prior for name, prior in given.items() if name in priors}
+        return additive, on_device(priors, inputs.device)

@@ -1,7 +1,7 @@
 """The data and grids of an additive model, and predictions and plots from its fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,23 +13,19 @@ from pyrogp.distributions import KroneckerAdditive, KroneckerGP, NonstationaryGM
 from pyrogp.distributions.terms import Lattice
 from pyrogp.geometry import Grid
 from pyrogp.models import data, mixing
-from pyrogp.models.covariates import in_order
+from pyrogp.models.observed import ObservedRows
 from pyrogp.results import Fit, Prediction, plots
-from pyrogp.results.predictor import Predictor
 
 Values = Mapping[str, Tensor]
 _BLOCK = 2**15  # The most (draw, row) pairs to condition at once.
 
 
 @dataclass(frozen=True, eq=False)
-class AdditivePredictor(Predictor):
+class AdditivePredictor(ObservedRows):
     """The observed rows, sorted. ``layout`` has each grid's size, spacing and origin."""
 
     name = "AdditiveGP"
-    x: Tensor
-    y: Tensor
-    names: list[str]
-    epoch: str | None
+    names: list[str] = field(kw_only=True)
     interactions: list[list[int]]
     layout: list[list[Any]]
     impute: bool
@@ -81,13 +77,13 @@ class AdditivePredictor(Predictor):
             ]
         main = [factors[0] for factors in fields.values() if len(factors) == 1]
         interactions = {axes: KroneckerGP(factors) for axes, factors in fields.items() if len(factors) > 1}
-        field = KroneckerAdditive(main, interactions, loc=values["loc"][(..., *[None] * len(main))])
+        total = KroneckerAdditive(main, interactions, loc=values["loc"][(..., *[None] * len(main))])
         noise_scale = values["noise_scale"][..., None]
         if not self.impute:
-            return field.marginal(noise_scale, at=self.x), self.y
+            return total.marginal(noise_scale, at=self.x), self.y
         (x, y, gaps), imputed = self._completed, values["imputed"]
         offset = imputed.new_zeros(*imputed.shape[:-1], len(y)).index_copy(-1, gaps, -imputed)
-        return field.marginal(noise_scale, at=x, offset=offset), y
+        return total.marginal(noise_scale, at=x, offset=offset), y
 
     def _posteriors(self, draws: Values, extra: int = 0) -> Any:
         size = len(self.x) + extra + sum(grid.shape[0] for grid in self.grids)
@@ -98,10 +94,7 @@ class AdditivePredictor(Predictor):
     def predict(
         self, draws: dict[str, Tensor], num_draws: int, x_new: Any, noise: bool, **given: Any
     ) -> Prediction:
-        data.refuse_covariates(given, self.name)
-        x = data.read_inputs(
-            in_order(x_new, "x_new", self.names, optional=True), "x_new", self.epoch, len(self.names)
-        )
+        x = self.read_new(x_new, given)
         for grid, name, column in zip(self.grids, self.names, x.T, strict=True):
             grid._locate(column, f"x_new's {name}", "Refit with a larger pad.")
         parts, repeats = [], -(-num_draws // len(draws["noise_scale"]))
@@ -110,13 +103,25 @@ class AdditivePredictor(Predictor):
             parts.append(mixing.with_noise(part, values["noise_scale"][:, None]) if noise else part)
         return mixing.mixture(x, parts, num_draws)
 
-    def log_likelihood(self, draws: dict[str, Tensor]) -> Tensor:
+    def log_likelihood(self, draws: Mapping[str, Tensor]) -> Tensor:
         pairs = map(self.marginal, mixing.in_blocks(draws, 1, self.x))
         return torch.cat([marginal.log_prob(y) for marginal, y in pairs])
 
+    def pointwise(self, draws: Values) -> Tensor:
+        parts = []
+        for values, posterior in self._posteriors(draws, len(self.x)):
+            signal = posterior.predict(self.x)
+            parts.append(
+                mixing.left_out(self.y, signal.mean, signal.variance, values["noise_scale"][:, None])
+            )
+        return torch.cat(parts)
+
     def plot(self, fit: Fit) -> Any:
         """The surface over the first two inputs, and each term's centred effect and length scales."""
-        draws, spans = fit._thinned(60), [torch.linspace(c.min(), c.max(), 120).to(c) for c in self.x.T]
+        draws, spans = (
+            fit._thinned(60),
+            [torch.lerp(c.min(), c.max(), torch.linspace(0, 1, 120).to(c)) for c in self.x.T],
+        )
         with torch.no_grad():
             effects = self._effects(draws, -(-400 // len(draws["noise_scale"])))
         figure, axes = plots.figure(len(self.terms) + (len(spans) > 1), 2, (5.5, 2.9))
@@ -131,12 +136,12 @@ class AdditivePredictor(Predictor):
         for (term, lines), effect, (left, right) in zip(self.terms.items(), effects, rows, strict=True):
             self._plot_effect(left, term, list(lines.values()), effect, spans)
             for color, (prefix, axis) in enumerate(lines.items(), 1):
-                field = self._log_length_scale(draws, prefix).expand(-1, self.layout[axis][0])
+                logs = self._log_length_scale(draws, prefix).expand(-1, self.layout[axis][0]).to(self.x)
                 along = spans[axis].cpu().numpy() if len(lines) == 1 else np.linspace(0, 1, len(spans[axis]))
                 plots.band_of_draws(
                     right,
                     along,
-                    self.grids[axis].interpolate(field, spans[axis]).exp(),
+                    self.grids[axis].interpolate(logs, spans[axis]).exp(),
                     self.names[axis],
                     f"C{color}",
                 )

@@ -2,13 +2,14 @@
 
 import datetime
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, as_points, as_tensor, describe_rows
+from pyrogp._inputs import ArrayLike, as_points, as_tensor, describe_rows, device_of
+from pyrogp.models.covariates import column_names
 
 
 def _as_times(x: ArrayLike) -> np.ndarray | None:
@@ -30,7 +31,7 @@ def _as_times(x: ArrayLike) -> np.ndarray | None:
     return array.astype(np.promote_types(array.dtype, "datetime64[us]")) if array.dtype.kind == "M" else None
 
 
-def find_epoch(x: ArrayLike) -> str | None:
+def _find_epoch(x: ArrayLike) -> str | None:
     """The earliest of datetime inputs, from which they are counted in seconds. None for numbers."""
     times = _as_times(x)
     return None if times is None or np.isnat(times).all() else str(times[~np.isnat(times)].min())
@@ -53,7 +54,7 @@ def for_axis(x: Tensor, epoch: str | None) -> np.ndarray:
     return numbers if epoch is None else np.datetime64(epoch) + (numbers * 1e6).astype("timedelta64[us]")
 
 
-def read_rows(x: Tensor, y: ArrayLike) -> tuple[Tensor, Tensor]:
+def _read_rows(x: Tensor, y: ArrayLike) -> tuple[Tensor, Tensor]:
     """The outputs, and the indices of the rows that have one, in an order that the user's does not affect."""
     values = as_tensor(y, "y").detach().to(x.device)
     if values.shape not in ((len(x),), (len(x), 1)):
@@ -71,6 +72,37 @@ def read_rows(x: Tensor, y: ArrayLike) -> tuple[Tensor, Tensor]:
             f"rows are observed{', all at one input' if len(rows) > 1 else ''}."
         )
     return values, rows
+
+
+class Table(NamedTuple):
+    """All the user's rows, and the observed ``rows`` in an order that the user's does not affect."""
+
+    x: Tensor
+    y: Tensor
+    rows: Tensor
+    names: list[str] | None
+    epoch: str | None
+
+    @classmethod
+    def read(cls, x: ArrayLike, y: ArrayLike, device: torch.device | None, dim: int | None = None) -> "Table":
+        """On ``device``, or else on that of the data."""
+        epoch = _find_epoch(x)
+        inputs = read_inputs(x, "x", epoch, dim).to(device or device_of(x, y))
+        return cls(inputs, *_read_rows(inputs, y), column_names(x), epoch)
+
+    def observed(self) -> dict[str, Any]:
+        """The fields that every predictor has."""
+        return self._asdict() | {"x": self.x[self.rows], "y": self.y[self.rows]}
+
+
+def as_device(device: torch.device | str | None) -> torch.device | None:
+    """Check that a device exists and holds float64."""
+    try:
+        return None if device is None else torch.zeros((), dtype=torch.float64, device=device).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        raise ValueError(
+            f"device={device!r} cannot hold float64 tensors here ({str(error).splitlines()[0]}). Use 'cpu'."
+        ) from None
 
 
 def location_and_scale(y: Tensor) -> tuple[float, float]:
@@ -97,10 +129,3 @@ def check_priors(
         if shape and name not in vectors:
             raise ValueError(f"priors[{name!r}] must be for a single number, but has shape {tuple(shape)}.")
     return dict(priors or {})
-
-
-def refuse_covariates(given: Mapping[str, Any], model: str) -> None:
-    """For the ``predict`` of a model that takes none."""
-    for name, value in given.items():
-        if value is not None:
-            raise ValueError(f"predict was given {name}, which a {model} does not take.")

@@ -12,8 +12,7 @@ from pyrogp._inputs import ArrayLike
 from pyrogp._likelihoods import LIKELIHOODS, Likelihood
 from pyrogp.kernels import RBF, Matern
 from pyrogp.models import data, mixing
-from pyrogp.models.covariates import column_names
-from pyrogp.models.priors import draw_standardized, log_normal, normal
+from pyrogp.models.priors import draw_standardized, log_normal, normal, on_device
 from pyrogp.results import Fit, Prediction, plots
 from pyrogp.results.linked import LinkedPrediction
 from pyrogp.sparse.inducing import spread_of
@@ -23,13 +22,11 @@ SITES = ("loc", "scale", "length_scale", "noise_scale", "df", "cutpoints")
 Values = Mapping[str, Tensor]
 
 
-def read(x: ArrayLike, y: ArrayLike, likelihood: str) -> dict[str, Any]:
-    """The observed rows, sorted, as the fields ``x``, ``y``, ``names`` and ``epoch`` of a predictor."""
-    epoch = data.find_epoch(x)
-    inputs = data.read_inputs(x, "x", epoch)
-    outputs, rows = data.read_rows(inputs, y)
-    LIKELIHOODS[likelihood].check(outputs)
-    return {"x": inputs[rows], "y": outputs[rows], "names": column_names(x), "epoch": epoch}
+def read(x: ArrayLike, y: ArrayLike, likelihood: str, device: torch.device | None) -> dict[str, Any]:
+    """The observed rows, as fields of a predictor."""
+    table = data.Table.read(x, y, device)
+    LIKELIHOODS[likelihood].check(table.y)
+    return table.observed()
 
 
 def default_priors(x: Tensor, y: Tensor, likelihood: str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -54,7 +51,8 @@ def default_priors(x: Tensor, y: Tensor, likelihood: str, given: Mapping[str, An
             "loc": 0.0,
             "cutpoints": dist.TransformedDistribution(steps.to_event(1), dist.transforms.OrderedTransform()),
         }
-    return priors | data.check_priors(given, tuple(priors), vectors=("length_scale", "cutpoints"))
+    priors |= data.check_priors(given, tuple(priors), vectors=("length_scale", "cutpoints"))
+    return on_device(priors, x.device)
 
 
 def num_cutpoints(y: Tensor) -> int:
@@ -104,7 +102,9 @@ def plot_profiles(predictor: Any, fit: Fit) -> Any:
     )
     for ax, column in zip(axes, chosen, strict=False):
         points = x.median(0).values.repeat(200, 1)
-        points[:, column] = torch.linspace(x[:, column].min(), x[:, column].max(), 200)
+        points[:, column] = torch.linspace(
+            x[:, column].min().item(), x[:, column].max().item(), 200, dtype=x.dtype
+        )
         axis = data.for_axis(points[:, column], predictor.epoch)
         signal = fit.predict(axis if predictor.epoch else points, num_draws=60)
         if x.shape[1] == 1 and predictor.likelihood != "ordinal":

@@ -15,11 +15,10 @@ from pyrogp._inputs import ArrayLike, check_choice
 from pyrogp.distributions import DenseGP
 from pyrogp.infer import HMCStep, JointLaplace, RandomWalk, SurrogateData, Whitened, interweave
 from pyrogp.models import data, factorizing, mixing
-from pyrogp.models.covariates import in_order
 from pyrogp.models.factorizing import Values
 from pyrogp.models.methods import gibbs_method, run_method
+from pyrogp.models.observed import ObservedRows
 from pyrogp.results import Fit, Prediction
-from pyrogp.results.predictor import Predictor
 
 _STRATEGIES = ("centered", "whitened", "asis", "surrogate", "khr")
 
@@ -62,6 +61,7 @@ class LatentGP:
         nu: The Matérn smoothness; by default, the RBF kernel.
         priors: Replacements, each a Pyro distribution or a fixed value in the data's units, for ``loc``,
             ``scale``, ``length_scale``, and the likelihood's ``noise_scale``, ``df`` or ``cutpoints``.
+        device: Where to compute; by default, where the data are.
 
     Reference:
         Filippone, Zhong and Girolami, "A comparative evaluation of stochastic-based inference methods for
@@ -69,12 +69,17 @@ class LatentGP:
     """
 
     def __init__(
-        self, likelihood: str = "bernoulli", *, nu: float = math.inf, priors: Mapping[str, Any] | None = None
+        self,
+        likelihood: str = "bernoulli",
+        *,
+        nu: float = math.inf,
+        priors: Mapping[str, Any] | None = None,
+        device: torch.device | str | None = None,
     ) -> None:
         check_choice(likelihood, "likelihood", factorizing.NAMES)
         if not nu > 0:
             raise ValueError(f"nu must be positive, but is {nu}.")
-        self._likelihood, self._nu = likelihood, float(nu)
+        self._likelihood, self._nu, self._device = likelihood, float(nu), data.as_device(device)
         self._priors = data.check_priors(priors, factorizing.SITES, vectors=("length_scale", "cutpoints"))
 
     def fit(
@@ -92,7 +97,7 @@ class LatentGP:
         """
         check_choice(method, "method", ("nuts", "svi", *_STRATEGIES))
         latent = LatentPredictor(
-            **factorizing.read(x, y, self._likelihood), likelihood=self._likelihood, nu=self._nu
+            **factorizing.read(x, y, self._likelihood, self._device), likelihood=self._likelihood, nu=self._nu
         )
         priors = factorizing.default_priors(latent.x, latent.y, self._likelihood, self._priors)
         collapse = self._likelihood == "gaussian" and method not in _STRATEGIES
@@ -103,14 +108,10 @@ class LatentGP:
 
 
 @dataclass(frozen=True, eq=False)
-class LatentPredictor(Predictor):
+class LatentPredictor(ObservedRows):
     """The observed rows, sorted. The field lives on their distinct inputs."""
 
     name = "LatentGP"
-    x: Tensor
-    y: Tensor
-    names: list[str] | None
-    epoch: str | None
     likelihood: str
     nu: float
 
@@ -128,10 +129,7 @@ class LatentPredictor(Predictor):
     def predict(
         self, draws: dict[str, Tensor], num_draws: int, x_new: Any, noise: bool, **given: Any
     ) -> Prediction:
-        data.refuse_covariates(given, self.name)
-        x = data.read_inputs(
-            in_order(x_new, "x_new", self.names, optional=True), "x_new", self.epoch, self.x.shape[1]
-        )
+        x = self.read_new(x_new, given)
         parts, repeats = [], -(-num_draws // len(draws["scale"]))
         for values in mixing.in_blocks(draws, 2**21 // (len(self.x) + len(x)) ** 2, self.x):
             if "f" in values:
@@ -141,14 +139,23 @@ class LatentPredictor(Predictor):
             parts.append(mixing.part_of(signal, repeats, joint=len(x) <= mixing.MOST_JOINT))
         return factorizing.prediction(x, parts, self.likelihood, draws, num_draws, noise)
 
-    def log_likelihood(self, draws: dict[str, Tensor]) -> Tensor:
+    def pointwise(self, draws: Values) -> Tensor:
+        parts = []
+        for values in mixing.in_blocks(draws, 2**21 // len(self.x) ** (1 if "f" in draws else 2), self.x):
+            if "f" in values:
+                f = values["f"][:, self.sites[1]]
+                parts.append(factorizing.observation(self.likelihood, values)(f).log_prob(self.y))
+            else:  # In the marginal, the jitter is part of each row's noise.
+                marginal = self.marginal(values)
+                signal = marginal.posterior(self.y).predict(self.x)
+                jitter = marginal.field.jitter * values["scale"][:, None].square()
+                noise_scale = (marginal.noise_scale.square() + jitter).sqrt()
+                parts.append(mixing.left_out(self.y, signal.mean, signal.variance - jitter, noise_scale))
+        return torch.cat(parts)
+
+    def log_likelihood(self, draws: Values) -> Tensor:
         if "f" in draws:
-            values = {name: value.to(self.x) for name, value in draws.items()}
-            return (
-                factorizing.observation(self.likelihood, values)(values["f"][:, self.sites[1]])
-                .log_prob(self.y)
-                .sum(-1)
-            )
+            return super().log_likelihood(draws)
         return torch.cat(
             [self.marginal(values).log_prob(self.y) for values in mixing.in_blocks(draws, 1, self.x)]
         )

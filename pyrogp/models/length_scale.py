@@ -9,6 +9,7 @@ import pyro
 import pyro.distributions as dist
 from torch import Tensor
 
+from pyrogp._inputs import check_memory
 from pyrogp.distributions import RFFTGP, DenseGP, OrnsteinUhlenbeck
 from pyrogp.geometry import Grid
 from pyrogp.kernels import RBF
@@ -29,6 +30,7 @@ def padded_grid(x: Tensor, size: int | None, pad: float | None) -> Grid:
     width = (x.max() - x.min()).item()
     pad = 0.1 * width if pad is None else pad
     if size is not None:
+        check_memory(200 * size, f"A grid of {size:,} points", "Lower grid_size.")
         return Grid.covering(x, size, pad)
     steps = max(1, min(round(width / typical_gap(x)), max(_MAX_STEPS, len(x.unique()))))
     steps *= math.ceil(64 / steps)
@@ -37,8 +39,7 @@ def padded_grid(x: Tensor, size: int | None, pad: float | None) -> Grid:
     if (1.25 if levels else 4) * occupied < min(len(x.unique()), _MAX_STEPS):
         warnings.warn(
             f"x is so clustered that its {len(x.unique())} values fall on {occupied} grid points, "
-            "which hides "
-            f"finer detail. Drop stray inputs, fit the clusters apart, or set grid_size near "
+            "which hides finer detail. Drop stray inputs, fit the clusters apart, or set grid_size near "
             f"{(width + 2 * pad) / x.unique().diff().quantile(0.2):.0f}.",
             stacklevel=4,
         )

@@ -13,7 +13,7 @@ from pyrogp._fitting import approximate, maximize, sample
 from pyrogp._inputs import check_choice
 from pyrogp.infer import Gibbs
 from pyrogp.results import Fit
-from pyrogp.results.predictor import Predictor
+from pyrogp.results.predictor import AUXILIARY, Predictor
 
 _METHODS: dict[str, Callable[..., Fit]] = {"nuts": sample, "svi": approximate, "map": maximize}
 
@@ -31,7 +31,10 @@ def sampler_method(name: str, kernel_for: Callable[[Any], Any], steps: int, thin
         num_chains: int = 4,
         thinning: int = thin,
         init_strategy: Any = None,
+        sites: Any = None,
+        checkpoint: Any = None,
         parallel: bool | None = None,
+        executor: Any = None,
         progress_bar: bool = True,
     ) -> Fit:
         fit = sample(
@@ -42,7 +45,10 @@ def sampler_method(name: str, kernel_for: Callable[[Any], Any], steps: int, thin
             seed=seed,
             thinning=thinning,
             init_strategy=init_strategy,
+            sites=sites,
+            checkpoint=checkpoint,
             parallel=parallel,
+            executor=executor,
             progress_bar=progress_bar,
         )
         fit.method = name
@@ -62,6 +68,14 @@ def gibbs_method(name: str, blocks: Callable[[list[str]], Any]) -> Callable[...,
     return sampler_method(name, kernel_for, 1000, 5)
 
 
+def _check_options(options: Mapping[str, Any], run: Callable[..., Fit], method: str, model: str) -> None:
+    known = [name for name in inspect.signature(run).parameters if not name.startswith(("model", "args"))]
+    if "device" in options:
+        raise ValueError(f"device is a setting of the model, as in {model}(device='cuda'), not of fit.")
+    if unknown := sorted(set(options) - set(known)):
+        raise ValueError(f"method={method!r} has no option {unknown[0]!r}; it takes {', '.join(known)}.")
+
+
 def run_method(
     model: Callable[[], Any],
     predictor: Predictor,
@@ -77,10 +91,10 @@ def run_method(
     methods = _METHODS | dict(own or {})
     check_choice(method, "method", tuple(methods))
     run = methods[method]
-    known = [name for name in inspect.signature(run).parameters if not name.startswith(("model", "args"))]
-    options = {name: value for name, value in options.items() if name in known or name != "progress_bar"}
-    if unknown := sorted(set(options) - set(known)):
-        raise ValueError(f"method={method!r} has no option {unknown[0]!r}; it takes {', '.join(known)}.")
+    if "progress_bar" not in inspect.signature(run).parameters:
+        options.pop("progress_bar", None)
+    _check_options(options, run, method, predictor.name)
     fit = run(model, seed=seed, **options)
-    fit._predictor = predictor
+    if all(name.endswith(AUXILIARY) for name in fit._left_out):  # Predictions need every other site.
+        fit._predictor = predictor
     return fit

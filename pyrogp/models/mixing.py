@@ -8,9 +8,7 @@ from torch import Tensor
 
 from pyrogp.results import Prediction
 
-Part = tuple[
-    Tensor, Tensor, Tensor
-]  # For some draws: means, variances, and joint samples (repeats, draws, m).
+Part = tuple[Tensor, Tensor, Tensor]  # For some draws: means, variances, and samples (repeats, draws, m).
 MOST_JOINT = 2000  # A dense joint draw costs the cube of its number of points.
 
 
@@ -32,6 +30,12 @@ def part_of(signal: Any, repeats: int, joint: bool = True) -> Part:
 def with_noise(part: Part, noise_scale: Tensor) -> Part:
     mean, variance, samples = part
     return mean, variance + noise_scale**2, samples + noise_scale * torch.randn_like(samples)
+
+
+def left_out(y: Tensor, mean: Tensor, variance: Tensor, noise_scale: Tensor) -> Tensor:
+    """The log density of each row given the others, from its signal's posterior given all of them."""
+    share = (1 - variance / noise_scale.square()).clamp(min=1e-12)  # One less the row's leverage.
+    return torch.distributions.Normal(0.0, noise_scale / share.sqrt(), False).log_prob((y - mean) / share)
 
 
 def joined(parts: Sequence[Part]) -> Part:

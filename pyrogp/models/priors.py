@@ -1,5 +1,6 @@
 """Priors that take their scale from the data."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -29,6 +30,31 @@ def log_span(shortest: float, longest: float) -> tuple[float, float]:
     return (low + high) / 2, (high - low) / (2 * 1.96)
 
 
+def _moved(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if isinstance(value, list):
+        return [_moved(item, device) for item in value]
+    if isinstance(value, torch.distributions.Distribution | torch.distributions.Transform):
+        value = copy.copy(value)
+        vars(value).update(
+            {name: _moved(item, device) for name, item in vars(value).items() if name != "_inv"}
+        )
+    return value
+
+
+def on_device(priors: Mapping[str, Any], device: torch.device) -> dict[str, Any]:
+    """Priors whose draws, and fixed values, are on a device."""
+    return {name: _moved(p if callable(p) else as_tensor(p, name), device) for name, p in priors.items()}
+
+
+def standard(name: str, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """A standard normal site."""
+    return pyro.sample(
+        name, dist.Normal(like.new_zeros(shape, dtype=torch.float64), 1.0).to_event(len(shape))
+    )
+
+
 def draw(name: str, priors: Mapping[str, Any]) -> Tensor:
     """Sample a site from its prior, or record it if the prior is a fixed number."""
     if callable(priors[name]):
@@ -50,5 +76,4 @@ def draw_standardized(name: str, priors: Mapping[str, Any], shape: tuple[int, ..
     if not isinstance(prior, dist.Normal):
         whole = prior if not shape or prior.event_shape else prior.expand(shape).to_event(len(shape))
         return pyro.sample(name, whole).double()
-    noise = pyro.sample(f"{name}_whitened", normal(0.0, 1.0).expand(shape).to_event(len(shape)))
-    return pyro.deterministic(name, prior.loc + prior.scale * noise)
+    return pyro.deterministic(name, prior.loc + prior.scale * standard(f"{name}_whitened", shape, prior.loc))

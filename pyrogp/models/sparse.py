@@ -7,43 +7,44 @@ from typing import Any
 
 import pyro
 import torch
-from pyro.infer.autoguide import init_to_value
+from pyro.infer.autoguide import init_to_median, init_to_value
+from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor
 
+from pyrogp._engine.isolation import isolated
 from pyrogp._engine.start import init_near_center
-from pyrogp._fitting import approximate
 from pyrogp._inputs import ArrayLike, as_count, as_points, check_choice
 from pyrogp._likelihoods import LIKELIHOODS
 from pyrogp.infer import PseudoMarginal
+from pyrogp.infer.parallel import minibatch
 from pyrogp.models import data, factorizing
 from pyrogp.models.methods import run_method, sampler_method
-from pyrogp.models.priors import draw, log_normal, normal
+from pyrogp.models.priors import draw, log_normal, on_device, standard
 from pyrogp.models.sparse_predictor import SparsePredictor
 from pyrogp.ops import dense
 from pyrogp.results import Fit
-from pyrogp.sparse import optimize_inducing, select_inducing
+from pyrogp.sparse import TwoLevel, optimize_inducing, select_inducing
 from pyrogp.sparse.conditional import collapsed
+from pyrogp.sparse.surrogate import InducingSurrogate
 
 _UPPER = ("hyper_scale", "hyper_length_scale")
 _BATCH = 1024
-
-
-def _standard(name: str, size: int) -> Tensor:
-    return pyro.sample(name, normal(0.0, 1.0).expand((size,)).to_event(1))
 
 
 def _parameters(sparse: SparsePredictor, priors: Mapping[str, Any]) -> dict[str, Tensor]:
     values = factorizing.sample_parameters(sparse.x, priors, sparse.num_cutpoints)
     if sparse.nonstationary:
         values |= {name: draw(name, priors) for name in _UPPER}
-        values["hyper_inducing"] = _standard("hyper_inducing", len(sparse.points))
+        values["hyper_inducing"] = standard("hyper_inducing", (len(sparse.points),), sparse.y)
     return values
 
 
-def sparse_model(sparse: SparsePredictor, priors: Mapping[str, Any]) -> None:
-    """The optimal variational posterior of Hensman et al., with the whitened inducing values as sites."""
-    values = _parameters(sparse, priors) | {"inducing": _standard("inducing", len(sparse.points))}
-    pyro.sample("y", sparse.expected(sparse.process(values)(sparse.x), values).to_event(1), obs=sparse.y)
+def sparse_model(sparse: SparsePredictor, priors: Mapping[str, Any], surrogate: InducingSurrogate) -> None:
+    """Hensman et al.'s optimal variational posterior, with inducing values sampled around the data."""
+    process = sparse.process(values := _parameters(sparse, priors))
+    lower = process.lower if isinstance(process, TwoLevel) else process
+    lower.values = surrogate.sample("inducing", lower)
+    pyro.sample("y", sparse.expected(process(sparse.x), values).to_event(1), obs=sparse.y)
 
 
 def collapsed_model(sparse: SparsePredictor, priors: Mapping[str, Any]) -> None:
@@ -52,18 +53,20 @@ def collapsed_model(sparse: SparsePredictor, priors: Mapping[str, Any]) -> None:
     bound, mean, factor = collapsed(sparse.process(values)(sparse.x), sparse.y, values["noise_scale"])
     pyro.factor("y", bound)
     pyro.deterministic(
-        "inducing", mean + dense.solve(factor.T, _standard("inducing_whitened", len(mean)), upper=True)
+        "inducing", mean + dense.solve(factor.T, standard("inducing_whitened", mean.shape, mean), upper=True)
     )
 
 
-def minibatch_model(sparse: SparsePredictor, priors: Mapping[str, Any], layer: Any, size: int) -> None:
+def minibatch_model(
+    sparse: SparsePredictor, priors: Mapping[str, Any], layer: Any, size: int, distributed: bool = False
+) -> None:
     """The same for SVI, in time and memory that do not depend on the number of rows."""
     values, count = _parameters(sparse, priors), len(sparse.y)
     if sparse.nonstationary:
         process = sparse.process(values | {"inducing": layer.values()}, order=3)
     else:
         process = layer.model(factorizing.kernel_of(sparse.nu, values), values["loc"])
-    with pyro.plate("rows", count, subsample=torch.randint(count, (size,)) if size < count else None) as rows:
+    with pyro.plate("rows", count, subsample=minibatch(count, size, distributed).to(sparse.x.device)) as rows:
         pyro.sample("y", sparse.expected(process(sparse.x[rows]), values), obs=sparse.y[rows])
 
 
@@ -79,6 +82,7 @@ class SparseGP:
         order: Of the quadrature over a row's log length scale.
         priors: As for :class:`LatentGP`, and ``hyper_scale`` and ``hyper_length_scale`` for the second
             process. The latter is in units of each input's standard deviation.
+        device: Where to compute; by default, where the data are.
 
     Reference:
         Monterrubio-Gómez and Wade, "On MCMC for variationally sparse Gaussian processes".
@@ -94,6 +98,7 @@ class SparseGP:
         inducing: str | ArrayLike = "kmeans",
         order: int = 5,
         priors: Mapping[str, Any] | None = None,
+        device: torch.device | str | None = None,
     ) -> None:
         check_choice(likelihood, "likelihood", factorizing.NAMES)
         if isinstance(inducing, str):
@@ -101,6 +106,7 @@ class SparseGP:
         if not nu > 0:
             raise ValueError(f"nu must be positive, but is {nu}.")
         self._count, self._inducing = as_count(num_inducing, "num_inducing"), inducing
+        self._device = data.as_device(device)
         self._settings: dict[str, Any] = {
             "likelihood": likelihood,
             "nu": float(nu),
@@ -126,22 +132,21 @@ class SparseGP:
                 ``control``.
         """
         check_choice(method, "method", ("svi", "nuts", "pseudo-marginal"))
-        sparse, priors, start = self._prepare(x, y)
-        model = functools.partial(
-            collapsed_model if (method, sparse.likelihood) == ("nuts", "gaussian") else sparse_model,
-            sparse,
-            priors,
-        )
+        sparse, priors, surrogate, start = self._prepare(x, y)
         strategy, own = init_to_value(values=start, fallback=init_near_center), dict[str, Any]()
         if method == "svi":
-            size = as_count(options.pop("batch_size", _BATCH), "batch_size")
-            model = functools.partial(minibatch_model, sparse, priors, sparse.layer(start), size)
-            options = {"learning_rate": 0.02} | options
-            own["svi"] = functools.partial(approximate, init_strategy=strategy)
-        else:
-            options = (
-                {"init_strategy": strategy} | ({"full_mass": True} if method == "nuts" else {}) | options
+            size, layer = (
+                as_count(options.pop("batch_size", _BATCH), "batch_size"),
+                sparse.layer(surrogate if "noise_scale" in start else None),
             )
+            arguments = sparse, priors, layer, size, options.get("distributed", False)
+            model = functools.partial(minibatch_model, *arguments)
+            options = {"learning_rate": 0.02} | options
+        elif (method, sparse.likelihood) == ("nuts", "gaussian"):
+            model = functools.partial(collapsed_model, sparse, priors)
+        else:
+            model = functools.partial(sparse_model, sparse, priors, surrogate)
+        options = {"init_strategy": strategy} | ({"full_mass": True} if method == "nuts" else {}) | options
         if method == "pseudo-marginal":
             settings = {name: options.pop(name) for name in ("batch_size", "control") if name in options}
             own[method] = sampler_method(method, functools.partial(PseudoMarginal, **settings), 500, 1)
@@ -149,19 +154,14 @@ class SparseGP:
 
     def _prepare(
         self, x: ArrayLike, y: ArrayLike
-    ) -> tuple[SparsePredictor, dict[str, Any], dict[str, Tensor]]:
-        """The data and inducing points, the priors, and starting values for the sites that the bound has
-        fitted.
-        """
+    ) -> tuple[SparsePredictor, dict[str, Any], InducingSurrogate, dict[str, Tensor]]:
+        """The data and inducing points, the priors, the surrogate, and starting values for some sites."""
         likelihood, start = self._settings["likelihood"], {}
-        rows = factorizing.read(x, y, likelihood)
+        rows = factorizing.read(x, y, likelihood, self._device)
         given = {name: prior for name, prior in self._priors.items() if name not in _UPPER}
         priors = factorizing.default_priors(rows["x"], rows["y"], likelihood, given)
-        priors = (
-            {"hyper_scale": log_normal(-0.5, 0.5), "hyper_length_scale": log_normal(-0.5, 0.7)}
-            | priors
-            | self._priors
-        )
+        upper = {"hyper_scale": log_normal(-0.5, 0.5), "hyper_length_scale": log_normal(-0.5, 0.7)}
+        priors = on_device(upper | priors | self._priors, rows["x"].device)
         if isinstance(self._inducing, str):
             continuous = likelihood in ("gaussian", "student_t")
             targets = (
@@ -181,7 +181,10 @@ class SparseGP:
         else:
             points = as_points(self._inducing, "inducing", rows["x"].shape[1]).detach().to(rows["x"])
         sparse = SparsePredictor(**rows, points=points, **self._settings)
-        return sparse, priors, start | sparse.starting_values(start)
+        start |= {"loc_whitened": points.new_zeros(()), "hyper_inducing": points.new_zeros(len(points))}
+        with isolated(0), InitMessenger(init_to_value(values=start, fallback=init_to_median)):
+            typical = _parameters(sparse, priors)
+        return sparse, priors, sparse.surrogate(typical), start
 
     def compare_sizes(
         self,
@@ -204,7 +207,13 @@ class SparseGP:
         scores, seconds = {}, {}
         for size in sorted(sizes):
             inducing = self._inducing if isinstance(self._inducing, str) else "kmeans"
-            model = SparseGP(num_inducing=size, inducing=inducing, priors=self._priors, **self._settings)
+            model = SparseGP(
+                num_inducing=size,
+                inducing=inducing,
+                priors=self._priors,
+                device=self._device,
+                **self._settings,
+            )
             fit: Any = model.fit(x, y, method, seed, **options)
             scores[size], seconds[size] = (
                 fit._predictor.log_ordinates(fit._thinned(200), fit._thinned_signs(200)),

@@ -1,5 +1,6 @@
 """The data and inducing points of a sparse model, and predictions from its fit."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,27 +11,23 @@ from torch import Tensor
 
 import pyrogp.sparse
 from pyrogp.kernels import RBF
-from pyrogp.models import data, factorizing, mixing
-from pyrogp.models.covariates import in_order
+from pyrogp.models import factorizing, mixing
 from pyrogp.models.factorizing import Values
+from pyrogp.models.observed import ObservedRows
+from pyrogp.ops import dense
 from pyrogp.results import Fit, Prediction
-from pyrogp.results.predictor import Predictor
 from pyrogp.sparse import Conditional, Expected, ExpectedNormal, ExpectedPoisson, TwoLevel
-from pyrogp.sparse.conditional import collapsed
 from pyrogp.sparse.inducing import spread_of
+from pyrogp.sparse.surrogate import InducingSurrogate
 
 _BLOCK = 2**20  # The most covariances to hold at once.
 
 
 @dataclass(frozen=True, eq=False)
-class SparsePredictor(Predictor):
+class SparsePredictor(ObservedRows):
     """The observed rows, sorted, and the inducing points."""
 
     name = "SparseGP"
-    x: Tensor
-    y: Tensor
-    names: list[str] | None
-    epoch: str | None
     points: Tensor
     likelihood: str
     nu: float
@@ -62,36 +59,28 @@ class SparsePredictor(Predictor):
             else Expected(f, factorizing.observation(self.likelihood, values))
         )
 
-    def _optimum(self, start: Values) -> tuple[Tensor, Tensor] | None:
-        """Under Gaussian noise, the inducing values' mean and precision factor at the starting values."""
-        if (
-            self.likelihood not in ("gaussian", "student_t")
-            or not {"length_scale", "scale", "noise_scale"} <= start.keys()
-        ):
-            return None
-        rows = slice(None, None, -(-len(self.y) // 20_000))
-        process = Conditional(self.points, factorizing.kernel_of(self.nu, start), None, self.y.mean())
-        noise_scale = start["noise_scale"] * (len(self.y[rows]) / len(self.y)) ** 0.5
-        return collapsed(process(self.x[rows]), self.y[rows], noise_scale)[1:]
+    def _slopes(self, values: Values, y: Tensor, f: Tensor) -> Tensor:
+        """Heavy tails count as Gaussian ones, whose curvature is never negative."""
+        kind = "gaussian" if self.likelihood == "student_t" else self.likelihood
+        slope, curvature = factorizing.observation(kind, values).slopes(y, f)
+        return torch.stack([slope, curvature.clamp(min=0)])
 
-    def starting_values(self, start: Values) -> dict[str, Tensor]:
-        """Values for the other sites that agree with those parameters."""
-        zeros, optimum = self.y.new_zeros(len(self.points)), self._optimum(start)
-        return {
-            "loc_whitened": zeros[0],
-            "hyper_inducing": zeros,
-            "inducing": zeros if optimum is None else optimum[0],
-        }
+    def surrogate(self, values: Values) -> InducingSurrogate:
+        """What the rows say of the inducing values, under a stationary kernel with these parameters."""
+        process = Conditional(self.points, factorizing.kernel_of(self.nu, values), None, values["loc"])
+        return InducingSurrogate.at_mode(process, self.x, self.y, functools.partial(self._slopes, values))
 
-    def layer(self, start: Values) -> Any:
-        """A layer for SVI, which starts at that optimum too."""
+    def layer(self, surrogate: InducingSurrogate | None) -> Any:
+        """A layer for SVI, which starts at the surrogate's posterior, or else at the prior."""
         layer = pyrogp.sparse.SparseLayer(self.points, name="inducing", learn_locations=False)
-        if (optimum := self._optimum(start)) is not None:
+        if surrogate is not None:
             variational = layer.variational_strategy._variational_distribution
-            variational.variational_mean.data = optimum[0]
-            variational.chol_variational_covar.data = torch.linalg.cholesky(
-                torch.cholesky_inverse(optimum[1])
+            identity = torch.eye(len(self.points)).to(self.points)
+            root = torch.linalg.solve_triangular(
+                dense.upper_cholesky(identity + surrogate.gram).T, identity, upper=False
             )
+            variational.variational_mean.data = root @ (root.T @ surrogate.pull)
+            variational.chol_variational_covar.data = root.contiguous()
         return layer
 
     def _moments(self, draws: Values, x: Tensor) -> Iterator[tuple[Values, Tensor, Tensor]]:
@@ -105,10 +94,7 @@ class SparsePredictor(Predictor):
     def predict(
         self, draws: dict[str, Tensor], num_draws: int, x_new: Any, noise: bool, **given: Any
     ) -> Prediction:
-        data.refuse_covariates(given, self.name)
-        x = data.read_inputs(
-            in_order(x_new, "x_new", self.names, optional=True), "x_new", self.epoch, self.x.shape[1]
-        )
+        x = self.read_new(x_new, given)
         repeats = -(-num_draws // len(draws["scale"]))
         normals = (
             torch.distributions.Normal(m[None], v[None].sqrt(), False) for _, m, v in self._moments(draws, x)
@@ -121,13 +107,16 @@ class SparsePredictor(Predictor):
         for values, mean, _ in self._moments(draws, self.x):
             yield factorizing.observation(self.likelihood, values)(mean).log_prob(self.y)
 
-    def log_likelihood(self, draws: dict[str, Tensor]) -> Tensor:
+    def pointwise(self, draws: Values) -> Tensor:
+        return torch.stack(list(self._plug_in(draws)))
+
+    def log_likelihood(self, draws: Values) -> Tensor:
         return torch.stack([rows.sum() for rows in self._plug_in(draws)])
 
     def log_ordinates(self, draws: Values, signs: Tensor) -> Tensor:
         """Each row's log conditional predictive ordinate, by the harmonic mean of appendix A.5."""
         with torch.no_grad():
-            losses = -torch.stack(list(self._plug_in(draws)))
+            losses = -self.pointwise(draws)
         return (
             -losses.amax(0) - (signs.to(losses) @ (losses - losses.amax(0)).exp() / signs.sum()).abs().log()
         )

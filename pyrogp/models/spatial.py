@@ -15,9 +15,10 @@ from pyrogp.distributions import NNGP
 from pyrogp.distributions.nngp import JITTER
 from pyrogp.distributions.nngp_marginal import minibatch_log_prob
 from pyrogp.geometry.minibatch import Minibatch
+from pyrogp.infer.parallel import minibatch
 from pyrogp.models import data, schemes, spatial_priors
-from pyrogp.models.covariates import column_names
 from pyrogp.models.methods import gibbs_method, run_method
+from pyrogp.models.priors import on_device
 from pyrogp.models.spatial_mode import find_spatial_mode
 from pyrogp.models.spatial_predictor import SpatialPredictor
 from pyrogp.results import Fit
@@ -50,10 +51,12 @@ def interweaving_model(spatial: SpatialPredictor, priors: Mapping[str, Any]) -> 
     pyro.sample("y", observation.to_event(1), obs=spatial.y)
 
 
-def minibatch_model(spatial: SpatialPredictor, priors: Mapping[str, Any], size: int) -> None:
+def minibatch_model(
+    spatial: SpatialPredictor, priors: Mapping[str, Any], size: int, distributed: bool = False
+) -> None:
     """The same for Gaussian noise, estimated without bias from ``size`` sites' conditionals."""
     values, count = spatial_priors.sample_parameters(spatial, priors), spatial.graph.num_sites
-    batch = Minibatch.of(spatial.graph, torch.randint(count, (size,)))
+    batch = Minibatch.of(spatial.graph, minibatch(count, size, distributed))
     design = spatial.design.of_minibatch(batch)
     values = {
         name: value[..., batch.sites] if name.endswith("_field") else value for name, value in values.items()
@@ -83,6 +86,7 @@ class SpatialGP:
         priors: Replacements, each a Pyro distribution or a fixed number in the data's units, for ``loc``,
             ``coefficients``, ``length_scale``, ``anisotropy``, ``scale``, ``noise_scale``, ``concentration``
             and ``<parameter>_variation``.
+        device: Where to compute; by default, where the data are.
 
     Reference:
         Coube-Sisqueille, Banerjee and Liquet, "Nonstationary nearest neighbor Gaussian process".
@@ -101,6 +105,7 @@ class SpatialGP:
         num_basis: int = 25,
         field_length_scale: float | None = None,
         priors: Mapping[str, Any] | None = None,
+        device: torch.device | str | None = None,
     ) -> None:
         vary = (vary,) if isinstance(vary, str) else tuple(vary or ())
         for name in vary:
@@ -124,6 +129,7 @@ class SpatialGP:
             "num_neighbors": as_count(num_neighbors, "num_neighbors"),
             "field_length_scale": field_length_scale and float(field_length_scale),
         }
+        self._device = data.as_device(device)
         self._rank = as_count(num_basis, "num_basis") if vary and field_prior == "low-rank" else None
         names = *spatial_priors.NAMES, *(f"{name}_variation" for name in self._settings["varying"])
         self._priors = data.check_priors(priors, names, vectors=("coefficients", "anisotropy"))
@@ -169,15 +175,17 @@ class SpatialGP:
         if method == "nuts" and gaussian:
             options.setdefault("full_mass", True)
         if method == "svi":
-            size = options.pop(
-                "batch_size", _BATCH if gaussian and spatial.graph.num_sites > 10 * _BATCH else None
-            )
+            distributed = options.get("distributed", False)
+            batched = distributed or (gaussian and spatial.graph.num_sites > 10 * _BATCH)
+            size = options.pop("batch_size", _BATCH if batched else None)
             if size is not None and not gaussian:
                 raise ValueError(
-                    "batch_size needs the Gaussian likelihood, under which the field is integrated out."
+                    "batch_size and distributed need the Gaussian likelihood, which integrates the field out."
                 )
             if size is not None:
-                model = functools.partial(minibatch_model, spatial, priors, as_count(size, "batch_size"))
+                model = functools.partial(
+                    minibatch_model, spatial, priors, as_count(size, "batch_size"), distributed
+                )
         if method == "interweave":
             model = functools.partial(interweaving_model, spatial, priors)
         own: dict[str, Any] = {
@@ -187,18 +195,13 @@ class SpatialGP:
         return run_method(model, spatial, method, seed, options, own)
 
     def _prepare(self, x: ArrayLike, y: ArrayLike, given: Mapping[str, Any]) -> tuple[SpatialPredictor, Any]:
-        epoch = data.find_epoch(x)
-        inputs = data.read_inputs(x, "x", epoch)
-        if self._settings["anisotropic"] and inputs.shape[1] == 1:
+        table = data.Table.read(x, y, self._device)
+        if self._settings["anisotropic"] and table.x.shape[1] == 1:
             raise ValueError("anisotropic=True needs x with two or more columns.")
-        outputs, rows = data.read_rows(inputs, y)
-        if self._settings["likelihood"] != "gaussian":
-            LIKELIHOODS[self._settings["likelihood"]].check(outputs)
-        spatial = SpatialPredictor.of(
-            inputs, outputs, rows, given, self._rank, epoch=epoch, names=column_names(x), **self._settings
-        )
+        LIKELIHOODS[self._settings["likelihood"]].check(table.y)
+        spatial = SpatialPredictor.of(table, given, self._rank, **self._settings)
         if spatial.graph.num_sites < 2:
             raise ValueError("x must hold two or more distinct places on the sphere.")
         defaults = spatial_priors.default_priors(spatial)
         data.check_priors(self._priors, tuple(defaults), vectors=tuple(defaults))
-        return spatial, defaults | self._priors
+        return spatial, on_device(defaults | self._priors, table.x.device)

@@ -99,7 +99,7 @@ def find_spatial_mode(
     began, seed, max_steps = time.perf_counter(), resolve_seed(seed), as_count(max_steps, "max_steps")
     free = {name: prior for name in spatial.varying if callable(prior := priors[f"{name}_variation"])}
     scales = dict.fromkeys(free, 0.3)
-    priors.update({f"{name}_variation": scale for name, scale in scales.items()})
+    priors.update({f"{name}_variation": spatial.y.new_tensor(scale) for name, scale in scales.items()})
     pseudo = None if spatial.likelihood == "gaussian" else _PseudoData(spatial)
     model = model if pseudo is None else functools.partial(_collapsed_model, spatial, priors, pseudo)
     posteriors: dict[str, Shrinkage] = {}
@@ -114,7 +114,8 @@ def find_spatial_mode(
             posteriors = shrink(search.position, search.curvature(), groups, scales, free)
             ratios = {name: scales[name] / posteriors[name].mode for name in free}
             for name, ratio in ratios.items():
-                priors[f"{name}_variation"] = scales[name] = posteriors[name].mode
+                scales[name] = posteriors[name].mode
+                priors[f"{name}_variation"] = spatial.y.new_tensor(scales[name])
                 search.rescale(groups[name], ratio)
             if all(0.75 < ratio < 1.33 for ratio in ratios.values()):
                 break

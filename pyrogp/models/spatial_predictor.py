@@ -14,11 +14,11 @@ from pyrogp.distributions import NNGP, SpatialBasis
 from pyrogp.geometry import NeighborGraph, sphere
 from pyrogp.kernels import Matern
 from pyrogp.models import data, mixing, spatial_maps
-from pyrogp.models.covariates import check_varies, column_names, in_order, read_covariates
+from pyrogp.models.covariates import check_varies, column_names, read_covariates
+from pyrogp.models.observed import ObservedRows
 from pyrogp.models.spatial_design import Design, Values
 from pyrogp.results import Fit, Prediction
 from pyrogp.results.linked import LinkedPrediction
-from pyrogp.results.predictor import Predictor
 
 LEAST_VARIATION = 0.1  # A parameter varies if its logarithm has at least this standard deviation.
 _BLOCK = 2**18  # The most (draw, site) pairs to condition at once.
@@ -28,19 +28,16 @@ _ARGUMENTS = {"mean": "covariates", "offset": "offset"} | {
 
 
 @dataclass(frozen=True, eq=False)
-class SpatialPredictor(Predictor):
+class SpatialPredictor(ObservedRows):
     """The observed rows, sorted, with their covariates by role, and the model's settings.
 
     ``basis_state`` is kept rather than rebuilt, since eigenvectors differ between machines.
     """
 
     name = "SpatialGP"
-    x: Tensor
-    y: Tensor
     covariates: dict[str, Tensor]
     columns: dict[str, list[str] | None]
     basis_state: dict[str, Tensor]
-    epoch: str | None
     nu: float
     varying: list[str]
     anisotropic: bool
@@ -49,22 +46,26 @@ class SpatialPredictor(Predictor):
     num_neighbors: int
     field_length_scale: float | None
 
+    def __post_init__(self) -> None:
+        if "x" in self.columns:  # Where format version 1 keeps the names.
+            vars(self)["names"] = self.columns.pop("x")
+
     @classmethod
     def of(
-        cls, x: Tensor, y: Tensor, rows: Tensor, given: Mapping[str, Any], rank: int | None, **settings: Any
+        cls, table: data.Table, given: Mapping[str, Any], rank: int | None, **settings: Any
     ) -> "SpatialPredictor":
-        """Keep the ``rows`` of the user's data, and build a basis if there is a ``rank``."""
+        """Keep the observed rows, and build a basis if there is a ``rank``."""
         if settings["sphere"]:
-            sphere.canonical(x.cpu().numpy(), "x")  # So that an error names the user's own rows.
-        covariates, columns = {}, {"x": settings.pop("names")}
-        for role, table in given.items():
-            if table is not None:
-                width = 1 if role == "offset" else None
-                covariates[role] = read_covariates(table, _ARGUMENTS[role], ~y.isnan(), width=width)[rows]
-                columns[role] = column_names(table)
+            sphere.canonical(table.x.cpu().numpy(), "x")  # So that an error names the user's own rows.
+        covariates, columns = {}, {}
+        for role, values in given.items():
+            if values is not None:
+                name, width = _ARGUMENTS[role], 1 if role == "offset" else None
+                covariates[role] = read_covariates(values, name, ~table.y.isnan(), width=width)[table.rows]
+                columns[role] = column_names(values)
                 if role != "offset":
-                    check_varies(covariates[role], _ARGUMENTS[role])
-        made = cls(x[rows], y[rows], covariates, columns, {}, **settings)
+                    check_varies(covariates[role], name)
+        made = cls(**table.observed(), covariates=covariates, columns=columns, basis_state={}, **settings)
         if rank is not None:
             vars(made)["basis"] = basis = SpatialBasis(made.graph, made._field_kernel, rank)
             made.basis_state.update(knots=basis._knots, projection=basis._projection)
@@ -174,12 +175,7 @@ class SpatialPredictor(Predictor):
     def predict(
         self, draws: dict[str, Tensor], num_draws: int, x_new: Any, noise: bool, **given: Any
     ) -> Prediction:
-        x = data.read_inputs(
-            in_order(x_new, "x_new", self.columns.get("x"), optional=True),
-            "x_new",
-            self.epoch,
-            self.x.shape[1],
-        ).to(self.x.device)
+        x = self.read_new(x_new)
         return self.predict_at(draws, num_draws, x, self.design_at(x, given, noise), noise)
 
     def predict_at(self, draws: Values, num_draws: int, x: Tensor, design: Design, noise: bool) -> Prediction:
@@ -199,15 +195,26 @@ class SpatialPredictor(Predictor):
         parameters = {name: draws[name].to(x) for name in LIKELIHOODS[self.likelihood].parameters}
         return LinkedPrediction(latent, self.likelihood, parameters, noise)
 
-    def log_likelihood(self, draws: dict[str, Tensor]) -> Tensor:
-        parts = []
-        for values in mixing.in_blocks(draws, _BLOCK // len(self.x), self.x):
-            if "f" in values and self.likelihood != "gaussian":
-                f = self.design.at_rows(values["f"]) + self.design.trend(values)
-                parts.append(self.observation(values)(f).log_prob(self.y).sum(-1))
+    def pointwise(self, draws: Values) -> Tensor:
+        parts, design = [], self.design
+        for values in mixing.in_blocks(draws, min(_BLOCK // len(self.x), 16), self.x):
+            if self.likelihood != "gaussian":
+                f = design.at_rows(values["f"]) + design.trend(values)
+                parts.append(self.observation(values)(f).log_prob(self.y))
             else:
-                parts.append(self._marginal(values).log_prob(self.y))
+                field = self._marginal(values).posterior(self.y)
+                mean, variance = (
+                    design.at_rows(field.mean) + design.trend(values),
+                    design.at_rows(field.variance),
+                )
+                parts.append(mixing.left_out(self.y, mean, variance, design.noise_scale(values)))
         return torch.cat(parts)
+
+    def log_likelihood(self, draws: Values) -> Tensor:
+        blocks = mixing.in_blocks(draws, _BLOCK // len(self.x), self.x)
+        if self.likelihood != "gaussian":
+            return torch.cat([self.pointwise(values).sum(-1) for values in blocks])
+        return torch.cat([self._marginal(values).log_prob(self.y) for values in blocks])
 
     def support(self, fit: Fit) -> dict[str, float]:
         found = {}
@@ -220,4 +227,4 @@ class SpatialPredictor(Predictor):
         return found
 
     def plot(self, fit: Fit) -> Any:
-        return spatial_maps.draw(self, fit._thinned(40))
+        return spatial_maps.draw(self, {name: value.to(self.x) for name, value in fit._thinned(40).items()})

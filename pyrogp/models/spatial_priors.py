@@ -69,7 +69,7 @@ def sample_parameters(
             coefficients = variation * noise[..., count:] / math.sqrt(extra)
             values[f"{name}_coefficients"] = pyro.deterministic(f"{name}_coefficients", coefficients)
     if spatial.basis is None and "anisotropy" in fields:  # The matrix log-NNGP's coordinates are correlated.
-        concentration = torch.tensor(2.0, dtype=torch.float64)
+        concentration = spatial.x.new_tensor(2.0)
         mixing = pyro.sample("metric_correlation", dist.LKJCholesky(1 + spatial.num_shapes, concentration))
         fields["anisotropy"] = (mixing @ torch.cat([fields["range"][None], fields["anisotropy"]]))[1:]
     for name, noise in fields.items():

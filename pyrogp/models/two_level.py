@@ -7,6 +7,7 @@ from typing import Any
 
 import pyro
 import pyro.distributions as dist
+import torch
 from torch import Tensor
 
 from pyrogp._inputs import ArrayLike, as_count, check_choice
@@ -14,7 +15,7 @@ from pyrogp.distributions import NonstationaryGMRF
 from pyrogp.geometry import Grid
 from pyrogp.models import data, length_scale, schemes
 from pyrogp.models.methods import gibbs_method, run_method
-from pyrogp.models.priors import draw, log_normal
+from pyrogp.models.priors import draw, log_normal, on_device
 from pyrogp.models.two_level_predictor import TwoLevelPredictor
 from pyrogp.results import Fit
 
@@ -47,6 +48,7 @@ class TwoLevelGP:
         priors: Replacements, each a Pyro distribution or a fixed number in the data's units, for ``loc``
             and ``scale`` (the signal's mean and standard deviation), ``noise_scale``, and ``hyper_loc``,
             ``hyper_scale`` and ``hyper_length_scale`` (the same three for the log length scale's process).
+        device: Where to compute; by default, where the data are.
 
     Reference:
         Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary models".
@@ -60,13 +62,14 @@ class TwoLevelGP:
         grid_size: int | None = None,
         pad: float | None = None,
         priors: Mapping[str, Any] | None = None,
+        device: torch.device | str | None = None,
     ) -> None:
         check_choice(hyperprior, "hyperprior", length_scale.HYPERPRIORS)
         if pad is not None and not 0 <= pad < math.inf:
             raise ValueError(f"pad must be zero or positive, but is {pad}.")
         self._hyperprior = None if stationary else hyperprior
         self._grid_size = None if grid_size is None else as_count(grid_size, "grid_size", 4)
-        self._pad = pad
+        self._pad, self._device = pad, data.as_device(device)
         self._priors = data.check_priors(priors, ("loc", "scale", "noise_scale", *length_scale.PRIOR_NAMES))
 
     def fit(
@@ -100,10 +103,8 @@ class TwoLevelGP:
         return run_method(model, predictor, method, seed, options, own)
 
     def _prepare(self, x: ArrayLike, y: ArrayLike) -> tuple[Any, TwoLevelPredictor]:
-        epoch = data.find_epoch(x)
-        inputs = data.read_inputs(x, "x", epoch, dim=1)
-        outputs, rows = data.read_rows(inputs, y)
-        inputs, outputs = inputs[rows, 0], outputs[rows]
+        observed = data.Table.read(x, y, self._device, dim=1).observed()
+        inputs, outputs = observed.pop("x")[:, 0], observed["y"]
         loc, scale = data.location_and_scale(outputs)
         grid = length_scale.padded_grid(inputs, self._grid_size, self._pad)
         priors = {
@@ -113,7 +114,8 @@ class TwoLevelGP:
             **length_scale.default_priors(inputs, grid, self._hyperprior),
             **self._priors,
         }
-        model = functools.partial(two_level_model, grid, inputs, outputs, self._hyperprior, priors)
-        return model, TwoLevelPredictor(
-            inputs, outputs, epoch, grid.shape[0], grid.spacing[0], grid.origin[0]
+        arguments = grid, inputs, outputs, self._hyperprior, on_device(priors, inputs.device)
+        layout: dict[str, Any] = {"size": grid.shape[0], "spacing": grid.spacing[0], "origin": grid.origin[0]}
+        return functools.partial(two_level_model, *arguments), TwoLevelPredictor(
+            x=inputs, **observed, **layout
         )

@@ -1,5 +1,6 @@
 """Predictions and plots of a fitted two-level model."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,40 +11,36 @@ from pyrogp.distributions import NonstationaryGMRF
 from pyrogp.geometry import Grid
 from pyrogp.models import data, mixing
 from pyrogp.models.forecast import Forecast
+from pyrogp.models.observed import ObservedRows
 from pyrogp.results import Fit, Prediction, plots
-from pyrogp.results.predictor import Predictor
 
 _BLOCK = 2**20  # The most (draw, point) pairs to condition at once.
 
 
 @dataclass(frozen=True, eq=False)
-class TwoLevelPredictor(Predictor):
+class TwoLevelPredictor(ObservedRows):
     """The observed rows, sorted, and the grid."""
 
     name = "TwoLevelGP"
-    x: Tensor
-    y: Tensor
-    epoch: str | None
     size: int
     spacing: float
     origin: float
 
     @property
     def grid(self) -> Grid:
-        return Grid(self.size, self.spacing, self.origin)
+        return Grid(self.size, self.spacing, self.origin).to(self.x.device)
 
     def predict(
         self, draws: dict[str, Tensor], num_draws: int, x_new: Any, noise: bool, **given: Any
     ) -> Prediction:
-        data.refuse_covariates(given, self.name)
-        points = data.read_inputs(x_new, "x_new", self.epoch, dim=1).to(self.x.device)
-        repeats = -(-num_draws // len(draws["scale"]))
-        blocks = mixing.in_blocks(draws, _BLOCK // (self.size + len(self.x)), self.x)
-        parts = []
-        for block in blocks:
+        points, parts, repeats = self.read_new(x_new, given), [], -(-num_draws // len(draws["scale"]))
+        for block in self._blocks(draws):
             part = self._signal(block, points[:, 0], repeats)
             parts.append(mixing.with_noise(part, block["noise_scale"][:, None]) if noise else part)
         return mixing.mixture(points, parts, num_draws)
+
+    def _blocks(self, draws: Mapping[str, Tensor]) -> Iterator[dict[str, Tensor]]:
+        return mixing.in_blocks(draws, _BLOCK // (self.size + len(self.x)), self.x)
 
     def _marginal(self, draws: dict[str, Tensor]) -> Any:
         field = NonstationaryGMRF(
@@ -51,9 +48,15 @@ class TwoLevelPredictor(Predictor):
         )
         return field.marginal(draws["noise_scale"][:, None], at=self.x)
 
-    def log_likelihood(self, draws: dict[str, Tensor]) -> Tensor:
-        blocks = mixing.in_blocks(draws, _BLOCK // (self.size + len(self.x)), self.x)
-        return torch.cat([self._marginal(block).log_prob(self.y) for block in blocks])
+    def log_likelihood(self, draws: Mapping[str, Tensor]) -> Tensor:
+        return torch.cat([self._marginal(block).log_prob(self.y) for block in self._blocks(draws)])
+
+    def pointwise(self, draws: Mapping[str, Tensor]) -> Tensor:
+        parts = []
+        for block in self._blocks(draws):
+            signal = self._marginal(block).posterior(self.y).predict(self.x)
+            parts.append(mixing.left_out(self.y, signal.mean, signal.variance, block["noise_scale"][:, None]))
+        return torch.cat(parts)
 
     def _signal(self, draws: dict[str, Tensor], x: Tensor, repeats: int) -> tuple[Tensor, Tensor, Tensor]:
         """For each draw, the signal's mean and variance at x, and ``repeats`` joint samples."""
@@ -85,7 +88,7 @@ class TwoLevelPredictor(Predictor):
         plots.band(top, axis, signal.mean, *signal.interval(0.95), label="signal, with 95% band")
         top.set(ylabel="y")
         top.legend()
-        length_scale = self.grid.interpolate(self._log_length_scale(draws), x).exp()
+        length_scale = self.grid.interpolate(self._log_length_scale(draws).to(x), x).exp()
         plots.band_of_draws(bottom, axis, length_scale, "length scale", "C1")
         bottom.set(xlabel="x", ylabel="length scale" + (" (s)" if self.epoch else ""), yscale="log")
         return figure

@@ -17,6 +17,11 @@ def cholesky(matrix: Tensor) -> Tensor:
         ) from None
 
 
+def upper_cholesky(matrix: Tensor) -> Tensor:
+    """The upper triangular U with U Uᵀ = matrix: the factorisation from the last row up."""
+    return cholesky(matrix.flip(-2, -1)).flip(-2, -1)
+
+
 def semidefinite_root(matrix: Tensor) -> Tensor:
     """A root R with R Rᵀ = matrix, which may be singular, as at a point that is already known."""
     factor, info = torch.linalg.cholesky_ex(matrix)

@@ -36,6 +36,9 @@ def _apply(op: Any, weights: Tensor, x: Tensor, *pattern: Tensor) -> Tensor:
 
 def multiply(weights: Tensor, neighbors: Tensor, x: Tensor) -> Tensor:
     """B x."""
+    if not x.is_cpu:
+        columns = neighbors.to(x.device).long()
+        return (weights * (columns >= 0) * x[..., columns]).sum(-1)
     return _apply(_multiply, weights, x, neighbors)
 
 

@@ -48,6 +48,20 @@ class ReparameterizedModel(Frozen):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return poutine.reparam(self.model, self.config)(*args, **kwargs)  # type: ignore[arg-type]
 
+    @property
+    def _auxiliary_sites(self) -> list[str]:
+        """The sites that are sampled in place of the fields."""
+        return [name + handler.suffix for name, handler in self.config.items()]
+
+    def _state(self) -> dict[str, Any]:
+        """Each field's surrogate, or None if it is whitened, as a checkpoint holds them."""
+        return {name: getattr(handler, "_surrogate", None) for name, handler in self.config.items()}
+
+    @classmethod
+    def _restore(cls, model: Callable[..., Any], state: Mapping[str, Any]) -> "ReparameterizedModel":
+        config = {k: SurrogateReparam._of(Surrogate(*v)) if v else WhitenReparam() for k, v in state.items()}
+        return cls(model, config)
+
 
 def find_fields(model: Callable[[], Any]) -> dict[str, bool]:
     """The latent field sites, and for each whether a surrogate can be tuned for it.
@@ -63,6 +77,11 @@ def find_fields(model: Callable[[], Any]) -> dict[str, bool]:
         for name, site in trace.nodes.items()
         if (field := field_at(site)) is not None and not is_tempered(site)
     }
+
+
+def whitened(model: Callable[[], Any]) -> ReparameterizedModel:
+    """The model with every field whitened."""
+    return ReparameterizedModel(model, {name: WhitenReparam() for name in find_fields(model)})
 
 
 class Pilot:
@@ -112,7 +131,7 @@ class Pilot:
             if warmup.observe(state, statistics.acceptance_rate):
                 warmup.restart(find_step_size(state, potential, warmup.metric, warmup.step_size, rng))
             points.append(state.position)
-        self.num_gradients += potential.count
+        self.num_gradients += potential.history.count
         self._retune([layout.unpack(point) for point in points[1 - 2 * kept :: 2]])
 
 

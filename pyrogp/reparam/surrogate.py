@@ -98,5 +98,7 @@ class SurrogateReparam(FieldReparam):
             torch.broadcast_to(v.to(field._device), broadcast_shapes(v.shape, field.event_shape))
             for v in (precision, shift)
         )
-        noise = _Noise(field, Surrogate(next(spread), next(spread), links))
+        noise = _Noise(
+            field, Surrogate(next(spread), next(spread), links if links is None else links.to(field._device))
+        )
         return noise, noise.to_field, noise.from_field

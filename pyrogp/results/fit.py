@@ -1,7 +1,7 @@
 """The result of inference."""
 
 import functools
-import warnings
+import html
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._engine.density import choose_sites
 from pyrogp._engine.isolation import isolated
 from pyrogp._inputs import ArrayLike, as_count
-from pyrogp.results import diagnostics, plots, storage
+from pyrogp.results import diagnostics, export, plots, signed, storage
 from pyrogp.results.prediction import Prediction
-from pyrogp.results.predictor import Predictor
+from pyrogp.results.predictor import AUXILIARY, Predictor
 
 _MAX_ROWS = 20  # A site with more elements than this gets a single row in the summary.
 _COLUMNS = ["mean", "std", "2.5%", "median", "97.5%", "ess", "r_hat"]
@@ -37,6 +38,8 @@ class Fit:
         self.samples, self.stats = samples, stats
         self.method, self.seed, self.seconds = method, seed, seconds
         self._predictor: Predictor | None = None
+        self._notes: list[str] = []  # What went wrong in the run itself.
+        self._left_out: list[str] = []  # The sites that were not stored.
 
     @property
     def _shape(self) -> torch.Size:
@@ -51,9 +54,9 @@ class Fit:
     def problems(self) -> list[str]:
         """Reasons to doubt the fit, each with what to try. Empty if it has converged."""
         if "converged" not in self.stats:
-            return diagnostics.find_problems(self._diagnostics, self.stats)
+            return self._notes + diagnostics.find_problems(self._diagnostics, self.stats)
         stopped = "The optimiser stopped before it converged. Raise max_steps, or use method='nuts'."
-        return [] if self.stats["converged"].all() else [stopped]
+        return self._notes or ([] if self.stats["converged"].all() else [stopped])
 
     def summary(self, sites: str | Sequence[str] | None = None) -> Any:
         """A pandas table of moments, quantiles, bulk ESS and rank-normalised R-hat.
@@ -68,31 +71,29 @@ class Fit:
         import pandas as pd
 
         rows, signs = {}, self._signs.numpy()
-        for name in self._chosen(sites):
-            if sites is None and self._predictor is not None and name.endswith(("_whitened", "_centered")):
+        for name in choose_sites(sites, list(self.samples)):
+            if sites is None and self._predictor is not None and name.endswith(AUXILIARY):
                 continue
             draws, (r_hat, ess) = self.samples[name].flatten(0, 1).double().numpy(), self._diagnostics[name]
             if sites is None and r_hat.numel() > _MAX_ROWS:
                 label = f"{name}[{', '.join(f':{size}' for size in r_hat.shape)}]"
                 rows[label] = [
-                    *_describe(draws, signs),
+                    *signed.describe(draws, signs),
                     diagnostics.worst(ess, False),
                     diagnostics.worst(r_hat, True),
                 ]
                 continue
             for index in np.ndindex(*r_hat.shape):
                 label = name + (str(list(index)) if index else "")
-                rows[label] = [*_describe(draws[:, *index], signs), float(ess[index]), float(r_hat[index])]
+                rows[label] = [
+                    *signed.describe(draws[:, *index], signs),
+                    float(ess[index]),
+                    float(r_hat[index]),
+                ]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
         if self._predictor is not None and (support := self._predictor.support(self)):
             table["supported"] = pd.Series({name: p >= 0.95 for name, p in support.items()}, dtype="boolean")
         return table
-
-    def _chosen(self, sites: str | Sequence[str] | None) -> list[str]:
-        names = list(self.samples) if sites is None else [sites] if isinstance(sites, str) else list(sites)
-        if unknown := [name for name in names if name not in self.samples]:
-            raise ValueError(f"sites has the unknown names {unknown}; the fit has {list(self.samples)}.")
-        return names
 
     def predict(
         self, x_new: ArrayLike, noise: bool = False, *, num_draws: int = 400, **covariates: ArrayLike
@@ -107,8 +108,10 @@ class Fit:
         """
         if self._predictor is None:
             raise ValueError(
-                "predict needs a fit of one of pyrogp.models. For your own model, pass the draws, "
-                "fit.samples[name].flatten(0, 1), to field.predict, a marginal's posterior or Predictive."
+                "predict needs a fit of one of pyrogp.models that stores all its sites; thinning "
+                "saves memory "
+                "too. For your own model, pass the draws, fit.samples[name].flatten(0, 1), to "
+                "field.predict, a marginal's posterior or Predictive."
             )
         with isolated(self.seed), torch.no_grad():
             draws = self._thinned(as_count(num_draws, "num_draws"))
@@ -159,7 +162,10 @@ class Fit:
         """A matplotlib figure: a ready-made model's own, or else traces and bands of the ``sites``."""
         if self._predictor is not None and sites is None:
             return self._predictor.plot(self)
-        return plots.sites({name: self.samples[name] for name in self._chosen(sites)})
+        return plots.sites(
+            {name: self.samples[name] for name in choose_sites(sites, list(self.samples))},
+            self._signs.numpy(),
+        )
 
     def plot_elbo(self) -> Any:
         """A matplotlib figure of the ELBO at each step of SVI."""
@@ -167,47 +173,59 @@ class Fit:
             raise ValueError(f"plot_elbo needs a fit by method='svi', but this one is by {self.method!r}.")
         return plots.elbo(self.stats["elbo"][0].numpy())
 
-    def to_arviz(self) -> Any:
-        """The draws and statistics as ArviZ's ``InferenceData``, or its ``DataTree`` from ArviZ 1.0."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.x announces 1.0 on import.
-            import arviz
+    def to_arviz(self, log_likelihood: bool | None = None) -> Any:
+        """The draws and statistics as ArviZ's ``InferenceData``, or its ``DataTree`` from ArviZ 1.0.
 
-        groups: dict[str, Any] = {
-            group: {name: value.numpy() for name, value in values.items() if value.shape[:2] == self._shape}
-            for group, values in (("posterior", self.samples), ("sample_stats", self.stats))
-        }
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        Args:
+            log_likelihood: Whether to add a ready-made model's observations ``y`` and their pointwise log
+                likelihoods, as ``arviz.loo`` needs. By default they are added if there are at most ten
+                million.
+        """
+        predictor, count = self._predictor, self._shape.numel()
+        if log_likelihood and (predictor is None or count < 2):
+            raise ValueError("log_likelihood needs posterior draws from one of pyrogp.models.")
+        if log_likelihood is None:
+            log_likelihood = predictor is not None and count > 1 and count * len(predictor.y) <= 10**7
+        pointwise = export.pointwise(predictor, self._thinned(count), self._shape) if log_likelihood else None
+        stats = {name: value for name, value in self.stats.items() if value.shape[:2] == self._shape}
+        return export.to_arviz(self.samples, stats, pointwise)
 
     def save(self, path: storage.PathLike) -> None:
         """Write one ``.npz`` file, atomically, that :func:`pyrogp.load` opens in any later release."""
         content = {name: getattr(self, name) for name in ("samples", "stats", "method", "seed", "seconds")}
-        storage.write(path, "fit", content | {"model": self._predictor and self._predictor.state()})
+        storage.write(
+            path,
+            "fit",
+            content | {"notes": self._notes, "model": self._predictor and self._predictor.state()},
+        )
 
     @classmethod
     def _restore(cls, content: dict[str, Any]) -> "Fit":
-        model = content.pop("model")
+        model, notes = content.pop("model"), content.pop("notes", [])
         fit = cls(**content)
-        fit._predictor = model and Predictor.restore(model)
+        fit._predictor, fit._notes = model and Predictor.restore(model), notes
         return fit
 
-    def __repr__(self) -> str:
-        chains, draws = self._shape
+    @property
+    def _title(self) -> str:
         subject = "Fit" if self._predictor is None else f"{self._predictor.name} fit"
-        title = f"{subject} by {self.method}: {chains} × {draws} draws in {self.seconds:.1f} s"
-        table = self.summary().astype(object).fillna("").to_string(float_format="{:.4g}".format)
-        return "\n".join([title, table, *self.problems])
+        return (
+            f"{subject} by {self.method}: {self._shape[0]} × {self._shape[1]} draws in {self.seconds:.1f} s"
+        )
 
+    def _table(self) -> Any:
+        """The summary as text, without what is undefined."""
+        table = self.summary().dropna(axis=1, how="all").astype(object).fillna("")
+        if self._shape.numel() == 1:
+            table = table.filter(["mean", "supported"]).rename(columns={"mean": "mode"})
+        formats = {"ess": "{:.0f}", "r_hat": "{:.3f}"}
+        return table.apply(
+            lambda c: c.map(lambda v: formats.get(c.name, "{:.4g}").format(v) if type(v) is float else v)
+        )
 
-def _describe(draws: np.ndarray, signs: np.ndarray) -> list[float]:
-    levels = [0.025, 0.5, 0.975]
-    if (signs > 0).all():
-        return [draws.mean(), (draws - draws.flat[0]).std(), *np.quantile(draws, levels)]
-    values, weights = draws.ravel(), np.repeat(signs, draws[0].size) / (signs.sum() * draws[0].size)
-    mean, order = weights @ values, values.argsort()
-    ranks = np.sort(weights[order].cumsum()).searchsorted(levels)  # Sorting makes the signed sums monotone.
-    return [
-        mean,
-        np.sqrt(max(weights @ (values - mean) ** 2, 0)),
-        *values[order[ranks.clip(max=len(order) - 1)]],
-    ]
+    def __repr__(self) -> str:
+        return "\n".join([self._title, self._table().to_string(), *self.problems])
+
+    def _repr_html_(self) -> str:
+        problems = "".join(f"<p>⚠ {html.escape(problem)}</p>" for problem in self.problems)
+        return f"<p><b>{html.escape(self._title)}</b></p>{self._table().to_html()}{problems}"

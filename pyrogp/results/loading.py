@@ -17,6 +17,8 @@ def load(path: storage.PathLike) -> Any:
         ValueError: If the file is damaged, foreign, or from a newer release.
     """
     kind, content = storage.read(path)
+    if kind == "checkpoint":
+        raise ValueError(f"{path} is a checkpoint. Repeat the call that made it, which returns the fit.")
     try:
         return _KINDS[kind]._restore(content)
     except (KeyError, TypeError) as error:

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp.results import signed
+
 
 def figure(
     rows: int, columns: int, size: tuple[float, float] = (9.0, 3.0), **options: Any
@@ -29,9 +31,12 @@ def band(
     ax.plot(x[order], curve, color=color, linewidth=1.2, label=label)
 
 
-def band_of_draws(ax: Any, x: np.ndarray, draws: Tensor, label: str, color: str = "C0") -> None:
+def band_of_draws(
+    ax: Any, x: np.ndarray, draws: Tensor, label: str, color: str = "C0", signs: Any = 1.0
+) -> None:
     """The median and 95% interval of draws (draws, n)."""
-    middle, low, high = torch.from_numpy(np.quantile(draws.cpu().numpy(), [0.5, 0.025, 0.975], axis=0))
+    found = signed.quantiles(draws.cpu().numpy(), np.broadcast_to(signs, len(draws)), [0.5, 0.025, 0.975])
+    middle, low, high = torch.from_numpy(found)
     band(ax, x, middle, low, high, label, color)
 
 
@@ -50,7 +55,7 @@ def surface(ax: Any, x: Tensor, values: Tensor, title: str, **options: Any) -> N
     ax.set_title(title)
 
 
-def sites(samples: Mapping[str, Tensor]) -> Any:
+def sites(samples: Mapping[str, Tensor], signs: np.ndarray) -> Any:
     """A panel for each site: the trace of a scalar, or the band of anything larger."""
     made, axes = figure(len(samples), 1, (9.0, 1.8))
     for ax, (name, draws) in zip(axes, samples.items(), strict=True):
@@ -59,7 +64,7 @@ def sites(samples: Mapping[str, Tensor]) -> Any:
             ax.plot(flat[..., 0].T.numpy(), linewidth=0.5)
             ax.set(xlabel="draw", ylabel=name)
         else:
-            band_of_draws(ax, np.arange(flat.shape[-1]), flat.flatten(0, 1), name)
+            band_of_draws(ax, np.arange(flat.shape[-1]), flat.flatten(0, 1), name, signs=signs)
             ax.set(xlabel="element", ylabel=name)
     return made
 

@@ -2,11 +2,14 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from torch import Tensor
 
 from pyrogp.results.prediction import Prediction
+
+AUXILIARY = ("_whitened", "_centered")  # The endings of a ready-made model's sites that only serve sampling.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -15,7 +18,14 @@ class Predictor(ABC):
 
     A subclass is saved under its ``name``. Its fields are part of the saved format: never rename or remove
     one, and give a new one a default.
+
+    Attributes:
+        y: The observations, without the missing ones.
+        rows: The user's number for each of them. Files of format version 1 have none.
     """
+
+    y: Tensor
+    rows: Tensor | None = dataclasses.field(default=None, kw_only=True)
 
     _by_name: ClassVar[dict[str, type["Predictor"]]] = {}
     name: ClassVar[str]
@@ -35,8 +45,12 @@ class Predictor(ABC):
         """A matplotlib figure of the fitted model."""
 
     @abstractmethod
-    def log_likelihood(self, draws: dict[str, Tensor]) -> Tensor:
-        """The log density of the fitted data under each draw."""
+    def pointwise(self, draws: Mapping[str, Tensor]) -> Tensor:
+        """Each row's log density (draws, rows); with the field integrated out, given the other rows."""
+
+    def log_likelihood(self, draws: Mapping[str, Tensor]) -> Tensor:
+        """The log density of the fitted data under each draw. Replace it where rows are not independent."""
+        return self.pointwise(draws).sum(-1)
 
     def support(self, fit: Any) -> dict[str, float]:
         """For each site that switches a part of the model on, the probability that the part matters."""

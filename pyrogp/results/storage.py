@@ -3,6 +3,8 @@
 The entry ``header`` holds ``{"format": "pyrogp", "version", "written_by", "kind", "content"}``. ``content``
 is a tree of JSON values in which ``{"array": key}`` stands for an entry and ``{"items": {...}}`` for a
 mapping. Nothing is pickled, so loading runs no code.
+
+Version 2 adds a fit's ``notes``, its model's ``names`` and ``rows``, and the kind "checkpoint".
 """
 
 import json
@@ -18,14 +20,14 @@ import torch
 
 from pyrogp._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PathLike = str | os.PathLike[str]
 
 
 def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
-    if isinstance(value, torch.Tensor):
+    if isinstance(value, torch.Tensor | np.ndarray):
         key = key if key not in arrays else f"{key}~{len(arrays)}"
-        arrays[key] = value.detach().cpu().numpy()
+        arrays[key] = value.numpy(force=True) if isinstance(value, torch.Tensor) else value
         return {"array": key}
     if isinstance(value, dict):
         return {"items": {name: _encode(item, f"{key}/{name}", arrays) for name, item in value.items()}}
@@ -42,11 +44,17 @@ def _decode(node: Any, arrays: Any) -> Any:
     return [_decode(item, arrays) for item in node] if isinstance(node, list) else node
 
 
-def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
-    """Write atomically: whatever happens, ``path`` holds either its old contents or all of the new."""
-    target, arrays = Path(path).expanduser().resolve(), dict[str, Any]()
+def resolve(path: PathLike) -> Path:
+    """Where a file is to be written."""
+    target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
+    return target
+
+
+def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+    """Write atomically: whatever happens, ``path`` holds either its old contents or all of the new."""
+    target, arrays = resolve(path), dict[str, Any]()
     header = {"format": "pyrogp", "version": FORMAT_VERSION, "written_by": __version__, "kind": kind}
     text = json.dumps(header | {"content": _encode(content, kind, arrays)})
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")

@@ -13,7 +13,7 @@ from torch import Tensor
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.optimize import ModeSearch
 from pyrogp._engine.start import find_start
-from pyrogp._inputs import ArrayLike, as_count, as_points, as_tensor, check_choice
+from pyrogp._inputs import ArrayLike, as_count, as_points, as_tensor, check_choice, check_memory
 from pyrogp.kernels import RBF, Matern
 from pyrogp.kernels.base import as_kernel
 from pyrogp.sparse.conditional import Conditional, collapsed
@@ -62,6 +62,10 @@ def select_inducing(
     points, count = as_points(x, "x").detach(), as_count(count, "count")
     if len(points) == 0:
         raise ValueError("x is empty, so there is nowhere to put inducing points.")
+    rows = min(len(points), max(_MOST_ROWS, 20 * count))
+    check_memory(
+        6 * rows * min(count, rows), f"Placing {count:,} inducing points", "Use fewer inducing points."
+    )
     points = points[_subset(len(points), max(_MOST_ROWS, 10 * count), seed)]
     if len(distinct := points.unique(dim=0)) <= count:
         return distinct

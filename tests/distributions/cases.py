@@ -88,7 +88,7 @@ class Varying(Neighbors):
 
     def kernel(self, length_scale, scale, x=None):
         length_scale, scale = (torch.as_tensor(value)[..., None] for value in (length_scale, scale))
-        wave = torch.sin((self.x if x is None else x)[:, 0]).to(scale.dtype)
+        wave = torch.sin((self.x if x is None else x)[:, 0]).to(scale)
         return Nonstationary(Matern(1.5), length_scale.log() + wave, scale * (2 + wave))
 
     def at_new(self, length_scale, scale):
@@ -109,8 +109,10 @@ class Elliptic(Varying):
 
     def kernel(self, length_scale, scale, x=None):
         x, scale = self.x if x is None else x, torch.as_tensor(scale)[..., None]
-        size = 2 * torch.as_tensor(length_scale).log()[..., None, None, None] * torch.eye(2)
-        log_metric, wave = (value.to(scale.dtype) for value in (size + self.shape(x), x[:, 0].sin()))
+        size = 2 * torch.as_tensor(length_scale).log()[..., None, None, None] * torch.eye(2).to(scale.device)
+        log_metric, wave = (
+            value.to(scale) for value in (size + self.shape(x).to(size.device), x[:, 0].sin())
+        )
         return Nonstationary.elliptic(Matern(1.5), log_metric, scale * (2 + wave))
 
     def metrics(self, x, length_scale):
@@ -162,7 +164,7 @@ class Ornstein(OnLine):
 class GMRF(OnLine):
     def log_length_scale(self, length_scale):
         length_scale = torch.as_tensor(length_scale)
-        return length_scale.log()[..., None] + torch.sin(3 * self.points).to(length_scale.dtype)
+        return length_scale.log()[..., None] + torch.sin(3 * self.points).to(length_scale)
 
     def field(self, length_scale, scale, loc=0.0):
         return NonstationaryGMRF(self.grid, self.log_length_scale(length_scale), scale, loc=loc)
@@ -208,7 +210,7 @@ class OnPlane(Case):
         ]
 
     def lines(self, length_scale, scale):
-        one = torch.ones((), dtype=torch.as_tensor(scale).dtype)
+        one = torch.as_tensor(scale).new_ones(())
         return [self.first.field(length_scale, scale), self.second.field(length_scale, one)]
 
     def matrices(self, length_scale, scale):

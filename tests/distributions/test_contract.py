@@ -58,7 +58,7 @@ def members(case, length_scale, scale, loc, noise_scale, value, noise):
         "marginal": marginal.log_prob(value),
         "posterior mean": posterior.mean,
         "posterior variance": posterior.variance,
-        "posterior draw": posterior.color(torch.ones(posterior.noise_shape, dtype=value.dtype)),
+        "posterior draw": posterior.color(value.new_ones(posterior.noise_shape)),
     }
     if "density" not in case.lacks:
         results |= {"log_prob": field.log_prob(value), "whiten": field.whiten(value)}

@@ -148,7 +148,7 @@ def test_poisson_spreads_are_near_those_of_nuts(kind):
         f = pyro.sample("f", case.field(pyro.sample("length_scale", dist.LogNormal(0.0, 0.5)), 1.0, 1.0))
         pyro.sample("y", dist.Poisson(f.exp()).to_event(1), obs=y)
 
-    variational.train(model, guide := AutoField(model), 4000, 0.05, progress_bar=False)
+    variational.Training(model, guide := AutoField(model), 0.05).run(4000)
     exact = pyrogp.sample(model, num_chains=2, num_samples=1000, seed=0, progress_bar=False).samples["f"]
     ratio = variational.draw(guide, 2000)["f"].std((0, 1)) / exact.std((0, 1))
     assert ((ratio - 1).abs() < 0.15).double().mean() >= 0.9

@@ -4,6 +4,6 @@
 the same memory, and ``codegen`` turns the small ones into C. ``TracedFunction`` ties them together.
 """
 
-from pyrogp._engine.tracing.function import TracedFunction, warn_eager
+from pyrogp._engine.tracing.function import COMPILE_AFTER, History, TracedFunction, warn_eager
 
-__all__ = ["TracedFunction", "warn_eager"]
+__all__ = ["COMPILE_AFTER", "History", "TracedFunction", "warn_eager"]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -26,6 +27,18 @@ def warn_eager(problem: str) -> None:
     )
 
 
+@dataclass
+class History:
+    """How far a function has come.
+
+    Modes round differently, so a resumed run must switch at the same calls.
+    """
+
+    count: int = 0
+    next_check: int = 64
+    mode: str = "traced"
+
+
 class TracedFunction:
     """Evaluates ``function``, from a float64 CPU vector to another, at the contents of ``point``.
 
@@ -37,6 +50,7 @@ class TracedFunction:
         start: A point at which the function is well behaved.
         on_problem: Told why, if the function turns out not to be traceable.
         context: Further arguments, which change only by ``set_context``. Work on those alone is kept.
+        history: That of an earlier trace of the function, to go on from.
 
     Attributes:
         point: Write the argument here, then call the object. The result is valid until the next call.
@@ -49,16 +63,16 @@ class TracedFunction:
         start: np.ndarray,
         on_problem: Callable[[str], None] | None = None,
         context: Sequence[np.ndarray] = (),
+        history: History | None = None,
     ) -> None:
         self._function, self._on_problem = function, on_problem
         self._input = torch.tensor(start, dtype=torch.float64, device="cpu")
         self.point = self._input.numpy()
-        self.mode, self.count = "eager", 0
+        self.mode, self.history = "eager", history or History()
         self._context = [torch.tensor(part, dtype=torch.float64, device="cpu") for part in context]
         self._views, self._stale = [part.numpy() for part in self._context], _EVERYTHING
         self._calls: list[Call] = []
         self._steps: dict[int, list[Step]] = {}
-        self._next_check = 64
         try:
             self._calls, output = record(function, self._input, *self._context)
         except Untraceable as problem:
@@ -73,9 +87,12 @@ class TracedFunction:
         rng = np.random.default_rng(0)
         self.point += 0.1 * rng.standard_normal(len(start))
         self.set_context([part * rng.uniform(0.9, 1.1, len(part)) for part in context])
+        planned = self.history.next_check
         self._check()
+        self.history.next_check = planned if self.history.count else self.history.next_check
         self.point[:] = start
         self.set_context(context)
+        self._enter(self.history.mode)
 
     def set_context(self, context: Sequence[np.ndarray]) -> None:
         for k, (view, part) in enumerate(zip(self._views, context, strict=True), 1):
@@ -83,21 +100,34 @@ class TracedFunction:
                 view[:], self._stale = part, self._stale | 1 << k
 
     def __call__(self) -> np.ndarray:
-        self.count += 1
+        history = self.history
+        history.count += 1
+        if self.mode != history.mode:
+            self._enter(history.mode)
         if self.mode == "eager":
             return self._eager()
-        if self.count == COMPILE_AFTER:
+        if history.count == COMPILE_AFTER:
             self.compile()
-        elif self.count >= self._next_check:
-            self._next_check *= 4
+        elif history.count >= history.next_check:
+            history.next_check *= 4
             self._check()
         return self._eager() if self.mode == "eager" else self._replay()
 
     def compile(self) -> None:
         """Compile now, if there is a trace and a compiler."""
-        if self.mode == "traced" and (steps := compile_steps(self._stages, self._plain)) is not None:
-            self.mode, self._steps, self._stale = "compiled", steps, _EVERYTHING
+        self._enter("compiled")
+        if self.mode == "compiled":
             self._check()
+
+    def _enter(self, mode: str) -> None:
+        """Change to a mode, if it can be reached."""
+        if mode == "eager":
+            self.mode, self._calls, self._stages, self._steps, self._plain = mode, [], {}, {}, {}
+        elif self.mode not in (mode, "eager"):
+            steps = compile_steps(self._stages, self._plain) if mode == "compiled" else self._plain
+            if steps is not None:
+                self.mode, self._steps, self._stale = mode, steps, _EVERYTHING
+        self.history.mode = self.mode
 
     def _eager(self) -> np.ndarray:
         return self._function(self._input.clone(), *(part.clone() for part in self._context)).detach().numpy()
@@ -116,18 +146,19 @@ class TracedFunction:
     def _check(self) -> None:
         expected = self._eager().copy()
         if not np.isfinite(expected).all() or np.abs(expected).max(initial=0) > 1e12:
-            self._next_check = min(self._next_check, self.count + 16)  # Rounding rules here; try again soon.
+            history = self.history  # Rounding rules here; try again soon.
+            history.next_check = min(history.next_check, history.count + 16)
             return
         slack = self._tolerance * (np.abs(expected) + np.abs(expected[1:]).sum() / max(len(expected), 1))
         if (np.abs(self._replay() - expected) <= slack).all():
             return
         if self.mode == "compiled":  # An ill-conditioned function magnifies C's different rounding.
-            self.mode, self._steps, self._stale = "traced", self._plain, _EVERYTHING
+            self._enter("traced")
             self._check()
         else:
             self._give_up("its result changes in ways that its tensor operations do not explain")
 
     def _give_up(self, problem: str) -> None:
-        self.mode, self._calls, self._stages, self._steps, self._plain = "eager", [], {}, {}, {}
+        self._enter("eager")
         if problem and self._on_problem is not None:
             self._on_problem(problem)

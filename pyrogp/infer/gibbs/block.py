@@ -94,6 +94,7 @@ class Step:
 
     #: The form in which the step sees its own sites: None, "whitened" or "surrogate".
     _view: str | None = None
+    _resumed: tuple[str, ...] = ("_time",)
 
     def setup(self, model: Model, sites: Sequence[str], views: Mapping[str, str], warmup_steps: int) -> None:
         """``views`` are those of other sites, which a strategy holds fixed."""
@@ -101,6 +102,10 @@ class Step:
             check_gaussian(model, name, self, field=self._view == "surrogate")
         self.block = Block(model, sites, {**views, **{name: self._view for name in sites if self._view}})
         self._warmup_steps, self._time = warmup_steps, 0
+
+    @property
+    def _name_in_full(self) -> str:
+        return type(self).__name__ + (f" {self._view}" if self._view else "")
 
     @property
     def adapting(self) -> bool:
@@ -126,6 +131,7 @@ class TunedStep(Step):
     step_size: float
     _target: float
     _largest = 1e6
+    _resumed: tuple[str, ...] = ("step_size",)
 
     def accepts(self, log_ratio: float, rng: np.random.Generator) -> tuple[bool, float]:
         acceptance = math.exp(min(log_ratio, 0.0)) if not math.isnan(log_ratio) else 0.0

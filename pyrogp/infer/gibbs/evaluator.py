@@ -13,7 +13,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyrogp._engine.density import Layout, Params, Potential
-from pyrogp._engine.tracing import TracedFunction, warn_eager
+from pyrogp._engine.tracing import History, TracedFunction, warn_eager
 from pyrogp._inputs import ParameterError
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.transport import Surrogate
@@ -32,10 +32,13 @@ def unwrap(fn: Any) -> Any:
 class Model:
     """A model that takes no arguments, with its latent sites' shapes, transforms and a first trace."""
 
+    _resumed = ("auxiliary", "histories")
+
     def __init__(self, function: Callable[[], Any], transforms: Mapping[str, Any], params: Params) -> None:
         self.function, self.transforms, self.layout = function, transforms, Layout(params)
         self.warned: set[str] = set()
         self.auxiliary: State = {}
+        self.histories: dict[str, History] = {}  # Of the evaluators, which are built on first use.
         self.handler: Any = None
         self.prototype = self.trace(self.state_of(params))
 
@@ -170,7 +173,11 @@ class Evaluator:
     def _trace(self, state: State) -> None:
         self._handler = self._model.handler
         context = [state[name] for name in self._fixed]
-        self._traced = TracedFunction(self._function, self.pack(state), self._warn, context)
+        form = [*self.layout.sites], self._views, self._from_noise, self._gradient, sum(map(len, context))
+        history = self._model.histories.setdefault(
+            f"{form} {getattr(self._extract, '__qualname__', '')}", History()
+        )
+        self._traced = TracedFunction(self._function, self.pack(state), self._warn, context, history)
         self.point = self._traced.point
 
     def _warn(self, problem: str) -> None:

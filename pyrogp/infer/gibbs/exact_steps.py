@@ -103,6 +103,8 @@ class LengthScaleSweep(_OneSite):
         Algorithm 1 of Monterrubio-Gómez et al.
     """
 
+    _resumed = ("_sizes",)
+
     def __init__(self, signal: str) -> None:
         self._signal = signal
 

@@ -70,6 +70,8 @@ class NUTSStep(Step):
     The mass matrix is diagonal, or with ``full_mass`` the Hessian, which costs a gradient for each number.
     """
 
+    _resumed = ("_warmup", "_hessian")
+
     def __init__(
         self, max_tree_depth: int = 8, target_accept_prob: float = 0.8, full_mass: bool = False
     ) -> None:

@@ -39,6 +39,8 @@ class Gibbs(MCMCKernel):
         ``Gibbs(model, [("f", HMCStep("prior")), *interweave("length_scale", RandomWalk(), "f")])``
     """
 
+    _resumed: tuple[str, ...] = ("_time", "_total", "_rng", "_steps", "_model")
+
     def __init__(
         self,
         model: Callable[..., Any],
@@ -73,6 +75,12 @@ class Gibbs(MCMCKernel):
     @initial_params.setter
     def initial_params(self, params: Params | None) -> None:
         self._initial_params = params
+
+    @property
+    def _settings(self) -> str:
+        """What a checkpoint must agree on."""
+        blocks = ", ".join(f"{sites}: {step._name_in_full}" for sites, step in self.blocks)
+        return f"{type(self).__name__}({blocks})"
 
     def _check_sites(self, model: Model) -> None:
         latent = list(model.transforms)

@@ -13,6 +13,8 @@ _LARGEST_COVARIANCE = 64
 class RandomWalk(TunedStep):
     """Metropolis in unconstrained space. Warm-up tunes its size, and for up to 64 numbers its covariance."""
 
+    _resumed: tuple[str, ...] = ("_root", "_history")
+
     def __init__(self, step_size: float = 0.1) -> None:
         self.step_size = as_step_size(step_size)
 

@@ -26,6 +26,7 @@ class Whitened(Step):
     """Take a step with the noise of some Gaussian sites held fixed, so that they move along (AA)."""
 
     _held = "whitened"
+    _resumed: tuple[str, ...] = ("_step",)
 
     def __init__(self, step: Step, *fields: str) -> None:
         if not isinstance(step, Step) or not fields:
@@ -33,6 +34,10 @@ class Whitened(Step):
                 f"{type(self).__name__} takes a step and then site names, as in (RandomWalk(), 'f')."
             )
         self._step, self._fields = step, fields
+
+    @property
+    def _name_in_full(self) -> str:
+        return f"{type(self).__name__}({self._step._name_in_full}, {', '.join(self._fields)})"
 
     def setup(self, model: Model, sites: Sequence[str], views: Mapping[str, str], warmup_steps: int) -> None:
         for name in self._fields:
@@ -51,6 +56,7 @@ class SurrogateData(Whitened):
     """
 
     _held = "surrogate data"
+    _resumed = ("_precisions",)
 
     def setup(self, model: Model, *args: Any) -> None:
         super().setup(model, *args)
@@ -71,6 +77,8 @@ class SurrogateData(Whitened):
 
 class JointLaplace(RandomWalk):
     """Propose hyperparameters by a random walk and a field from its Laplace approximation, together (KHR)."""
+
+    _resumed = ("_known", "_agreement", "_target")
 
     def __init__(self, field: str, step_size: float = 0.1) -> None:
         super().__init__(step_size)

@@ -1,8 +1,5 @@
 import os
 import random
-import subprocess
-import sys
-import textwrap
 
 import numpy as np
 import pyro
@@ -16,6 +13,7 @@ from pyrogp._fitting import maximize
 from pyrogp.reparam import WhitenReparam
 from tests.infer.test_nuts import Y, conjugate_model, exact_field
 from tests.monte_carlo import assert_moments
+from tests.scripts import run_script
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
 SHORT = {"num_samples": 20, "warmup_steps": 20, "num_chains": 2, "progress_bar": False}
@@ -131,21 +129,14 @@ def test_bad_options(options, message):
         pyrogp.sample(conjugate_model, Y, **SHORT | options)
 
 
-def run_script(text):
-    done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(text)], capture_output=True, text=True, timeout=240
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
 def test_stock_parallel_chains_work_twice_after_the_loops_have_run():
     output = run_script("""
         import pyro, torch, pyrogp
         from tests.distributions.cases import CASES
         from tests.distributions.test_contract import hierarchical_model
 
-        torch.set_default_dtype(torch.float64)
+        torch.set_default_dtype(torch.float64), torch.set_num_threads(2)
+        torch.multiprocessing.cpu_count = lambda: 3  # Pyro keeps one core back, and would not fork on two.
         def model(cases):
             for k, case in enumerate(cases):
                 with pyro.contrib.autoname.scope(prefix=str(k)):
@@ -163,7 +154,7 @@ def test_stock_parallel_chains_work_twice_after_the_loops_have_run():
 
 
 def test_heavy_dependencies_load_on_first_use():
-    heavy = {"numba", "arviz", "matplotlib", "gpytorch", "pandas"}
+    heavy = {"numba", "arviz", "matplotlib", "gpytorch", "pandas", "cloudpickle"}
     assert run_script(f"import sys, pyrogp; print(sorted({heavy} & set(sys.modules)))").strip() == "[]"
 
 

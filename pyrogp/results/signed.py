@@ -1,0 +1,25 @@
+"""Summaries of draws that each have a weight of +1 or -1, as the pseudo-marginal sampler's do."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def quantiles(draws: np.ndarray, signs: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """Quantiles (levels, columns) of draws (draws, columns)."""
+    if (signs > 0).all():
+        return np.quantile(draws, levels, axis=0)
+    order = draws.argsort(0)
+    below = signs[order].cumsum(0) / signs.sum()  # Counting rearranges these sums into a monotone function.
+    ranks = np.stack([(below < level).sum(0) for level in levels]).clip(max=len(draws) - 1)
+    return np.take_along_axis(np.take_along_axis(draws, order, 0), ranks, 0)
+
+
+def describe(draws: np.ndarray, signs: np.ndarray) -> list[float]:
+    """The mean, standard deviation, and 2.5%, 50% and 97.5% points of draws (draws, ...), all elements
+    pooled.
+    """
+    values, signs = draws.ravel(), np.repeat(signs, draws[0].size)
+    mean = values[0] + np.average(values - values[0], weights=signs)
+    variance = np.average((values - mean) ** 2, weights=signs)
+    return [mean, np.sqrt(max(variance, 0)), *quantiles(values[:, None], signs, [0.025, 0.5, 0.975])[:, 0]]
