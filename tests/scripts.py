@@ -15,7 +15,7 @@ def start(text, *args, python=(sys.executable,), **options):
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
 
 
-def finish(process, timeout=400):
+def finish(process, timeout=200):
     """What it printed."""
     try:
         output, errors = process.communicate(timeout=timeout)

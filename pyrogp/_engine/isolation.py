@@ -1,7 +1,10 @@
 """Running inference without touching the caller's global state."""
 
 import contextlib
+import os
 import secrets
+import sys
+import traceback
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +13,22 @@ import pyro
 import torch
 
 from pyrogp._inputs import as_count
+
+
+def _after_fork() -> None:
+    """Keep the workers of stock ``MCMC(num_chains=2)`` to one thread. No other process is touched.
+
+    OpenMP's threads do not survive a fork, and PyTorch would wait for them in its next factorisation.
+    """
+    if any(
+        frame.f_globals.get("__name__") == "pyro.infer.mcmc.api"
+        for frame, _ in traceback.walk_stack(sys._getframe())
+    ):
+        torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def resolve_seed(seed: int | None) -> int:

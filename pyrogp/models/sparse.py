@@ -1,5 +1,6 @@
 """A Gaussian process through inducing points, for many rows or many inputs."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -11,8 +12,10 @@ from pyro.infer.autoguide import init_to_median, init_to_value
 from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor
 
+from pyrogp._engine.density import SiteValues
 from pyrogp._engine.isolation import isolated
-from pyrogp._engine.start import init_near_center
+from pyrogp._engine.optimize import ModeSearch
+from pyrogp._engine.start import find_start, init_near_center
 from pyrogp._inputs import ArrayLike, as_count, as_points, check_choice
 from pyrogp._likelihoods import LIKELIHOODS
 from pyrogp.infer import PseudoMarginal
@@ -23,12 +26,12 @@ from pyrogp.models.priors import draw, log_normal, on_device, standard
 from pyrogp.models.sparse_predictor import SparsePredictor
 from pyrogp.ops import dense
 from pyrogp.results import Fit
-from pyrogp.sparse import TwoLevel, optimize_inducing, select_inducing
+from pyrogp.sparse import optimize_inducing, select_inducing
 from pyrogp.sparse.conditional import collapsed
 from pyrogp.sparse.surrogate import InducingSurrogate
 
 _UPPER = ("hyper_scale", "hyper_length_scale")
-_BATCH = 1024
+_BATCH, _START_ROWS, _START_STEPS = 1024, 10_000, 100
 
 
 def _parameters(sparse: SparsePredictor, priors: Mapping[str, Any]) -> dict[str, Tensor]:
@@ -42,8 +45,7 @@ def _parameters(sparse: SparsePredictor, priors: Mapping[str, Any]) -> dict[str,
 def sparse_model(sparse: SparsePredictor, priors: Mapping[str, Any], surrogate: InducingSurrogate) -> None:
     """Hensman et al.'s optimal variational posterior, with inducing values sampled around the data."""
     process = sparse.process(values := _parameters(sparse, priors))
-    lower = process.lower if isinstance(process, TwoLevel) else process
-    lower.values = surrogate.sample("inducing", lower)
+    surrogate.place("inducing", process, standard("inducing_whitened", surrogate.pull.shape, sparse.y))
     pyro.sample("y", sparse.expected(process(sparse.x), values).to_event(1), obs=sparse.y)
 
 
@@ -58,16 +60,37 @@ def collapsed_model(sparse: SparsePredictor, priors: Mapping[str, Any]) -> None:
 
 
 def minibatch_model(
-    sparse: SparsePredictor, priors: Mapping[str, Any], layer: Any, size: int, distributed: bool = False
+    sparse: SparsePredictor,
+    priors: Mapping[str, Any],
+    surrogate: InducingSurrogate,
+    layer: Any,
+    size: int,
+    distributed: bool,
 ) -> None:
     """The same for SVI, in time and memory that do not depend on the number of rows."""
     values, count = _parameters(sparse, priors), len(sparse.y)
     if sparse.nonstationary:
-        process = sparse.process(values | {"inducing": layer.values()}, order=3)
+        surrogate.place("inducing", process := sparse.process(values, order=3), layer.values())
     else:
         process = layer.model(factorizing.kernel_of(sparse.nu, values), values["loc"])
     with pyro.plate("rows", count, subsample=minibatch(count, size, distributed).to(sparse.x.device)) as rows:
         pyro.sample("y", sparse.expected(process(sparse.x[rows]), values), obs=sparse.y[rows])
+
+
+def _two_level_start(
+    sparse: SparsePredictor, priors: Mapping[str, Any], start: dict[str, Tensor]
+) -> dict[str, Tensor]:
+    """Climb the collapsed bound. With the lower level's values free, the length scales would hardly move."""
+    rows = slice(None, None, -(-len(sparse.y) // _START_ROWS))
+    some = dataclasses.replace(sparse, x=sparse.x[rows], y=sparse.y[rows], order=min(sparse.order, 2))
+    model = functools.partial(collapsed_model, some, priors)
+    with isolated(0):
+        found = find_start(model, 1, init_to_value(values=start, fallback=init_to_median), candidates=1)
+        (search := ModeSearch(found)).climb(_START_STEPS)
+        _, values = SiteValues(model, found.transforms, found.layout).conditioned(
+            torch.tensor(search.position)
+        )
+    return {name: value for name, value in values.items() if name != "inducing_whitened"}
 
 
 class SparseGP:
@@ -135,11 +158,9 @@ class SparseGP:
         sparse, priors, surrogate, start = self._prepare(x, y)
         strategy, own = init_to_value(values=start, fallback=init_near_center), dict[str, Any]()
         if method == "svi":
-            size, layer = (
-                as_count(options.pop("batch_size", _BATCH), "batch_size"),
-                sparse.layer(surrogate if "noise_scale" in start else None),
-            )
-            arguments = sparse, priors, layer, size, options.get("distributed", False)
+            size = as_count(options.pop("batch_size", _BATCH), "batch_size")
+            layer = sparse.layer(surrogate if "noise_scale" in start else None)
+            arguments = sparse, priors, surrogate, layer, size, options.get("distributed", False)
             model = functools.partial(minibatch_model, *arguments)
             options = {"learning_rate": 0.02} | options
         elif (method, sparse.likelihood) == ("nuts", "gaussian"):
@@ -182,6 +203,8 @@ class SparseGP:
             points = as_points(self._inducing, "inducing", rows["x"].shape[1]).detach().to(rows["x"])
         sparse = SparsePredictor(**rows, points=points, **self._settings)
         start |= {"loc_whitened": points.new_zeros(()), "hyper_inducing": points.new_zeros(len(points))}
+        if sparse.nonstationary and "noise_scale" in start:
+            start = _two_level_start(sparse, priors, start)
         with isolated(0), InitMessenger(init_to_value(values=start, fallback=init_to_median)):
             typical = _parameters(sparse, priors)
         return sparse, priors, sparse.surrogate(typical), start

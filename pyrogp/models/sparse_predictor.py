@@ -66,14 +66,18 @@ class SparsePredictor(ObservedRows):
         return torch.stack([slope, curvature.clamp(min=0)])
 
     def surrogate(self, values: Values) -> InducingSurrogate:
-        """What the rows say of the inducing values, under a stationary kernel with these parameters."""
-        process = Conditional(self.points, factorizing.kernel_of(self.nu, values), None, values["loc"])
-        return InducingSurrogate.at_mode(process, self.x, self.y, functools.partial(self._slopes, values))
+        """What the rows say of the inducing values, under these parameters."""
+        slopes = functools.partial(self._slopes, values)
+        return InducingSurrogate.at_mode(self.process(values), self.x, self.y, slopes)
 
     def layer(self, surrogate: InducingSurrogate | None) -> Any:
-        """A layer for SVI, which starts at the surrogate's posterior, or else at the prior."""
-        layer = pyrogp.sparse.SparseLayer(self.points, name="inducing", learn_locations=False)
-        if surrogate is not None:
+        """A layer for SVI, which starts at the surrogate's posterior.
+
+        With two levels it is that one's noise.
+        """
+        name = "inducing_whitened" if self.nonstationary else "inducing"
+        layer = pyrogp.sparse.SparseLayer(self.points, name=name, learn_locations=False)
+        if surrogate is not None and not self.nonstationary:
             variational = layer.variational_strategy._variational_distribution
             identity = torch.eye(len(self.points)).to(self.points)
             root = torch.linalg.solve_triangular(

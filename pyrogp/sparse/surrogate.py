@@ -9,12 +9,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import pyro
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from pyrogp.ops import dense
-from pyrogp.sparse.conditional import Conditional
+from pyrogp.sparse.conditional import Conditional, Mixtures, TwoLevel
 
 _MOST_ROWS, _NEWTON_STEPS = 20_000, 30
 
@@ -31,11 +30,14 @@ class InducingSurrogate(NamedTuple):
 
     @classmethod
     def at_mode(
-        cls, process: Conditional, x: Tensor, y: Tensor, slopes: Callable[[Tensor, Tensor], Tensor]
+        cls, whole: Conditional | TwoLevel, x: Tensor, y: Tensor, slopes: Callable[[Tensor, Tensor], Tensor]
     ) -> "InducingSurrogate":
         """By Newton's method. ``slopes(y, f)`` gives each row's slope and curvature."""
         rows = slice(None, None, -(-len(y) // _MOST_ROWS))
-        loadings = torch.linalg.solve_triangular(process._factor, process(x[rows])._cross, upper=False)
+        normals = whole(x[rows])
+        normals = normals.given(normals.upper.mean) if isinstance(normals, Mixtures) else normals
+        process = normals._conditional
+        loadings = torch.linalg.solve_triangular(process._factor, normals._cross, upper=False)
         f, weight = torch.zeros_like(y[rows]), len(y) / len(y[rows])
         for _ in range(_NEWTON_STEPS):
             slope, curvature = weight * slopes(y[rows], process.loc + f)
@@ -50,7 +52,7 @@ class InducingSurrogate(NamedTuple):
             f = f + step / (bend.max() / 2).clamp(min=1)
         return cls(gram, pull, process._factor, process.loc)
 
-    def given(self, process: Conditional) -> tuple[Tensor, Tensor]:
+    def _given(self, process: Conditional) -> tuple[Tensor, Tensor]:
         """The mean of that process's whitened values, and the upper factor U of their precision U Uᵀ."""
         carry = torch.linalg.solve_triangular(self.factor, process._factor, upper=False)
         shift = dense.solve(self.factor, (process.loc - self.loc).expand(len(carry)))
@@ -59,10 +61,12 @@ class InducingSurrogate(NamedTuple):
         pull = dense.solve(upper, carry.T @ (self.pull - self.gram @ shift), upper=True)
         return dense.solve(upper.T, pull), upper
 
-    def sample(self, name: str, process: Conditional) -> Tensor:
-        """The site ``name``, which has a standard normal prior, through the site ``<name>_whitened``."""
-        mean, upper = self.given(process)
-        noise = pyro.sample(f"{name}_whitened", dist.Normal(torch.zeros_like(mean), 1.0).to_event(1))
-        values = pyro.deterministic(name, mean + dense.solve(upper.T, noise))
+    def place(self, name: str, whole: Conditional | TwoLevel, noise: Tensor) -> None:
+        """Give a process its values, as the site ``name``, from a standard normal site's ``noise``.
+
+        The values, and not the noise, then have the standard normal prior.
+        """
+        process = whole.lower if isinstance(whole, TwoLevel) else whole
+        mean, upper = self._given(process)
+        values = process.values = pyro.deterministic(name, mean + dense.solve(upper.T, noise))
         pyro.factor(f"{name}_prior", 0.5 * (noise @ noise - values @ values) - dense.log_diagonal(upper))
-        return values

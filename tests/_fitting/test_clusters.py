@@ -63,7 +63,7 @@ def test_dask_survives_a_killed_worker(monkeypatch, tmp_path):
     from distributed import Client, LocalCluster
 
     monkeypatch.setenv("PYTHONPATH", str(scripts.ROOT)), monkeypatch.setattr(workers, "SPELL", 0.0)
-    options = SHORT | {"num_chains": 3, "num_samples": 300, "thinning": 100}
+    options = SHORT | {"num_chains": 3, "num_samples": 300, "thinning": 30}
     run = functools.partial(pyrogp.sample, model, Y, seed=0, **options)
     cluster = LocalCluster(n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client:
@@ -83,7 +83,7 @@ def test_dask_survives_a_killed_worker(monkeypatch, tmp_path):
 
 
 def gradient(optimizer, rows):
-    """One step of plain gradient descent at the rate 1 moves each parameter by its gradient."""
+    """The parameters after plain gradient descent. The length scale has no gradient until the second step."""
     x, y = torch.tensor(X), torch.tensor(Y)
     layer = pyrogp.sparse.SparseLayer(x[::4], name="layer")
 
@@ -93,7 +93,8 @@ def gradient(optimizer, rows):
         with pyro.plate("rows", len(x), subsample=rows):
             pyro.sample("y", pyrogp.sparse.ExpectedPoisson(process(x[rows])), obs=y[rows])
 
-    pyro.infer.SVI(regression, layer.guide, optimizer, pyro.infer.Trace_ELBO()).step()
+    svi = pyro.infer.SVI(regression, layer.guide, optimizer, pyro.infer.Trace_ELBO())
+    svi.step(), svi.step()
     return {name: value.detach().clone() for name, value in pyro.get_param_store().items()}
 
 
@@ -105,7 +106,7 @@ def fits(**options):
 def on_a_rank(folder):
     torch.set_default_dtype(torch.float64), torch.distributed.init_process_group("gloo")
     rank = torch.distributed.get_rank()
-    optimizer = pyrogp.infer.DataParallel(pyro.optim.SGD({"lr": 1.0}))
+    optimizer = pyrogp.infer.DataParallel(pyro.optim.SGD({"lr": 0.01}))
     torch.save((gradient(optimizer, torch.arange(8)[rank::2]), fits(distributed=True)), f"{folder}/{rank}.pt")
     torch.distributed.destroy_process_group()
 
@@ -126,7 +127,7 @@ def test_two_gloo_ranks_give_the_single_process_gradient(tmp_path):
     scripts.finish(
         subprocess.Popen([*torchrun, tmp_path / "train.py"], env=env, stderr=subprocess.PIPE, text=True)
     )
-    expected = gradient(pyro.optim.SGD({"lr": 1.0}), torch.arange(8)), fits()
+    expected = gradient(pyro.optim.SGD({"lr": 0.01}), torch.arange(8)), fits()
     assert expected[0]["length_scale"] != 2
     for rank in range(2):
         torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), expected, rtol=1e-7, atol=1e-9)
