@@ -129,7 +129,9 @@ def plot_scaling(table):
         style = f"C{int(sampler == 'Stan')}o{'--' if whitened else '-'}"
         ax.loglog(line.index.get_level_values("n"), line, style, markersize=3, label=f"{sampler}, {form}")
         ax.set_title(f"{kind}, noise {noise:g}")
-    axes[0, 0].legend(fontsize=8), figure.supxlabel("n"), figure.supylabel("ESS a second")
+    axes[0, 0].legend(fontsize=8)
+    figure.supxlabel("n")
+    figure.supylabel("ESS a second")
     Path("out").mkdir(exist_ok=True)
     figure.savefig("out/scaling.png", dpi=80)
 

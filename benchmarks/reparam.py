@@ -48,10 +48,8 @@ def field_model(build, likelihood, y):
 
 def run(model, form, sites, seed=0, **settings):
     """Every gradient and second counts: the pilot's, and warm-up's at the rate of sampling."""
-    settings, began = (
-        {"warmup_steps": 300, "num_samples": 700, "num_chains": 2} | settings,
-        time.perf_counter(),
-    )
+    settings = {"warmup_steps": 300, "num_samples": 700, "num_chains": 2} | settings
+    began = time.perf_counter()
     model = auto_reparam(model, seed=seed) if form == "automatic" else model
     fit = pyrogp.sample(
         model, reparam="whiten" if form == "whitened" else None, seed=seed, progress_bar=False, **settings
@@ -70,7 +68,8 @@ def row_of(samples, sites, seconds, gradients, divergences):
 
 
 def at_noise_level(name, noise):
-    torch.manual_seed(0), torch.set_num_threads(1)
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
     likelihood, build = functools.partial(dist.Normal, scale=noise), FIELDS[name]
     model = functools.partial(
         field_model, build, likelihood, likelihood(build(0.15 * ONE, ONE).sample()).sample()
@@ -113,10 +112,8 @@ def stan_row(program, sites, **data):
 def trees():
     if path := harness.data_file("bci_tachve.csv"):
         grid, counts, seen = args = trees_example.load(path)
-        sites, model = (
-            ["loc", "scale", "dispersion", "log_length_scale"],
-            functools.partial(trees_example.model, *args),
-        )
+        sites = ["loc", "scale", "dispersion", "log_length_scale"]
+        model = functools.partial(trees_example.model, *args)
         rows = {f"pyrogp, {form}": run(model, form, sites) for form in ("automatic", "whitened")}
         (row, column), shape = seen.nonzero().T, {"rows": grid.shape[0], "columns": grid.shape[1]}
         peer = harness.run_peer("numpyro_trees", row=row, column=column, counts=counts[seen], **shape)
@@ -138,10 +135,8 @@ def tube():
     paths = [harness.data_file(f"tube_{name}.csv") for name in ("stations", "edges")]
     if all(paths):
         graph, zone, degree, y, seen = args = tube_example.load(*paths)
-        sites, model = (
-            ["scale", "noise_scale", "log_length_scale"],
-            functools.partial(tube_example.model, *args),
-        )
+        sites = ["scale", "noise_scale", "log_length_scale"]
+        model = functools.partial(tube_example.model, *args)
         settings = {"warmup_steps": 500, "num_samples": 750}
         rows = {f"pyrogp, {form}": run(model, form, sites, **settings) for form in ("automatic", "whitened")}
         data = {
@@ -173,7 +168,8 @@ def guides_at(name, rate):
     def likelihood(f):
         return dist.Poisson(rate * f.exp())
 
-    torch.manual_seed(0), torch.set_num_threads(1)
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
     y, held_out = likelihood(FIELDS[name](0.15 * ONE, ONE).sample()).sample((2,))
     model = functools.partial(field_model, FIELDS[name], likelihood, y)
     whitened = pyro.poutine.reparam(model, {"f": WhitenReparam()})

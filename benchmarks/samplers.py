@@ -37,10 +37,8 @@ def entry(fit, sites):
 def simulated(likelihood, size=100):
     """Section 4.1 of Filippone et al., for two inputs."""
     torch.manual_seed(0)
-    x, values = (
-        torch.rand(size, 2).double(),
-        {"scale": torch.tensor(math.e), "cutpoints": torch.tensor([-2.0, 0, 2])},
-    )
+    x = torch.rand(size, 2).double()
+    values = {"scale": torch.tensor(math.e), "cutpoints": torch.tensor([-2.0, 0, 2])}
     field = DenseGP(x, RBF(torch.tensor([-1.5, -2.0]).exp(), math.e, ard=True))
     observation = factorizing.observation(likelihood, values)
     return x, observation(field.sample()).sample(), field, observation
@@ -62,10 +60,8 @@ def field_steps():
     }
     table = {}
     for likelihood in ("bernoulli", "poisson", "volatility", "ordinal"):
-        model, column = (
-            functools.partial(fixed_model, *simulated(likelihood)[1:]),
-            table.setdefault(likelihood, {}),
-        )
+        model = functools.partial(fixed_model, *simulated(likelihood)[1:])
+        column = table.setdefault(likelihood, {})
         for name, step in steps.items():
             count = 1000 if "MALA" in name else 2000 if "HMC" in name else 8000
             column[name] = entry(pyrogp.sample(infer.Gibbs(model, [("f", step)]), **sweeps(count)), ["f"])
@@ -110,11 +106,9 @@ def two_level():
 def slice_overhead(count=2000):
     model = TwoLevelGP()._prepare(*simulate("damped sine", 0)[:2])[0]
     (grid, x, y, *_), sites = model.args, pyro.poutine.trace(model).get_trace().stochastic_nodes
-    kernel, calls, original = (
-        infer.Gibbs(model, schemes.two_level("marginal-slice", grid, x, y, False, sites)),
-        [],
-        Block.energy_at,
-    )
+    kernel = infer.Gibbs(model, schemes.two_level("marginal-slice", grid, x, y, False, sites))
+    calls = []
+    original = Block.energy_at
     kernel.setup(count)
     params = functools.reduce(lambda params, _: kernel.sample(params), range(count), kernel.initial_params)
     Block.energy_at = lambda block, position: calls.append(1) or original(block, position)

@@ -55,18 +55,16 @@ def iteration(sizes=(30, 45, 60), orders=(4, 10, 15)):
     """Every sampler takes the same Metropolis steps from the same posterior draw."""
     torch.set_num_threads(1)  # As a chain runs.
     x, y, *_ = simulate()
-    table, walks = (
-        {},
-        [
-            (name, infer.RandomWalk(0.01))
-            for name in (
-                "loc_whitened",
-                "noise_scale",
-                ["scale", "length_scale"],
-                ["hyper_scale", "hyper_length_scale"],
-            )
-        ],
-    )
+    table = {}
+    walks = [
+        (name, infer.RandomWalk(0.01))
+        for name in (
+            "loc_whitened",
+            "noise_scale",
+            ["scale", "length_scale"],
+            ["hyper_scale", "hyper_length_scale"],
+        )
+    ]
     walks.append(("hyper_inducing", infer.CrankNicolson(0.01)))
     for size in sizes:
         fit = SparseGP("gaussian", size, True, order=4).fit(
@@ -81,18 +79,14 @@ def iteration(sizes=(30, 45, 60), orders=(4, 10, 15)):
             progress_bar=False,
         )
         start = pyro.infer.autoguide.init_to_value(values={name: v[0, 0] for name, v in fit.samples.items()})
-        prepare, column = (
-            functools.partial(SparseGP, "gaussian", size, True, inducing=fit._predictor.points),
-            table.setdefault(size, {}),
-        )
+        prepare = functools.partial(SparseGP, "gaussian", size, True, inducing=fit._predictor.points)
+        column = table.setdefault(size, {})
         for order in orders if size == sizes[-1] else [10]:
             model = functools.partial(collapsed_model, *prepare(order=order)._prepare(x, y)[:2])
             blocks = [*walks, ("inducing_whitened", infer.CrankNicolson(1.0))]
             column[f"order {order}"] = 1e3 * sweep_seconds(infer.Gibbs(model, blocks, init_strategy=start), 0)
-        model, blocks = (
-            functools.partial(sparse_model, *prepare()._prepare(x, y)[:3]),
-            [*walks, ("inducing_whitened", infer.CrankNicolson(0.3))],
-        )
+        model = functools.partial(sparse_model, *prepare()._prepare(x, y)[:3])
+        blocks = [*walks, ("inducing_whitened", infer.CrankNicolson(0.3))]
         column["pseudo-marginal"] = 1e3 * sweep_seconds(
             kernel := infer.PseudoMarginal(model, blocks, init_strategy=start)
         )

@@ -45,10 +45,8 @@ def numpyro():
     model.fit(x, y, warmup_steps=5, num_samples=5, **QUIET)  # Fills Numba's cache, once an installation.
     for seed in range(3):
         settings = {"warmup_steps": 500, "num_samples": 1000, "seed": seed}
-        fit, peer = (
-            model.fit(x, y, **settings, **QUIET),
-            bumps_in_numpyro(model._prepare(x, y)[0], **settings),
-        )
+        fit = model.fit(x, y, **settings, **QUIET)
+        peer = bumps_in_numpyro(model._prepare(x, y)[0], **settings)
         runs = [("pyrogp", fit.samples, fit.seconds, fit.stats["n_steps"].double().mean())]
         for name, samples, seconds, steps in [*runs, ("NumPyro", peer, peer["seconds"], peer["steps"])]:
             ess, r_hat = harness.mixing(samples, SITES)

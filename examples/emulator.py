@@ -17,10 +17,8 @@ def simulate():
     """The grid, which is densest near Mach 1; the lift, with the simulator's jitter; and the runs that are
     lacking.
     """
-    rng, mach = (
-        np.random.default_rng(0),
-        1 + np.sinh(np.linspace(np.arcsinh(-1.0), np.arcsinh(6.25), 34)) * 0.8,
-    )
+    rng = np.random.default_rng(0)
+    mach = 1 + np.sinh(np.linspace(np.arcsinh(-1.0), np.arcsinh(6.25), 34)) * 0.8
     table = pd.MultiIndex.from_product([mach, np.linspace(-5, 30, 33)], names=["mach", "angle"]).to_frame(
         False
     )

@@ -15,10 +15,8 @@ def simulate(size, seed):
     """Inputs, noisy observations and the true surface."""
     t = np.linspace(0, 10, size)
     effect = np.exp(4 - 25 / np.clip(t * (5 - t), 1e-9, None)) + ((t >= 7) & (t <= 8)) - ((t > 8) & (t <= 9))
-    x, truth = (
-        np.stack(np.meshgrid(t, t, indexing="ij"), -1).reshape(-1, 2),
-        np.add.outer(effect, effect).ravel(),
-    )
+    x = np.stack(np.meshgrid(t, t, indexing="ij"), -1).reshape(-1, 2)
+    truth = np.add.outer(effect, effect).ravel()
     return x, truth + 0.06**0.5 * np.random.default_rng(seed).standard_normal(len(x)), truth
 
 

@@ -108,13 +108,19 @@ class _Outgrown(Warning):
 
 
 def run_chain(
-    job: Job, number: int, state: Any, send: Callable[[Report], None], spell: float = np.inf
+    job: Job,
+    number: int,
+    state: Any,
+    send: Callable[[Report], None],
+    spell: float = np.inf,
+    stop: Callable[[], bool] = lambda: False,
 ) -> None:
     """Run a chain on from a ``state``, or from its start.
 
     Args:
         spell: Stop early after so many seconds, or after 20 times as long as it took to get going if that is
             more. The last report then has the state.
+        stop: Asked after each step whether to do so at once.
     """
     began, rows, step = time.monotonic(), list[Any](), 0
 
@@ -123,7 +129,8 @@ def run_chain(
         kept = [row for at, row in rows if at <= step]
         samples, stats = (_columns([row[k] for row in kept]) for k in (0, 1))
         send(Report(number, step, samples, stats, raised, snapshot.capture(chain) if with_state else None))
-        rows.clear(), caught.clear()
+        rows.clear()
+        caught.clear()
 
     with isolated(job.seed, number), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
@@ -138,7 +145,7 @@ def run_chain(
                 step = chain.step = step + 1
                 now = time.monotonic()
                 deadline = deadline or began + max(spell, 20 * (now - began))
-                if now > deadline:
+                if step == job.num_steps or now > deadline or stop():  # The last report is made below.
                     break
                 if now > min(report_due, state_due):
                     report(with_state := now > state_due)

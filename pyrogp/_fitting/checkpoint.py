@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import hashlib
 import math
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -33,28 +34,39 @@ LEAST_INTERVAL = 1.0  # In seconds.
 PATIENCE = 40  # A run goes on for this many times as long as it last took to save.
 
 
-def _arrays(value: Any) -> Iterator[np.ndarray]:
-    """The data among a model's arguments. Single numbers are left to the densities."""
+def _leaves(value: Any) -> Iterator[Any]:
+    """The arrays, numbers and strings among a model's arguments. Other objects are left to the densities."""
     if isinstance(value, functools.partial):
-        yield from _arrays([*value.args, value.keywords])
+        yield from _leaves([*value.args, value.keywords])
     elif isinstance(value, NeighborGraph):
-        yield from _arrays([value.points, value.index])
+        yield from _leaves([value.points, value.index])
     elif dataclasses.is_dataclass(value):
-        yield from _arrays([getattr(value, field.name) for field in dataclasses.fields(value)])
-    elif isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _arrays(item)
+        yield from _leaves(
+            [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
+        )
+    elif isinstance(value, Mapping) or hasattr(value, "columns"):
+        yield from _leaves([value[name] for name in sorted(getattr(value, "columns", value), key=str)])
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _leaves(item)
+    elif isinstance(value, str | int | float):
+        yield value
     elif hasattr(value, "__array__") and not getattr(value, "requires_grad", False):
-        array = value.numpy(force=True) if isinstance(value, torch.Tensor) else np.asarray(value)
-        if array.size > 1 and array.dtype.kind in "biuf":
-            yield array
+        yield value.numpy(force=True) if isinstance(value, torch.Tensor) else np.asarray(value)
 
 
-def _digest(value: Any) -> str:
-    digest = hashlib.blake2b(digest_size=16)
-    for array in _arrays(value):
-        digest.update(np.ascontiguousarray(array, np.float64).data)
-    return digest.hexdigest()
+def _digest(value: Any) -> tuple[str, list[float]]:
+    """A hash, and apart from it the arrays of one number, which may have been computed and so rounded."""
+    digest, numbers = hashlib.blake2b(digest_size=16), []
+    for leaf in _leaves(value):
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "biuf":
+            digest.update(" ".join(map(str, array.flat)).encode())
+        elif array.size == 1 and array is leaf:
+            numbers.append(float(array.item()))
+        else:
+            digest.update(np.ascontiguousarray(array, np.float64).data)
+    return digest.hexdigest(), numbers
 
 
 def _trace(model: Callable[[], Any]) -> Any:
@@ -78,11 +90,14 @@ def _describe(model: Callable[[], Any], arguments: Any, point: Params | None) ->
             trace.compute_log_prob()
     sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
     observed = [site["value"] for site in sites if site["name"] not in fresh and not is_derived(site)]
+    data, numbers = _digest([arguments, observed])
+    sums = {site["name"]: site["value"].sum() if is_derived(site) else site["log_prob_sum"] for site in sites}
     return {
         "point": fresh,
         "shapes": shapes,
-        "data": _digest([arguments, observed]),
-        "densities": {site["name"]: site["log_prob_sum"].item() for site in sites},
+        "data": data,
+        "numbers": np.array(numbers),
+        "densities": {name: float(value) for name, value in sums.items()},
         "single": any(site["value"].dtype == torch.float32 for site in sites),
     }
 
@@ -90,12 +105,13 @@ def _describe(model: Callable[[], Any], arguments: Any, point: Params | None) ->
 def _difference(then: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
     if then["shapes"] != now["shapes"] or then["densities"].keys() != now["densities"].keys():
         return f"another model or other data: its sites are {then['shapes']}, and this one's {now['shapes']}"
-    if then["data"] != now["data"]:
-        return "other data"
     tolerance = 1e-5 if now["single"] else 1e-9
+    same = then["data"] == now["data"] and len(then["numbers"]) == len(now["numbers"])
+    if not (same and np.allclose(then["numbers"].numpy(), now["numbers"], tolerance, 1e-12, equal_nan=True)):
+        return "other data, or other arguments to the model"
     for name, density in now["densities"].items():
         if not np.isclose(density, then["densities"][name], tolerance, tolerance, equal_nan=True):
-            return f"another model or other data: the density of the site {name!r} differs"
+            return f"another model or other data: the site {name!r} differs"
     return None
 
 
@@ -127,6 +143,8 @@ class Checkpoint:
         self._due = math.inf if path is None else self._began + LEAST_INTERVAL
         if path is None:
             return
+        if not isinstance(path, str | os.PathLike):
+            raise ValueError(f"checkpoint must be the path of a file, but is {path!r}.")
         saved = self._read(path) if storage.resolve(path).exists() else None
         self._model = _describe(model, arguments or model, saved and saved["model"]["point"])
         if saved is not None and seed is None:

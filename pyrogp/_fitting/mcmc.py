@@ -101,10 +101,8 @@ def sample(
         ConvergenceWarning: If R-hat, the effective sample size or divergences put the draws in doubt.
     """
     began = time.perf_counter()
-    warmup_steps, num_samples = (
-        as_count(warmup_steps, "warmup_steps", 0),
-        as_count(num_samples, "num_samples"),
-    )
+    warmup_steps = as_count(warmup_steps, "warmup_steps", 0)
+    num_samples = as_count(num_samples, "num_samples")
     num_chains, thinning = as_count(num_chains, "num_chains"), as_count(thinning, "thinning")
     if not 0 < target_accept_prob < 1:
         raise ValueError(f"target_accept_prob must lie between 0 and 1, but is {target_accept_prob}.")
@@ -127,7 +125,10 @@ def sample(
     }
     settings["sites"] = None if sites is None else sorted([sites] if isinstance(sites, str) else sites)
     if kernel is None:
-        settings |= {"reparam": reparam, "target_accept_prob": float(target_accept_prob)}
+        settings |= {
+            "reparam": "auto" if reparam is True else reparam or None,
+            "target_accept_prob": float(target_accept_prob),
+        }
         settings |= {
             "max_tree_depth": as_count(max_tree_depth, "max_tree_depth"),
             "full_mass": str(full_mass),

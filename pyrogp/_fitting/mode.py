@@ -30,10 +30,8 @@ def maximize(model: Callable[[], Any], seed: int | None = None, max_steps: int =
 
 def fit_at_mode(model: Callable[[], Any], search: ModeSearch, seed: int, began: float, **stats: float) -> Fit:
     """The end of a search as a fit, with any further statistics."""
-    values, point = (
-        SiteValues(model, search.start.transforms, search.start.layout),
-        torch.tensor(search.position),
-    )
+    values = SiteValues(model, search.start.transforms, search.start.layout)
+    point = torch.tensor(search.position)
     hidden = getattr(model, "_auxiliary_sites", ())
     samples = {
         name: v.cpu().clone()[None, None] for name, v in values.sites(point).items() if name not in hidden

@@ -21,6 +21,7 @@ class Run:
     Attributes:
         states: Each chain's latest, from which it can go on.
         errors: Of the chains that failed.
+        halted_by: The error that stopped every chain, if it was not Ctrl-C.
         warnings: Each distinct one that a chain raised.
     """
 
@@ -28,6 +29,7 @@ class Run:
         self.job, self._store, self._shared, count = job, store, shared, len(job.starts)
         self.states: list[Any] = [None] * count
         self.errors: dict[int, BaseException] = {}
+        self.halted_by: Exception | None = None
         self.warnings: dict[tuple[type[Warning], str], None] = {}
         self._steps, self._steps_at_state, self._unsaved = [0] * count, [0] * count, False
         self._groups: dict[str, Columns] = {"samples": {}, "stats": {}}
@@ -105,15 +107,16 @@ class Run:
             raise self.errors[min(self.errors)]
         length = max(sorted(counts.values()), key=lambda n: n * sum(count >= n for count in counts.values()))
         if length == 0:
-            raise KeyboardInterrupt("Interrupted during warm-up, so there are no draws.")
+            raise self.halted_by or KeyboardInterrupt("Interrupted during warm-up, so there are no draws.")
         kept = [chain for chain, count in counts.items() if count >= length]
         notes = [
             f"Chain {chain} failed and is left out: {traceback.format_exception_only(error)[0].strip()}"
             for chain, error in sorted(self.errors.items())
         ]
         if self.unfinished:
+            cause = f" by {type(self.halted_by).__name__}" if self.halted_by else ""
             notes.append(
-                f"The run was interrupted when its chains had {list(counts.values())} draws. "
+                f"The run was interrupted{cause} when its chains had {list(counts.values())} draws. "
                 f"The fit holds {len(kept)} × {length}."
             )
         rows = kept if len(kept) < len(self._steps) else slice(None)

@@ -1,5 +1,6 @@
 """A fit by stochastic variational inference."""
 
+import functools
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -37,11 +38,9 @@ def approximate(
     max_steps, (rank, ranks) = as_count(max_steps, "max_steps"), parallel.place(distributed)
     if not 0 < learning_rate < np.inf:
         raise ValueError(f"learning_rate must be positive, but is {learning_rate}.")
-    store = Checkpoint(
-        checkpoint, model, seed, {"method": "svi", "learning_rate": learning_rate, "ranks": ranks}
-    )
-    if distributed:
-        store.seed = parallel.from_first_rank(store.seed)
+    settings = {"method": "svi", "learning_rate": float(learning_rate), "ranks": ranks}
+    opening = functools.partial(Checkpoint, checkpoint, model, seed, settings)
+    store: Checkpoint = parallel.on_first_rank(opening) if distributed else opening()
 
     def save_if_due() -> None:
         if rank == 0 and store.is_due:
@@ -49,7 +48,9 @@ def approximate(
 
     with isolated(store.seed):
         pyro.clear_param_store()  # The caller's comes back afterwards.
-        training = Training(model, AutoField(model, init_loc_fn=init_strategy), learning_rate, distributed)
+        training = Training(
+            model, AutoField(model, init_loc_fn=init_strategy), float(learning_rate), distributed
+        )
         with torch.random.fork_rng([]):
             every = list(draw(training.guide, 1))
         kept = choose_sites(sites, every)

@@ -16,7 +16,7 @@ import time
 import traceback
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, wait
 from typing import Any
 
 import pyro
@@ -27,6 +27,7 @@ from pyrogp._fitting.run import Run
 
 SPELL = 10.0  # The seconds for which an executor's task runs a chain, before handing it back.
 _ONE_AT_A_TIME = threading.Lock()  # Pyro's handlers are shared by a process's threads.
+_STOP = threading.Event()  # Reaches the tasks of an executor that runs on this process's threads.
 
 
 def _process() -> tuple[str, int]:
@@ -56,7 +57,8 @@ def _unpacked(packed: bytes, threads: int) -> Iterator[Job]:
         with pyro.get_param_store().scope(parameters):
             yield job
     finally:
-        torch.set_num_threads(before[0]), torch.set_default_dtype(before[1])
+        torch.set_num_threads(before[0])
+        torch.set_default_dtype(before[1])
 
 
 def _portable(error: Exception) -> Exception:
@@ -122,7 +124,8 @@ def _on_processes(run: Run) -> None:
     def hire() -> Any:
         ours, theirs = context.Pipe()
         worker = context.Process(target=_serve, args=(given, theirs, os.getpid()), daemon=True)
-        worker.start(), theirs.close()
+        worker.start()
+        theirs.close()
         workers[ours] = worker
         return ours
 
@@ -130,7 +133,8 @@ def _on_processes(run: Run) -> None:
         for connection in [hire() for _ in range(min(len(waiting), _num_cores()))]:
             assign(connection)
         while busy:
-            for connection in multiprocessing.connection.wait(list(busy)):
+            ready: list[Any] = multiprocessing.connection.wait(list(busy))
+            for connection in ready:
                 try:
                     message = connection.recv()
                 except (EOFError, OSError):
@@ -152,14 +156,16 @@ def _on_processes(run: Run) -> None:
                     assign(connection)
     finally:
         for connection, worker in workers.items():
-            worker.kill(), worker.join(), connection.close()
+            worker.kill()
+            worker.join()
+            connection.close()
 
 
 def _run_spell(packed: bytes, chain: int, state: Any, spell: float, origin: tuple[str, int]) -> bytes:
     """An executor's task. It has no side effects, so a cluster may repeat it when a worker is lost."""
     reports: list[Report] = []
     with _ONE_AT_A_TIME, _unpacked(packed, torch.get_num_threads() if _process() == origin else 1) as job:
-        run_chain(job, chain, pickle.loads(state), reports.append, spell)
+        run_chain(job, chain, pickle.loads(state), reports.append, spell, _STOP.is_set)
     return pickle.dumps(reports)
 
 
@@ -171,23 +177,33 @@ def _on_executor(run: Run, executor: Executor, resumable: bool) -> None:
         arguments = packed, chain, pickle.dumps(run.states[chain]), SPELL if resumable else float("inf")
         running[executor.submit(_run_spell, *arguments, _process())] = chain
 
+    def collect(future: Any, again: bool) -> None:
+        chain = running.pop(future)
+        try:
+            for report in pickle.loads(future.result()):
+                run.receive(report)
+            if again and not run.is_finished(chain):
+                submit(chain)
+        except BrokenExecutor as error:  # No fault of this chain, whose draws so far stand.
+            run.halted_by = error
+        except Exception as error:
+            run.errors[chain] = error
+
     try:
         for chain in run.unfinished:
             submit(chain)
         while running:
             for future in wait(running, 0.5, FIRST_COMPLETED).done:
-                chain = running.pop(future)
-                try:
-                    for report in pickle.loads(future.result()):
-                        run.receive(report)
-                    if not run.is_finished(chain):
-                        submit(chain)
-                except Exception as error:
-                    run.errors[chain] = error
+                collect(future, again=True)
     finally:
         stubborn = [future for future in running if not future.cancel()]
-        if _ONE_AT_A_TIME.locked():  # Threads of this process must put its global state back first.
-            wait(stubborn)
+        if stubborn and _ONE_AT_A_TIME.locked():  # Our own threads must put the global state back first.
+            _STOP.set()
+            try:
+                for future in stubborn:
+                    collect(future, again=False)
+            finally:
+                _STOP.clear()
 
 
 def run_chains(run: Run, parallel: bool | None, executor: Executor | None, resumable: bool) -> None:

@@ -36,10 +36,8 @@ class _Separable(GaussianField):
     def _setup(self, lines: Sequence[GaussianField], loc: ArrayLike) -> None:
         fields = [field for _, factors in self._factors for field in factors]
         batch_shape = broadcast_shapes(*(field.batch_shape for field in fields))
-        dtype, device = (
-            float_dtype(*(field._dtype for field in fields)),
-            device_of(*(f.loc for f in fields), loc),
-        )
+        dtype = float_dtype(*(field._dtype for field in fields))
+        device = device_of(*(f.loc for f in fields), loc)
         super().__init__(loc, batch_shape, [line.event_shape[0] for line in lines], dtype, device)
 
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:

@@ -16,11 +16,9 @@ class NNGPTransport(Transport):
     """The same triangular solve as the field's, with other weights."""
 
     def __init__(self, field: Any, surrogate: Surrogate) -> None:
-        self.field, self._neighbors, amplitude = (
-            field,
-            field.graph._blocks.neighbors,
-            field._conditionals.amplitude,
-        )
+        self.field = field
+        self._neighbors = field.graph._blocks.neighbors
+        amplitude = field._conditionals.amplitude
         (weights, variance), (precision, shift, links) = field._factor, surrogate
         sites = field.loc.expand(*field.loc.shape[:-1], field.graph.num_sites)
         self._amplitude, variance = amplitude, variance * amplitude.square()
@@ -60,10 +58,8 @@ def _with_descendants(
     from pyrogp.ops.loops.messages import backward_pass
 
     graph, total = field.graph, precision.cpu().numpy().copy()
-    arrays, cross = (
-        [a.detach().cpu().contiguous().numpy() for a in (weights, variance)],
-        np.empty(weights.shape),
-    )
+    arrays = [a.detach().cpu().contiguous().numpy() for a in (weights, variance)]
+    cross = np.empty(weights.shape)
     for member in np.ndindex(*total.shape[:-1]):
         pattern = graph._blocks.neighbors.numpy(), graph._order.numpy()
         backward_pass(arrays[0][member], arrays[1][member], *pattern, total[member], cross[member])

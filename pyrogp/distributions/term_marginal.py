@@ -108,20 +108,16 @@ class TermMarginal(Marginal):
         rank, count = len(self._terms), math.prod(self._lattice.shape)
         noise_scale, grand = self._flat(self.noise_scale), table.flatten(-rank).mean(-1, keepdim=True)
         rest, freedom = table - grand[(..., *[None] * (rank - 1))], count - 1
-        level, spread, total = (
-            grand[..., 0],
-            (1 - rank) * noise_scale[..., 0].square() / count,
-            table.new_zeros(()),
-        )
+        level = grand[..., 0]
+        spread = (1 - rank) * noise_scale[..., 0].square() / count
+        total = table.new_zeros(())
         for axis, (term, x) in enumerate(zip(self._terms, self._lattice.coordinates, strict=True)):
             field, size = term.lines[0].field, self._lattice.shape[axis]
             margin = (
                 table.movedim(axis - rank, -rank).reshape(*table.shape[:-rank], size, -1).mean(-1) - grand
             )
-            rest, freedom = (
-                rest - margin[(..., *[None] * axis, slice(None), *[None] * (rank - 1 - axis))],
-                freedom - size + 1,
-            )
+            rest = rest - margin[(..., *[None] * axis, slice(None), *[None] * (rank - 1 - axis))]
+            freedom = freedom - size + 1
             marginal = field.marginal(noise_scale * math.sqrt(size / count), x)
             step = (margin.square().mean(-1, keepdim=True) + noise_scale.square()).sqrt().detach()
             step = step.expand(*broadcast_shapes(step.shape[:-1], marginal.batch_shape), 1)
@@ -178,10 +174,8 @@ class _TermPosterior(Posterior):
         found: dict[Any, Gaussian] = {}
         for term in self._marginal._terms:
             shape = [size if axis in term.axes else 1 for axis, size in enumerate(self.event_shape)]
-            sites, key = (
-                Lattice.of_sites(shape, self._device),
-                term.axes if len(term.axes) > 1 else term.axes[0],
-            )
+            sites = Lattice.of_sites(shape, self._device)
+            key = term.axes if len(term.axes) > 1 else term.axes[0]
             found[key] = _Sum(self, [term], sites, self.field.loc.new_zeros(()), term.pick(shape))
         return found
 

@@ -142,10 +142,8 @@ class Solver:
         self.base = self._choose(lattice, variance, mask)
         self._free = [term for term in terms if term not in self.base.terms]
         self._roots = [kronecker.dense([line.nodes for line in term.lines]) for term in self._free]
-        self.log_det, self._size = (
-            self.base.log_det,
-            sum(term.num_nodes for term in self._free) + len(self._gaps),
-        )
+        self.log_det = self.base.log_det
+        self._size = sum(term.num_nodes for term in self._free) + len(self._gaps)
         if self._size:
             self._index, self._share = self._design(self.base.lattice)
             gram = self._to_weights(self._to_weights(self.base.gram(self._index, self._share, self._size)).mT)
@@ -157,10 +155,8 @@ class Solver:
         self, lattice: Lattice, variance: Tensor, mask: np.ndarray | None
     ) -> "_Noise | _Dense | _Eigen":
         rows, cells = len(lattice.index[0]), math.prod(lattice.shape)
-        nodes, joint = (
-            sum(term.num_nodes for term in self.terms),
-            [term for term in self.terms if len(term.axes) > 1],
-        )
+        nodes = sum(term.num_nodes for term in self.terms)
+        joint = [term for term in self.terms if len(term.axes) > 1]
         costs = {"noise": (4.0 * nodes**3, nodes**2)}  # Operations, and values in memory.
         if joint:
             costs["dense"] = rows**3 + 200.0 * rows**2, rows**2

@@ -51,7 +51,13 @@ class NUTS(pyro.infer.NUTS):
         if type(self.mass_matrix_adapter) is not BlockMassMatrix:
             return None
         adapter = self._adapter
-        return f"NUTS({adapter.target_accept_prob}, {self._max_tree_depth}, {adapter.dense_mass})"
+        tuning = (
+            adapter._init_step_size,
+            adapter.adapt_step_size,
+            adapter.adapt_mass_matrix,
+            adapter.dense_mass,
+        )
+        return f"NUTS{(*tuning, adapter.target_accept_prob, self._max_tree_depth)}"
 
     @property
     def _is_stock(self) -> bool:

@@ -1,6 +1,6 @@
 """Data-parallel SVI, over the ranks of ``torch.distributed``."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import pyro
@@ -22,10 +22,18 @@ def place(distributed: bool = True) -> tuple[int, int]:
     return torch.distributed.get_rank(), torch.distributed.get_world_size()
 
 
-def from_first_rank(value: Any) -> Any:
-    values = [value]
-    torch.distributed.broadcast_object_list(values)
-    return values[0]
+def on_first_rank(function: Callable[[], Any]) -> Any:
+    """Call a function there, and return its result, or raise its error, on every rank."""
+    outcome: list[Any] = [None, None]
+    if place()[0] == 0:
+        try:
+            outcome[0] = function()
+        except Exception as error:
+            outcome[1] = error
+    torch.distributed.broadcast_object_list(outcome)
+    if outcome[1] is not None:
+        raise outcome[1]
+    return outcome[0]
 
 
 def minibatch(count: int, size: int, distributed: bool) -> Tensor:

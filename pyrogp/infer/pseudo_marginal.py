@@ -158,10 +158,8 @@ class PseudoMarginal(Gibbs):
         )
         variance = max(rows.var(1).max() / self._batch_size + 4 * same.var(), 1e-12)
         f = unwrap(self._model.prototype.nodes[self._site]["fn"]).f
-        size, full = (
-            len((f.upper if isinstance(f, Mixtures) else f)._conditional.points),
-            isinstance(f, Mixtures) and not self._cheap,
-        )
+        size = len((f.upper if isinstance(f, Mixtures) else f)._conditional.points)
+        full = isinstance(f, Mixtures) and not self._cheap
         block_cost = self._batch_size * size / (self._rows * (size if full else 1) + size**2)
         blocks = self._given[0] or block_poisson.best_blocks(variance, block_cost)
         owner = np.full(math.ceil(blocks + 4.5 * blocks**0.5 + 3), -1.0)  # Overflow has a chance near 1e-6.

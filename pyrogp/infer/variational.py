@@ -60,7 +60,8 @@ class Training:
         self._stuck = min(len(before), len(now)) < _WINDOW // 2
         if self._stuck:
             return
-        bar.set_postfix(elbo=f"{now.mean():.6g}", refresh=False), bar.update(len(self.elbo) - bar.n)
+        bar.set_postfix(elbo=f"{now.mean():.6g}", refresh=False)
+        bar.update(len(self.elbo) - bar.n)
         if np.median(now) - np.median(before) < 1.8 * now.std() / len(now) ** 0.5 + 0.01:
             self._cuts += 1
             self._optimizer.param_groups[0]["lr"] *= _CUT

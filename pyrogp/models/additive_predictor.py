@@ -47,10 +47,8 @@ class AdditivePredictor(ObservedRows):
     def _completed(self) -> tuple[Tensor, Tensor, Tensor]:
         """Every cell of the rows' lattice, y with zeros in the gaps, and the gaps."""
         lattice = Lattice.of_rows(self.x, "x", len(self.names), self.x.device)
-        x, cells = (
-            torch.cartesian_prod(*lattice.coordinates),
-            torch.from_numpy(lattice.cells()).to(self.x.device),
-        )
+        x = torch.cartesian_prod(*lattice.coordinates)
+        cells = torch.from_numpy(lattice.cells()).to(self.x.device)
         empty = torch.ones_like(x[:, 0]).index_fill(0, cells, 0.0)
         return x, torch.zeros_like(empty).index_copy(0, cells, self.y), empty.nonzero()[:, 0]
 
@@ -118,10 +116,8 @@ class AdditivePredictor(ObservedRows):
 
     def plot(self, fit: Fit) -> Any:
         """The surface over the first two inputs, and each term's centred effect and length scales."""
-        draws, spans = (
-            fit._thinned(60),
-            [torch.lerp(c.min(), c.max(), torch.linspace(0, 1, 120).to(c)) for c in self.x.T],
-        )
+        draws = fit._thinned(60)
+        spans = [torch.lerp(c.min(), c.max(), torch.linspace(0, 1, 120).to(c)) for c in self.x.T]
         with torch.no_grad():
             effects = self._effects(draws, -(-400 // len(draws["noise_scale"])))
         figure, axes = plots.figure(len(self.terms) + (len(spans) > 1), 2, (5.5, 2.9))

@@ -238,10 +238,8 @@ class SparseGP:
                 **self._settings,
             )
             fit: Any = model.fit(x, y, method, seed, **options)
-            scores[size], seconds[size] = (
-                fit._predictor.log_ordinates(fit._thinned(200), fit._thinned_signs(200)),
-                fit.seconds,
-            )
+            scores[size] = fit._predictor.log_ordinates(fit._thinned(200), fit._thinned_signs(200))
+            seconds[size] = fit.seconds
         best = max(scores.values(), key=lambda score: score.sum().item())
         rows = {
             k: (s.sum().item(), (best - s).std().item() * len(s) ** 0.5, seconds[k])

@@ -1,7 +1,7 @@
 """The data and geometry of a spatial model, and predictions from its fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -37,7 +37,7 @@ class SpatialPredictor(ObservedRows):
     name = "SpatialGP"
     covariates: dict[str, Tensor]
     columns: dict[str, list[str] | None]
-    basis_state: dict[str, Tensor]
+    basis_state: dict[str, Tensor] = field(compare=False, kw_only=True)
     nu: float
     varying: list[str]
     anisotropic: bool
@@ -129,10 +129,8 @@ class SpatialPredictor(ObservedRows):
     @cached_property
     def design(self) -> Design:
         """The design of the observed rows."""
-        graph, covariates = (
-            self.graph,
-            {r: self._standardize(r, value) for r, value in self.covariates.items()},
-        )
+        graph = self.graph
+        covariates = {r: self._standardize(r, value) for r, value in self.covariates.items()}
         for role in {"range", "scale"} & covariates.keys():
             sums = self.x.new_zeros(graph.num_sites, covariates[role].shape[1])
             covariates[role] = (
@@ -203,10 +201,8 @@ class SpatialPredictor(ObservedRows):
                 parts.append(self.observation(values)(f).log_prob(self.y))
             else:
                 field = self._marginal(values).posterior(self.y)
-                mean, variance = (
-                    design.at_rows(field.mean) + design.trend(values),
-                    design.at_rows(field.variance),
-                )
+                mean = design.at_rows(field.mean) + design.trend(values)
+                variance = design.at_rows(field.variance)
                 parts.append(mixing.left_out(self.y, mean, variance, design.noise_scale(values)))
         return torch.cat(parts)
 

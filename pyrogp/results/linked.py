@@ -26,13 +26,11 @@ class LinkedPrediction(Prediction):
     def __init__(
         self, latent: Prediction, likelihood: str, values: dict[str, Tensor], noise: bool, samples: Any = None
     ) -> None:
-        self.x, self.latent, self._name, self._values, self._noise = (
-            latent.x,
-            latent,
-            likelihood,
-            values,
-            noise,
-        )
+        self.x = latent.x
+        self.latent = latent
+        self._name = likelihood
+        self._values = values
+        self._noise = noise
         self._likelihood = self._of_draws(torch.arange(len(latent._loc)))
         if samples is None:
             paired = self._of_draws(torch.arange(len(latent.samples)) % len(latent._loc))
@@ -69,11 +67,9 @@ class LinkedPrediction(Prediction):
         draws = (rank * (math.sqrt(5) - 1) / 2 % 1).argsort() % len(loc)  # Spreads each draw over the normal.
         f = loc[draws] + scale[draws] * torch.special.ndtri((rank.to(loc)[:, None] + 0.5) / len(rank))
         likelihood, reach = self._of_draws(draws), self.std.nan_to_num(posinf=1.0).clamp(1e-300, 1e15)
-        discrete, low, high = (
-            likelihood.discrete,
-            torch.full_like(reach, -math.inf),
-            torch.full_like(reach, math.inf),
-        )
+        discrete = likelihood.discrete
+        low = torch.full_like(reach, -math.inf)
+        high = torch.full_like(reach, math.inf)
         low, trial = low.clamp(min=-1) if discrete else low, self.mean.nan_to_num().clamp(max=1e15)
         weights = self.latent._weights[draws] * len(loc) / len(draws)
         least = 1.5 if discrete else 1e-7 * reach

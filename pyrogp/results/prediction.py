@@ -55,11 +55,9 @@ class Prediction:
     def __init__(
         self, x: Tensor, loc: Tensor, scale: Tensor, samples: Tensor, signs: Tensor | None = None
     ) -> None:
-        self.x, self.samples, self._signs = (
-            x,
-            samples,
-            loc.new_ones(len(loc)) if signs is None else signs.to(loc),
-        )
+        self.x = x
+        self.samples = samples
+        self._signs = loc.new_ones(len(loc)) if signs is None else signs.to(loc)
         self._loc, self._scale, self._weights = loc, scale.clamp(min=1e-150), self._signs / self._signs.sum()
         self.mean = loc[0] + self._weights @ (loc - loc[0])
         self.std = (self._weights @ ((loc - self.mean).square() + scale.square())).clamp(min=0).sqrt()

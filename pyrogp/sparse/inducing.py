@@ -109,12 +109,10 @@ def optimize_inducing(
     start = as_points(points, "points", inputs.shape[1]).detach()
     if len(targets) != len(inputs) or not targets.isfinite().all() or not targets.std() > 0:
         raise ValueError(f"y must hold a finite value for each of x's {len(inputs)} rows, not all equal.")
-    rows, center, spread, size = (
-        _subset(len(inputs), max(4000, 20 * len(start)), seed),
-        inputs.mean(0),
-        spread_of(inputs),
-        targets.std(),
-    )
+    rows = _subset(len(inputs), max(4000, 20 * len(start)), seed)
+    center = inputs.mean(0)
+    spread = spread_of(inputs)
+    size = targets.std()
     inputs, targets = (inputs[rows] - center) / spread, ((targets - targets.mean()) / size)[rows].to(inputs)
     gap = 3 * len(start) ** (-1 / inputs.shape[1])  # About the distance between points.
 

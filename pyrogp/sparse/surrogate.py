@@ -6,27 +6,25 @@ their conditional under it, as a map of noise. The posterior is the same for any
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import pyro
 import torch
 from torch import Tensor
 
+from pyrogp._frozen import Frozen
 from pyrogp.ops import dense
 from pyrogp.sparse.conditional import Conditional, Mixtures, TwoLevel
 
 _MOST_ROWS, _NEWTON_STEPS = 20_000, 30
 
 
-class InducingSurrogate(NamedTuple):
+class InducingSurrogate(Frozen):
     """The log likelihood pullᵀv - vᵀ gram v / 2, for the whitened values v of a process with this factor and
     loc.
     """
 
-    gram: Tensor
-    pull: Tensor
-    factor: Tensor
-    loc: Tensor
+    def __init__(self, gram: Tensor, pull: Tensor, factor: Tensor, loc: Tensor) -> None:
+        self.gram, self.pull, self.factor, self.loc = gram, pull, factor, loc
 
     @classmethod
     def at_mode(

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pyro
 import pyro.distributions as dist
@@ -32,6 +32,31 @@ def test_threads_give_the_same_draws_and_leave_no_trace():
     assert torch.equal(torch.get_rng_state(), before)
     with pytest.raises(ValueError, match="get_executor"):
         run(executor=4)
+
+
+def test_ctrl_c_stops_threads_and_keeps_their_draws(monkeypatch):
+    def wait(*args):
+        time.sleep(2)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(workers, "wait", wait)
+    with ThreadPoolExecutor(1) as executor:
+        fit = pyrogp.sample(
+            model, Y, reparam=None, executor=executor, **SHORT | {"warmup_steps": 0, "num_samples": 10**6}
+        )
+    assert "interrupted" in fit.problems[0] and fit.samples["f"].shape[0] == 1
+
+
+def test_a_broken_executor_keeps_the_draws_so_far():
+    class Breaks(ThreadPoolExecutor):
+        def submit(self, task, packed, chain, *rest):
+            failed = Future()
+            failed.set_exception(BrokenExecutor())
+            return failed if chain else super().submit(task, packed, chain, *rest)
+
+    with Breaks(1) as executor:
+        fit = pyrogp.sample(model, Y, reparam=None, executor=executor, **SHORT)
+    assert "interrupted by BrokenExecutor" in fit.problems[0] and fit.samples["f"].shape[:2] == (1, 20)
 
 
 def cell():
@@ -62,7 +87,8 @@ def test_a_model_that_cannot_travel_is_named():
 def test_dask_survives_a_killed_worker(monkeypatch, tmp_path):
     from distributed import Client, LocalCluster
 
-    monkeypatch.setenv("PYTHONPATH", str(scripts.ROOT)), monkeypatch.setattr(workers, "SPELL", 0.0)
+    monkeypatch.setenv("PYTHONPATH", str(scripts.ROOT))
+    monkeypatch.setattr(workers, "SPELL", 0.0)
     options = SHORT | {"num_chains": 3, "num_samples": 300, "thinning": 30}
     run = functools.partial(pyrogp.sample, model, Y, seed=0, **options)
     cluster = LocalCluster(n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address=None)
@@ -94,20 +120,29 @@ def gradient(optimizer, rows):
             pyro.sample("y", pyrogp.sparse.ExpectedPoisson(process(x[rows])), obs=y[rows])
 
     svi = pyro.infer.SVI(regression, layer.guide, optimizer, pyro.infer.Trace_ELBO())
-    svi.step(), svi.step()
+    svi.step()
+    svi.step()
     return {name: value.detach().clone() for name, value in pyro.get_param_store().items()}
 
 
-def fits(**options):
-    options |= {"method": "svi", "seed": 0, "batch_size": 8, "max_steps": 30, "num_samples": 3}
-    return [m.fit(X, Y, progress_bar=False, **options).samples for m in (SparseGP("poisson", 4), SpatialGP())]
+def fits(folder=None, **options):
+    """With a ``folder``, each goes by way of a checkpoint."""
+    options |= {"method": "svi", "seed": 0, "batch_size": 8, "num_samples": 3, "progress_bar": False}
+    found = []
+    for k, subject in enumerate((SparseGP("poisson", 4), SpatialGP())):
+        run = functools.partial(subject.fit, X, Y, checkpoint=folder and f"{folder}/run{k}", **options)
+        found.append([run(max_steps=steps) for steps in (10, 30)][-1].samples)
+    return found
 
 
 def on_a_rank(folder):
-    torch.set_default_dtype(torch.float64), torch.distributed.init_process_group("gloo")
+    torch.set_default_dtype(torch.float64)
+    torch.distributed.init_process_group("gloo")
     rank = torch.distributed.get_rank()
     optimizer = pyrogp.infer.DataParallel(pyro.optim.SGD({"lr": 0.01}))
-    torch.save((gradient(optimizer, torch.arange(8)[rank::2]), fits(distributed=True)), f"{folder}/{rank}.pt")
+    torch.save(
+        (gradient(optimizer, torch.arange(8)[rank::2]), fits(folder, distributed=True)), f"{folder}/{rank}.pt"
+    )
     torch.distributed.destroy_process_group()
 
 

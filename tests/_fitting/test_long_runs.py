@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -16,7 +17,7 @@ import torch
 
 import pyrogp
 from pyrogp import infer
-from pyrogp._fitting import checkpoint
+from pyrogp._fitting import chain, checkpoint
 from pyrogp.distributions import OrnsteinUhlenbeck
 from pyrogp.infer.variational import Training
 from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP
@@ -83,7 +84,8 @@ def test_every_method_resumes_to_the_draws_of_an_unbroken_run(subject, method, t
     x = X[:, 0] if isinstance(subject, TwoLevelGP) else X
     run = functools.partial(subject.fit, x, Y, method=method, seed=3, progress_bar=False, **options)
     unbroken = run()
-    monkeypatch.setattr(checkpoint, "LEAST_INTERVAL", 0.0), monkeypatch.setattr(checkpoint, "PATIENCE", 1)
+    monkeypatch.setattr(checkpoint, "LEAST_INTERVAL", 0.0)
+    monkeypatch.setattr(checkpoint, "PATIENCE", 1)
     calls = interrupt_every(monkeypatch, *stepper, int(0.45 * steps))
     for _ in range(6):
         try:
@@ -123,7 +125,7 @@ LONG_RUN = """
 def wait_for_draws(path, process):
     for _ in range(2000):
         assert process.poll() is None, process.communicate()[1]
-        if path.exists() and min(chain["step"] for chain in storage.read(path)[1]["state"]["chains"]) > 100:
+        if path.exists() and min(saved["step"] for saved in storage.read(path)[1]["state"]["chains"]) > 100:
             return
         time.sleep(0.1)
     raise TimeoutError
@@ -138,14 +140,14 @@ def test_a_real_signal_loses_nothing(sent, tmp_path):
     finally:
         os.killpg(process.pid, sent)
     process.communicate(timeout=100)
-    count = max(chain["step"] for chain in storage.read(path)[1]["state"]["chains"]) // 10 + 10
+    count = max(saved["step"] for saved in storage.read(path)[1]["state"]["chains"]) // 10 + 10
     options = SHORT | {"warmup_steps": 50, "num_samples": count, "thinning": 10, "seed": 0}
     unbroken = pyrogp.sample(model, Y, **options)
     assert_same(pyrogp.sample(model, Y, checkpoint=path, **options), unbroken)
     if sent == signal.SIGINT:
         partial = pyrogp.load(f"{path}.fit")
         assert "was interrupted" in partial.problems[0]
-        assert any(torch.equal(partial.samples["f"][0, :5], chain[:5]) for chain in unbroken.samples["f"])
+        assert any(torch.equal(partial.samples["f"][0, :5], draws[:5]) for draws in unbroken.samples["f"])
 
 
 def test_a_checkpoint_of_anything_else_is_refused(tmp_path):
@@ -156,7 +158,9 @@ def test_a_checkpoint_of_anything_else_is_refused(tmp_path):
     for call, message in [
         (lambda: run(model, other), "other data"),
         (lambda: run(model, Y[1:]), "another model or other data: its sites"),
-        (lambda: run(model, Y, 1.001), "the site 'length_scale' differs"),
+        (lambda: run(model, Y, 1.001), "other arguments"),
+        (lambda: run(lambda y: model(y, 1.001), Y), "the site 'length_scale' differs"),
+        (lambda: run(model, Y, checkpoint=True), "the path of a file"),
         (lambda: run(model, Y, seed=first.seed + 1), "a run with seed="),
         (lambda: run(model, Y, warmup_steps=21), "warmup_steps=20, not 21"),
         (lambda: run(model, Y, num_samples=5), "a longer run"),
@@ -175,6 +179,28 @@ def test_a_checkpoint_of_anything_else_is_refused(tmp_path):
     path.write_bytes(before[:-100])
     with pytest.raises(ValueError, match="truncated"):
         run(model, Y)
+
+
+def test_tables_and_deterministic_sites_are_compared_too(tmp_path):
+    def regression(table, factor=1.0):
+        slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
+        pyro.deterministic("scaled", factor * slope)
+
+    table = pd.DataFrame({"x": [1.0, 2.0], "label": ["a", "b"]})
+    run = functools.partial(pyrogp.sample, checkpoint=tmp_path / "run", **SHORT | {"num_chains": 1})
+    run(regression, table)
+    for other in (table.assign(x=[1.0, 2.001]), table.assign(label=["a", "c"])):
+        with pytest.raises(ValueError, match="other data"):
+            run(regression, other)
+    with pytest.raises(ValueError, match="'scaled' differs"):
+        run(lambda table: regression(table, 2.0), table)
+
+
+def test_slow_chains_keep_their_last_state(tmp_path, monkeypatch):
+    """Every step is reported, and there are more chains than cores."""
+    monkeypatch.setattr(chain, "_REPORT_INTERVAL", 0.0)
+    pyrogp.sample(model, Y, reparam=None, checkpoint=tmp_path / "run", **SHORT | {"num_chains": 5})
+    assert [saved["step"] for saved in storage.read(tmp_path / "run")[1]["state"]["chains"]] == [40] * 5
 
 
 def test_rows_outside_a_minibatch_are_compared_too(tmp_path):

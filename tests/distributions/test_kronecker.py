@@ -79,10 +79,8 @@ def test_each_solver_on_an_uneven_lattice(base, shape, keys, missing, noise_shap
     assert isinstance(posterior._solver.base, getattr(term_solvers, base))
 
     observed = sum(parts.values())[count:, count:] + torch.diag(noise.expand(count)[missing:] ** 2)
-    actual, expected = (
-        field.marginal(noise, at=x).log_prob(y),
-        oracles.log_density(y[missing:], 0 * y[missing:], observed),
-    )
+    actual = field.marginal(noise, at=x).log_prob(y)
+    expected = oracles.log_density(y[missing:], 0 * y[missing:], observed)
     close(actual, expected)
     close(*(torch.autograd.grad(value, lengths, retain_graph=True)[0] for value in (actual, expected)))
     for key, prior in [*parts.items(), ("all", sum(parts.values()))]:

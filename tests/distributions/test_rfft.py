@@ -65,10 +65,8 @@ def test_operators(shape):
 
 
 def test_large_grids_agree_with_plain_transforms():
-    grid, inputs = (
-        Grid((96, 101)),
-        [torch.randn(96, 101, requires_grad=True), torch.tensor(2.0, requires_grad=True)],
-    )
+    grid = Grid((96, 101))
+    inputs = [torch.randn(96, 101, requires_grad=True), torch.tensor(2.0, requires_grad=True)]
     field = RFFTGP(grid, Matern(0.5, inputs[1]))
     values = (
         field.log_prob(inputs[0]),

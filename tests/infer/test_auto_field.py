@@ -76,10 +76,8 @@ def test_plates_and_pickling():
 
 def test_minibatch_terms_sum_to_the_marginal():
     x, y, noise, offset = torch.rand(30, 2)[torch.arange(45) % 30], *torch.rand(3, 45)
-    graph, kernel = (
-        NeighborGraph(x, 4),
-        Nonstationary(Matern(1.5), torch.randn(2, 30) - 1, 1 + torch.rand(30)),
-    )
+    graph = NeighborGraph(x, 4)
+    kernel = Nonstationary(Matern(1.5), torch.randn(2, 30) - 1, 1 + torch.rand(30))
     marginal = NNGP(graph, kernel, loc=torch.randn(30)).marginal(noise + 0.1, offset=offset)
     close(
         sum(marginal.conditional_log_prob(y, part).sum(-1) for part in torch.randperm(30).split(7)),
@@ -120,10 +118,8 @@ def test_the_spatial_minibatch_model_is_unbiased(monkeypatch):
 def test_ready_made_models_agree_with_nuts(model, data, options, tmp_path):
     x, y = data()
     fit = model.fit(x, y, method="svi", seed=0, num_samples=200, progress_bar=False, **options)
-    quick, full = (
-        fit.predict(x, num_draws=100),
-        model.fit(x, y, **test_spatial.QUICK).predict(x, num_draws=100),
-    )
+    quick = fit.predict(x, num_draws=100)
+    full = model.fit(x, y, **test_spatial.QUICK).predict(x, num_draws=100)
     assert not fit.problems and ((quick.mean - full.mean) / full.std).square().mean().sqrt() < 0.25
     assert 0.85 < (quick.std / full.std).mean() < 1.15 and not pyro.get_param_store().keys()
     fit.save(tmp_path / "fit.npz")

@@ -136,10 +136,8 @@ def test_a_broken_step_is_caught(monkeypatch):
 
 
 def test_stock_mcmc_exact_draws_and_the_end_of_adaptation():
-    sizes, kernel = (
-        [],
-        Gibbs(two_level, [("f", infer.GaussianDraw()), (["u", "spread", "variance"], RandomWalk())]),
-    )
+    sizes = []
+    kernel = Gibbs(two_level, [("f", infer.GaussianDraw()), (["u", "spread", "variance"], RandomWalk())])
     mcmc = MCMC(
         kernel, 20, 30, disable_progbar=True, hook_fn=lambda k, *_: sizes.append(k._steps[1].step_size)
     )

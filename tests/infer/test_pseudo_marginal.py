@@ -66,10 +66,8 @@ COUNTS = torch.tensor([0, 1, 0, 2, 3, 1, 4, 2, 2, 5, 3, 6]).double()
 
 
 def model(kind):
-    scale, values = (
-        pyro.sample("scale", dist.LogNormal(-0.5, 0.4)),
-        pyro.sample("u", dist.Normal(0.0, 1.0).expand([2]).to_event(1)),
-    )
+    scale = pyro.sample("scale", dist.LogNormal(-0.5, 0.4))
+    values = pyro.sample("u", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
     f = sparse.Conditional(torch.tensor([[0.2], [0.8]]), RBF(0.35, scale), values)(X)
     pyro.sample(
         "y",
@@ -117,10 +115,8 @@ def test_the_sign_corrected_posterior_is_the_exact_one(kind, settings):
 def test_negative_draws_cancel_their_twins():
     kept, twins, signs = torch.randn(2000), 3 + torch.randn(500), torch.tensor([1.0] * 2500 + [-1.0] * 500)
     draws, settings = torch.cat([kept, twins, twins]), {"method": "test", "seed": 0, "seconds": 0.0}
-    signed, plain = (
-        Fit({"a": draws[None]}, {"sign": signs[None]}, **settings),
-        Fit({"a": kept[None]}, {}, **settings),
-    )
+    signed = Fit({"a": draws[None]}, {"sign": signs[None]}, **settings)
+    plain = Fit({"a": kept[None]}, {}, **settings)
     np.testing.assert_allclose(signed.summary().iloc[:, :5], plain.summary().iloc[:, :5], atol=0.02)
     assert "17% of the estimator's signs" in " ".join(signed.problems)
     first, second = (

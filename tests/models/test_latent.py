@@ -23,10 +23,8 @@ BRIEF = {
 def simulate(likelihood, size=80):
     """Only the first input matters."""
     x = torch.rand(size, 2)
-    f, values = (
-        2 * torch.sin(5 * x[:, 0]),
-        {"noise_scale": 0.3, "df": 4.0, "cutpoints": [-1.0, 0.0, 1.0], "scale": 1.0},
-    )
+    f = 2 * torch.sin(5 * x[:, 0])
+    values = {"noise_scale": 0.3, "df": 4.0, "cutpoints": [-1.0, 0.0, 1.0], "scale": 1.0}
     return (
         x,
         factorizing.observation(likelihood, {k: torch.tensor(v) for k, v in values.items()})(f).sample(),

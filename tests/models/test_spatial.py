@@ -56,11 +56,9 @@ def test_the_summary_supports_what_varies_and_nothing_else(truth):
 
 
 def test_shrinkage_is_exact_for_a_linear_model():
-    design, y, prior = (
-        np.random.default_rng(0).normal(size=(30, 4)),
-        np.linspace(-3, 3, 30),
-        priors.log_normal(0, 1),
-    )
+    design = np.random.default_rng(0).normal(size=(30, 4))
+    y = np.linspace(-3, 3, 30)
+    prior = priors.log_normal(0, 1)
     whitened = design * [1, 0.3, 0.3, 0.3]
     hessian = whitened.T @ whitened + np.eye(4)
     found = shrink(

@@ -59,10 +59,8 @@ def test_any_surrogate_leaves_the_posterior_and_evidence_unchanged(case):
         return trace.nodes["f"]["value"].flatten(), torch.autograd.grad(log_prob, noise)[0], log_prob
 
     (origin, slope, _), units = at(torch.zeros(size)), [at(unit) for unit in torch.eye(size)]
-    root, covariance = (
-        torch.stack([u[0] - origin for u in units], 1),
-        torch.stack([slope - u[1] for u in units]).inverse(),
-    )
+    root = torch.stack([u[0] - origin for u in units], 1)
+    covariance = torch.stack([slope - u[1] for u in units]).inverse()
     mode, _, peak = at(covariance @ slope)
     found = mode, root @ covariance @ root.T, peak + 0.5 * torch.logdet(2 * math.pi * covariance)
     torch.testing.assert_close(found, exact(case, y), rtol=1e-7, atol=1e-8)
@@ -80,11 +78,9 @@ def test_the_tuned_surrogate_of_gaussian_noise_makes_the_noise_standard(case):
 
 def test_gradients_and_batches(case):
     field = case.field(LENGTH, SCALE)
-    precision, shift, noise = (
-        1 + torch.rand(field.event_shape),
-        torch.randn(field.event_shape),
-        torch.randn(field.noise_shape),
-    )
+    precision = 1 + torch.rand(field.event_shape)
+    shift = torch.randn(field.event_shape)
+    noise = torch.randn(field.noise_shape)
 
     def pull_back(length_scale, loc, precision, shift):
         return case.field(length_scale, SCALE, loc)._transport(Surrogate(precision, shift)).pull_back(noise)

@@ -36,10 +36,8 @@ def test_loo_runs_on_every_model(name):
     subject = Subject("SpatialGP" if name == "counts" else name)
     model = SpatialGP(likelihood="poisson") if name == "counts" else subject.model()
     data = model.fit(subject.x, abs(subject.y), **SVI | {"num_samples": 40}).to_arviz()
-    result, in_sample = (
-        arviz.loo(data, pointwise=True),
-        np.log(np.exp(data.log_likelihood["y"][0].values).mean(0)),
-    )
+    result = arviz.loo(data, pointwise=True)
+    in_sample = np.log(np.exp(data.log_likelihood["y"][0].values).mean(0))
     elpd = np.asarray(result.loo_i if hasattr(result, "loo_i") else result.elpd_i)
     assert elpd.shape == (14,) and np.isfinite(elpd).all() and elpd.sum() < in_sample.sum()
 

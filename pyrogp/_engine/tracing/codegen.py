@@ -93,10 +93,8 @@ def compile_steps(
     table: list[Tensor] = []
     functions: list[str] = []
     plans: dict[int, list[Step | str]] = {stage: [] for stage in calls}
-    compiler, changing = (
-        os.environ.get("CC", "cc"),
-        set().union(*(call.writes for stage in calls.values() for call in stage)),
-    )
+    compiler = os.environ.get("CC", "cc")
+    changing = set().union(*(call.writes for stage in calls.values() for call in stage))
     vector_math = sys.platform == "linux" and _build(_HEADER + _VECTOR_MATH + _PROBE, compiler) is not None
     for stage, plan in plans.items():
         lowered = zip(

@@ -158,10 +158,8 @@ class Curvature:
     def __call__(self, state: State, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._evaluator is None:
             self._evaluator = Evaluator(self._model, state, [self._name], {self._name: "flat"}, gradient=True)
-        evaluator, single = (
-            self._evaluator.given(state),
-            self._model.layout.sites[self._name][1] != torch.float64,
-        )
+        evaluator = self._evaluator.given(state)
+        single = self._model.layout.sites[self._name][1] != torch.float64
         step = (5e-3 if single else 1e-5) * (value.std() + 1e-2 * np.abs(value).max() or 1.0)
         slope = -evaluator.at(value)[1:]
         return slope, np.nan_to_num((evaluator.at(value + step)[1:] + slope) / step, posinf=0.0).clip(min=0)

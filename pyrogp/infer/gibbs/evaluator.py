@@ -100,11 +100,9 @@ class _Run(Messenger):
         name = msg["name"]
         if name not in self.model.transforms:
             return
-        given, view, transform = (
-            self.model.tensor(name, self.inputs[name]),
-            self.views.get(name),
-            self.model.transforms[name],
-        )
+        given = self.model.tensor(name, self.inputs[name])
+        view = self.views.get(name)
+        transform = self.model.transforms[name]
         if view is None:
             msg["value"] = transform.inv(given)
             self.log_density = self.log_density - transform.log_abs_det_jacobian(msg["value"], given).sum()
@@ -116,11 +114,9 @@ class _Run(Messenger):
             self.others[name] = msg["value"] if self.from_noise else noise
             self.log_density = self.log_density + distribution.log_prob(noise).sum()
         if view == "surrogate data":  # The noisy copy's own likelihood.
-            value, precision, shift = (
-                msg["value"].flatten(),
-                self.inputs[f"{name} precision"],
-                self.inputs[f"{name} shift"],
-            )
+            value = msg["value"].flatten()
+            precision = self.inputs[f"{name} precision"]
+            shift = self.inputs[f"{name} shift"]
             self.log_density = (
                 self.log_density + ((shift.to(value) - 0.5 * precision.to(value) * value) * value).sum()
             )

@@ -142,11 +142,9 @@ class LengthScaleSweep(_OneSite):
         self._time, block, n = self._time + 1, self.block, self.block.size
         self._evaluator = self._evaluator or Evaluator(block.model, state, extract=self._parts)
         signal, noise, columns = np.split(self._evaluator.given(state).at()[1:].copy(), [n, 2 * n])
-        banded, accepted, u = (
-            isinstance(block.model.prior(self._name), BandedField),
-            np.empty(n),
-            state[self._name].copy(),
-        )
+        banded = isinstance(block.model.prior(self._name), BandedField)
+        accepted = np.empty(n)
+        u = state[self._name].copy()
         steps, bars = self._sizes * rng.standard_normal(n), -rng.exponential(size=n)
         gain = sweep(u, signal, noise, columns.reshape(n, -1), banded, self._spacing, steps, bars, accepted)
         if self._time <= 3:

@@ -85,10 +85,8 @@ class EllipticalSlice(Step):
     _view = "whitened"
 
     def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        other, level = (
-            rng.standard_normal(block.size),
-            _likelihood(block.energy, block.position) - rng.exponential(),
-        )
+        other = rng.standard_normal(block.size)
+        level = _likelihood(block.energy, block.position) - rng.exponential()
         angle = rng.uniform(0, 2 * math.pi)
         low, high = angle - 2 * math.pi, angle
         while high - low > 1e-12:

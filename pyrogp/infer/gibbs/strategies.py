@@ -87,10 +87,8 @@ class JointLaplace(RandomWalk):
     def setup(self, model: Model, sites: Sequence[str], views: Mapping[str, str], warmup_steps: int) -> None:
         check_gaussian(model, self._field, self, field=True)
         super().setup(model, [name for name in sites if name != self._field], {}, warmup_steps)
-        self._noise, self._curvature = (
-            Block(model, [self._field], {self._field: "surrogate"}),
-            Curvature(model, self._field),
-        )
+        self._noise = Block(model, [self._field], {self._field: "surrogate"})
+        self._curvature = Curvature(model, self._field)
         self._known: tuple[np.ndarray, State] | None = None
         self._agreement = 1.0
 
@@ -99,10 +97,8 @@ class JointLaplace(RandomWalk):
 
         Newton's method starts from the prior mean, so it ignores the field.
         """
-        name, others = (
-            self._field,
-            np.concatenate([state[k] for k in self.block.model.transforms if k != self._field]),
-        )
+        name = self._field
+        others = np.concatenate([state[k] for k in self.block.model.transforms if k != self._field])
         if self._known is not None and np.array_equal(self._known[0], others):
             return state | self._known[1]
         state, value = dict(state), self._curvature.prior_mean(state)
@@ -130,10 +126,8 @@ class JointLaplace(RandomWalk):
             self.propose(np.concatenate([state[k] for k in sites]), rng),
             np.cumsum([len(state[k]) for k in sites])[:-1],
         )
-        there, draw = (
-            self._approximate(state | dict(zip(sites, moved, strict=True))),
-            rng.standard_normal(noise.size),
-        )
+        there = self._approximate(state | dict(zip(sites, moved, strict=True)))
+        draw = rng.standard_normal(noise.size)
         if self.adapting:  # Even a step of zero is often rejected, so the target is a share of that rate.
             noise.enter(here)
             self._agreement += (

@@ -47,10 +47,8 @@ def _look_up(table: Array, size: int, matrix: Array, kept: Array) -> None:
                 if 2.0 ** _OCTAVES[0] < square < 2.0 ** (_OCTAVES[1] - 1):
                     mantissa, octave = math.frexp(square)
                     position = (mantissa - 0.5) * (2 * _PIECES)
-                    row, t = (
-                        (octave - _OCTAVES[0]) * _PIECES + int(position),
-                        2 * (position - int(position)) - 1,
-                    )
+                    row = (octave - _OCTAVES[0]) * _PIECES + int(position)
+                    t = 2 * (position - int(position)) - 1
                     for k in range(_DEGREE + 1):
                         slope, value = slope * t + value, value * t + table[row, k]
                     slope *= 4 * _PIECES * mantissa / square
