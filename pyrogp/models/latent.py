@@ -47,9 +47,11 @@ def strategy(name: str, sites: list[str]) -> list[Any]:
         "khr": [(own, JointLaplace("f"))],
     }
     blocks = choices[name] * bool(own)
-    return (
-        blocks + [("f", HMCStep("prior"))] * (name != "khr" or not own) + [(rest, RandomWalk())] * bool(rest)
-    )
+    if name == "khr" and rest:  # The field's level and the cutpoints, for one, move only together.
+        blocks.append((rest, JointLaplace("f")))
+    if name != "khr" or not own:
+        blocks.append(("f", HMCStep("prior")))
+    return blocks + [(rest, RandomWalk())] * bool(rest)
 
 
 class LatentGP:
