@@ -30,7 +30,7 @@ $(BENCHMARKS:%=bench-%): bench-%: .venv/installed .venv-peers/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -c constraints.txt torch==2.13.0 -e ".[test]"
+	$(BIN)/pip install --quiet --no-compile -c constraints.txt torch==2.13.0 -e ".[test]"
 	touch $@
 
 .venv/installed-long: .venv/installed

@@ -6,12 +6,14 @@ import resource
 import subprocess
 import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import harness
 from examples import surface
+from pyrogp import ConvergenceWarning
 from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP
 
 CAP = 6 * 2**30
@@ -55,6 +57,7 @@ CASES = {
 def measure(name, factor):
     """Memory is the peak beyond that of a tiny fit, which has loaded every library."""
     resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
+    warnings.simplefilter("ignore", ConvergenceWarning)
     model, simulate, size, options = CASES[name]
     run = functools.partial(model.fit, seed=0, progress_bar=False, **options)
     x, y = simulate(100)

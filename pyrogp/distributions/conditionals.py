@@ -86,10 +86,9 @@ class Conditionals:
         step = max(1, _CHUNK // (int(batch.numel()) * (blocks.width + 1) ** 2))
         if blocks.count <= step:
             return self._chunk(points, members)
-        from torch.utils.checkpoint import (
-            checkpoint,
-        )  # Recomputing a chunk keeps the gradient's memory bounded.
+        from torch.utils.checkpoint import checkpoint
 
+        # Recomputing a chunk keeps the gradient's memory bounded.
         options: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
         parts = [checkpoint(self._chunk, points, chunk, **options) for chunk in members.split(step)]
         return torch.cat([part[0] for part in parts], -2), torch.cat([part[1] for part in parts], -1)

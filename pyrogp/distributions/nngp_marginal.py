@@ -61,9 +61,8 @@ def _merge(index: Tensor, count: int, residual: Tensor, variance: Tensor) -> tup
 
     weight = 1 / variance
     total = sums(weight)
-    means = sums(
-        weight / _take(total, index) * residual
-    )  # A lone row's share is exactly 1, and its scatter 0.
+    # A lone row's share is exactly 1, and its scatter 0.
+    means = sums(weight / _take(total, index) * residual)
     squares = weight * (residual - _take(means, index)).square()
     return means, 1 / total, 0.5 * (sums(weight.log() - squares) - total.log())
 

@@ -127,17 +127,8 @@ class TermMarginal(Marginal):
             )
             precision = (2 * middle - below - above) / step[..., 0].square()
             peak = (above - below) / (2 * step[..., 0] * precision)
-            total = (
-                total
-                + middle
-                + 0.5
-                * (
-                    precision * peak.square()
-                    - precision.log()
-                    + (size - 1) * math.log(size / count)
-                    + math.log(size)
-                )
-            )
+            constant = (size - 1) * math.log(size / count) + math.log(size)
+            total = total + middle + 0.5 * (precision * peak.square() - precision.log() + constant)
             level, spread = level - peak, spread + 1 / precision
         squares = (
             rest.square().flatten(-rank).sum(-1) / noise_scale[..., 0].square() + level.square() / spread

@@ -45,9 +45,8 @@ class Grid(Frozen):
         origin: The coordinates of the first point.
     """
 
-    _inner: torch.Size | None = (
-        None  # Of a padded grid: the original shape, and the length scales allowed for.
-    )
+    # Of a padded grid: the original shape, and the length scales allowed for.
+    _inner: torch.Size | None = None
     _reach: tuple[float, ...] | None = None
 
     def __init__(self, shape: int | Sequence[int], spacing: ArrayLike = 1.0, origin: ArrayLike = 0.0) -> None:

@@ -35,8 +35,7 @@ class FieldReparam(Reparam):
         if not isinstance(field, GaussianField):
             raise ValueError(
                 f"{type(self).__name__} needs a GaussianField, but site {name!r} is a "
-                f"{type(field).__name__}. "
-                "For other distributions, see pyro.infer.reparam.LocScaleReparam."
+                f"{type(field).__name__}. For other distributions, see pyro.infer.reparam.LocScaleReparam."
             )
         # Pyro's generic starting values are rough, and would whiten to enormous noise. Apply them to
         # the noise itself, and invert only a value that the user chose.

@@ -15,9 +15,8 @@ _BLOCK = 2**21
 def _mixture_quantile(loc: Tensor, scale: Tensor, weights: Tensor, probability: float) -> Tensor:
     """Solve each column's distribution function by Newton's method, bisecting where a step would escape."""
     ends = loc + scale * torch.special.ndtri(loc.new_tensor(probability))
-    margin = (
-        4 * scale.amax(0) * (weights < 0).any()
-    )  # Negative weights can move a quantile outside the parts'.
+    # Negative weights can move a quantile outside the parts'.
+    margin = 4 * scale.amax(0) * (weights < 0).any()
     low, high, value = ends.amin(0) - margin, ends.amax(0) + margin, ends.mean(0)
     tolerance = 1e-11 * (high - low)
     for _ in range(100):

@@ -90,9 +90,8 @@ class SparseLayer(gpytorch.models.ApproximateGP):
         self.kernel: Any = kernel
         self.name, self.jitter = name, as_jitter(jitter)
         self._drawn: Tensor | None = None
-        self.variational_strategy.variational_params_initialized.fill_(
-            1
-        )  # At the prior, with no random nudge.
+        # It starts at the prior, with no random nudge.
+        self.variational_strategy.variational_params_initialized.fill_(1)
         self.to(points)
 
     @property

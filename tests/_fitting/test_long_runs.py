@@ -131,7 +131,7 @@ def wait_for_draws(path, process):
     raise TimeoutError
 
 
-@pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGINT], ids=["SIGKILL", "Ctrl-C"])
+@pytest.mark.parametrize("sent", [signal.SIGKILL, slow(signal.SIGINT)], ids=["SIGKILL", "Ctrl-C"])
 def test_a_real_signal_loses_nothing(sent, tmp_path):
     path = tmp_path / "run"
     process = scripts.start(LONG_RUN, path, 10**6, start_new_session=True)

@@ -29,7 +29,7 @@ def train(model, guide, steps, particles=1):
 
 
 @pytest.mark.parametrize("kind", [cases.Dense, cases.GMRF])
-@pytest.mark.parametrize("guessed", [True, False])
+@pytest.mark.parametrize("guessed", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_gaussian_likelihood_gives_the_exact_posterior(kind, guessed, monkeypatch):
     case, y = kind(6), torch.randn(6)
     if not guessed:

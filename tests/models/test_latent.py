@@ -32,7 +32,10 @@ def simulate(likelihood, size=80):
     )
 
 
-@pytest.mark.parametrize("likelihood", factorizing.NAMES)
+@pytest.mark.parametrize(
+    "likelihood",
+    [pytest.param(name, marks=[pytest.mark.slow] * (k % 2)) for k, name in enumerate(factorizing.NAMES)],
+)
 def test_each_likelihood_finds_the_signal(likelihood, tmp_path):
     x, y, f = simulate(likelihood, 140)
     fit = LatentGP(likelihood).fit(

@@ -14,7 +14,12 @@ OPTIONS = {
     "nuts": {"num_chains": 1, "warmup_steps": 40, "num_samples": 30, "max_tree_depth": 4},
     "pseudo-marginal": {"num_chains": 1, "warmup_steps": 40, "num_samples": 30},
 }
-CASES = [(name, method, False) for name, method in zip(factorizing.NAMES, [*OPTIONS] * 2, strict=True)]
+CASES = [
+    pytest.param(
+        name, method, False, marks=[pytest.mark.slow] * (name not in ("bernoulli", "poisson", "volatility"))
+    )
+    for name, method in zip(factorizing.NAMES, [*OPTIONS] * 2, strict=True)
+]
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ _ESCAPES |= {
     "__float__",
     "__int__",
     "__index__",
-}  # As torch.Tensor([value]) calls them, unseen by the recorder.
+}  # torch.Tensor([value]) calls these, unseen by the recorder.
 _SHAPE_ONLY = {
     aten.zeros_like, aten.ones_like, aten.full_like, aten.empty_like,
     aten.new_zeros, aten.new_ones, aten.new_full, aten.new_empty, aten.new_empty_strided,

@@ -85,8 +85,8 @@ class ConjugateVariance(_OneSite):
                     return block.position + sign * math.log(rng.gamma(shape) / rate), 1.0
         raise ValueError(
             f"Site {self._name!r} is not conjugate. ConjugateVariance needs one InverseGamma "
-            "variance or Gamma "
-            "precision that multiplies whole Gaussian covariances; otherwise use RandomWalk."
+            "variance or Gamma precision that multiplies whole Gaussian covariances; otherwise "
+            "use RandomWalk."
         )
 
 
