@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS := two_level spatial grids reparam samplers sparse growth
 
+# The install compiles no bytecode, so Python must be free to cache the little that gets imported.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-all notebooks lint bench $(BENCHMARKS:%=bench-%)
 
 demo: .venv/installed

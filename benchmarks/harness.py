@@ -35,7 +35,7 @@ def run_peer(script, **inputs):
 
 def data_file(name):
     """A data set from the folder ``$PYROGP_DATA``, or None: their licences keep them out of the project."""
-    path = Path(os.environ.get("PYROGP_DATA", HERE.parents[1] / "shared/data"), name)
+    path = Path(os.environ.get("PYROGP_DATA", "data"), name)
     if not path.exists():
         print(f"\nSkipped: {name} was not found. Set PYROGP_DATA to the folder that holds it.")
     return path if path.exists() else None

@@ -5,18 +5,16 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks import harness
 from docs import reference
 from examples import motorcycle
 
 ROOT = Path(__file__).parents[1]
-DATA = ROOT.parent / "shared" / "data"
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("distributions/*.md"))]
 
 
 def data_file(name):
-    if not (DATA / name).exists():
-        pytest.skip(f"{name} is not distributed with pyrogp")
-    return DATA / name
+    return harness.data_file(name) or pytest.skip(f"{name} is not in $PYROGP_DATA")
 
 
 @pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
