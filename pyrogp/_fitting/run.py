@@ -33,7 +33,7 @@ class Run:
         self.warnings: dict[tuple[type[Warning], str], None] = {}
         self._steps, self._steps_at_state, self._unsaved = [0] * count, [0] * count, False
         self._groups: dict[str, Columns] = {"samples": {}, "stats": {}}
-        self._bars: list[Any] = []
+        self._bar: Any = None
         for number, saved in enumerate(store.state["chains"] if store.state else ()):
             if saved["step"] > job.num_steps:
                 store.refuse(f"a longer run, which has {job.draws_by(saved['step'])} draws already")
@@ -48,10 +48,8 @@ class Run:
         return [chain for chain in range(len(self._steps)) if not self.is_finished(chain)]
 
     def show_progress(self) -> None:
-        self._bars = [
-            tqdm(total=self.job.num_steps, initial=step, position=chain, desc=f"Chain {chain}")
-            for chain, step in enumerate(self._steps)
-        ]
+        """One bar counts every chain's steps, since a notebook or a log cannot redraw several lines."""
+        self._bar = tqdm(total=len(self._steps) * self.job.num_steps, initial=sum(self._steps), desc="MCMC")
 
     def _take(self, report: Report) -> None:
         end = self.job.draws_by(report.step)
@@ -70,12 +68,10 @@ class Run:
         self._take(report)
         self.warnings |= dict.fromkeys(report.warnings)
         self._unsaved |= report.state is not None
-        if self._bars:
-            bar = self._bars[report.chain]
-            bar.set_postfix_str(
-                "warm-up" if report.step < self.job.warmup_steps else "sampling", refresh=False
-            )
-            bar.update(report.step - bar.n)
+        if self._bar is not None:
+            warm = sum(step >= self.job.warmup_steps for step in self._steps)
+            self._bar.set_postfix_str(f"{warm} of {len(self._steps)} chains past warm-up", refresh=False)
+            self._bar.update(sum(self._steps) - self._bar.n)
         if self._store.is_due:
             self._save()
 
@@ -93,8 +89,8 @@ class Run:
         self._unsaved = False
 
     def close(self) -> None:
-        for bar in self._bars:
-            bar.close()
+        if self._bar is not None:
+            self._bar.close()
         self._save()
 
     def result(self) -> tuple[dict[str, Tensor], dict[str, Tensor], list[str]]:

@@ -1,5 +1,6 @@
 import os
 import random
+import re
 
 import numpy as np
 import pyro
@@ -93,7 +94,7 @@ def test_parallel_chains_give_one_message_and_show_progress(capsys):
     with pytest.warns(RuntimeWarning, match="NumPy") as caught:
         pyrogp.sample(model, seed=0, parallel=True, **SHORT | {"progress_bar": True})
     assert sum(warning.category is RuntimeWarning for warning in caught) == 1
-    assert "40/40" in capsys.readouterr().err
+    assert re.search("80/80.*2 of 2 chains past warm-up", capsys.readouterr().err)
 
 
 def test_an_error_in_a_worker_reaches_the_caller():
