@@ -42,17 +42,27 @@ def study(sizes=(30, 45, 60)):
     harness.show("N = 1,000: error against the true function", pd.DataFrame(rows).T)
 
 
-def sweep_seconds(kernel, warmup_steps=20, count=11):
-    """The median, which leaves out compiling."""
+def timed(function, *args):
+    began = time.perf_counter()
+    function(*args)
+    return 1e3 * (time.perf_counter() - began)
+
+
+def sweeper(kernel, warmup_steps=0):
+    """A function that takes one sweep of a warmed-up kernel."""
     kernel.setup(warmup_steps)
-    params = functools.reduce(
-        lambda params, _: kernel.sample(params), range(warmup_steps), kernel.initial_params
-    )
-    return harness.median_seconds(lambda: params.update(kernel.sample(params)), count)
+    params = dict(kernel.initial_params)
+
+    def sweep():
+        params.update(kernel.sample(params))
+
+    for _ in range(warmup_steps + 2):
+        sweep()
+    return sweep
 
 
 def iteration(sizes=(30, 45, 60), orders=(4, 10, 15)):
-    """Every sampler takes the same Metropolis steps from the same posterior draw."""
+    """Every sampler takes the same Metropolis steps from the same posterior draw, and they take turns."""
     torch.set_num_threads(1)  # As a chain runs.
     x, y, *_ = simulate()
     table = {}
@@ -80,17 +90,17 @@ def iteration(sizes=(30, 45, 60), orders=(4, 10, 15)):
         )
         start = pyro.infer.autoguide.init_to_value(values={name: v[0, 0] for name, v in fit.samples.items()})
         prepare = functools.partial(SparseGP, "gaussian", size, True, inducing=fit._predictor.points)
-        column = table.setdefault(size, {})
+        sweeps = {}
         for order in orders if size == sizes[-1] else [10]:
             model = functools.partial(collapsed_model, *prepare(order=order)._prepare(x, y)[:2])
             blocks = [*walks, ("inducing_whitened", infer.CrankNicolson(1.0))]
-            column[f"order {order}"] = 1e3 * sweep_seconds(infer.Gibbs(model, blocks, init_strategy=start), 0)
+            sweeps[f"order {order}"] = sweeper(infer.Gibbs(model, blocks, init_strategy=start))
         model = functools.partial(sparse_model, *prepare()._prepare(x, y)[:3])
         blocks = [*walks, ("inducing_whitened", infer.CrankNicolson(0.3))]
-        column["pseudo-marginal"] = 1e3 * sweep_seconds(
-            kernel := infer.PseudoMarginal(model, blocks, init_strategy=start)
-        )
-        column["its blocks"] = kernel._blocks
+        kernel = infer.PseudoMarginal(model, blocks, init_strategy=start)
+        sweeps["pseudo-marginal"] = sweeper(kernel, 20)
+        times = pd.DataFrame([{name: timed(sweep) for name, sweep in sweeps.items()} for _ in range(25)])
+        table[size] = {**times.median(), "its blocks": kernel._blocks}
     torch.set_num_threads(2)
     harness.show("Milliseconds an iteration, by M", table)
 
@@ -141,11 +151,6 @@ def svi_step(steps=400):
         optimizer.zero_grad()
         (-elbo(plain(x[rows]), y[rows])).backward()
         optimizer.step()
-
-    def timed(function, *args):
-        began = time.perf_counter()
-        function(*args)
-        return 1e3 * (time.perf_counter() - began)
 
     times = pd.DataFrame(
         [(timed(svi.step, layer, x[5000:], y[5000:]), timed(plain_step)) for _ in range(steps)]

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyro.distributions as dist
+import torch
 from pyro.poutine.messenger import Messenger
+from torch import Tensor
 
 from pyrogp._engine.density import Params
 from pyrogp._inputs import as_count, check_choice
@@ -42,17 +44,18 @@ class _Estimate(Messenger):
             return
         expected, y = unwrap(msg["fn"]), msg["value"]
         rows, noise, owner = (self.inputs[f" {name}"].to(y.device) for name in ("rows", "noise", "owner"))
-        differences = len(y) * expected._differences(y, rows.long().clamp(max=len(y) - 1), noise, self.cheap)
+        rows, control = rows.long().clamp(max=len(y) - 1), expected._control(y, self.cheap)
+        differences = len(y) * (expected._draw_terms(y, rows, noise) - control[rows])
         estimates = differences.reshape(len(owner), -1).mean(-1)
-        log_size, sign = estimates.mean(), estimates.new_ones(())
+        log_size = estimates.mean()
         if self.blocks:
-            log_size, sign = block_poisson.log_estimate(estimates, owner >= 0, self.bound, self.blocks)
-        log_density = (expected._control(expected.f, y, self.cheap).sum() + log_size) / len(y)
+            log_size, _ = block_poisson.log_estimate(estimates, owner >= 0, self.bound, self.blocks)
+        log_density = (control.sum() + log_size) / len(y)
         shape = y.shape[: y.dim() - msg["fn"].event_dim]
         msg["fn"] = dist.Delta(
             y, (log_density * (len(y) // shape.numel())).expand(shape), msg["fn"].event_dim
         )
-        msg["infer"] = msg["infer"] | {"sign": sign, "differences": differences}
+        msg["infer"] = msg["infer"] | {"differences": differences}
 
 
 class PseudoMarginal(Gibbs):
@@ -128,19 +131,27 @@ class PseudoMarginal(Gibbs):
         self._pilot: list[State] = []
         self._signs: list[float] = []
         self._pilot_steps = int(_PILOT_SHARE * warmup_steps)
-        self._install(0.0, 0, np.zeros(_PILOT_SLOTS))
+        self._install(0.0, 0)
 
-    def _draw(self, slots: int) -> tuple[np.ndarray, np.ndarray]:
-        size = slots * self._batch_size
-        return self._rng.integers(self._rows, size=size).astype(float), self._rng.standard_normal(size)
+    def _draw(self, slots: int) -> State:
+        rows = self._rng.integers(self._rows, size=slots * self._batch_size)
+        return {" rows": rows.astype(float), " noise": self._rng.standard_normal(len(rows))}
 
-    def _install(self, bound: float, blocks: int, owner: np.ndarray) -> None:
+    @property
+    def _slots(self) -> int:
+        """How many estimates a trace holds. Their Poisson number exceeds it in under 1% of iterations."""
+        return math.ceil(self._blocks + 2.5 * self._blocks**0.5) if self._blocks else _PILOT_SLOTS
+
+    def _room(self, name: str) -> int:
+        return self._slots * (1 if name == " owner" else self._batch_size)
+
+    def _install(self, bound: float, blocks: int) -> None:
         """Each slot holds one estimate's random numbers, and belongs to a block or, if -1, to none."""
-        rows, noise = self._draw(len(owner))
         self._bound, self._blocks = bound, blocks
         self._evaluator: Evaluator | None = None
+        owner = np.append(np.arange(blocks), np.full(self._slots - blocks, -1.0))
         handler = functools.partial(self._estimate)  # A new object, so that every evaluator traces again.
-        self._model.install(handler, {" rows": rows, " noise": noise, " owner": owner})
+        self._model.install(handler, self._draw(self._slots) | {" owner": owner}, self._room)
 
     def _tune(self, state: State) -> None:
         """Algorithm 2.
@@ -148,54 +159,53 @@ class PseudoMarginal(Gibbs):
         The correction's own spread over the posterior counts as noise too, since a is fixed.
         """
         draws = self._pilot[len(self._pilot) // 2 :: -(-len(self._pilot) // 40) or 1] or [state]
-        evaluator = Evaluator(
-            self._model, state, extract=lambda trace: [trace.nodes[self._site]["infer"]["differences"]]
-        )
-        same = np.array([evaluator.given(draw).at()[1:].mean() for draw in draws])
-        fresh = [dict(zip((" rows", " noise"), self._draw(_PILOT_SLOTS), strict=True)) for _ in draws]
-        rows = np.array(
-            [evaluator.given(draw | new).at()[1:].copy() for draw, new in zip(draws, fresh, strict=True)]
-        )
+        same = np.array([self._differences(draw).mean() for draw in draws])
+        rows = np.array([self._differences(draw | self._draw(_PILOT_SLOTS)).ravel() for draw in draws])
         variance = max(rows.var(1).max() / self._batch_size + 4 * same.var(), 1e-12)
         f = unwrap(self._model.prototype.nodes[self._site]["fn"]).f
         size = len((f.upper if isinstance(f, Mixtures) else f)._conditional.points)
         full = isinstance(f, Mixtures) and not self._cheap
         block_cost = self._batch_size * size / (self._rows * (size if full else 1) + size**2)
         blocks = self._given[0] or block_poisson.best_blocks(variance, block_cost)
-        owner = np.full(math.ceil(blocks + 4.5 * blocks**0.5 + 3), -1.0)  # Overflow has a chance near 1e-6.
-        owner[:blocks] = np.arange(blocks)
-        self._install(
-            float(rows.mean()) - blocks if self._given[1] is None else self._given[1], blocks, owner
-        )
+        self._install(float(rows.mean()) - blocks if self._given[1] is None else self._given[1], blocks)
         self._pilot = []
 
-    def _evaluate(self, state: State) -> tuple[float, float]:
+    def _differences(self, state: State) -> np.ndarray:
+        """Each subsampled row's estimate of the correction, of shape (slots, batch size)."""
         if self._evaluator is None:
             self._evaluator = Evaluator(
-                self._model,
-                state,
-                extract=lambda trace: [-trace.log_prob_sum(), trace.nodes[self._site]["infer"]["sign"]],
+                self._model, state, extract=lambda trace: [trace.nodes[self._site]["infer"]["differences"]]
             )
-        _, energy, sign = self._evaluator.given(state).at()
-        return energy, sign
+        return self._evaluator.given(state).at()[1:].reshape(-1, self._batch_size).copy()
 
     def _refresh(self, state: State) -> float:
-        """Redraw a few blocks in turn, each under a Metropolis test. Returns the sign."""
-        energy, sign = self._evaluate(state)
-        for block in self._rng.integers(self._blocks, size=_REFRESHES):
-            rows, noise, owner = (state[f" {name}"].copy() for name in ("rows", "noise", "owner"))
-            owner[owner == block] = -1
-            slots = np.flatnonzero(owner < 0)[: (count := self._rng.poisson())]
-            owner[slots] = block
-            for array, new in zip((rows, noise), self._draw(len(slots)), strict=True):
-                array.reshape(len(owner), -1)[slots] = new.reshape(len(slots), self._batch_size)
-            proposal = {" rows": rows, " noise": noise, " owner": owner}
-            new_energy, new_sign = self._evaluate(state | proposal)
-            if len(slots) == count and energy - new_energy > -self._rng.exponential():
-                energy, sign = new_energy, new_sign
-                state.update(proposal)
-                self._model.auxiliary.update(proposal)
-        return float(sign)
+        """Redraw a few blocks in turn, each under a Metropolis test. Returns the sign.
+
+        The proposals wait in further slots, so that one evaluation nearly always serves them all.
+        """
+        counts, slots = self._rng.poisson(size=_REFRESHES), self._slots
+        pool = {name: np.append(state[name], new) for name, new in self._draw(counts.sum()).items()}
+        owner = np.append(state[" owner"], np.full(counts.sum(), -1))
+        fresh, estimates = np.arange(len(state[" owner"]), len(owner)), np.zeros(len(owner))
+
+        def select(chosen: np.ndarray) -> State:
+            numbers = {name: v.reshape(len(owner), -1)[chosen].ravel() for name, v in pool.items()}
+            return numbers | {" owner": owner[chosen]}
+
+        def estimate(owner: np.ndarray) -> tuple[Tensor, Tensor]:
+            values, active = torch.from_numpy(estimates), torch.from_numpy(owner >= 0)
+            return block_poisson.log_estimate(values, active, self._bound, self._blocks)
+
+        needed = np.append(np.flatnonzero(owner >= 0), fresh)
+        for some in (needed[k : k + slots] for k in range(0, len(needed), slots)):
+            estimates[some] = self._differences(state | select(np.resize(some, slots)))[: len(some)].mean(1)
+        for new in np.split(fresh, counts.cumsum()[:-1]):
+            proposal = np.where(owner == (block := self._rng.integers(self._blocks)), -1, owner)
+            proposal[new] = block
+            if estimate(proposal)[0] - estimate(owner)[0] > -self._rng.exponential():
+                owner = proposal
+        self._model.auxiliary = select(np.argsort(owner < 0, kind="stable")[: max(slots, (owner >= 0).sum())])
+        return float(estimate(owner)[1])
 
     def sample(self, params: Params) -> Params:
         if self._warmup_steps < 20 and None in self._given:

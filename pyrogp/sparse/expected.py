@@ -62,16 +62,16 @@ class Expected(dist.TorchDistribution):
         normals, weights = self.f.components_over(self._shape_with(self.f.upper.mean, value))
         return (weights * self._under(normals, value)).sum(0)
 
-    def _control(self, f: Any, y: Tensor, cheap: bool) -> Tensor:
+    def _control(self, y: Tensor, cheap: bool) -> Tensor:
         """Each row's term with its random variable at its mean. ``cheap`` also drops a two-level variance."""
-        if isinstance(f, Mixtures):
+        if isinstance(f := self.f, Mixtures):
             f = f.given(f.upper.mean)
             if not cheap:
                 return self._under(f, y)
         return self.likelihood(f.mean).log_prob(y)
 
-    def _differences(self, y: Tensor, rows: Tensor, noise: Tensor, cheap: bool) -> Tensor:
-        """Unbiased estimates of some rows' terms less their controls.
+    def _draw_terms(self, y: Tensor, rows: Tensor, noise: Tensor) -> Tensor:
+        """Unbiased estimates of some rows' terms.
 
         A draw and its mirror image are averaged. That removes the linear term of the Taylor expansion, in the
         log length scale for two levels, without a derivative.
@@ -81,7 +81,7 @@ class Expected(dist.TorchDistribution):
             terms = self._under(f.given(f.upper.mean + f.upper.stddev * both), y)
         else:
             terms = self.likelihood(f.mean + f.stddev * both).log_prob(y)
-        return terms.mean(0) - self._control(f, y, cheap)
+        return terms.mean(0)
 
 
 class ExpectedNormal(Expected):

@@ -56,8 +56,9 @@ def test_the_acceptance_formula_matches_simulation():
 @pytest.mark.parametrize("cheap", [False, True])
 def test_two_level_differences_are_unbiased(cheap):
     expected, y = sparse.ExpectedNormal(two_level(torch.randn(4))(torch.rand(5, 2)), 0.5), torch.randn(5)
-    differences = 5 * expected._differences(y, torch.randint(5, (100_000,)), torch.randn(100_000), cheap)
-    exact = (expected.log_prob(y) - expected._control(expected.f, y, cheap)).sum()
+    rows, control = torch.randint(5, (100_000,)), expected._control(y, cheap)
+    differences = 5 * (expected._draw_terms(y, rows, torch.randn(100_000)) - control[rows])
+    exact = (expected.log_prob(y) - control).sum()
     assert abs(differences.mean() - exact) < 4.5 * differences.std() / 100_000**0.5
 
 

@@ -105,13 +105,13 @@ class TracedFunction:
         if self.mode != history.mode:
             self._enter(history.mode)
         if self.mode == "eager":
-            return self._eager()
+            return self.eagerly()
         if history.count == COMPILE_AFTER:
             self.compile()
         elif history.count >= history.next_check:
             history.next_check *= 4
             self._check()
-        return self._eager() if self.mode == "eager" else self._replay()
+        return self.eagerly() if self.mode == "eager" else self._replay()
 
     def compile(self) -> None:
         """Compile now, if there is a trace and a compiler."""
@@ -129,7 +129,7 @@ class TracedFunction:
                 self.mode, self._steps, self._stale = mode, steps, _EVERYTHING
         self.history.mode = self.mode
 
-    def _eager(self) -> np.ndarray:
+    def eagerly(self) -> np.ndarray:
         return self._function(self._input.clone(), *(part.clone() for part in self._context)).detach().numpy()
 
     def _replay(self) -> np.ndarray:
@@ -139,12 +139,12 @@ class TracedFunction:
                     for step in steps:
                         step()
         except (RuntimeError, IndexError):  # Such as a failed factorisation: the function knows what to do.
-            return self._eager()
+            return self.eagerly()
         self._stale = 0
         return self._output
 
     def _check(self) -> None:
-        expected = self._eager().copy()
+        expected = self.eagerly().copy()
         if not np.isfinite(expected).all() or np.abs(expected).max(initial=0) > 1e12:
             history = self.history  # Rounding rules here; try again soon.
             history.next_check = min(history.next_check, history.count + 16)

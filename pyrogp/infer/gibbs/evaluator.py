@@ -42,9 +42,12 @@ class Model:
         self.handler: Any = None
         self.prototype = self.trace(self.state_of(params))
 
-    def install(self, handler: Callable[[Params], Any], auxiliary: State) -> None:
-        """Evaluate the model from now on under a handler made from these further inputs."""
-        self.handler, self.auxiliary = handler, auxiliary
+    def install(self, handler: Callable[[Params], Any], auxiliary: State, room: Callable[[str], int]) -> None:
+        """Evaluate the model from now on under a handler made from these further inputs.
+
+        Each is traced at the length that ``room`` gives. While one is longer, the model runs eagerly.
+        """
+        self.handler, self.auxiliary, self.room = handler, auxiliary, room
 
     def state_of(self, params: Params) -> State:
         return self.auxiliary | {
@@ -166,9 +169,13 @@ class Evaluator:
         self.start = 1 + gradient * self.layout.size
         self._trace(state)
 
+    def _context(self, state: State) -> list[np.ndarray]:
+        model = self._model
+        return [state[k][: model.room(k)] if k in model.auxiliary else state[k] for k in self._fixed]
+
     def _trace(self, state: State) -> None:
-        self._handler = self._model.handler
-        context = [state[name] for name in self._fixed]
+        self._handler, context = self._model.handler, self._context(state)
+        self._oversized: Params = {}
         form = [*self.layout.sites], self._views, self._from_noise, self._gradient, sum(map(len, context))
         history = self._model.histories.setdefault(
             f"{form} {getattr(self._extract, '__qualname__', '')}", History()
@@ -194,7 +201,8 @@ class Evaluator:
 
     def _function(self, point: Tensor, *context: Tensor) -> Tensor:
         others: list[Tensor] = []
-        energy = functools.partial(self._energy, others, dict(zip(self._fixed, context, strict=True)))
+        fixed = dict(zip(self._fixed, context, strict=True)) | self._oversized
+        energy = functools.partial(self._energy, others, fixed)
         if self._gradient:
             result = Potential(energy, self.layout)(point)
         else:
@@ -211,19 +219,26 @@ class Evaluator:
 
     def given(self, state: State) -> "Evaluator":
         """Set every input that is not moving."""
-        if self._handler is not self._model.handler:
+        model = self._model
+        if self._handler is not model.handler:
             self._trace(state)
-        self._traced.set_context([state[name] for name in self._fixed])
+        self._traced.set_context(self._context(state))
+        self._oversized = {
+            k: torch.from_numpy(state[k]) for k in model.auxiliary if len(state[k]) > model.room(k)
+        }
         return self
+
+    def _result(self) -> np.ndarray:
+        return self._traced.eagerly() if self._oversized else self._traced()
 
     def at(self, point: np.ndarray | float = 0.0) -> np.ndarray:
         """The result, which is valid until the next call."""
         self.point[:] = point
-        return self._traced()
+        return self._result()
 
     def __call__(self) -> np.ndarray:
         """The energy and gradient at ``point``, as the no-U-turn tree takes them."""
-        return self._traced()[: self.start]
+        return self._result()[: self.start]
 
     def other_forms(self, result: np.ndarray) -> State:
         return {name: result[self.start :][part].copy() for name, part in self.others.slices.items()}
