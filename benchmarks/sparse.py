@@ -2,6 +2,7 @@
 
 import functools
 import time
+from unittest import mock
 
 import gpytorch
 import pandas as pd
@@ -61,6 +62,7 @@ def sweeper(kernel, warmup_steps=0):
     return sweep
 
 
+@mock.patch("pyrogp._engine.tracing.function.COMPILE_AFTER", 2)  # As after a run's first 100 iterations.
 def iteration(sizes=(30, 45, 60), orders=(4, 10, 15)):
     """Every sampler takes the same Metropolis steps from the same posterior draw, and they take turns."""
     torch.set_num_threads(1)  # As a chain runs.

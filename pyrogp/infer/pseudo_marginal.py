@@ -26,6 +26,11 @@ from pyrogp.sparse.conditional import Mixtures
 _PILOT_SLOTS, _PILOT_SHARE, _REFRESHES = 20, 0.5, 4
 
 
+def _slots_for(count: int) -> int:
+    """Room for a Poisson number of estimates, over 99 times in 100."""
+    return math.ceil(count + 2.5 * count**0.5)
+
+
 class _Statistics(NamedTuple):
     acceptance_rate: np.ndarray
     sign: float
@@ -84,7 +89,7 @@ class PseudoMarginal(Gibbs):
         Monterrubio-Gómez and Wade, "On MCMC for variationally sparse Gaussian processes".
     """
 
-    _resumed = ("_pilot", "_bound", "_blocks")
+    _resumed = ("_pilot", "_bound", "_blocks", "_slots", "_strain")
 
     def __init__(
         self,
@@ -131,27 +136,28 @@ class PseudoMarginal(Gibbs):
         self._pilot: list[State] = []
         self._signs: list[float] = []
         self._pilot_steps = int(_PILOT_SHARE * warmup_steps)
-        self._install(0.0, 0)
+        self._start(0.0, 0)
 
     def _draw(self, slots: int) -> State:
         rows = self._rng.integers(self._rows, size=slots * self._batch_size)
         return {" rows": rows.astype(float), " noise": self._rng.standard_normal(len(rows))}
 
-    @property
-    def _slots(self) -> int:
-        """How many estimates a trace holds. Their Poisson number exceeds it in under 1% of iterations."""
-        return math.ceil(self._blocks + 2.5 * self._blocks**0.5) if self._blocks else _PILOT_SLOTS
-
     def _room(self, name: str) -> int:
         return self._slots * (1 if name == " owner" else self._batch_size)
 
-    def _install(self, bound: float, blocks: int) -> None:
+    def _install(self, auxiliary: State) -> None:
         """Each slot holds one estimate's random numbers, and belongs to a block or, if -1, to none."""
-        self._bound, self._blocks = bound, blocks
+        self._slots, self._strain = len(auxiliary[" owner"]), 0
         self._evaluator: Evaluator | None = None
-        owner = np.append(np.arange(blocks), np.full(self._slots - blocks, -1.0))
         handler = functools.partial(self._estimate)  # A new object, so that every evaluator traces again.
-        self._model.install(handler, self._draw(self._slots) | {" owner": owner}, self._room)
+        self._model.install(handler, auxiliary, self._room)
+
+    def _start(self, bound: float, blocks: int) -> None:
+        self._bound, self._blocks = bound, blocks
+        slots = _slots_for(blocks) if blocks else _PILOT_SLOTS
+        self._install(
+            self._draw(slots) | {" owner": np.append(np.arange(blocks), np.full(slots - blocks, -1.0))}
+        )
 
     def _tune(self, state: State) -> None:
         """Algorithm 2.
@@ -167,7 +173,7 @@ class PseudoMarginal(Gibbs):
         full = isinstance(f, Mixtures) and not self._cheap
         block_cost = self._batch_size * size / (self._rows * (size if full else 1) + size**2)
         blocks = self._given[0] or block_poisson.best_blocks(variance, block_cost)
-        self._install(float(rows.mean()) - blocks if self._given[1] is None else self._given[1], blocks)
+        self._start(float(rows.mean()) - blocks if self._given[1] is None else self._given[1], blocks)
         self._pilot = []
 
     def _differences(self, state: State) -> np.ndarray:
@@ -204,7 +210,14 @@ class PseudoMarginal(Gibbs):
             proposal[new] = block
             if estimate(proposal)[0] - estimate(owner)[0] > -self._rng.exponential():
                 owner = proposal
-        self._model.auxiliary = select(np.argsort(owner < 0, kind="stable")[: max(slots, (owner >= 0).sum())])
+        # Estimates beyond the traced slots make the model run eagerly. If that is common, trace more.
+        count, order = int((owner >= 0).sum()), np.argsort(owner < 0, kind="stable")
+        self._strain = max(0, self._strain + (20 if count > slots else -1))
+        size = _slots_for(count) if self._strain > 200 else max(slots, count)
+        self._model.auxiliary = select(np.resize(order, size))
+        self._model.auxiliary[" owner"][count:] = -1
+        if self._strain > 200:
+            self._install(self._model.auxiliary)
         return float(estimate(owner)[1])
 
     def sample(self, params: Params) -> Params:

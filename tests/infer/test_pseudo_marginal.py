@@ -113,6 +113,24 @@ def test_the_sign_corrected_posterior_is_the_exact_one(kind, settings):
         )
 
 
+def test_more_estimates_than_a_trace_holds_change_nothing():
+    """So low a bound draws the number of estimates far above κ."""
+
+    def run(slots):
+        blocks = [("u", RandomWalk()), ("scale", RandomWalk())]
+        kernel = PseudoMarginal(functools.partial(model, "poisson"), blocks, num_blocks=3, bound=-12.0)
+        kernel.setup(0)
+        params = kernel.sample(kernel.initial_params) | {"scale": torch.tensor(0.0), "u": torch.zeros(2)}
+        kernel._rng = np.random.default_rng(0)
+        numbers = {name: np.resize(values, 30 * slots) for name, values in kernel._draw(3).items()}
+        kernel._install(numbers | {" owner": np.append(np.arange(3), np.full(slots - 3, -1.0))})
+        return torch.stack([(params := kernel.sample(params))["u"] for _ in range(40)]), kernel._slots
+
+    (draws, grown), (expected, ample) = run(3), run(40)
+    torch.testing.assert_close(draws, expected)
+    assert 3 < grown < ample == 40 and len(draws.unique()) > 10
+
+
 def test_negative_draws_cancel_their_twins():
     kept, twins, signs = torch.randn(2000), 3 + torch.randn(500), torch.tensor([1.0] * 2500 + [-1.0] * 500)
     draws, settings = torch.cat([kept, twins, twins]), {"method": "test", "seed": 0, "seconds": 0.0}
