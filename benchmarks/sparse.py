@@ -21,21 +21,21 @@ from pyrogp.models.sparse import collapsed_model, sparse_model
 QUIET = {"num_chains": 2, "progress_bar": False, "seed": 0}
 
 
-def study(sizes=(30, 45, 60)):
+def study():
     """The full model is the O(n) GMRF form of the two-level process; a dense one would take hours."""
     (x, y, x_new, truth), rows = simulate(), {}
-    budget = {"warmup_steps": 40, "num_samples": 40, **QUIET}
+    budget = {"warmup_steps": 120, "num_samples": 150, **QUIET}
 
     def record(name, fit):
         ess, r_hat = harness.mixing(fit.samples, ["noise_scale", "scale"])
-        score = fit.predict(x_new, num_draws=40).score(truth)[["rmse", "mae", "coverage"]]
+        score = fit.predict(x_new, num_draws=100).score(truth)[["rmse", "mae", "coverage"]]
         rows[name] = {**score, "seconds": fit.seconds, "ESS/s": ess / fit.seconds, "R-hat": r_hat}
-        print(name, {key: round(value, 3) for key, value in rows[name].items()}, flush=True)
+        print(name, {key: round(float(value), 3) for key, value in rows[name].items()}, flush=True)
 
-    record("full", TwoLevelGP("se").fit(x, y, **budget | {"warmup_steps": 100, "max_tree_depth": 6}))
-    for size in sizes:
+    record("full", TwoLevelGP("se").fit(x, y, **QUIET))
+    for size, orders in {30: (4, 15), 45: (4,), 60: (4, 10)}.items():
         model = functools.partial(SparseGP, "gaussian", size, True)
-        for order in (4, 15) if size == sizes[0] else (4,):
+        for order in orders:
             record(
                 f"M = {size}, order {order}", model(order=order).fit(x, y, "nuts", max_tree_depth=4, **budget)
             )
