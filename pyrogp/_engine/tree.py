@@ -49,7 +49,11 @@ def transition(
     multinomial: bool = True,
     shortest: int = 0,
 ) -> tuple[State, Statistics]:
-    """Double a trajectory in random directions until it turns back, and pick one of its states."""
+    """Double a trajectory in random directions until it turns back, and pick one of its states.
+
+    A tree of fewer than ``shortest`` states never stops. A longer one stops if any part of it has turned:
+    testing only the whole would miss every turn whenever its length is near a multiple of the period.
+    """
     from pyrogp.ops.loops import trajectory as loops
 
     size, point, (scale, basis, stretch) = len(state.position), potential.point, metric
@@ -62,7 +66,7 @@ def transition(
     ends[1, 2] = ends[0, 2]
     whole, spans = np.empty((3, size)), np.empty((max_depth, 3, size))
     whole[2] = momentum
-    proposal, tally = np.empty((2, size)), np.zeros(4)
+    proposal, tally = np.empty((2, size)), np.zeros(5)
     log_weight, steps, depth, status = 0.0, 0, 0, loops.CONTINUE
 
     while depth < max_depth and status == loops.CONTINUE:
@@ -70,12 +74,12 @@ def transition(
         side = int(uniforms.pop() < 0.5)
         end, step = ends[side], step_size if side else -step_size
         whole[0], whole[1] = ends[1 - side, 1], end[1]
-        tally[loops.LOG_WEIGHT] = -math.inf
+        tally[loops.LOG_WEIGHT], may_stop = -math.inf, 2**depth >= shortest
         for leaf in range(2**depth):
             loops.begin_step(end, step, scale, basis, stretch, point)
             status = loops.finish_step(
                 end, step, scale, basis, stretch, potential(),
-                leaf, shortest, spans, proposal, tally, start_energy, ceiling, uniforms[leaf],
+                leaf, may_stop, spans, proposal, tally, start_energy, ceiling, uniforms[leaf],
             )  # fmt: skip
             if status:
                 break
@@ -86,7 +90,8 @@ def transition(
                 state = State(proposal[0].copy(), proposal[1].copy(), float(tally[loops.POTENTIAL]))
                 energy = float(tally[loops.ENERGY])
             log_weight += max(gain, 0.0) + math.log1p(math.exp(-abs(gain)))
-            status = loops.TURNED if loops.merge(whole, spans[0]) and 2**depth >= shortest else loops.CONTINUE
+            tally[loops.TURNS] += loops.merge(whole, spans[0])
+            status = loops.TURNED if tally[loops.TURNS] and 2**depth >= shortest else loops.CONTINUE
 
     acceptance = float(tally[loops.ACCEPTANCE]) / steps
     diverging = status == loops.DIVERGED

@@ -9,6 +9,7 @@ import torch
 from pyro.infer import MCMC
 from pyro.infer.mcmc import ArrowheadMassMatrix
 
+import pyrogp
 from pyrogp import Grid
 from pyrogp._engine.warmup import Warmup
 from pyrogp.distributions import OrnsteinUhlenbeck
@@ -71,6 +72,16 @@ def test_a_least_trajectory_length_is_still_exact(monkeypatch):
     samples = run(NUTS(conjugate_model, full_mass=True), Y)
     assert_moments(samples["f"], *exact_field())
     assert_moments(samples["rate"], 5 / 2000, 5 / 2000**2)
+
+
+@pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
+def test_a_least_trajectory_length_near_the_period_still_stops(monkeypatch):
+    """32 steps of 0.205 come just past full circle, so neither 64 nor their halves show a turn."""
+    monkeypatch.setattr(Warmup, "shortest", 64)
+    normal = dist.Normal(torch.zeros(2000), 1.0).to_event(1)
+    kernel = NUTS(lambda: pyro.sample("x", normal), step_size=0.205, adapt_step_size=False)
+    fit = pyrogp.sample(kernel, num_samples=20, warmup_steps=0, num_chains=1, seed=0, progress_bar=False)
+    assert (fit.stats["n_steps"] == 63).all()
 
 
 def test_the_mass_matrix_of_a_gaussian_is_learned():

@@ -18,7 +18,7 @@ from pyrogp.ops.loops import Array, compiled
 _vectorised = functools.partial(compiled, fastmath={"reassoc", "contract"})
 
 # The entries of ``tally``, and what ``finish_step`` returns.
-LOG_WEIGHT, ACCEPTANCE, POTENTIAL, ENERGY = range(4)
+LOG_WEIGHT, ACCEPTANCE, POTENTIAL, ENERGY, TURNS = range(5)
 CONTINUE, TURNED, DIVERGED = range(3)
 
 
@@ -67,12 +67,12 @@ def merge(a: Array, b: Array) -> bool:
 @_vectorised
 def finish_step(
     end: Array, step: float, scale: Array, basis: Array, stretch: Array, result: Array,
-    leaf: int, shortest: int, spans: Array, proposal: Array, tally: Array,
+    leaf: int, may_stop: bool, spans: Array, proposal: Array, tally: Array,
     start_energy: float, ceiling: float, uniform: float,
 ) -> int:  # fmt: skip
     """Take in (potential, *gradient) at step ``leaf`` of a subtree, and maybe make it the proposal.
 
-    A turn counts only in a span of at least ``shortest`` states.
+    A turn ends the subtree if it ``may_stop``, and is otherwise only tallied.
     A finite ``ceiling`` weights all states of lower energy equally (slice sampling).
     """
     pull_back(result[1:], scale, basis, stretch, end[2])
@@ -95,9 +95,10 @@ def finish_step(
         for i in range(end.shape[1]):
             proposal[0, i], proposal[1, i] = end[0, i], result[1 + i]
         tally[POTENTIAL], tally[ENERGY] = result[0], energy
-    length = 2
     while leaf & 1:
-        if merge(spans[level - 1], spans[level]) and length >= shortest:
-            return TURNED
-        level, leaf, length = level - 1, leaf >> 1, 2 * length
+        if merge(spans[level - 1], spans[level]):
+            if may_stop:
+                return TURNED
+            tally[TURNS] += 1
+        level, leaf = level - 1, leaf >> 1
     return CONTINUE
