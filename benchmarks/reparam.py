@@ -109,51 +109,56 @@ def stan_row(program, sites, **data):
     )
 
 
+def show_means(title, rows_at, seeds):
+    """One run's ESS can be several times another's, so a table holds the means over seeds."""
+    runs = pd.concat({seed: pd.DataFrame(rows_at(seed)).T for seed in range(seeds)})
+    harness.show(f"{title}; ESS/s by seed", runs["ESS/s"].unstack(0))
+    harness.show(f"{title}; the means", runs.groupby(level=1).mean())
+
+
 def trees():
-    if path := harness.data_file("bci_tachve.csv"):
-        grid, counts, seen = args = trees_example.load(path)
-        sites = ["loc", "scale", "dispersion", "log_length_scale"]
-        model = functools.partial(trees_example.model, *args)
-        rows = {f"pyrogp, {form}": run(model, form, sites) for form in ("automatic", "whitened")}
-        (row, column), shape = seen.nonzero().T, {"rows": grid.shape[0], "columns": grid.shape[1]}
-        peer = harness.run_peer("numpyro_trees", row=row, column=column, counts=counts[seen], **shape)
-        rows["NumPyro, whitened"] = row_of(
-            peer, sites, peer["seconds"], peer["gradients"], peer["divergences"]
+    if not (path := harness.data_file("bci_tachve.csv")):
+        return
+    grid, counts, seen = args = trees_example.load(path)
+    sites = ["loc", "scale", "dispersion", "log_length_scale"]
+    model = functools.partial(trees_example.model, *args)
+    (row, column), shape = seen.nonzero().T, {"rows": grid.shape[0], "columns": grid.shape[1]}
+    data = {"num_seen": len(row), "cells": row + grid.shape[0] * column + 1, "counts": counts[seen].long()}
+
+    def rows_at(seed):
+        rows = {f"pyrogp, {form}": run(model, form, sites, seed) for form in ("automatic", "whitened")}
+        peer = harness.run_peer(
+            "numpyro_trees", row=row, column=column, counts=counts[seen], seed=seed, **shape
         )
-        data = {
-            "num_seen": len(row),
-            "cells": row + grid.shape[0] * column + 1,
-            "counts": counts[seen].long(),
+        return rows | {
+            "NumPyro, whitened": row_of(peer, sites, peer["seconds"], peer["gradients"], peer["divergences"]),
+            "Stan, whitened": stan_row(
+                "trees", sites, num_warmup=300, num_samples=700, seed=seed, **shape, **data
+            ),
         }
-        rows["Stan, whitened"] = stan_row("trees", sites, num_warmup=300, num_samples=700, **shape, **data)
-        harness.show(
-            "Tree counts: 2 chains of 300 + 700; ESS is the hyperparameters' least", pd.DataFrame(rows).T
-        )
+
+    show_means("Tree counts, 2 chains of 300 + 700", rows_at, 3)
 
 
 def tube():
     paths = [harness.data_file(f"tube_{name}.csv") for name in ("stations", "edges")]
-    if all(paths):
-        graph, zone, degree, y, seen = args = tube_example.load(*paths)
-        sites = ["scale", "noise_scale", "log_length_scale"]
-        model = functools.partial(tube_example.model, *args)
-        settings = {"warmup_steps": 500, "num_samples": 750}
-        rows = {f"pyrogp, {form}": run(model, form, sites, **settings) for form in ("automatic", "whitened")}
-        data = {
-            "n": len(y),
-            "x": graph.points,
-            "zone": zone + 1,
-            "degree": degree + 1,
-            "y": y,
-            **stan_edges(graph),
+    if not all(paths):
+        return
+    graph, zone, degree, y, seen = args = tube_example.load(*paths)
+    sites = ["scale", "noise_scale", "log_length_scale"]
+    model = functools.partial(tube_example.model, *args)
+    data = {"n": len(y), "x": graph.points, "zone": zone + 1, "degree": degree + 1, "y": y}
+    data |= {"seen": seen + 1, "num_seen": len(seen), **stan_edges(graph)}
+
+    def rows_at(seed):
+        rows = {
+            f"pyrogp, {form}": run(model, form, sites, seed, warmup_steps=500, num_samples=750)
+            for form in ("automatic", "whitened")
         }
-        rows["Stan, whitened"] = stan_row(
-            "tube", sites, num_warmup=500, num_samples=750, seen=seen + 1, num_seen=len(seen), **data
-        )
-        harness.show(
-            "The Tube: 2 chains of 500 + 750; ESS is the least of scale, noise and length",
-            pd.DataFrame(rows).T,
-        )
+        stan = stan_row("tube", sites, num_warmup=500, num_samples=750, seed=seed, **data)
+        return rows | {"Stan, whitened": stan}
+
+    show_means("The Tube, 2 chains of 500 + 750", rows_at, 5)
 
 
 def trained(model, guide):

@@ -7,6 +7,7 @@ from unittest import mock
 import gpytorch
 import pandas as pd
 import pyro
+import pyro.distributions as dist
 import torch
 from pyro.infer import SVI, Trace_ELBO
 
@@ -32,7 +33,8 @@ def study():
         rows[name] = {**score, "seconds": fit.seconds, "ESS/s": ess / fit.seconds, "R-hat": r_hat}
         print(name, {key: round(float(value), 3) for key, value in rows[name].items()}, flush=True)
 
-    record("full", TwoLevelGP("se").fit(x, y, **QUIET))
+    upper = {"hyper_length_scale": dist.LogNormal(x.std().log() - 0.5, 0.7)}  # As in the sparse model.
+    record("full", TwoLevelGP("se", priors=upper).fit(x, y, **QUIET))
     for size, orders in {30: (4, 15), 45: (4,), 60: (4, 10)}.items():
         model = functools.partial(SparseGP, "gaussian", size, True)
         for order in orders:

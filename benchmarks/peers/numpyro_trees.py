@@ -44,7 +44,7 @@ began = time.perf_counter()
 mcmc = numpyro.infer.MCMC(
     numpyro.infer.NUTS(model), num_warmup=300, num_samples=700, num_chains=2, progress_bar=False
 )
-mcmc.run(jax.random.key(0), extra_fields=["num_steps"])
+mcmc.run(jax.random.key(int(data["seed"])), extra_fields=["num_steps"])
 samples = {
     name: np.asarray(value) for name, value in mcmc.get_samples(group_by_chain=True).items() if name != "z"
 }
