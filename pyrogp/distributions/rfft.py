@@ -132,8 +132,9 @@ class RFFTGP(PooledField):
         if axes is not None and not axes.requires_grad:
             room = axes * axes.new_tensor([length or math.inf for length in reach])
             if ((room > 0) & (room < 1 - 1e-6)).any():
+                limit = " by ".join(f"{length:.3g}" for length in reach)
                 warnings.warn(
-                    f"The length scale has outgrown the grid's padding, made for up to {reach}, so opposite "
+                    f"The length scale has outgrown the grid's padding, made for up to {limit}, so opposite "
                     "edges are tied together. Give grid.padded a longer length scale.",
                     PaddingWarning,
                     stacklevel=3,
