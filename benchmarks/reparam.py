@@ -199,4 +199,4 @@ def guides():
 
 
 if __name__ == "__main__":
-    harness.main([noise_levels], optional=[tube, trees, guides])
+    harness.main([noise_levels, guides], optional=[tube, trees])
