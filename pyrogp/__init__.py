@@ -1,8 +1,8 @@
 """Large and nonstationary Gaussian processes as ordinary Pyro distributions."""
 
 from pyrogp import distributions, infer, kernels, likelihoods, models, reparam, sparse
-from pyrogp._fitting import sample
 from pyrogp._version import __version__
+from pyrogp.fitting import sample
 from pyrogp.geometry import Grid, NeighborGraph
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.results import ConvergenceWarning, Fit, Prediction, load

@@ -12,7 +12,7 @@ import numpy as np
 import pyro
 import torch
 
-from pyrogp._inputs import as_count
+from pyrogp._util.inputs import as_count
 
 
 def _after_fork() -> None:

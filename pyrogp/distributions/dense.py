@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._inputs import ArrayLike, as_jitter, as_points, check_memory, device_of, float_dtype
+from pyrogp._util.inputs import ArrayLike, as_jitter, as_points, check_memory, device_of, float_dtype
 from pyrogp.distributions.field import GaussianField, Marginal, Posterior
 from pyrogp.distributions.gaussian import Gaussian, JointMoments
 from pyrogp.distributions.transport import MatrixTransport, Surrogate, Transport

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, as_parameter, check_memory, describe_rows, float_dtype, validating
-from pyrogp._shapes import per_site
+from pyrogp._util.inputs import ArrayLike, as_parameter, check_memory, describe_rows, float_dtype, validating
+from pyrogp._util.shapes import per_site
 from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.transport import MatrixTransport, Surrogate, Transport, matrix_of
 from pyrogp.ops.operator import broadcast_shapes

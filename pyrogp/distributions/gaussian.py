@@ -9,7 +9,7 @@ from pyro.distributions import TorchDistribution, constraints
 from pyro.ops.integrator import register_exception_handler
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, ParameterError, as_tensor, float_dtype
+from pyrogp._util.inputs import ArrayLike, ParameterError, as_tensor, float_dtype
 from pyrogp.ops.operator import broadcast_shapes
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._frozen import Frozen
-from pyrogp._inputs import ArrayLike, as_count, as_parameter, as_points, device_of, float_dtype
+from pyrogp._util.frozen import Frozen
+from pyrogp._util.inputs import ArrayLike, as_count, as_parameter, as_points, device_of, float_dtype
 from pyrogp.distributions.field import GaussianField, Marginal, Posterior
 from pyrogp.distributions.gaussian import Gaussian, Known
 from pyrogp.geometry import NeighborGraph, sphere

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._inputs import (
+from pyrogp._util.inputs import (
     ArrayLike,
     ParameterError,
     as_count,

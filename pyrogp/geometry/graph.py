@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._frozen import Frozen
-from pyrogp._inputs import (
+from pyrogp._util.frozen import Frozen
+from pyrogp._util.inputs import (
     ArrayLike,
     as_count,
     as_points,

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike
+from pyrogp._util.inputs import ArrayLike
 from pyrogp.geometry.blocks import Blocks
 from pyrogp.geometry.graph import NeighborGraph, as_labels
 

@@ -8,7 +8,7 @@ are.
 import numpy as np
 import torch
 
-from pyrogp._inputs import describe_rows
+from pyrogp._util.inputs import describe_rows
 
 _RADIUS = 180 / np.pi
 

@@ -19,7 +19,7 @@ from torch.distributions import biject_to
 
 from pyrogp._engine.density import Layout
 from pyrogp._engine.start import init_near_center
-from pyrogp._inputs import device_of
+from pyrogp._util.inputs import device_of
 from pyrogp.distributions.field import HALF_LOG_TWO_PI, GaussianField, sum_last
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.geometry.grid import PaddingWarning

@@ -14,7 +14,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from pyrogp._engine.density import Params
-from pyrogp._inputs import as_count, check_choice
+from pyrogp._util.inputs import as_count, check_choice
 from pyrogp.infer import block_poisson
 from pyrogp.infer.gibbs.evaluator import Evaluator, Model, State, unwrap
 from pyrogp.infer.gibbs.gradient_steps import NUTSStep

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyrogp._frozen import Frozen
-from pyrogp._inputs import ArrayLike, as_points, check_memory, device_of, float_dtype
+from pyrogp._util.frozen import Frozen
+from pyrogp._util.inputs import ArrayLike, as_points, check_memory, device_of, float_dtype
 from pyrogp.ops.operator import broadcast_shapes
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, as_parameter, device_of, float_dtype, validating
-from pyrogp._shapes import per_site
+from pyrogp._util.inputs import ArrayLike, as_parameter, device_of, float_dtype, validating
+from pyrogp._util.shapes import per_site
 from pyrogp.kernels.base import Fused, Kernel
 from pyrogp.kernels.stationary import RBF, Matern, lift
 from pyrogp.ops import dense

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, as_count, as_parameter, as_tensor, device_of, float_dtype
+from pyrogp._util.inputs import ArrayLike, as_count, as_parameter, as_tensor, device_of, float_dtype
 from pyrogp.kernels.base import Fused, Kernel
 from pyrogp.ops.bessel import matern_correlation
 from pyrogp.ops.operator import broadcast_shapes

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ParameterError, validating
+from pyrogp._util.inputs import ParameterError, validating
 from pyrogp.geometry import Grid
 from pyrogp.kernels.base import Kernel, _Pair, _Sum
 from pyrogp.kernels.stationary import RBF, Matern, Periodic, Stationary

@@ -11,7 +11,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 
-from pyrogp._inputs import ArrayLike, as_count, check_choice
+from pyrogp._util.inputs import ArrayLike, as_count, check_choice
 from pyrogp.models import data, length_scale, schemes
 from pyrogp.models.additive_predictor import AdditivePredictor
 from pyrogp.models.methods import gibbs_method, run_method

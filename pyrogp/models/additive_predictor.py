@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyrogp.distributions import KroneckerAdditive, KroneckerGP, NonstationaryGMRF
-from pyrogp.distributions.terms import Lattice
+from pyrogp.distributions.kronecker.terms import Lattice
 from pyrogp.geometry import Grid
 from pyrogp.models import data, mixing
 from pyrogp.models.observed import ObservedRows

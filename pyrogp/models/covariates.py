@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, as_tensor, describe_rows
+from pyrogp._util.inputs import ArrayLike, as_tensor, describe_rows
 
 
 def column_names(table: ArrayLike) -> list[str] | None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, as_points, as_tensor, describe_rows, device_of
+from pyrogp._util.inputs import ArrayLike, as_points, as_tensor, describe_rows, device_of
 from pyrogp.models.covariates import column_names
 
 

@@ -8,9 +8,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike
-from pyrogp._likelihoods import LIKELIHOODS, Likelihood
+from pyrogp._util.inputs import ArrayLike
 from pyrogp.kernels import RBF, Matern
+from pyrogp.likelihoods.base import LIKELIHOODS, Likelihood
 from pyrogp.models import data, mixing
 from pyrogp.models.priors import draw_standardized, log_normal, normal, on_device
 from pyrogp.results import Fit, Prediction, plots

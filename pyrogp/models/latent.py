@@ -11,7 +11,7 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, check_choice
+from pyrogp._util.inputs import ArrayLike, check_choice
 from pyrogp.distributions import DenseGP
 from pyrogp.infer import HMCStep, JointLaplace, RandomWalk, SurrogateData, Whitened, interweave
 from pyrogp.models import data, factorizing, mixing

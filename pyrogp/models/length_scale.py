@@ -9,7 +9,7 @@ import pyro
 import pyro.distributions as dist
 from torch import Tensor
 
-from pyrogp._inputs import check_memory
+from pyrogp._util.inputs import check_memory
 from pyrogp.distributions import RFFTGP, DenseGP, OrnsteinUhlenbeck
 from pyrogp.geometry import Grid
 from pyrogp.kernels import RBF

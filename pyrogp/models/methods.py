@@ -9,8 +9,8 @@ from pyro.infer.autoguide.initialization import InitMessenger
 
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.start import init_near_center
-from pyrogp._fitting import approximate, maximize, sample
-from pyrogp._inputs import check_choice
+from pyrogp._util.inputs import check_choice
+from pyrogp.fitting import approximate, maximize, sample
 from pyrogp.infer import Gibbs
 from pyrogp.results import Fit
 from pyrogp.results.predictor import AUXILIARY, Predictor

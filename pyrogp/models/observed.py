@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike
+from pyrogp._util.inputs import ArrayLike
 from pyrogp.models import data
 from pyrogp.models.covariates import in_order
 from pyrogp.results.predictor import Predictor

@@ -11,7 +11,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import as_tensor
+from pyrogp._util.inputs import as_tensor
 
 
 def normal(loc: float, scale: float) -> Any:

@@ -16,10 +16,10 @@ from pyrogp._engine.density import SiteValues
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.optimize import ModeSearch
 from pyrogp._engine.start import find_start, init_near_center
-from pyrogp._inputs import ArrayLike, as_count, as_points, check_choice
-from pyrogp._likelihoods import LIKELIHOODS
+from pyrogp._util.inputs import ArrayLike, as_count, as_points, check_choice
 from pyrogp.infer import PseudoMarginal
 from pyrogp.infer.parallel import minibatch
+from pyrogp.likelihoods.base import LIKELIHOODS
 from pyrogp.models import data, factorizing
 from pyrogp.models.methods import run_method, sampler_method
 from pyrogp.models.priors import draw, log_normal, on_device, standard

@@ -9,13 +9,13 @@ import pyro
 import pyro.distributions as dist
 import torch
 
-from pyrogp._inputs import ArrayLike, as_count, check_choice
-from pyrogp._likelihoods import LIKELIHOODS
+from pyrogp._util.inputs import ArrayLike, as_count, check_choice
 from pyrogp.distributions import NNGP
-from pyrogp.distributions.nngp import JITTER
-from pyrogp.distributions.nngp_marginal import minibatch_log_prob
+from pyrogp.distributions.nngp.field import JITTER
+from pyrogp.distributions.nngp.marginal import minibatch_log_prob
 from pyrogp.geometry.minibatch import Minibatch
 from pyrogp.infer.parallel import minibatch
+from pyrogp.likelihoods.base import LIKELIHOODS
 from pyrogp.models import data, schemes, spatial_priors
 from pyrogp.models.methods import gibbs_method, run_method
 from pyrogp.models.priors import on_device

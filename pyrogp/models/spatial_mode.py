@@ -17,13 +17,14 @@ from pyrogp._engine.density import SiteValues
 from pyrogp._engine.isolation import isolated, resolve_seed
 from pyrogp._engine.optimize import ModeSearch
 from pyrogp._engine.start import find_start
-from pyrogp._fitting import fit_at_mode
-from pyrogp._inputs import as_count
-from pyrogp._likelihoods import LIKELIHOODS, expectation
+from pyrogp._util.inputs import as_count
 from pyrogp.distributions import NNGP
+from pyrogp.fitting import fit_at_mode
 from pyrogp.infer.shrinkage import Shrinkage, shrink
+from pyrogp.likelihoods.base import LIKELIHOODS
 from pyrogp.models.spatial_predictor import LEAST_VARIATION, SpatialPredictor
 from pyrogp.models.spatial_priors import sample_parameters
+from pyrogp.ops.quadrature import expectation
 from pyrogp.results import Fit
 
 _ROUNDS, _MATCHING_STEPS = 8, 200

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._likelihoods import LIKELIHOODS, Likelihood
 from pyrogp.distributions import NNGP, SpatialBasis
 from pyrogp.geometry import NeighborGraph, sphere
 from pyrogp.kernels import Matern
+from pyrogp.likelihoods.base import LIKELIHOODS, Likelihood
 from pyrogp.models import data, mixing, spatial_maps
 from pyrogp.models.covariates import check_varies, column_names, read_covariates
 from pyrogp.models.observed import ObservedRows

@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyrogp._likelihoods import LIKELIHOODS
+from pyrogp.likelihoods.base import LIKELIHOODS
 from pyrogp.models import data
 from pyrogp.models.priors import draw, draw_standardized, log_normal, log_span, normal
 from pyrogp.models.spatial_predictor import SpatialPredictor

@@ -10,7 +10,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, as_count, check_choice
+from pyrogp._util.inputs import ArrayLike, as_count, check_choice
 from pyrogp.distributions import NonstationaryGMRF
 from pyrogp.geometry import Grid
 from pyrogp.models import data, length_scale, schemes

@@ -19,7 +19,7 @@ from pyrogp._engine.start import Start, find_start, init_near_center
 from pyrogp._engine.tracing import TracedFunction
 from pyrogp._engine.tree import State, find_step_size, transition
 from pyrogp._engine.warmup import Warmup
-from pyrogp._frozen import Frozen
+from pyrogp._util.frozen import Frozen
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.reparam.base import FieldReparam

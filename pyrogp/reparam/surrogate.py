@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, as_parameter, describe_rows
+from pyrogp._util.inputs import ArrayLike, as_parameter, describe_rows
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.field import HALF_LOG_TWO_PI
 from pyrogp.distributions.gaussian import Gaussian

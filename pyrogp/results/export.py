@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import check_memory
+from pyrogp._util.inputs import check_memory
 
 
 class Pointwise(NamedTuple):

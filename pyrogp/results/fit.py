@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyrogp._engine.density import choose_sites
 from pyrogp._engine.isolation import isolated
-from pyrogp._inputs import ArrayLike, as_count
+from pyrogp._util.inputs import ArrayLike, as_count
 from pyrogp.results import diagnostics, export, plots, signed, storage
 from pyrogp.results.prediction import Prediction
 from pyrogp.results.predictor import AUXILIARY, Predictor

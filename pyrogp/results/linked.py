@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike
-from pyrogp._likelihoods import LIKELIHOODS, expectation, gauss_hermite
+from pyrogp._util.inputs import ArrayLike
+from pyrogp.likelihoods.base import LIKELIHOODS
+from pyrogp.ops.quadrature import expectation, gauss_hermite
 from pyrogp.results.prediction import Prediction
 
 _NODES = 256  # The least number of latent values over which a distribution function is averaged.

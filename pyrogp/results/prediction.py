@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, as_tensor
+from pyrogp._util.inputs import ArrayLike, as_tensor
 from pyrogp.results import plots, storage
 
 _BLOCK = 2**21

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._inputs import ArrayLike, as_jitter, as_points, as_tensor
-from pyrogp._likelihoods import gauss_hermite
+from pyrogp._util.inputs import ArrayLike, as_jitter, as_points, as_tensor
 from pyrogp.kernels import RBF, Kernel, Matern, Nonstationary
 from pyrogp.kernels.base import as_kernel
 from pyrogp.ops import dense
+from pyrogp.ops.quadrature import gauss_hermite
 
 
 def nodes(order: int, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:

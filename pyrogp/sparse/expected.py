@@ -12,7 +12,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, as_count, as_parameter
+from pyrogp._util.inputs import ArrayLike, as_count, as_parameter
 from pyrogp.ops.operator import broadcast_shapes
 from pyrogp.sparse.conditional import Mixtures, nodes
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.optimize import ModeSearch
 from pyrogp._engine.start import find_start
-from pyrogp._inputs import ArrayLike, as_count, as_points, as_tensor, check_choice, check_memory
+from pyrogp._util.inputs import ArrayLike, as_count, as_points, as_tensor, check_choice, check_memory
 from pyrogp.kernels import RBF, Matern
 from pyrogp.kernels.base import as_kernel
 from pyrogp.sparse.conditional import Conditional, collapsed

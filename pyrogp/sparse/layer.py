@@ -11,7 +11,7 @@ from linear_operator import to_dense
 from linear_operator.operators import TriangularLinearOperator
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, as_jitter, as_points, float_dtype
+from pyrogp._util.inputs import ArrayLike, as_jitter, as_points, float_dtype
 from pyrogp.ops import dense
 from pyrogp.sparse.conditional import Conditional, Marginals
 

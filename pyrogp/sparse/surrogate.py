@@ -11,7 +11,7 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrogp._frozen import Frozen
+from pyrogp._util.frozen import Frozen
 from pyrogp.ops import dense
 from pyrogp.sparse.conditional import Conditional, Mixtures, TwoLevel
 

@@ -13,8 +13,8 @@ from pyrogp.distributions import (
     KroneckerAdditive,
     KroneckerGP,
     OrnsteinUhlenbeck,
-    term_solvers,
 )
+from pyrogp.distributions.kronecker import solvers as term_solvers
 from pyrogp.geometry import NeighborGraph
 from pyrogp.kernels import Matern
 from tests import oracles

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 from pyrogp import NeighborGraph
-from pyrogp.distributions import NNGP, DenseGP, SpatialBasis, conditionals
+from pyrogp.distributions import NNGP, DenseGP, SpatialBasis
+from pyrogp.distributions.nngp import conditionals
 from pyrogp.kernels import RBF, Matern, Nonstationary
 from tests import oracles
 from tests.distributions.test_contract import agrees, close

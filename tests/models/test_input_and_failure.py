@@ -18,9 +18,9 @@ from hypothesis import strategies as st
 from pyro.infer.mcmc.util import initialize_model
 
 import pyrogp
-from pyrogp import _inputs
 from pyrogp._engine.density import Potential
 from pyrogp._engine.start import find_start
+from pyrogp._util import inputs as _inputs
 from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP, methods
 from pyrogp.reparam.auto import whitened
 from tests import scripts

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyrogp._engine.density import Layout, Params, Potential
 from pyrogp._engine.tracing import History, TracedFunction, warn_eager
-from pyrogp._inputs import ParameterError
+from pyrogp._util.inputs import ParameterError
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.reparam import SurrogateReparam, WhitenReparam

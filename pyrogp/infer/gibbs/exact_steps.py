@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyrogp.distributions import NonstationaryGMRF
-from pyrogp.distributions.banded import BandedField
+from pyrogp.distributions.banded.field import BandedField
 from pyrogp.distributions.transport import matrix_of
 from pyrogp.infer.gibbs.block import Block, Curvature, Step, check_gaussian
 from pyrogp.infer.gibbs.evaluator import Evaluator, Model, State, unwrap

@@ -9,7 +9,7 @@ import numpy as np
 from pyrogp._engine import tree
 from pyrogp._engine.metric import Metric
 from pyrogp._engine.warmup import Warmup
-from pyrogp._inputs import as_count, check_choice
+from pyrogp._util.inputs import as_count, check_choice
 from pyrogp.infer.gibbs.block import Block, Curvature, Step, TunedStep, as_step_size
 from pyrogp.infer.gibbs.evaluator import Model, State
 

@@ -15,12 +15,12 @@ from pyro.poutine.messenger import Messenger
 from pyrogp._engine.density import SiteValues, choose_sites
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.start import Start, find_start, init_near_center
-from pyrogp._fitting.chain import Job
-from pyrogp._fitting.checkpoint import Checkpoint
-from pyrogp._fitting.reporting import report, warn
-from pyrogp._fitting.run import Run
-from pyrogp._fitting.workers import run_chains
-from pyrogp._inputs import as_count, check_choice, check_memory
+from pyrogp._util.inputs import as_count, check_choice, check_memory
+from pyrogp.fitting.chain import Job
+from pyrogp.fitting.checkpoint import Checkpoint
+from pyrogp.fitting.reporting import report, warn
+from pyrogp.fitting.run import Run
+from pyrogp.fitting.workers import run_chains
 from pyrogp.infer import NUTS, Gibbs
 from pyrogp.reparam.auto import ReparameterizedModel, tune, whitened
 from pyrogp.results import Fit

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._inputs import ArrayLike, as_jitter, device_of, float_dtype
-from pyrogp.distributions import nngp_transport
-from pyrogp.distributions.conditionals import Conditionals, Factor
+from pyrogp._util.inputs import ArrayLike, as_jitter, device_of, float_dtype
 from pyrogp.distributions.field import GaussianField, Marginal
 from pyrogp.distributions.gaussian import Gaussian
-from pyrogp.distributions.nngp_kriging import Evidence, Kriging
-from pyrogp.distributions.nngp_marginal import NNGPMarginal
+from pyrogp.distributions.nngp import transport as nngp_transport
+from pyrogp.distributions.nngp.conditionals import Conditionals, Factor
+from pyrogp.distributions.nngp.kriging import Evidence, Kriging
+from pyrogp.distributions.nngp.marginal import NNGPMarginal
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.geometry import NeighborGraph
 from pyrogp.kernels.base import as_kernel

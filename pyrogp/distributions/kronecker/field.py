@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import ArrayLike, device_of, float_dtype
+from pyrogp._util.inputs import ArrayLike, device_of, float_dtype
 from pyrogp.distributions.field import GaussianField, Marginal, PooledField, sum_last
 from pyrogp.distributions.gaussian import Gaussian, Known
-from pyrogp.distributions.term_marginal import TermMarginal
-from pyrogp.distributions.terms import Lattice, Line, Term
+from pyrogp.distributions.kronecker.marginal import TermMarginal
+from pyrogp.distributions.kronecker.terms import Lattice, Line, Term
 from pyrogp.distributions.transport import Surrogate, Transport, WhitenedTransport
 from pyrogp.ops import dense, kronecker
 from pyrogp.ops.operator import broadcast_shapes

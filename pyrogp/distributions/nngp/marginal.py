@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._inputs import ArrayLike, describe_rows
-from pyrogp.distributions.conditionals import Conditionals
+from pyrogp._util.inputs import ArrayLike, describe_rows
 from pyrogp.distributions.field import HALF_LOG_TWO_PI, Marginal, Posterior
 from pyrogp.distributions.gaussian import Gaussian
-from pyrogp.distributions.nngp_kriging import Evidence, Kriging
+from pyrogp.distributions.nngp.conditionals import Conditionals
+from pyrogp.distributions.nngp.kriging import Evidence, Kriging
 from pyrogp.geometry import NeighborGraph
 from pyrogp.geometry.minibatch import Minibatch
 from pyrogp.ops import triangular

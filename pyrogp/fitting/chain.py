@@ -13,8 +13,8 @@ import torch
 from pyrogp._engine import snapshot
 from pyrogp._engine.density import Layout, Params, SiteValues
 from pyrogp._engine.isolation import generator_states, isolated, set_generator_states
-from pyrogp._fitting import checkpoint
-from pyrogp._fitting.reporting import padding_complaint
+from pyrogp.fitting import checkpoint
+from pyrogp.fitting.reporting import padding_complaint
 from pyrogp.geometry.grid import PaddingWarning
 
 _REPORT_INTERVAL = 0.1  # In seconds.

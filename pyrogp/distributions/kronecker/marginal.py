@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._inputs import ArrayLike
-from pyrogp.distributions.banded import BandedField
+from pyrogp._util.inputs import ArrayLike
+from pyrogp.distributions.banded.field import BandedField
 from pyrogp.distributions.field import Marginal, Posterior
 from pyrogp.distributions.gaussian import Gaussian
-from pyrogp.distributions.term_solvers import Solver
-from pyrogp.distributions.terms import Lattice, Line, Term
+from pyrogp.distributions.kronecker.solvers import Solver
+from pyrogp.distributions.kronecker.terms import Lattice, Line, Term
 from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
 

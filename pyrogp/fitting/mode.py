@@ -11,8 +11,8 @@ from pyrogp._engine.density import SiteValues
 from pyrogp._engine.isolation import isolated, resolve_seed
 from pyrogp._engine.optimize import ModeSearch
 from pyrogp._engine.start import find_start
-from pyrogp._fitting.reporting import padding_complaint, report, warn
-from pyrogp._inputs import as_count
+from pyrogp._util.inputs import as_count
+from pyrogp.fitting.reporting import padding_complaint, report, warn
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.reparam.auto import whitened
 from pyrogp.results import Fit

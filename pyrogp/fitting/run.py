@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from pyrogp._fitting.chain import Columns, Job, Report
-from pyrogp._fitting.checkpoint import Checkpoint
+from pyrogp.fitting.chain import Columns, Job, Report
+from pyrogp.fitting.checkpoint import Checkpoint
 
 
 class Run:

@@ -10,7 +10,7 @@ import torch
 from pyro.infer.autoguide import init_to_value
 
 import pyrogp
-from pyrogp._fitting import maximize
+from pyrogp.fitting import maximize
 from pyrogp.reparam import WhitenReparam
 from tests.infer.test_nuts import Y, conjugate_model, exact_field
 from tests.monte_carlo import assert_moments

@@ -22,8 +22,8 @@ from typing import Any
 import pyro
 import torch
 
-from pyrogp._fitting.chain import Job, Report, run_chain
-from pyrogp._fitting.run import Run
+from pyrogp.fitting.chain import Job, Report, run_chain
+from pyrogp.fitting.run import Run
 
 SPELL = 10.0  # The seconds for which an executor's task runs a chain, before handing it back.
 _ONE_AT_A_TIME = threading.Lock()  # Pyro's handlers are shared by a process's threads.

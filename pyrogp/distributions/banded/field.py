@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._inputs import ArrayLike, float_dtype
+from pyrogp._util.inputs import ArrayLike, float_dtype
 from pyrogp.distributions.field import GaussianField, Marginal, Posterior
 from pyrogp.distributions.gaussian import Gaussian, Interpolated, Known
 from pyrogp.distributions.transport import Surrogate, Transport

@@ -16,10 +16,10 @@ import pytest
 import torch
 
 import pyrogp
-from pyrogp._fitting import workers
+from pyrogp.fitting import workers
 from pyrogp.models import SparseGP, SpatialGP
 from tests import scripts
-from tests._fitting.test_long_runs import SHORT, X, Y, assert_same, model
+from tests.fitting.test_long_runs import SHORT, X, Y, assert_same, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
 
@@ -149,7 +149,7 @@ def on_a_rank(folder):
 @pytest.mark.slow
 def test_two_gloo_ranks_give_the_single_process_gradient(tmp_path):
     (tmp_path / "train.py").write_text(
-        f"from tests._fitting.test_clusters import *; on_a_rank({str(tmp_path)!r})"
+        f"from tests.fitting.test_clusters import *; on_a_rank({str(tmp_path)!r})"
     )
     torchrun = [
         sys.executable,

@@ -17,8 +17,8 @@ import torch
 
 import pyrogp
 from pyrogp import infer
-from pyrogp._fitting import chain, checkpoint
 from pyrogp.distributions import OrnsteinUhlenbeck
+from pyrogp.fitting import chain, checkpoint
 from pyrogp.infer.variational import Training
 from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP
 from pyrogp.results import storage
@@ -114,7 +114,7 @@ def test_a_finished_run_can_be_extended(step, tmp_path):
 
 LONG_RUN = """
     import sys, torch, pyrogp
-    from tests._fitting.test_long_runs import Y, model
+    from tests.fitting.test_long_runs import Y, model
     torch.set_default_dtype(torch.float64)
     options = dict(num_chains=2, warmup_steps=50, num_samples=int(sys.argv[2]), thinning=10, seed=0)
     fit = pyrogp.sample(model, Y, checkpoint=sys.argv[1], parallel=True, progress_bar=False, **options)
@@ -288,7 +288,7 @@ def test_memory_does_not_grow_with_the_draws_of_a_field_that_is_not_stored():
     """Storing the field's 100,000 sites would add 1.4 GB."""
     script = """
         import resource, sys, torch, pyrogp
-        from tests._fitting.test_long_runs import model
+        from tests.fitting.test_long_runs import model
         torch.set_default_dtype(torch.float64)
         options = dict(num_chains=1, warmup_steps=10, max_tree_depth=1, reparam="whiten", progress_bar=False)
         for count in (200, 2000):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._inputs import validating
+from pyrogp._util.inputs import validating
 from pyrogp.geometry.blocks import Blocks
 from pyrogp.kernels.base import Kernel
 from pyrogp.ops import triangular, vecchia

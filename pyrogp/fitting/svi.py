@@ -12,9 +12,9 @@ import torch
 from pyrogp._engine.density import choose_sites
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.start import init_near_center
-from pyrogp._fitting.checkpoint import Checkpoint
-from pyrogp._fitting.reporting import report
-from pyrogp._inputs import as_count
+from pyrogp._util.inputs import as_count
+from pyrogp.fitting.checkpoint import Checkpoint
+from pyrogp.fitting.reporting import report
 from pyrogp.infer import AutoField, parallel
 from pyrogp.infer.variational import Training, draw
 from pyrogp.results import Fit

@@ -2,8 +2,8 @@
 
 import torch
 
-from pyrogp._inputs import ArrayLike, as_parameter, device_of, float_dtype
-from pyrogp.distributions.banded import BandedField, check_line
+from pyrogp._util.inputs import ArrayLike, as_parameter, device_of, float_dtype
+from pyrogp.distributions.banded.field import BandedField, check_line
 from pyrogp.geometry import Grid
 
 

@@ -4,9 +4,9 @@ import math
 
 import torch
 
-from pyrogp._inputs import ArrayLike, as_parameter, device_of, float_dtype
-from pyrogp._shapes import per_site
-from pyrogp.distributions.banded import BandedField, check_line
+from pyrogp._util.inputs import ArrayLike, as_parameter, device_of, float_dtype
+from pyrogp._util.shapes import per_site
+from pyrogp.distributions.banded.field import BandedField, check_line
 from pyrogp.geometry import Grid
 
 

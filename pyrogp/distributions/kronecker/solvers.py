@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pyrogp._inputs import check_memory
-from pyrogp.distributions.terms import Lattice, Term
+from pyrogp._util.inputs import check_memory
+from pyrogp.distributions.kronecker.terms import Lattice, Term
 from pyrogp.ops import dense, kronecker
 from pyrogp.ops.operator import broadcast_shapes
 

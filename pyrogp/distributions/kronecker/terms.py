@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
-from pyrogp._inputs import ArrayLike, as_points, check_memory
+from pyrogp._util.inputs import ArrayLike, as_points, check_memory
 from pyrogp.distributions.transport import matrix_of
 from pyrogp.ops import dense, kronecker
 

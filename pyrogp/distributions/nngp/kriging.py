@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
-from pyrogp._inputs import ArrayLike
-from pyrogp.distributions.conditionals import Conditionals
+from pyrogp._util.inputs import ArrayLike
 from pyrogp.distributions.gaussian import JointMoments
+from pyrogp.distributions.nngp.conditionals import Conditionals
 from pyrogp.geometry import NeighborGraph
 from pyrogp.geometry.surroundings import Surroundings
 from pyrogp.kernels.base import Kernel

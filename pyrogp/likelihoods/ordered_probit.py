@@ -7,8 +7,6 @@ from pyro.distributions import Categorical, TorchDistribution, constraints
 from torch import Tensor
 from torch.nn.functional import pad
 
-__all__ = ["OrderedProbit"]
-
 _FAR = 1e4  # Stands in for the infinite outer cutpoints, whose gradients would be NaN.
 
 

@@ -1,30 +1,13 @@
 """How observations depend on a latent field ``f``."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, ClassVar
 
-import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyrogp._inputs import describe_rows
-from pyrogp.likelihoods import OrderedProbit
-
-
-@functools.cache
-def gauss_hermite(order: int) -> tuple[tuple[float, float], ...]:
-    """Pairs of node and weight for expectations under the standard normal."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(order)
-    return tuple(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
-
-
-def expectation(function: Callable[[Tensor], Tensor], loc: Tensor, scale: Tensor, order: int = 20) -> Tensor:
-    """The mean of an elementwise function under normals, holding one node in memory at a time."""
-    return torch.as_tensor(
-        sum(weight * function(loc + scale * node) for node, weight in gauss_hermite(order))
-    )
+from pyrogp._util.inputs import describe_rows
+from pyrogp.likelihoods.ordered_probit import OrderedProbit
 
 
 def _scipy(name: str, *args: Tensor) -> Tensor:

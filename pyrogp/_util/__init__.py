@@ -1,0 +1,1 @@
+"""Reading arguments, telling batch axes from site axes, and immutability."""

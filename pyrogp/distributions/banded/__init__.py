@@ -1,0 +1,1 @@
+"""Markov fields on a line, whose square-root precision is tridiagonal."""

@@ -1,0 +1,1 @@
+"""Separable fields on grids, and sums of them."""
