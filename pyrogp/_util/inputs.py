@@ -3,6 +3,9 @@
 import functools
 import numbers
 import os
+import sys
+import warnings
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -12,9 +15,31 @@ from torch import Tensor
 #: A tensor, NumPy array, pandas column, list or number.
 ArrayLike = Any
 
+#: Packages whose frames can lie between the user's call and a warning, as decorators and handlers do.
+_LIBRARIES = frozenset({"pyrogp", "pyro", "torch", "contextlib", "functools"})
+
 
 class ParameterError(ValueError):
     """A parameter's value is out of range. Samplers treat this as a rejected proposal."""
+
+
+class DataWarning(UserWarning):
+    """An argument is valid, but looks like a mistake: other units, a sentinel value, a stray site."""
+
+
+def warn_about_data(message: str) -> None:
+    """Issue a ``DataWarning`` that points at the user's line."""
+    warn_at_user(message, DataWarning)
+
+
+def warn_at_user(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning from the line that called pyrogp, however deep in the library it arises."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def as_tensor(value: ArrayLike, name: str) -> Tensor:
