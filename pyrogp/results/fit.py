@@ -33,13 +33,26 @@ class Fit:
     """
 
     def __init__(
-        self, samples: dict[str, Tensor], stats: dict[str, Tensor], *, method: str, seed: int, seconds: float
+        self,
+        samples: dict[str, Tensor],
+        stats: dict[str, Tensor],
+        *,
+        method: str,
+        seed: int,
+        seconds: float,
+        notes: Sequence[str] = (),
+        left_out: Sequence[str] = (),
+        conditional: dict[str, Tensor] | None = None,
     ) -> None:
-        self.samples, self.stats = samples, stats
-        self.method, self.seed, self.seconds = method, seed, seconds
+        self.samples = samples
+        self.stats = stats
+        self.method = method
+        self.seed = seed
+        self.seconds = seconds
         self._predictor: Predictor | None = None
-        self._notes: list[str] = []  # What went wrong in the run itself.
-        self._left_out: list[str] = []  # The sites that were not stored.
+        self._notes = list(notes)
+        self._left_out = list(left_out)
+        self.conditional = conditional
 
     @property
     def _shape(self) -> torch.Size:
@@ -56,7 +69,8 @@ class Fit:
         if "converged" not in self.stats:
             return self._notes + diagnostics.find_problems(self._diagnostics, self.stats)
         stopped = "The optimiser stopped before it converged. Raise max_steps, or use method='nuts'."
-        return self._notes or ([] if self.stats["converged"].all() else [stopped])
+        interrupted = any("interrupted" in note for note in self._notes)
+        return self._notes if interrupted or self.stats["converged"].all() else [*self._notes, stopped]
 
     def summary(self, sites: str | Sequence[str] | None = None) -> Any:
         """A pandas table of moments, quantiles, bulk ESS and rank-normalised R-hat.
@@ -196,7 +210,12 @@ class Fit:
         storage.write(
             path,
             "fit",
-            content | {"notes": self._notes, "model": self._predictor and self._predictor.state()},
+            content
+            | {
+                "notes": self._notes,
+                "conditional": self.conditional,
+                "model": self._predictor and self._predictor.state(),
+            },
         )
 
     @classmethod

@@ -20,7 +20,7 @@ import torch
 
 from pyrogp._version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PathLike = str | os.PathLike[str]
 
 
