@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from pyrogp.distributions.transport import Surrogate
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.reparam.base import FieldReparam
 from pyrogp.reparam.probe import Probe, field_at, is_tempered, surrogates
-from pyrogp.reparam.surrogate import SurrogateReparam
+from pyrogp.reparam.surrogate import SurrogateReparam, handler_for
 from pyrogp.reparam.whiten import WhitenReparam
 
 _ROUNDS = ((15, 3), (20, 4), (45, 10))  # Transitions, and how many of the later ones are measured.
@@ -50,17 +50,39 @@ class ReparameterizedModel(Frozen):
 
     @property
     def _auxiliary_sites(self) -> list[str]:
-        """The sites that are sampled in place of the fields."""
-        return [name + handler.suffix for name, handler in self.config.items()]
+        return auxiliary_sites(self)
 
     def _state(self) -> dict[str, Any]:
-        """Each field's surrogate, or None if it is whitened, as a checkpoint holds them."""
-        return {name: getattr(handler, "_surrogate", None) for name, handler in self.config.items()}
+        return handler_state(self)
 
     @classmethod
     def _restore(cls, model: Callable[..., Any], state: Mapping[str, Any]) -> "ReparameterizedModel":
-        config = {k: SurrogateReparam._of(Surrogate(*v)) if v else WhitenReparam() for k, v in state.items()}
-        return cls(model, config)
+        return restore_handlers(model, state)
+
+
+def auxiliary_sites(model: Callable[..., object]) -> list[str]:
+    """The sites that are sampled in place of a model's fields: none, unless it is reparameterised."""
+    if not isinstance(model, ReparameterizedModel):
+        return []
+    return [name + handler.suffix for name, handler in model.config.items()]
+
+
+def handler_state(model: ReparameterizedModel) -> dict[str, Surrogate | None]:
+    """Each field's surrogate, or None if it is whitened, as a checkpoint holds them."""
+    return {
+        name: handler._surrogate if isinstance(handler, SurrogateReparam) else None
+        for name, handler in model.config.items()
+    }
+
+
+def restore_handlers(
+    model: Callable[..., object], state: Mapping[str, Sequence[torch.Tensor] | None]
+) -> ReparameterizedModel:
+    """The model under the handlers that ``handler_state`` described."""
+    config = {
+        name: handler_for(Surrogate(*parts)) if parts else WhitenReparam() for name, parts in state.items()
+    }
+    return ReparameterizedModel(model, config)
 
 
 def find_fields(model: Callable[[], Any]) -> dict[str, bool]:
@@ -107,7 +129,7 @@ class Pilot:
             name: self.start.transforms[name].inv(z) for name, z in points[-1].items() if name not in stale
         }
         values |= {name: self._probe.values[name].clone() for name in self._tuned}
-        self.config |= {name: SurrogateReparam._of(surrogate) for name, surrogate in self.surrogates.items()}
+        self.config |= {name: handler_for(surrogate) for name, surrogate in self.surrogates.items()}
         strategy = init_to_value(values=values, fallback=init_near_center)
         self.start = find_start(self._probe.wrap(self._model, self.config), 1, strategy, candidates=1)
 

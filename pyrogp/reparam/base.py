@@ -1,6 +1,7 @@
 """What the handlers share: an auxiliary site stands in for a field."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import pyro
 import pyro.distributions as dist
@@ -10,6 +11,14 @@ from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
 from pyrogp.distributions import GaussianField
+
+
+class NoiseMaps(NamedTuple):
+    """The ``distribution`` of an auxiliary site, and the maps from it to the field and back."""
+
+    distribution: dist.TorchDistribution
+    color: Callable[[Tensor], Tensor]
+    whiten: Callable[[Tensor], Tensor]
 
 
 def _conditioned(name: str) -> bool:
@@ -23,7 +32,7 @@ class FieldReparam(Reparam):
 
     suffix: str
 
-    def _noise(self, field: GaussianField) -> Any:
+    def _noise(self, field: GaussianField) -> NoiseMaps:
         """The auxiliary distribution, and the maps from it to the field and back."""
         raise NotImplementedError
 

@@ -11,7 +11,7 @@ from pyrogp.distributions.field import HALF_LOG_TWO_PI
 from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.ops.operator import broadcast_shapes
-from pyrogp.reparam.base import FieldReparam
+from pyrogp.reparam.base import FieldReparam, NoiseMaps
 
 
 class _Noise(Gaussian):
@@ -85,7 +85,7 @@ class SurrogateReparam(FieldReparam):
         made._surrogate = surrogate
         return made
 
-    def _noise(self, field: GaussianField) -> Any:
+    def _noise(self, field: GaussianField) -> NoiseMaps:
         whole, (precision, shift, links) = field.batch_shape + field.event_shape, self._surrogate
         try:
             fits = broadcast_shapes(precision.shape, shift.shape, whole) == whole
@@ -101,4 +101,14 @@ class SurrogateReparam(FieldReparam):
         noise = _Noise(
             field, Surrogate(next(spread), next(spread), links if links is None else links.to(field._device))
         )
-        return noise, noise.to_field, noise.from_field
+        return NoiseMaps(noise, noise.to_field, noise.from_field)
+
+
+def handler_for(surrogate: Surrogate) -> SurrogateReparam:
+    """The handler of a surrogate that is already checked, and may have links."""
+    return SurrogateReparam._of(surrogate)
+
+
+def surrogate_maps(field: GaussianField, surrogate: Surrogate) -> NoiseMaps:
+    """A field as a map of noise, given pseudo-observations."""
+    return handler_for(surrogate)._noise(field)

@@ -1,12 +1,10 @@
 """The non-centred parameterisation of a field."""
 
-from typing import Any
-
 import pyro.distributions as dist
 import torch
 
 from pyrogp.distributions import GaussianField
-from pyrogp.reparam.base import FieldReparam
+from pyrogp.reparam.base import FieldReparam, NoiseMaps
 
 
 class WhitenReparam(FieldReparam):
@@ -20,7 +18,12 @@ class WhitenReparam(FieldReparam):
 
     suffix = "_whitened"
 
-    def _noise(self, field: GaussianField) -> Any:
-        zero = torch.zeros((), dtype=field._dtype, device=field._device)
-        standard = dist.Normal(zero, 1.0).expand(field.batch_shape + field.noise_shape)
-        return standard.to_event(len(field.noise_shape)), field.color, field.whiten
+    def _noise(self, field: GaussianField) -> NoiseMaps:
+        return whitening_maps(field)
+
+
+def whitening_maps(field: GaussianField) -> NoiseMaps:
+    """A field as a map of standard normal noise."""
+    zero = torch.zeros((), dtype=field._dtype, device=field._device)
+    standard = dist.Normal(zero, 1.0).expand(field.batch_shape + field.noise_shape)
+    return NoiseMaps(standard.to_event(len(field.noise_shape)), field.color, field.whiten)
