@@ -4,8 +4,10 @@ from pyrogp.distributions.banded.gmrf import NonstationaryGMRF
 from pyrogp.distributions.banded.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from pyrogp.distributions.dense import DenseGP
 from pyrogp.distributions.field import GaussianField
+from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.kronecker.field import KroneckerAdditive, KroneckerGP
 from pyrogp.distributions.low_rank import LowRankGP, SpatialBasis
+from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.nngp.field import NNGP
 from pyrogp.distributions.rfft import RFFTGP
 
@@ -13,11 +15,14 @@ __all__ = [
     "NNGP",
     "RFFTGP",
     "DenseGP",
+    "Gaussian",
     "GaussianField",
     "KroneckerAdditive",
     "KroneckerGP",
     "LowRankGP",
+    "Marginal",
     "NonstationaryGMRF",
     "OrnsteinUhlenbeck",
+    "Posterior",
     "SpatialBasis",
 ]

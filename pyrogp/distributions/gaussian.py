@@ -1,8 +1,9 @@
-"""What fields, marginals, posteriors and predictions share."""
+"""The base class of fields, marginals, posteriors and predictions, and its simplest kinds."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any, Self
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self
 
 import torch
 from pyro.distributions import TorchDistribution, constraints
@@ -11,6 +12,11 @@ from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, ParameterError, as_tensor, float_dtype
 from pyrogp.ops.operator import broadcast_shapes
+
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+#: The most values in one temporary tensor, where work can be done in blocks: 32 MB.
+BLOCK_VALUES = 2**22
 
 
 def _is_out_of_range(error: Exception) -> bool:
@@ -21,11 +27,16 @@ def _is_out_of_range(error: Exception) -> bool:
 register_exception_handler("pyrogp", _is_out_of_range, warn_on_overwrite=False)
 
 
+def sum_last(value: Tensor, dims: int) -> Tensor:
+    """Sum over the last ``dims`` axes."""
+    return value.sum(tuple(range(-dims, 0))) if dims else value
+
+
 class Gaussian(TorchDistribution):
     """A Gaussian given as an affine map of standard normal noise.
 
-    Subclasses work in float64 and need only broadcast to their shape: ``_mean``, ``_variance``, and
-    ``_color`` for the linear part of the map. This class expands and casts the results.
+    A subclass supplies ``_mean``, ``_variance``, and ``_color`` for the linear part of the map. They work in
+    float64 and need only broadcast to their shape: this class expands and casts the results.
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}
@@ -38,7 +49,8 @@ class Gaussian(TorchDistribution):
         dtype: torch.dtype | None,
         device: torch.device,
     ) -> None:
-        self._dtype, self._device = dtype, device
+        self._dtype = dtype
+        self._device = device
         super().__init__(torch.Size(batch_shape), torch.Size(event_shape))
 
     @property
@@ -50,7 +62,12 @@ class Gaussian(TorchDistribution):
         raise NotImplementedError(f"{type(self).__name__} has no fast variance; estimate it from rsample.")
 
     def _color(self, noise: Tensor) -> Tensor:
+        """Map noise (..., *noise_shape) linearly to a draw less its mean."""
         raise NotImplementedError
+
+    def _covariance_root(self) -> Tensor:
+        """A matrix R (..., size, k) for which R Rᵀ is the covariance of a vector-valued distribution."""
+        return matrix_of(self._color, self.noise_shape.numel(), self)
 
     @property
     def support(self) -> constraints.Constraint:
@@ -74,12 +91,12 @@ class Gaussian(TorchDistribution):
         value = self._mean + self._color(self._accept(noise, "noise", self.noise_shape))
         return self._finish(value, self.event_shape, noise)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         shape = torch.Size(sample_shape) + self.batch_shape + self.noise_shape
         noise = torch.randn(shape, dtype=torch.float64, device=self._device)
         return self._finish(self._mean + self._color(noise), self.event_shape)
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
         """The same distribution over a larger batch. Parameters and factors are shared, not copied."""
         if broadcast_shapes(self.batch_shape, batch_shape) != torch.Size(batch_shape):
             raise ValueError(
@@ -102,19 +119,46 @@ class Gaussian(TorchDistribution):
 
     def _finish(self, result: Tensor, event_shape: Sequence[int], *arguments: ArrayLike) -> Tensor:
         """Expand a result over the batch, in the dtype of the parameters and arguments."""
-        batch = broadcast_shapes(self.batch_shape, result.shape[: result.dim() - len(event_shape)])
-        dtype = float_dtype(self._dtype, *arguments) or torch.get_default_dtype()
-        return result.to(dtype).expand(*batch, *event_shape) if batch or event_shape else result.to(dtype)
+        batch_shape = broadcast_shapes(self.batch_shape, result.shape[: result.dim() - len(event_shape)])
+        result = result.to(float_dtype(self._dtype, *arguments) or torch.get_default_dtype())
+        if not batch_shape and not event_shape:
+            return result
+        return result.expand(*batch_shape, *event_shape)
 
     def __repr__(self) -> str:
         shapes = f"batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)}"
         return f"{type(self).__name__}({shapes})"
 
 
-class JointMoments(Gaussian):
-    """One whose mean and variance come from the same pass."""
+def matrix_of(function: Callable[[Tensor], Tensor], size: int, owner: Gaussian) -> Tensor:
+    """The matrix (..., outputs, size) of a linear map of vectors that is batched like ``owner``."""
+    identity = torch.eye(size, dtype=torch.float64, device=owner._device)
+    columns = identity.reshape(size, *[1] * len(owner.batch_shape), size)
+    return function(columns).movedim(0, -1)
 
-    _moments: Any
+
+def unit_vectors(positions: Tensor, shape: torch.Size, owner: Gaussian) -> Iterator[Tensor]:
+    """Tensors of ``shape`` with a single 1, at each flat position in turn, in blocks that fit in memory.
+
+    A block's first axis runs over its positions, and is followed by room for the batch axes of ``owner``.
+    """
+    values_each = owner.batch_shape.numel() * max(shape.numel(), owner.event_shape.numel())
+    for block in positions.split(max(1, BLOCK_VALUES // max(1, values_each))):
+        units = block[:, None] == torch.arange(shape.numel(), device=block.device)
+        yield units.double().reshape(len(block), *[1] * len(owner.batch_shape), *shape)
+
+
+def variance_from_color(gaussian: Gaussian) -> Tensor:
+    """The exact variance of any Gaussian, at the cost of a draw for each entry of its noise."""
+    positions = torch.arange(gaussian.noise_shape.numel(), device=gaussian._device)
+    blocks = unit_vectors(positions, gaussian.noise_shape, gaussian)
+    return torch.as_tensor(sum(gaussian._color(units).square().sum(0) for units in blocks))
+
+
+class JointMoments(Gaussian):
+    """A Gaussian whose mean and variance come from one pass, ``_moments``."""
+
+    _moments: tuple[Tensor, Tensor]
 
     @property
     def _mean(self) -> Tensor:
@@ -126,13 +170,14 @@ class JointMoments(Gaussian):
 
 
 class Known(Gaussian):
-    """A vector with no uncertainty: a grid field, read between its points."""
+    """A value with no uncertainty, such as a grid field that is read between its points."""
 
-    def __init__(self, value: Tensor, batch_shape: Sequence[int], dtype: torch.dtype | None) -> None:
+    def __init__(
+        self, value: Tensor, batch_shape: Sequence[int], dtype: torch.dtype | None, event_dim: int = 1
+    ) -> None:
         self._value = value
-        super().__init__(
-            broadcast_shapes(batch_shape, value.shape[:-1]), value.shape[-1:], dtype, value.device
-        )
+        batch_shape = broadcast_shapes(batch_shape, value.shape[:-event_dim])
+        super().__init__(batch_shape, value.shape[-event_dim:], dtype, value.device)
 
     @property
     def _mean(self) -> Tensor:
@@ -140,31 +185,37 @@ class Known(Gaussian):
 
     @property
     def _variance(self) -> Tensor:
-        return torch.zeros_like(self._value)
+        return self._value.new_zeros(self.event_shape)
 
     def _color(self, noise: Tensor) -> Tensor:
         return torch.zeros_like(noise)
 
 
-class Interpolated(Gaussian):
-    """The posterior of a grid field, read between its points. It supplies ``_variance_at(position)``."""
+class Shifted(Gaussian):
+    """Another Gaussian plus a known ``shift``, whose axes end in the event's."""
 
-    def __init__(self, posterior: Any, x_new: ArrayLike) -> None:
-        self._posterior, self._grid = posterior, posterior.field.grid
-        self._position = self._grid._locate(x_new, "x_new").to(posterior._device)
-        super().__init__(posterior.batch_shape, self._position.shape[:1], posterior._dtype, posterior._device)
+    def __init__(
+        self, base: Gaussian, shift: Tensor, batch_shape: Sequence[int] = (), dtype: torch.dtype | None = None
+    ) -> None:
+        self._base = base
+        self._shift = shift
+        batch_shape = broadcast_shapes(batch_shape, base.batch_shape, shift.shape[: -base.event_dim])
+        super().__init__(batch_shape, base.event_shape, dtype, base._device)
 
     @property
     def noise_shape(self) -> torch.Size:
-        return self._posterior.noise_shape
+        return self._base.noise_shape
 
     @property
     def _mean(self) -> Tensor:
-        return self._grid._read(self._posterior._mean, self._position)
+        return self._base._mean + self._shift
 
     @property
     def _variance(self) -> Tensor:
-        return self._posterior._variance_at(self._position)
+        return self._base._variance
 
     def _color(self, noise: Tensor) -> Tensor:
-        return self._grid._read(self._posterior._color(noise), self._position)
+        return self._base._color(noise)
+
+    def _covariance_root(self) -> Tensor:
+        return self._base._covariance_root()

@@ -21,7 +21,8 @@ from pyrogp._util.inputs import (
     validating,
 )
 from pyrogp.distributions.field import Marginal, PooledField, Posterior, sum_last
-from pyrogp.distributions.gaussian import Gaussian, Interpolated, Known
+from pyrogp.distributions.gaussian import Gaussian, Known
+from pyrogp.distributions.gridded import Interpolated
 from pyrogp.distributions.transport import Surrogate, Transport, WhitenedTransport
 from pyrogp.geometry.grid import Grid, PaddingWarning, check_grid
 from pyrogp.kernels import wrapping
@@ -295,4 +296,4 @@ class _CirculantPosterior(Posterior):
         return total
 
     def predict(self, x_new: ArrayLike) -> Gaussian:
-        return Interpolated(self, x_new)
+        return Interpolated(self, self.field.grid._locate(x_new, "x_new"), self._variance_at)

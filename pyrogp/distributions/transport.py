@@ -4,16 +4,22 @@ The pseudo-likelihood is exp(-w f² / 2 + η f) at each site. A map need only ap
 whatever it is, its density and Jacobian are exact, so the posterior is unchanged.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
+from pyrogp.distributions.gaussian import matrix_of
 from pyrogp.ops import dense
+
+if TYPE_CHECKING:
+    from pyrogp.distributions.field import GaussianField
+
+__all__ = ["MatrixTransport", "Surrogate", "Transport", "WhitenedTransport", "matrix_of"]
 
 
 class Surrogate(NamedTuple):
-    """The ``precision`` w and ``shift`` η.
+    """Gaussian pseudo-observations of a field, as their ``precision`` w and ``shift`` η.
 
     Attributes:
         links: For an NNGP, weights (sites, m) on the neighbours: site i's term is about f[i] less their sum.
@@ -24,16 +30,10 @@ class Surrogate(NamedTuple):
     links: Tensor | None = None
 
 
-def matrix_of(function: Any, size: int, field: Any) -> Tensor:
-    """The matrix (..., outputs, size) of a linear map that is batched like ``field``."""
-    identity = torch.eye(size, dtype=torch.float64, device=field._device)
-    return function(identity[(slice(None), *[None] * len(field.batch_shape))]).movedim(0, -1)
-
-
 class Transport:
-    """Maps noise of the field's ``noise_shape`` to the field less its ``loc``."""
+    """An affine map from noise of the field's ``noise_shape`` to the field less its ``loc``."""
 
-    field: Any
+    field: "GaussianField"
 
     def color(self, noise: Tensor) -> Tensor:
         raise NotImplementedError
@@ -43,7 +43,7 @@ class Transport:
 
     @property
     def log_det(self) -> Tensor:
-        """Of ``color``."""
+        """The log determinant of ``color``."""
         raise NotImplementedError
 
     def pull_back(self, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,11 +53,12 @@ class Transport:
 
 
 class WhitenedTransport(Transport):
-    """A map to the field's own whitened noise, which serves a field with no density too."""
+    """A transport through the field's own whitened noise, which serves a field with no density too."""
 
     _inner_log_det: Tensor
 
     def _inner(self, noise: Tensor) -> Tensor:
+        """Map the transport's noise to the field's."""
         raise NotImplementedError
 
     def color(self, noise: Tensor) -> Tensor:
@@ -74,18 +75,17 @@ class WhitenedTransport(Transport):
 
 
 class MatrixTransport(WhitenedTransport):
-    """Exact, for a field that is ``root`` (..., sites, k) times its flattened noise.
+    """The exact transport of a field that is ``root`` (..., sites, k) times its flattened noise.
 
     The precision I + rootᵀ W root is factorised from its last row up. A triangular ``root`` then keeps the
     whole map triangular, and it tends to a fixed diagonal as the data grow strong.
     """
 
-    def __init__(self, field: Any, root: Tensor, surrogate: Surrogate) -> None:
-        self.field, self._root, (precision, shift, _) = field, root, surrogate
-        precision, shift = (
-            precision.flatten(-field.event_dim),
-            (shift - precision * field.loc).flatten(-field.event_dim),
-        )
+    def __init__(self, field: "GaussianField", root: Tensor, surrogate: Surrogate) -> None:
+        self.field = field
+        self._root = root
+        precision = surrogate.precision.flatten(-field.event_dim)
+        shift = (surrogate.shift - surrogate.precision * field.loc).flatten(-field.event_dim)
         gram = root.mT @ (precision[..., None] * root) + torch.eye(root.shape[-1]).to(root)
         self._upper = dense.upper_cholesky(gram)
         self._center = dense.solve(self._upper, dense.multiply(root.mT, shift), upper=True)

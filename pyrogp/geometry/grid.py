@@ -1,9 +1,8 @@
-"""Regular grids."""
+"""Regular grids, and reading values between their points."""
 
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +18,14 @@ from pyrogp._util.inputs import (
     check_memory,
     describe_rows,
 )
+
+#: The padding of a periodic field, in length scales. Correlations across it are a few hundredths at most.
+_PADDING = 3
+
+#: An input this many steps from a grid point counts as on it, even with no rounding error to allow for.
+_LEAST_SLACK = 1e-6
+
+_COVER_ALL = "Build it over all inputs, with Grid.covering."
 
 
 def _per_axis(value: ArrayLike, name: str, dim: int) -> tuple[float, ...]:
@@ -111,31 +118,39 @@ class Grid(Frozen):
         """
         from scipy.fft import next_fast_len
 
-        reach, inner = _per_axis(length_scale, "length_scale", len(self.shape)), self._inner or self.shape
-        if min(reach) < 0:
+        lengths = _per_axis(length_scale, "length_scale", len(self.shape))
+        if min(lengths) < 0:
             raise ValueError(f"length_scale must not be negative, but is {length_scale}.")
+        inner = unpadded_shape(self)
         sizes = [
-            n + math.ceil(3 * length / h - 1e-9)
-            for n, length, h in zip(inner, reach, self.spacing, strict=True)
+            size + math.ceil(_PADDING * length / step - 1e-9)  # Rounding error must not add a point.
+            for size, length, step in zip(inner, lengths, self.spacing, strict=True)
         ]
-        check_memory(
-            8 * math.prod(sizes), f"A grid padded to {sizes}", "Use a shorter length scale, or NNGP."
-        )
+        remedy = "Use a shorter length scale, or NNGP."
+        check_memory(8 * math.prod(sizes), f"A grid padded to {sizes}", remedy)
         shape = [
-            next_fast_len(size, real=True) if size > n else n for size, n in zip(sizes, inner, strict=True)
+            next_fast_len(size, real=True) if size > unpadded else unpadded
+            for size, unpadded in zip(sizes, inner, strict=True)
         ]
         longer = Grid(shape, self.spacing, self.origin).to(self.device)
         longer._inner = inner
         longer._reach = tuple(
-            (size - n) * h / 3 for size, n, h in zip(shape, inner, self.spacing, strict=True)
+            (size - unpadded) * step / _PADDING
+            for size, unpadded, step in zip(shape, inner, self.spacing, strict=True)
         )
         return longer
 
     def crop(self, value: Tensor) -> Tensor:
         """The part of ``value`` (..., *shape) that lies on the grid from which this one was padded."""
         self._check_value(value)
-        index: list[Any] = [..., *map(slice, self._inner or self.shape)]
-        return value[tuple(index)]
+        for axis, size in enumerate(unpadded_shape(self), start=-len(self.shape)):
+            value = value.narrow(axis, 0, size)
+        return value
+
+    def interpolate(self, value: Tensor, x: ArrayLike) -> Tensor:
+        """Read ``value`` (..., *shape) at inputs (m,) or (m, d) by multilinear interpolation: (..., m)."""
+        self._check_value(value)
+        return read_at(value, locate(self, x, "x").to(value.device))
 
     def _check_value(self, value: Tensor) -> None:
         if value.shape[-len(self.shape) :] != self.shape:
@@ -143,41 +158,11 @@ class Grid(Frozen):
                 f"value must end in the grid's shape {tuple(self.shape)}, not {tuple(value.shape)}."
             )
 
-    def interpolate(self, value: Tensor, x: ArrayLike) -> Tensor:
-        """Read ``value`` (..., *shape) at inputs (m,) or (m, d) by multilinear interpolation: (..., m)."""
-        self._check_value(value)
-        return self._read(value, self._locate(x, "x").to(value.device))
-
-    def _locate(
-        self, x: ArrayLike, name: str, remedy: str = "Build it over all inputs, with Grid.covering."
-    ) -> Tensor:
-        """Inputs as fractional indices, of shape (m, d)."""
-        points = as_points(x, name, len(self.shape))
-        origin, spacing = points.new_tensor(self.origin), points.new_tensor(self.spacing)
-        last = points.new_tensor(self.shape) - 1
-        position = (points - origin) / spacing
-        # Allow for the rounding of the inputs, which is coarse in float32 and at large offsets.
-        coarse = getattr(x, "dtype", None) in (torch.float32, np.float32)
-        slack = 1e-6 + (2e-7 if coarse else 1e-15) * (origin.abs() / spacing + last)
-        outside = ((position < -slack) | (position > last + slack)).any(-1)
-        if outside.any():
-            ends = zip(self.origin, (origin + spacing * last).tolist(), strict=True)
-            span = " × ".join(f"[{low:.12g}, {high:.12g}]" for low, high in ends)
-            raise (ParameterError if points.requires_grad else ValueError)(
-                f"{name} lies outside the grid {span} in {describe_rows(outside)}. {remedy}"
-            )
-        return torch.minimum(position.clamp(min=0), last)
+    def _locate(self, x: ArrayLike, name: str, remedy: str = _COVER_ALL) -> Tensor:
+        return locate(self, x, name, remedy)
 
     def _read(self, value: Tensor, position: Tensor) -> Tensor:
-        """Interpolate at fractional indices."""
-        corners = [(position.new_zeros((), dtype=torch.long), value.new_ones(()))]
-        for size, coordinate in zip(self.shape, position.unbind(-1), strict=True):
-            low = coordinate.detach().long()
-            share = (coordinate - low).to(value.dtype)
-            ends = (low, 1 - share), ((low + 1).clamp(max=size - 1), share)
-            corners = [(index * size + end, weight * part) for index, weight in corners for end, part in ends]
-        flat = value.flatten(-len(self.shape))
-        return torch.stack([flat.index_select(-1, index) * weight for index, weight in corners]).sum(0)
+        return read_at(value, position)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and vars(self) == vars(other)
@@ -195,3 +180,61 @@ def check_grid(grid: Grid) -> None:
         raise ValueError(
             f"grid must be a pyrogp.Grid, such as Grid.covering(x, 200), not {type(grid).__name__}."
         )
+
+
+def same_points(first: Grid, second: Grid) -> bool:
+    """Whether two grids have the same points, whatever their padding and devices."""
+    return (first.shape, first.spacing, first.origin) == (second.shape, second.spacing, second.origin)
+
+
+def unpadded_shape(grid: Grid) -> torch.Size:
+    """The shape that ``grid.crop`` gives."""
+    return grid._inner or grid.shape
+
+
+def padding_reach(grid: Grid) -> tuple[float, ...] | None:
+    """The longest length scale that each axis is padded for, or None if the grid is not padded."""
+    return grid._reach
+
+
+def position_of(grid: Grid, x: ArrayLike, name: str) -> Tensor:
+    """Inputs as fractional indices (m, d), which may lie outside the grid."""
+    points = as_points(x, name, len(grid.shape))
+    return (points - points.new_tensor(grid.origin)) / points.new_tensor(grid.spacing)
+
+
+def rounding_slack(grid: Grid, x: ArrayLike = None) -> list[float]:
+    """How many steps rounding may have moved the inputs on each axis: more in float32 and at large offsets."""
+    single = getattr(x, "dtype", None) in (torch.float32, np.float32)
+    relative_error = 2e-7 if single else 1e-15
+    axes = zip(grid.shape, grid.spacing, grid.origin, strict=True)
+    return [_LEAST_SLACK + relative_error * (abs(start) / step + size - 1) for size, step, start in axes]
+
+
+def locate(grid: Grid, x: ArrayLike, name: str, remedy: str = _COVER_ALL) -> Tensor:
+    """Inputs as fractional indices (m, d), checked to lie on the grid. ``remedy`` ends the error's message."""
+    position = position_of(grid, x, name)
+    last = position.new_tensor(grid.shape) - 1
+    slack = position.new_tensor(rounding_slack(grid, x))
+    outside = ((position < -slack) | (position > last + slack)).any(-1)
+    if outside.any():
+        axes = zip(grid.shape, grid.spacing, grid.origin, strict=True)
+        span = " × ".join(f"[{start:.12g}, {start + step * (size - 1):.12g}]" for size, step, start in axes)
+        # Inputs with a gradient are being sampled, and a sampler rejects a ParameterError.
+        error = ParameterError if position.requires_grad else ValueError
+        raise error(f"{name} lies outside the grid {span} in {describe_rows(outside)}. {remedy}")
+    return position.clamp(torch.zeros_like(last), last)
+
+
+def read_at(value: Tensor, position: Tensor) -> Tensor:
+    """Interpolate values (..., *shape) multilinearly at fractional indices (m, d): (..., m)."""
+    shape = value.shape[-position.shape[-1] :]
+    corners = [(position.new_zeros((), dtype=torch.long), value.new_ones(()))]  # Flat indices and weights.
+    for size, coordinate in zip(shape, position.unbind(-1), strict=True):
+        low = coordinate.detach().long().clamp(max=max(size - 2, 0))
+        high = (low + 1).clamp(max=size - 1)
+        share = (coordinate - low).to(value.dtype)
+        ends = [(low, 1 - share), (high, share)]
+        corners = [(index * size + end, weight * part) for index, weight in corners for end, part in ends]
+    flat = value.flatten(-len(shape))
+    return torch.stack([flat.index_select(-1, index) * weight for index, weight in corners]).sum(0)

@@ -8,7 +8,8 @@ from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, float_dtype
 from pyrogp.distributions.field import GaussianField, Marginal, Posterior
-from pyrogp.distributions.gaussian import Gaussian, Interpolated, Known
+from pyrogp.distributions.gaussian import Gaussian, Known
+from pyrogp.distributions.gridded import Interpolated
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.geometry.grid import Grid, check_grid
 from pyrogp.ops import banded
@@ -173,4 +174,4 @@ class _BandedPosterior(Posterior):
         return _variance_at(self._chain, position)
 
     def predict(self, x_new: ArrayLike) -> Gaussian:
-        return Interpolated(self, x_new)
+        return Interpolated(self, self.field.grid._locate(x_new, "x_new"), self._variance_at)

@@ -1,0 +1,46 @@
+"""What the fields on a grid share: between its points they are read by interpolation."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from pyrogp.distributions.gaussian import Gaussian
+from pyrogp.geometry.grid import read_at
+
+#: What to do when a field is asked for beyond its grid.
+KEEP_THE_GRID = (
+    "The field is not defined beyond its fitted grid. Fit it on one grid that covers the new inputs too, "
+    "and read it with grid.interpolate(f, x) or marginal(noise_scale, at=x)."
+)
+
+
+class VarianceBetweenPoints(Protocol):
+    """The variance of a grid field's interpolant, at fractional indices (m, d)."""
+
+    def __call__(self, position: Tensor, /) -> Tensor: ...
+
+
+class Interpolated(Gaussian):
+    """A distribution over a grid's points, read at the fractional indices ``position`` (m, d)."""
+
+    def __init__(self, on_grid: Gaussian, position: Tensor, variance_at: VarianceBetweenPoints) -> None:
+        self._on_grid = on_grid
+        self._position = position.to(on_grid._device)
+        self._variance_at = variance_at
+        super().__init__(on_grid.batch_shape, position.shape[:1], on_grid._dtype, on_grid._device)
+
+    @property
+    def noise_shape(self) -> torch.Size:
+        return self._on_grid.noise_shape
+
+    @property
+    def _mean(self) -> Tensor:
+        return read_at(self._on_grid._mean, self._position)
+
+    @property
+    def _variance(self) -> Tensor:
+        return self._variance_at(self._position)
+
+    def _color(self, noise: Tensor) -> Tensor:
+        return read_at(self._on_grid._color(noise), self._position)

@@ -1,0 +1,95 @@
+"""What the library's handlers, samplers and guides need of a field beyond its public members.
+
+A field's underscore members are hooks for its author. Other packages reach them through these functions,
+which work in float64. A *residual* is a value less the field's ``loc``.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from pyrogp._util.inputs import ArrayLike
+from pyrogp.distributions.banded.field import BandedField
+from pyrogp.distributions.field import GaussianField
+from pyrogp.distributions.gaussian import Gaussian, matrix_of
+from pyrogp.distributions.transport import Surrogate, Transport
+
+_building_targets = contextvars.ContextVar("building_targets", default=False)
+
+
+@contextlib.contextmanager
+def building_targets() -> Iterator[None]:
+    """A context in which fields are built to be extended onto, so none is refused for its density's size."""
+    token = _building_targets.set(True)
+    try:
+        yield
+    finally:
+        _building_targets.reset(token)
+
+
+def is_building_targets() -> bool:
+    """Whether :func:`building_targets` is in force."""
+    return _building_targets.get()
+
+
+def result_dtype(gaussian: Gaussian) -> torch.dtype | None:
+    """The dtype in which a distribution answers, or None if its parameters leave that open."""
+    return gaussian._dtype
+
+
+def result_device(gaussian: Gaussian) -> torch.device:
+    """The device on which a distribution computes."""
+    return gaussian._device
+
+
+def as_residual(field: GaussianField, value: ArrayLike) -> Tensor:
+    """Check a value of the field, and subtract its ``loc``."""
+    return field._accept(value, "value", field.event_shape) - field.loc
+
+
+def as_result(gaussian: Gaussian, result: Tensor, event_shape: Sequence[int], *arguments: ArrayLike) -> Tensor:
+    """Expand a result over the batch, in the dtype of the distribution and of the ``arguments``."""
+    return gaussian._finish(result, event_shape, *arguments)
+
+
+def color_residual(gaussian: Gaussian, noise: Tensor) -> Tensor:
+    """Map standard normal noise to a residual."""
+    return gaussian._color(noise)
+
+
+def whiten_residual(field: GaussianField, residual: Tensor) -> Tensor:
+    """Map a residual to standard normal noise."""
+    return field._whiten(residual)
+
+
+def site_variance(gaussian: Gaussian) -> Tensor:
+    """The variance at each site, not yet expanded over the batch."""
+    return gaussian._variance
+
+
+def whitening_matrix(field: GaussianField) -> Tensor:
+    """The dense matrix (..., noise, sites) that whitens the residual of a field with one axis."""
+    return matrix_of(field._whiten, field.event_shape[0], field)
+
+
+def whitening_bands(field: GaussianField) -> Tensor | None:
+    """The whitening matrix (..., 3, sites) in the form of ``ops.banded``, or None if it is not tridiagonal."""
+    return field._bands if isinstance(field, BandedField) else None
+
+
+def has_cheap_transport(field: GaussianField) -> bool:
+    """Whether :func:`make_transport` is cheap enough to choose automatically."""
+    return field._has_transport
+
+
+def make_transport(field: GaussianField, surrogate: Surrogate) -> Transport:
+    """The field given pseudo-observations, whose tensors end in the event shape."""
+    return field._transport(surrogate)
+
+
+def tune_surrogate(field: GaussianField, center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:
+    """The surrogate for a log likelihood that has this slope and curvature at ``center``."""
+    return field._tune(center, slope, curvature)
