@@ -5,13 +5,13 @@ import os
 import secrets
 import sys
 import traceback
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pyro
 import torch
 
+from pyrogp._engine.modes import autograd_enabled, default_device
 from pyrogp._util.inputs import as_count
 
 
@@ -20,10 +20,8 @@ def _after_fork() -> None:
 
     OpenMP's threads do not survive a fork, and PyTorch would wait for them in its next factorisation.
     """
-    if any(
-        frame.f_globals.get("__name__") == "pyro.infer.mcmc.api"
-        for frame, _ in traceback.walk_stack(sys._getframe())
-    ):
+    modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe()))
+    if "pyro.infer.mcmc.api" in modules:
         torch.set_num_threads(1)
 
 
@@ -36,27 +34,48 @@ def resolve_seed(seed: int | None) -> int:
     return secrets.randbits(32) if seed is None else as_count(seed, "seed", 0)
 
 
+def numpy_generator() -> np.random.Generator:
+    """A NumPy generator that is seeded from PyTorch's stream."""
+    return np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
+
+
 def generator_states() -> dict[str, np.ndarray]:
     """PyTorch's random state, by device."""
-    gpus = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
-    return {"cpu": torch.get_rng_state().numpy()} | {
-        f"cuda:{k}": state.numpy() for k, state in enumerate(gpus)
-    }
+    states = {"cpu": torch.get_rng_state().numpy()}
+    if torch.cuda.is_initialized():
+        for index, state in enumerate(torch.cuda.get_rng_state_all()):
+            states[f"cuda:{index}"] = state.numpy()
+    return states
 
 
-def set_generator_states(states: dict[str, Any]) -> None:
-    torch.set_rng_state(torch.as_tensor(states["cpu"]))
-    for device in states.keys() & generator_states().keys() - {"cpu"}:
-        torch.cuda.set_rng_state(torch.as_tensor(states[device]), device)
+def set_generator_states(states: Mapping[str, np.ndarray]) -> None:
+    """Restore ``generator_states``, for the devices that this process has."""
+    for device in states.keys() & generator_states().keys():
+        state = torch.as_tensor(states[device], device="cpu")
+        if device == "cpu":
+            torch.set_rng_state(state)
+        else:
+            torch.cuda.set_rng_state(state, device)
 
 
 @contextlib.contextmanager
 def isolated(*seed: int) -> Iterator[None]:
-    """Seed the generators from a stream named by integers, and restore them and the parameter store."""
-    generators, store = pyro.util.get_rng_state(), pyro.get_param_store()
+    """Run a block apart from the caller's state, and restore that afterwards.
+
+    The generators are seeded from a stream named by the integers. The parameter store is a copy, outer
+    handlers see nothing, autograd is on, and the default device is the CPU.
+    """
+    generators = pyro.util.get_rng_state()
+    store = pyro.get_param_store()
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     try:
-        with torch.random.fork_rng(devices), store.scope(store.get_state()), pyro.poutine.block():
+        with (
+            autograd_enabled(),
+            default_device("cpu"),
+            torch.random.fork_rng(devices),
+            store.scope(store.get_state()),
+            pyro.poutine.block(),
+        ):
             pyro.set_rng_seed(int(np.random.SeedSequence([len(seed), *seed]).generate_state(1)[0]))
             yield
     finally:

@@ -7,13 +7,11 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from pyro.poutine.messenger import Messenger
 
 from pyrogp._engine.density import SiteValues, choose_sites
 from pyrogp._engine.isolation import isolated
+from pyrogp._engine.observations import ObserveTensors
 from pyrogp._engine.start import Start, find_start, init_near_center
 from pyrogp._util.inputs import as_count, check_choice, check_memory
 from pyrogp.fitting.chain import Job
@@ -25,15 +23,6 @@ from pyrogp.infer import NUTS, Gibbs
 from pyrogp.reparam.auto import ReparameterizedModel, tune, whitened
 from pyrogp.results import Fit
 from pyrogp.results.storage import PathLike
-
-
-class _ObserveTensors(Messenger):
-    """Pyro needs observations to be tensors; let them be arrays, columns or lists too."""
-
-    def _pyro_sample(self, msg: Any) -> None:
-        if msg["is_observed"] and (isinstance(msg["value"], list) or hasattr(msg["value"], "__array__")):
-            value = msg["value"]
-            msg["value"] = value if isinstance(value, torch.Tensor) else torch.from_numpy(np.array(value))
 
 
 def _reparameterized(model: Callable[[], Any], reparam: Any, init_strategy: Any) -> ReparameterizedModel:
@@ -116,7 +105,7 @@ def sample(
     if checkpoint is not None and not resumable:
         raise ValueError("checkpoint needs a kernel from pyrogp.infer, with its own mass_matrix_adapter.")
     given = functools.partial(kernel.model if kernel else model, *args, **(model_kwargs or {}))
-    bound: Any = _ObserveTensors()(given)
+    bound: Any = ObserveTensors()(given)
     settings = {
         "method": "mcmc",
         "warmup_steps": warmup_steps,

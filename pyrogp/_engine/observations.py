@@ -1,0 +1,95 @@
+"""A user's model as the library runs it: bound to its arguments, and with its observations as tensors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import Message
+from torch import Tensor
+
+from pyrogp._engine.modes import default_device
+from pyrogp._util.inputs import describe_rows
+
+
+def _is_missing(values: object) -> np.ndarray:
+    """Which entries of a masked array, or of a pandas or polars table or column, hold no value."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.getmaskarray(values)
+    if hasattr(values, "isna"):
+        return np.asarray(values.isna())
+    if hasattr(values, "is_null"):
+        return np.asarray(values.is_null())
+    if hasattr(values, "get_columns"):
+        return np.column_stack([_is_missing(column) for column in values.get_columns()])
+    return np.zeros(np.shape(values), dtype=bool)  # type: ignore[call-overload]
+
+
+def as_observation(values: object, site: str) -> Tensor:
+    """An array, column or list as a tensor. Missing entries become NaN, and booleans 0 and 1."""
+    array = np.array(values, order="C")
+    missing = _is_missing(values)
+    if array.dtype.kind in "iuf" and not missing.any():
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+    if array.dtype.kind == "b" and not missing.any():
+        return torch.from_numpy(array).to(torch.get_default_dtype())
+    is_text = array.dtype.kind == "O" and any(isinstance(item, str) for item in array.flat)
+    if array.dtype.kind not in "biufO" or is_text:
+        raise ValueError(f"The observations of site {site!r} must be numbers, but have dtype {array.dtype}.")
+    dtype = array.dtype if array.dtype.kind == "f" else np.float64
+    try:
+        return torch.from_numpy(np.where(missing, np.nan, array).astype(dtype))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The observations of site {site!r} must be numbers ({error}).") from None
+
+
+def _refuse_unmasked_gaps(msg: Message, value: Tensor) -> None:
+    """Name the missing rows of a site whose distribution would turn them into a NaN density."""
+    is_stock = type(_innermost(msg["fn"])).__module__.startswith(("torch.", "pyro.distributions.torch"))
+    if not is_stock or msg["mask"] is not None or not value.isnan().any():
+        return
+    gaps = value.isnan().reshape(len(value) if value.dim() else 1, -1).any(1)
+    raise ValueError(
+        f"The observations of site {msg['name']!r} are missing in {describe_rows(gaps)}. "
+        "Drop those rows, or fill them with any valid value and leave them out with poutine.mask."
+    )
+
+
+def _innermost(fn: object) -> object:
+    while isinstance(fn, torch.distributions.Independent):
+        fn = fn.base_dist
+    return fn
+
+
+class ObserveTensors(Messenger):
+    """Lets observations be arrays, masked arrays, pandas or polars columns, or lists. Pyro needs tensors."""
+
+    def _pyro_sample(self, msg: Message) -> None:
+        value: object = msg["value"]
+        if not msg["is_observed"] or isinstance(value, Tensor):
+            return
+        if isinstance(value, list) or hasattr(value, "__array__"):
+            tensor = as_observation(value, str(msg["name"]))
+            _refuse_unmasked_gaps(msg, tensor)
+            msg["value"] = tensor.to(torch.get_default_device())
+
+
+class BoundModel(functools.partial[object]):
+    """A model with its arguments, whose observations may be arrays or columns.
+
+    It runs under the default device that was set when it was bound, while the library's own work stays on the
+    CPU. So bind it before entering ``isolated``.
+    """
+
+    _device: torch.device
+
+    def __new__(cls, model: Callable[..., object], /, *args: Any, **kwargs: Any) -> "BoundModel":
+        self = super().__new__(cls, model, *args, **kwargs)
+        self._device = model._device if isinstance(model, cls) else torch.get_default_device()
+        return self
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> object:
+        with default_device(self._device), ObserveTensors():
+            return super().__call__(*args, **kwargs)
