@@ -1,0 +1,12 @@
+"""Reading a user's arrays and data frames into checked float64 tensors, for every ready-made model.
+
+``read_table`` reads the arguments of ``fit``. It returns a ``Table`` of the observed rows, and a ``Schema``
+that remembers their labels, so that ``Schema.read_new`` reads the arguments of ``predict`` in the same way.
+"""
+
+from pyrogp.models.tables.fitted_checks import check_offset
+from pyrogp.models.tables.reading import read_table
+from pyrogp.models.tables.schema import Schema
+from pyrogp.models.tables.table import Table, as_device
+
+__all__ = ["Schema", "Table", "as_device", "check_offset", "read_table"]
