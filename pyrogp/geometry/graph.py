@@ -1,9 +1,8 @@
 """Scattered sites, each linked to a few earlier ones."""
 
 import copy
-import hashlib
-from collections.abc import Callable
-from typing import Any, TypeVar
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,34 +16,88 @@ from pyrogp._util.inputs import (
     as_tensor,
     check_choice,
     check_memory,
-    describe_rows,
     device_of,
     float_dtype,
 )
-from pyrogp.geometry import sphere as spherical
 from pyrogp.geometry.blocks import Blocks
+from pyrogp.geometry.labels import as_labels, unique_rows
 from pyrogp.geometry.search import ORDERINGS, Search
+from pyrogp.geometry.space import Space
+from pyrogp.geometry.structure import Structure
 
-_Result = TypeVar("_Result")
-_REMEMBERED = 8
-
-
-def unique_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each distinct point, in the order of those rows, and each row's number among them."""
-    order = np.lexsort(x.T)
-    starts = np.append(True, (x[order[1:]] != x[order[:-1]]).any(1))[: len(x)]
-    first, index = order[starts], np.empty(len(x), np.int64)
-    index[order] = np.argsort(np.argsort(first))[starts.cumsum() - 1]
-    return np.sort(first), index
+DEFAULT_NEIGHBORS = 15
 
 
-def as_labels(value: ArrayLike, name: str, count: int) -> np.ndarray:
-    labels = as_tensor(value, name).detach().cpu()
-    bad = ~((labels == labels.round()) & (labels >= 0) & (labels < count))
-    if bad.any():
-        rows = describe_rows(bad.reshape(len(bad), -1).any(1)) if bad.dim() else "its only entry"
-        raise ValueError(f"{name} must hold row numbers of x, from 0 to {count - 1}, but does not in {rows}.")
-    return labels.long().numpy()
+class _Sites(NamedTuple):
+    """A graph's inputs before they are linked. ``index`` is the site of each of the ``rows``."""
+
+    rows: Tensor
+    dtype: torch.dtype | None
+    space: Space
+    index: np.ndarray
+    points: np.ndarray
+    coordinates: np.ndarray
+    axis_scale: np.ndarray
+    search: Search
+
+
+def _read_axis_scale(axis_scale: ArrayLike, space: Space) -> np.ndarray:
+    lengths = as_tensor(axis_scale, "axis_scale").detach().cpu().numpy().ravel()
+    if len(lengths) not in (1, space.dim) or not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise ValueError(f"axis_scale must be one positive number for each column of x, not {axis_scale}.")
+    lengths = np.resize(lengths, space.dim)
+    if space.on_sphere and lengths[0] != lengths[1]:
+        raise ValueError("With sphere=True, axis_scale must be the same for longitude and latitude.")
+    return lengths
+
+
+def _read_sites(x: ArrayLike, sphere: bool, axis_scale: ArrayLike, merge_equal_rows: bool) -> _Sites:
+    rows = as_points(x, "x")
+    if len(rows) == 0:
+        raise ValueError("x is empty; a graph needs at least one input.")
+    space = Space(int(rows.shape[1]), bool(sphere))
+    if merge_equal_rows:
+        first, index = unique_rows(space.read(rows, "x"))
+    else:
+        first = index = np.arange(len(rows))
+    points = rows.detach().cpu().numpy()[first]
+    coordinates = space.embed(points, "x")
+    lengths = _read_axis_scale(axis_scale, space)
+    # On the sphere, three Cartesian columns stand for the first two.
+    search = Search(coordinates, np.append(lengths[0], lengths) if sphere else lengths)
+    return _Sites(rows, float_dtype(x), space, index, points, coordinates, lengths, search)
+
+
+def _order_of_rows(ordering: ArrayLike, index: np.ndarray) -> np.ndarray:
+    """The sites in the order in which a user's permutation of the rows first meets them."""
+    rows = as_labels(ordering, "ordering", len(index))
+    if rows.shape != index.shape or len(np.unique(rows)) < len(rows):
+        raise ValueError(f"ordering must list each of the {len(index)} rows of x exactly once.")
+    sites = index[rows]
+    first_visits = np.unique(sites, return_index=True)[1]
+    return sites[np.sort(first_visits)]
+
+
+def _check_width(num_sites: int, width: int, remedy: str) -> None:
+    """Refuse a graph whose weights, or whose scratch matrices in the compiled loop, cannot fit in memory."""
+    what = f"A graph of {num_sites:,} sites with up to {width:,} neighbours each"
+    check_memory(4 * num_sites * width + 64 * width**2, what, remedy)
+
+
+def _parents(edges: ArrayLike, num_sites: int) -> np.ndarray:
+    """For each node, the linked nodes that have lower labels; -1 is none."""
+    pairs = as_labels(edges, "edges", num_sites)
+    if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):
+        raise ValueError(f"edges must have shape (E, 2), but has shape {pairs.shape}.")
+    higher_first = np.sort(pairs.reshape(-1, 2))[:, ::-1]
+    pairs = np.unique(higher_first, axis=0)
+    child, parent = pairs[pairs[:, 0] != pairs[:, 1]].T
+    slot = np.arange(len(child)) - np.searchsorted(child, child)
+    width = int(slot.max(initial=-1)) + 1
+    _check_width(num_sites, width, "Give the network's hubs low labels.")
+    neighbors = np.full((num_sites, width), -1)
+    neighbors[child, slot] = parent
+    return neighbors
 
 
 class NeighborGraph(Frozen):
@@ -71,26 +124,25 @@ class NeighborGraph(Frozen):
     def __init__(
         self,
         x: ArrayLike,
-        num_neighbors: int = 15,
+        num_neighbors: int = DEFAULT_NEIGHBORS,
         ordering: str | ArrayLike = "maxmin",
         sphere: bool = False,
         *,
         axis_scale: ArrayLike = 1.0,
         seed: int = 0,
     ) -> None:
-        self.num_neighbors, self._seed = as_count(num_neighbors, "num_neighbors"), as_count(seed, "seed", 0)
-        self._place(x, sphere, axis_scale, merge=True)
+        self.num_neighbors = as_count(num_neighbors, "num_neighbors")
+        seed = as_count(seed, "seed", 0)
+        sites = _read_sites(x, sphere, axis_scale, merge_equal_rows=True)
         if isinstance(ordering, str):
             check_choice(ordering, "ordering", ORDERINGS)
-            order = self._search.order(ordering, seed)
+            order = sites.search.order(ordering, seed)
         else:
-            rows = as_labels(ordering, "ordering", len(self.index))
-            if rows.shape != self.index.shape or len(np.unique(rows)) < len(rows):
-                raise ValueError(f"ordering must list each of the {len(self.index)} rows of x exactly once.")
-            sites = self.index.cpu().numpy()[rows]
-            order, ordering = sites[np.sort(np.unique(sites, return_index=True)[1])], "given"
-        width = self._check_width(min(num_neighbors, self.num_sites - 1), "Lower num_neighbors.")
-        self._link(ordering, order, self._search.earlier(order, width), self._search.schedule)
+            order = _order_of_rows(ordering, sites.index)
+            ordering = "given"
+        width = min(num_neighbors, len(order) - 1)
+        _check_width(len(order), width, "Lower num_neighbors.")
+        self._link(sites, ordering, seed, order, sites.search.earlier(order, width))
 
     @classmethod
     def from_edges(cls, x: ArrayLike, edges: ArrayLike) -> "NeighborGraph":
@@ -100,119 +152,94 @@ class NeighborGraph(Frozen):
             x: The nodes' coordinates, of shape (n,) or (n, d). Every row is a site.
             edges: Pairs of row numbers, of shape (E, 2), either way round. Repeats and loops are ignored.
         """
+        sites = _read_sites(x, sphere=False, axis_scale=1.0, merge_equal_rows=False)
+        neighbors = _parents(edges, len(sites.points))
         graph = cls.__new__(cls)
-        graph._place(x, sphere=False, axis_scale=1.0, merge=False)
-        pairs = as_labels(edges, "edges", graph.num_sites)
-        if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):
-            raise ValueError(f"edges must have shape (E, 2), but has shape {pairs.shape}.")
-        pairs = np.unique(np.sort(pairs.reshape(-1, 2))[:, ::-1], axis=0)
-        child, parent = pairs[pairs[:, 0] != pairs[:, 1]].T
-        slot = np.arange(len(child)) - np.searchsorted(child, child)
-        width = graph._check_width(int(slot.max(initial=-1)) + 1, "Give the network's hubs low labels.")
-        neighbors = np.full((graph.num_sites, width), -1)
-        neighbors[child, slot] = parent
-        graph.num_neighbors, graph._seed = width, 0
-        graph._link("edges", np.arange(graph.num_sites), neighbors, None)
+        graph.num_neighbors = neighbors.shape[1]
+        graph._link(sites, "edges", 0, np.arange(len(sites.points)), neighbors)
         return graph
 
-    def _place(self, x: ArrayLike, sphere: bool, axis_scale: ArrayLike, merge: bool) -> None:
-        rows = as_points(x, "x").detach().cpu().numpy()
-        if len(rows) == 0:
-            raise ValueError("x is empty; a graph needs at least one input.")
-        self.sphere, self.device, self._dtype = bool(sphere), device_of(x), float_dtype(x)
-        lengths = as_tensor(axis_scale, "axis_scale").detach().cpu().numpy().ravel()
-        if len(lengths) not in (1, rows.shape[1]) or not (np.isfinite(lengths) & (lengths > 0)).all():
-            raise ValueError(
-                f"axis_scale must be one positive number for each column of x, not {axis_scale}."
-            )
-        self._axis_scale = lengths = np.resize(lengths, rows.shape[1])
-        everything = np.arange(len(rows))
-        keys = spherical.canonical(rows, "x") if sphere else rows
-        first, index = unique_rows(keys) if merge else (everything, everything)
-        if sphere and lengths[0] != lengths[1]:
-            raise ValueError("With sphere=True, axis_scale must be the same for longitude and latitude.")
-        self.num_sites = len(first)
-        self.index, self.points = (torch.from_numpy(a).to(self.device) for a in (index, rows[first]))
-        self._coordinates = self._embed(rows[first], "x")
-        self._search = Search(self._coordinates, np.append(lengths[: int(self.sphere)], lengths))
+    def _link(
+        self, sites: _Sites, ordering: str, seed: int, order: np.ndarray, neighbors: np.ndarray
+    ) -> None:
+        self.sphere = sites.space.on_sphere
+        self.device = device_of(sites.rows)
+        self.num_sites = len(sites.points)
+        self.index = torch.from_numpy(sites.index).to(self.device)
+        self.points = torch.from_numpy(sites.points).to(self.device)
+        schedule = None if ordering == "edges" else sites.search.schedule
+        self.structure = Structure(
+            space=sites.space,
+            coordinates=sites.coordinates,
+            axis_scale=sites.axis_scale,
+            search=sites.search,
+            ordering=ordering,
+            seed=seed,
+            order=torch.from_numpy(order),
+            blocks=Blocks(sites.coordinates, np.arange(self.num_sites), neighbors, schedule),
+            dtype=sites.dtype,
+            source=sites.rows if sites.rows.requires_grad else None,
+        )
 
-    def _check_width(self, width: int, remedy: str) -> int:
-        what = f"A graph of {self.num_sites:,} sites with up to {width:,} neighbours each"
-        check_memory(4 * self.num_sites * width + 64 * width**2, what, remedy)
-        return width
-
-    def _link(self, ordering: str, order: np.ndarray, neighbors: np.ndarray, schedule: Any) -> None:
-        self._ordering, self._order = ordering, torch.from_numpy(order)
-        self._blocks = Blocks(self._coordinates, np.arange(self.num_sites), neighbors, schedule)
-        self._memory: dict[Any, Any] = {}
-
-    def _embed(self, points: np.ndarray, name: str) -> np.ndarray:
-        """Inputs as kernels see them."""
-        return spherical.embed(points, name) if self.sphere else points
-
-    def _read(self, x: ArrayLike, name: str) -> np.ndarray:
-        """Other inputs, checked to be like the graph's."""
-        points = as_points(x, name, int(self.points.shape[1])).detach().cpu().numpy()
-        return spherical.canonical(points, name) if self.sphere else points
-
-    def _remember(self, kind: str, key: np.ndarray, compute: Callable[[], _Result]) -> _Result:
-        """Keep geometry that a model asks for at every step, such as the graph of its observed sites."""
-        name = kind, key.shape, hashlib.blake2b(np.ascontiguousarray(key).data).digest()
-        self._memory[name] = result = self._memory.pop(name) if name in self._memory else compute()
-        if len(self._memory) > _REMEMBERED:
-            del self._memory[next(iter(self._memory))]
-        return result
-
-    def _like(self, x: np.ndarray, ordering: Any = None) -> "NeighborGraph":
-        """A graph with the same settings over other inputs."""
-        if ordering is None:
-            ordering = self._ordering if self._ordering in ORDERINGS else "maxmin"
-        count = max(self.num_neighbors, 15) if self._ordering == "edges" else self.num_neighbors
-        graph = NeighborGraph(x, count, ordering, self.sphere, axis_scale=self._axis_scale, seed=self._seed)
-        return graph.to(self.device)
-
-    def _among(self, kept: np.ndarray) -> "NeighborGraph":
-        """The graph of the sites under a mask. A network keeps the edges between them."""
-        points, label = self.points.cpu().numpy()[kept], np.where(kept, kept.cumsum() - 1, -1)
-        if self._ordering == "edges":
-            parents = np.append(label, -1)[self._blocks.neighbors.numpy()[kept]]
-            child, slot = np.nonzero(parents >= 0)
-            edges = np.column_stack([child, parents[child, slot]])
-            return NeighborGraph.from_edges(points, edges).to(self.device)
-        order = label[self._order.numpy()]
-        return self._like(points, order[order >= 0] if self._ordering == "given" else None)
-
-    def _find(self, points: np.ndarray) -> np.ndarray:
-        """The site at each point, or -1."""
-        sites = self._read(self.points, "x")
-        first, index = unique_rows(np.concatenate([sites, points]))
-        found = first[index[len(sites) :]]
-        return np.where(found < len(sites), found, -1)
+    @property
+    def _coordinates(self) -> np.ndarray:
+        return self.structure.coordinates
 
     @property
     def _spread(self) -> np.ndarray:
-        """The sites in max-min order, in which every prefix covers the region evenly."""
-        return self._order.numpy() if self._ordering == "maxmin" else self._search.order("maxmin")
+        return self.structure.maxmin_order
 
     @property
     def edges(self) -> Tensor:
         """Every link as (earlier site, later site), of shape (E, 2)."""
-        child, slot = (self._blocks.neighbors >= 0).nonzero().T
-        return torch.stack([self._blocks.neighbors[child, slot].long(), child], 1).to(self.device)
+        neighbors = self.structure.blocks.neighbors
+        child, slot = (neighbors >= 0).nonzero().T
+        return torch.stack([neighbors[child, slot].long(), child], 1).to(self.device)
 
     def to(self, device: torch.device | str) -> "NeighborGraph":
         """The same graph, whose fields live on ``device``."""
         moved = copy.copy(self)
         vars(moved).update(
-            _memory={},
+            structure=dataclasses.replace(self.structure),  # What it remembers is on the old device.
             device=torch.device(device),
             index=self.index.to(device),
             points=self.points.to(device),
         )
         return moved
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_memory": {}}
-
     def __repr__(self) -> str:
-        return f"NeighborGraph({self.num_sites} sites, {self.num_neighbors} neighbours, {self._ordering})"
+        ordering = self.structure.ordering
+        return f"NeighborGraph({self.num_sites} sites, {self.num_neighbors} neighbours, {ordering})"
+
+
+def graph_like(graph: NeighborGraph, x: np.ndarray, ordering: np.ndarray | None = None) -> NeighborGraph:
+    """A graph with the same settings over other inputs. Those of a network get nearest neighbours."""
+    structure = graph.structure
+    named_ordering = structure.ordering if structure.ordering in ORDERINGS else "maxmin"
+    num_neighbors = graph.num_neighbors
+    if structure.ordering == "edges":
+        num_neighbors = max(num_neighbors, DEFAULT_NEIGHBORS)
+    return NeighborGraph(
+        x,
+        num_neighbors,
+        named_ordering if ordering is None else ordering,
+        graph.sphere,
+        axis_scale=structure.axis_scale,
+        seed=structure.seed,
+    ).to(graph.device)
+
+
+def subgraph(graph: NeighborGraph, kept: np.ndarray) -> NeighborGraph:
+    """The graph of the sites under the mask ``kept``. A network keeps the edges between them."""
+    structure = graph.structure
+    points = graph.points.cpu().numpy()[kept]
+    new_label = np.where(kept, kept.cumsum() - 1, -1)
+    if structure.ordering == "edges":
+        parents = np.append(new_label, -1)[structure.blocks.neighbors.numpy()[kept]]
+        child, slot = np.nonzero(parents >= 0)
+        edges = np.column_stack([child, parents[child, slot]])
+        return NeighborGraph.from_edges(points, edges).to(graph.device)
+    if structure.ordering == "given":
+        order = new_label[structure.order.numpy()]
+        return graph_like(graph, points, order[order >= 0])
+    return graph_like(graph, points)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike
 from pyrogp.geometry.blocks import Blocks
-from pyrogp.geometry.graph import NeighborGraph, as_labels
+from pyrogp.geometry.graph import NeighborGraph
+from pyrogp.geometry.labels import as_labels
 
 
 def _rows_by_site(graph: NeighborGraph) -> tuple[np.ndarray, np.ndarray]:
@@ -31,14 +32,14 @@ class Minibatch:
     def of(cls, graph: NeighborGraph, chosen: ArrayLike) -> "Minibatch":
         """It takes time in proportion to the number ``chosen``, whatever the size of the graph."""
         own = as_labels(chosen, "sites", graph.num_sites).reshape(-1)
-        members = np.column_stack([own, graph._blocks.neighbors.numpy()[own]])
+        members = np.column_stack([own, graph.structure.blocks.neighbors.numpy()[own]])
         sites, local = np.unique(np.append(-1, members), return_inverse=True)
         sites, local = sites[1:], local[1:].reshape(members.shape) - 1
         rows, index = sites, np.arange(len(sites))
         if len(graph.index) > graph.num_sites:
-            order, starts = graph._remember("rows", np.zeros(0), lambda: _rows_by_site(graph))
+            order, starts = graph.structure.memo.recall(["rows by site"], lambda: _rows_by_site(graph))
             counts = starts[sites + 1] - starts[sites]
             index = np.repeat(index, counts)
             rows = order[(starts[sites] - counts.cumsum() + counts)[index] + np.arange(len(index))]
-        blocks = Blocks(graph._coordinates[sites], local[:, 0], local[:, 1:])
+        blocks = Blocks(graph.structure.coordinates[sites], local[:, 0], local[:, 1:])
         return cls(blocks, *(torch.from_numpy(a).to(graph.device) for a in (sites, rows, index)))

@@ -39,7 +39,7 @@ class Surroundings:
 
     def __init__(self, known: NeighborGraph, points: np.ndarray, twins: np.ndarray, widen: int) -> None:
         self._known, self._points, self._twins = known, points, twins
-        self._pool = np.concatenate([known._coordinates, points])
+        self._pool = np.concatenate([known.structure.coordinates, points])
         self._near = min(max(2 * known.num_neighbors, widen * _LEAST_NEAR), known.num_sites)
 
     def _parts(self) -> Iterator[tuple[slice, np.ndarray]]:
@@ -48,7 +48,7 @@ class Surroundings:
             yield rows, self._known.num_sites + np.arange(len(self._points))[rows]
 
     def _choose(self, order: np.ndarray, rows: slice) -> np.ndarray:
-        search, among, points = self._known._search, len(order), self._points[rows]
+        search, among, points = self._known.structure.search, len(order), self._points[rows]
         found, squares = search.nearest(order, among, points, self._near)
         chosen, gap, inside = [found], _REACH**2 * squares[:, 0], np.arange(len(points))
         while (among := among // _THINNING) and among * _THINNING > found.shape[1]:
@@ -63,14 +63,14 @@ class Surroundings:
     @functools.cached_property
     def separate(self) -> list[Blocks]:
         """Each new point given known sites."""
-        order = self._known._spread
+        order = self._known.structure.maxmin_order
         return [Blocks(self._pool, own, self._choose(order, rows)) for rows, own in self._parts()]
 
     @functools.cached_property
     def joint(self) -> tuple[list[Blocks], Tensor, Tensor]:
         """Each new point given earlier new points (its first columns) and known sites; those; their order."""
         known, count = self._known, len(self._points)
-        search = Search(self._points, known._search.axis_scale)
+        search = Search(self._points, known.structure.search.axis_scale)
         order = search.order("maxmin")
         earlier = search.earlier(order, min(max(known.num_neighbors, _LEAST_NEAR // 2), count - 1))
         blocks = []

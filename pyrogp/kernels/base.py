@@ -2,7 +2,7 @@
 
 import sys
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 
 import torch
 from torch import Tensor
@@ -10,6 +10,12 @@ from torch import Tensor
 from pyrogp._util.frozen import Frozen
 from pyrogp._util.inputs import ArrayLike, as_points, check_memory, device_of, float_dtype
 from pyrogp.ops.operator import broadcast_shapes
+
+if TYPE_CHECKING:
+    import gpytorch
+
+#: One of our kernels, or one of GPyTorch's, which is slow to import.
+KernelLike: TypeAlias = Union["Kernel", "gpytorch.kernels.Kernel"]
 
 
 class Fused(NamedTuple):
@@ -91,19 +97,9 @@ class Kernel(Frozen, ABC):
             raise ValueError(f"kernel has values for {self.num_sites} sites, but {name} has {count}.")
 
     def _continued(self, other: Any, count: int, name: str) -> "Kernel":
-        """The kernel at ``count`` other inputs. The user must give it if this one varies by site."""
-        if other is None and self.num_sites is not None:
-            raise ValueError(
-                f"The kernel has one value a site, so it is unknown at {name}. Give predict kernel=, the "
-                "same kernel with the new inputs' values, or build the field over all inputs."
-            )
-        kernel = self if other is None else as_kernel(other)
-        if other is not None and kernel._form() != self._form():
-            raise ValueError(
-                f"kernel must have the same form and base parameters as the field's, {self}, but is {kernel}."
-            )
-        kernel._check_sites(count, name)
-        return kernel
+        from pyrogp.kernels.covariance import continued
+
+        return continued(self, other, count, name)
 
     def __add__(self, other: Any) -> "Kernel":
         return _Sum(self, as_kernel(other))

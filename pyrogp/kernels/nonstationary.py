@@ -168,3 +168,8 @@ class _Elliptic(Nonstationary):
 
     def __repr__(self) -> str:
         return super().__repr__().replace("Nonstationary", "Nonstationary.elliptic", 1)
+
+
+def with_site_ranges(base: RBF | Matern, log_length_scale: Tensor) -> Nonstationary:
+    """Paciorek's kernel from a tensor whose last axis is known to be sites, whatever plates are open."""
+    return Nonstationary._of(base, log_length_scale)

@@ -22,7 +22,7 @@ def lattice(rows, columns):
 @pytest.mark.parametrize("dim", [1, 2, 3, 6])
 def test_maxmin_is_exact(dim):
     x = torch.rand(500, dim)
-    order = NeighborGraph(x)._order
+    order = NeighborGraph(x).structure.order
     distances = oracles.distances(x, x)
     assert order[0] == (x - x.mean(0)).norm(dim=1).argmin()
     for k in range(1, len(x)):
@@ -35,7 +35,7 @@ def test_maxmin_is_exact(dim):
 def test_neighbours_are_the_nearest_earlier_sites(ordering, axis_scale):
     x = torch.rand(300, 2)
     graph = NeighborGraph(x, 7, ordering, axis_scale=axis_scale)
-    order, distances = graph._order, oracles.distances(*[x / torch.tensor(axis_scale)] * 2)
+    order, distances = graph.structure.order, oracles.distances(*[x / torch.tensor(axis_scale)] * 2)
     expected = {
         (int(j), int(i)) for k, i in enumerate(order) for j in order[distances[i, order[:k]].argsort()[:7]]
     }
@@ -46,8 +46,10 @@ def test_neighbours_are_the_nearest_earlier_sites(ordering, axis_scale):
 
 def test_simple_orderings():
     x = torch.rand(50, 2)
-    assert torch.equal(NeighborGraph(x, ordering="coordinate")._order, x[:, 0].argsort())
-    assert torch.equal(NeighborGraph(x, ordering="middle-out")._order, (x - x.mean(0)).norm(dim=1).argsort())
+    assert torch.equal(NeighborGraph(x, ordering="coordinate").structure.order, x[:, 0].argsort())
+    assert torch.equal(
+        NeighborGraph(x, ordering="middle-out").structure.order, (x - x.mean(0)).norm(dim=1).argsort()
+    )
     assert links(NeighborGraph(x, 3, "random")) != links(NeighborGraph(x, 3, "random", seed=1))
 
 
@@ -74,7 +76,7 @@ def test_the_sphere_has_no_seam():
     )
     same = NeighborGraph([[-170.1, 3], [189.9, 3], [180, 0], [-180, 0], [7, 90], [50, 90]], sphere=True)
     assert same.index.tolist() == [0, 0, 1, 1, 2, 2]
-    ends = NeighborGraph([[179.5, 0.0], [-179.5, 0.0]], sphere=True)._coordinates
+    ends = NeighborGraph([[179.5, 0.0], [-179.5, 0.0]], sphere=True).structure.coordinates
     assert np.linalg.norm(ends[0] - ends[1]) == pytest.approx(1.0, rel=1e-4)
 
 

@@ -15,7 +15,7 @@ def arguments(entries):
 @pytest.mark.parametrize("entries", [0, 1, 6])
 def test_operators(entries):
     graph, axes, values = arguments(entries)
-    ops, tiles = torch.ops.pyrogp, graph._blocks.tiles
+    ops, tiles = torch.ops.pyrogp, graph.structure.blocks.tiles
     torch.library.opcheck(ops.vecchia_factor, (axes, values, 1.5, 20, *tiles))
     torch.library.opcheck(ops.vecchia_density, (axes, values, 1.5, True, *tiles))
     assert torch.autograd.gradcheck(lambda *a: vecchia.factor(*a, 1.5, tiles, 20), (axes, values))
@@ -27,7 +27,7 @@ def test_operators(entries):
 
 def test_triangular_operators():
     graph = NeighborGraph(torch.rand(9, 2), 3)
-    pattern = graph._blocks.neighbors, graph._order
+    pattern = graph.structure.blocks.neighbors, graph.structure.order
     weights, x = torch.randn(2, 9, 3, requires_grad=True), torch.randn(2, 4, 9, requires_grad=True)
     torch.library.opcheck(torch.ops.pyrogp.sparse_multiply, (weights, x, pattern[0]))
     torch.library.opcheck(torch.ops.pyrogp.sparse_solve, (weights, x, *pattern))

@@ -1,15 +1,15 @@
 """Gaussian conditionals over blocks of sites: by the compiled loop if the kernel has one, else by PyTorch."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import validating
 from pyrogp.geometry.blocks import Blocks
-from pyrogp.kernels.base import Kernel
+from pyrogp.kernels import covariance
+from pyrogp.kernels.base import Fused, Kernel
 from pyrogp.ops import triangular, vecchia
 from pyrogp.ops.operator import broadcast_shapes
 
@@ -23,84 +23,109 @@ class Factor(NamedTuple):
     variance: Tensor
 
 
-def _check(values: Tensor, floor: float = -math.inf) -> Tensor:
+def _check_above(values: Tensor, floor: float) -> None:
+    """A failed factorisation leaves NaN, which is above no floor."""
     if validating() and not torch.jit.is_tracing() and not (values > floor).all():
         raise torch.linalg.LinAlgError(
             "A neighbourhood's covariance is numerically singular: sites nearly coincide, or the kernel is "
             "very smooth. Raise the field's jitter."
         )
-    return values
 
 
 class Conditionals:
-    """A process with independent noise, divided at each site by its ``amplitude``.
+    """The conditionals of a process with independent noise, once it is divided by its ``amplitude``.
 
     Args:
         kernel: For the sites that blocks refer to.
         jitter: Every variance is multiplied by ``1 + jitter``, before the noise is added.
         noise_variance: Of shape (..., sites) or (..., 1).
         dim: The number of input columns.
+        moving_points: The blocks' coordinates, if results must be differentiable in them. Only the PyTorch
+            path has that derivative.
+
+    Attributes:
+        amplitude: The factor (..., sites or 1) that the compiled loop leaves out of the kernel, or else 1.
     """
 
-    def __init__(self, kernel: Kernel, jitter: float, noise_variance: Tensor, dim: int) -> None:
-        self.kernel, self.jitter, self.noise_variance = kernel, jitter, noise_variance
-        self._fused = kernel._fused(dim) if noise_variance.device.type == "cpu" else None
-        self.amplitude = noise_variance.new_ones(1) if self._fused is None else self._fused.amplitude
-
-    @lazy_property
-    def _diagonal(self) -> Tensor:
-        assert self._fused is not None
-        return (1 + self.jitter) * self._fused.variance + self.noise_variance / self.amplitude.square()
-
-    def _table(self, value: Tensor, blocks: Blocks) -> tuple[Tensor, Tensor, float]:
-        assert self._fused is not None
-        columns = value[..., None], self._diagonal[..., None], self._fused.metric
-        shape = broadcast_shapes(*(column.shape[:-1] for column in columns), (len(blocks.points),))
-        return self._fused.axes, torch.cat([c.expand(*shape, -1) for c in columns], -1), self._fused.nu
+    def __init__(
+        self,
+        kernel: Kernel,
+        jitter: float,
+        noise_variance: Tensor,
+        dim: int,
+        moving_points: Tensor | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.jitter = jitter
+        self.noise_variance = noise_variance
+        self.batch_shape = broadcast_shapes(kernel.batch_shape, noise_variance.shape[:-1])
+        self._moving_points = moving_points
+        can_compile = noise_variance.device.type == "cpu" and moving_points is None
+        self.fused = covariance.fused(kernel, dim) if can_compile else None
+        self.amplitude = noise_variance.new_ones(1) if self.fused is None else self.fused.amplitude
 
     def factor(self, blocks: Blocks, positive: bool = False) -> Factor:
         """The conditionals of the scaled process. A density needs their variances to be ``positive``."""
-        if self._fused is not None:
-            table = self._table(self.amplitude.new_zeros(1), blocks)
-            weights, variance = vecchia.factor(*table, blocks.tiles, blocks.count)
+        if self.fused is None:
+            weights, variance = self._factor_in_chunks(blocks)
         else:
-            weights, variance = self._in_chunks(blocks)
-        return Factor(weights, _check(variance, 0.0 if positive else -math.inf))
+            table = self._site_table(self.fused, self.amplitude.new_zeros(1), blocks)
+            weights, variance = vecchia.factor(
+                self.fused.axes, table, self.fused.nu, blocks.tiles, blocks.count
+            )
+        _check_above(variance, 0.0 if positive else -math.inf)
+        return Factor(weights, variance)
 
     def log_density(self, blocks: Blocks, residual: Tensor) -> Tensor:
         """The log density without its 2π, where block i is that of site i."""
         value = residual / self.amplitude
         log_amplitude = blocks.count * self.amplitude.log().mean(-1)
-        batch = broadcast_shapes(self.kernel.batch_shape, self.noise_variance.shape[:-1])
-        if self._fused is not None and broadcast_shapes(batch, value.shape[:-1]).numel() == batch.numel():
-            return _check(vecchia.log_density(*self._table(value, blocks), blocks.tiles)) - log_amplitude
+        num_values = broadcast_shapes(self.batch_shape, value.shape[:-1]).numel()
+        if self.fused is not None and num_values == self.batch_shape.numel():  # No factor is used twice.
+            table = self._site_table(self.fused, value, blocks)
+            log_density = vecchia.log_density(self.fused.axes, table, self.fused.nu, blocks.tiles)
+            _check_above(log_density, -math.inf)
+            return log_density - log_amplitude
         weights, variance = self.factor(blocks, positive=True)
         error = value - triangular.multiply(weights, blocks.neighbors, value)
         return -0.5 * (variance.log() + error.square() / variance).sum(-1) - log_amplitude
 
-    def _in_chunks(self, blocks: Blocks) -> tuple[Tensor, Tensor]:
+    def _site_table(self, fused: Fused, value: Tensor, blocks: Blocks) -> Tensor:
+        """Each site's value, variance and metric, as the compiled loop takes them."""
+        variance = (1 + self.jitter) * fused.variance + self.noise_variance / self.amplitude.square()
+        columns = (value[..., None], variance[..., None], fused.metric)
+        shape = broadcast_shapes(*(column.shape[:-1] for column in columns), (len(blocks.points),))
+        return torch.cat([column.expand(*shape, -1) for column in columns], -1)
+
+    def _factor_in_chunks(self, blocks: Blocks) -> tuple[Tensor, Tensor]:
         device = self.noise_variance.device
-        points = torch.from_numpy(blocks.points).to(device)
+        points = torch.from_numpy(blocks.points) if self._moving_points is None else self._moving_points
+        points = points.to(device)
         members = torch.from_numpy(blocks.members).long().to(device)
-        batch = broadcast_shapes(self.kernel.batch_shape, self.noise_variance.shape[:-1])
-        step = max(1, _CHUNK // (int(batch.numel()) * (blocks.width + 1) ** 2))
+        step = max(1, _CHUNK // (int(self.batch_shape.numel()) * (blocks.width + 1) ** 2))
         if blocks.count <= step:
-            return self._chunk(points, members)
+            return self._factor_chunk(points, members)
         from torch.utils.checkpoint import checkpoint
 
         # Recomputing a chunk keeps the gradient's memory bounded.
-        options: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
-        parts = [checkpoint(self._chunk, points, chunk, **options) for chunk in members.split(step)]
-        return torch.cat([part[0] for part in parts], -2), torch.cat([part[1] for part in parts], -1)
+        parts = [
+            checkpoint(self._factor_chunk, points, chunk, use_reentrant=False, preserve_rng_state=False)
+            for chunk in members.split(step)
+        ]
+        weights, variances = zip(*parts, strict=True)
+        return torch.cat(weights, -2), torch.cat(variances, -1)
 
-    def _chunk(self, points: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-        real, sites = members >= 0, members.clamp(min=0)
-        kernel, x = self.kernel._at(sites), points[sites]
-        matrix = kernel._matrix(x, x, kernel)
+    def _factor_chunk(self, points: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+        """Padding, whose label is -1, is an independent site of unit variance."""
+        is_site = members >= 0
+        sites = members.clamp(min=0)
+        x = points[sites]
+        matrix = covariance.matrix(covariance.at_sites(self.kernel, sites), x, x)
         noise = self.noise_variance.expand(*self.noise_variance.shape[:-1], len(points))[..., sites]
-        extra = torch.where(real, self.jitter * matrix.diagonal(0, -2, -1) + noise, 1.0)
-        matrix = matrix * (real[:, :, None] & real[:, None, :]) + torch.diag_embed(extra)
+        nugget = torch.where(is_site, self.jitter * matrix.diagonal(0, -2, -1) + noise, 1.0)
+        matrix = matrix * (is_site[:, :, None] & is_site[:, None, :]) + torch.diag_embed(nugget)
         lower, failed = torch.linalg.cholesky_ex(matrix[..., 1:, 1:])
         half = torch.linalg.solve_triangular(lower, matrix[..., 1:, :1], upper=False)
         weights = torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0]
-        return weights, torch.where(failed > 0, torch.nan, matrix[..., 0, 0] - half.square().sum((-2, -1)))
+        variance = matrix[..., 0, 0] - half.square().sum((-2, -1))
+        return weights, torch.where(failed > 0, torch.nan, variance)

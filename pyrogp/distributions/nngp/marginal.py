@@ -4,161 +4,134 @@ Rows at one site reduce exactly to their precision-weighted mean and a term for 
 observation leave the graph, and the others choose their neighbours afresh.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._util.inputs import ArrayLike, describe_rows
-from pyrogp.distributions.field import HALF_LOG_TWO_PI, Marginal, Posterior
-from pyrogp.distributions.gaussian import Gaussian
+from pyrogp._util.inputs import ArrayLike, as_points, describe_rows
+from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Known
+from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.nngp.conditionals import Conditionals
-from pyrogp.distributions.nngp.kriging import Evidence, Kriging
-from pyrogp.geometry import NeighborGraph
+from pyrogp.distributions.nngp.evidence import Evidence
+from pyrogp.distributions.nngp.extension import Placed
+from pyrogp.distributions.nngp.kriging import Kriging, Targets
+from pyrogp.distributions.nngp.rows import Rows, merge, sum_by_site, take
 from pyrogp.geometry.minibatch import Minibatch
+from pyrogp.geometry.space import carries_gradient
+from pyrogp.kernels import covariance
+from pyrogp.kernels.base import Kernel, KernelLike
 from pyrogp.ops import triangular
 
+if TYPE_CHECKING:
+    from pyrogp.distributions.nngp.field import NNGP
 
-@dataclass
-class _Rows:
-    """Rows on a graph: the site of each, and for each of its sites the field's own, or -1."""
-
-    graph: NeighborGraph
-    index: Tensor
-    sites: np.ndarray
-    shuffled: bool = False  # Whether rows may come in another order than their sites.
-
-    @classmethod
-    def at(cls, graph: NeighborGraph, points: np.ndarray) -> "_Rows":
-        if len(points) == 0:
-            return cls(graph, graph.index[:0], np.arange(graph.num_sites))
-        own = graph._like(points)
-        return cls(own, own.index, graph._find(own._read(own.points, "at")))
-
-    def only(self, present: np.ndarray) -> "_Rows":
-        index = self.index.cpu().numpy()[present]
-        kept = np.bincount(index, minlength=self.graph.num_sites) > 0
-        index = torch.from_numpy((kept.cumsum() - 1)[index]).to(self.index.device)
-        graph = self.graph if kept.all() else self.graph._among(kept)
-        return _Rows(graph, index, self.sites[kept], len(self.index) > len(kept))
-
-
-def _take(value: Tensor, index: Tensor) -> Tensor:
-    return value if value.shape[-1] == 1 else value.index_select(-1, index.to(value.device))
-
-
-def _merge(index: Tensor, count: int, residual: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For each site, its rows' weighted mean, that mean's noise variance, and the log density of their
-    scatter.
-    """
-
-    def sums(value: Tensor) -> Tensor:
-        value = value.expand(*value.shape[:-1], len(index))
-        return value.new_zeros(*value.shape[:-1], count).index_add(-1, index.to(value.device), value)
-
-    weight = 1 / variance
-    total = sums(weight)
-    # A lone row's share is exactly 1, and its scatter 0.
-    means = sums(weight / _take(total, index) * residual)
-    squares = weight * (residual - _take(means, index)).square()
-    return means, 1 / total, 0.5 * (sums(weight.log() - squares) - total.log())
+_UNINFORMATIVE = 1e100  # An observation whose noise has this variance says nothing.
 
 
 def minibatch_log_prob(
-    batch: Minibatch, kernel: Any, jitter: float, residual: Tensor, noise_scale: Tensor
+    batch: Minibatch, kernel: Kernel, jitter: float, residual: Tensor, noise_scale: Tensor
 ) -> Tensor:
-    """The batch's terms of the log density, from the kernel at its sites and the residuals and noise of its
-    rows.
-    """
-    blocks, own = batch.blocks, batch.blocks.own.long()
-    means, variance, scatter = _merge(batch.index, len(batch.sites), residual, noise_scale.square())
-    conditionals = Conditionals(kernel, jitter, variance, blocks.points.shape[1])
-    (weights, variance), value = conditionals.factor(blocks, positive=True), means / conditionals.amplitude
-    error = _take(value, own) - triangular.multiply(weights, blocks.neighbors, value)
-    constants = (
-        _take(conditionals.amplitude, own).log() + HALF_LOG_TWO_PI * batch.index.bincount()[own].double()
-    )
-    return _take(scatter, own) - 0.5 * (variance.log() + error.square() / variance) - constants
+    """A minibatch's terms of the log density, from the kernel at its sites and the residuals of its rows."""
+    blocks = batch.blocks
+    own = blocks.own.long()
+    merged = merge(batch.index, len(batch.sites), residual, noise_scale.square())
+    conditionals = Conditionals(kernel, jitter, merged.noise_variance, blocks.points.shape[1])
+    weights, variance = conditionals.factor(blocks, positive=True)
+    value = merged.mean / conditionals.amplitude
+    error = take(value, own) - triangular.multiply(weights, blocks.neighbors, value)
+    rows_at_site = batch.index.bincount()[own].double()
+    constants = take(conditionals.amplitude, own).log() + HALF_LOG_TWO_PI * rows_at_site
+    return take(merged.log_scatter, own) - 0.5 * (variance.log() + error.square() / variance) - constants
+
+
+class _Observed(NamedTuple):
+    """The rows that are present, with their residuals and noise."""
+
+    rows: Rows
+    residual: Tensor
+    noise_scale: Tensor
+
+
+def _distinct_masks(present: Tensor) -> np.ndarray:
+    """The patterns (k, rows) of present rows that occur in a batch."""
+    masks = present.cpu().numpy().reshape(int(present.shape[:-1].numel()), -1)
+    if (masks == masks[:1]).all():
+        return masks[:1]
+    return np.array(list({mask.tobytes(): mask for mask in masks}.values()))
+
+
+def _has_mask(present: Tensor, mask: np.ndarray) -> Tensor:
+    return (present == torch.from_numpy(mask).to(present.device)).all(-1)
 
 
 class NNGPMarginal(Marginal):
-    field: Any
+    """The distribution that ``NNGP.marginal`` returns."""
 
-    def __init__(self, field: Any, noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike) -> None:
-        graph = field.graph
+    field: "NNGP"
+
+    def __init__(self, field: "NNGP", noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike) -> None:
         if at is None:
-            self._rows = graph._remember(
-                "own", np.zeros(0), lambda: _Rows(graph, graph.index, np.arange(graph.num_sites))
-            )
+            self._rows = Rows.own(field.graph)
         else:
-            points = graph._read(at, "at")
-            self._rows = graph._remember("at", points, lambda: _Rows.at(graph, points))
-            strange = torch.from_numpy(self._rows.sites < 0)[self._rows.index.cpu()]
-            if strange.any() and (field.kernel.num_sites is not None or field.loc.shape[-1] != 1):
-                raise ValueError(
-                    f"at is not a site of the graph in {describe_rows(strange)}, so the kernel or loc, which "
-                    "has one value a site, is unknown there. Build the graph over all inputs."
-                )
-        count = len(self._rows.index)
-        super().__init__(field, noise_scale, (count,), at)
+            self._rows = Rows.at(field.graph, field.graph.structure.space.read(at, "at"))
+            if field.kernel.num_sites is not None or field.loc.shape[-1] != 1:
+                self._check_rows_are_at_sites()
+        super().__init__(field, noise_scale, (len(self._rows.index),), at)
         self._offset = self._read_offset(offset)
 
-    def _kernel(self, rows: _Rows) -> Any:
-        kernel = self.field.kernel
-        return (
-            kernel if rows.graph is self.field.graph else kernel._at(torch.from_numpy(rows.sites.clip(min=0)))
-        )
+    def _check_rows_are_at_sites(self) -> None:
+        elsewhere = torch.from_numpy(self._rows.field_sites < 0)[self._rows.index.cpu()]
+        if elsewhere.any():
+            raise ValueError(
+                f"at is not a site of the graph in {describe_rows(elsewhere)}, so the kernel or loc, which "
+                "has one value a site, is unknown there. Build the graph over all inputs."
+            )
+
+    def _kernel_at(self, rows: Rows) -> Kernel:
+        if rows.graph is self.field.graph:
+            return self.field.kernel
+        return covariance.at_sites(self.field.kernel, torch.from_numpy(rows.field_sites.clip(min=0)))
 
     @property
     def _mean(self) -> Tensor:
         if self.field.loc.shape[-1] == 1:
             return self.field.loc + self._offset
-        return (
-            _take(self.field.loc, torch.from_numpy(self._rows.sites)[self._rows.index.cpu()]) + self._offset
-        )
+        sites = torch.from_numpy(self._rows.field_sites)[self._rows.index.cpu()]
+        return take(self.field.loc, sites) + self._offset
 
     @property
     def _variance(self) -> Tensor:
-        x = torch.from_numpy(self._rows.graph._coordinates).to(self._device)
-        signal = (1 + self.field.jitter) * self._kernel(self._rows)._diagonal(x)
+        x = torch.from_numpy(self._rows.graph.structure.coordinates).to(self._device)
+        signal = (1 + self.field.jitter) * covariance.diagonal(self._kernel_at(self._rows), x)
         return signal[..., self._rows.index] + self.noise_scale.square()
 
-    def _reduce(self, rows: _Rows, residual: Tensor, noise_scale: Tensor) -> tuple[Evidence, Tensor]:
+    def _observed(self, residual: Tensor, present: np.ndarray) -> _Observed:
+        if present.all():
+            return _Observed(self._rows, residual, self.noise_scale)
+        chosen = torch.from_numpy(np.flatnonzero(present))
+        return _Observed(self._rows.only(present), take(residual, chosen), take(self.noise_scale, chosen))
+
+    def _reduce(self, observed: _Observed) -> tuple[Evidence, Tensor]:
         """The evidence at the sites, and the log density of the rows' scatter about it."""
-        variance, scatter = noise_scale.square(), residual.new_zeros(())
-        if len(rows.index) > rows.graph.num_sites or rows.shuffled:
-            residual, variance, terms = _merge(rows.index, rows.graph.num_sites, residual, variance)
-            scatter = terms.sum(-1)
-        return Evidence(rows.graph, self._kernel(rows), self.field.jitter, residual, variance), scatter
-
-    def _observed(self, residual: Tensor, present: np.ndarray) -> tuple[_Rows, Evidence, Tensor]:
-        rows, noise_scale = self._rows, self.noise_scale
-        if not present.all():
-            rows = rows.graph._remember("present", present, lambda: self._rows.only(present))
-            chosen = torch.from_numpy(np.flatnonzero(present))
-            residual, noise_scale = _take(residual, chosen), _take(noise_scale, chosen)
-        return rows, *self._reduce(rows, residual, noise_scale)
-
-    def _masks(self, present: Tensor) -> np.ndarray:
-        masks = present.cpu().numpy().reshape(int(present.shape[:-1].numel()), -1)
-        return (
-            masks[:1]
-            if (masks == masks[:1]).all()
-            else np.array(list({m.tobytes(): m for m in masks}.values()))
-        )
+        rows, residual, noise_scale = observed
+        variance = noise_scale.square()
+        log_scatter = residual.new_zeros(())
+        if not rows.are_sites:
+            residual, variance, terms = merge(rows.index, rows.graph.num_sites, residual, variance)
+            log_scatter = terms.sum(-1)
+        return Evidence(rows.graph, self._kernel_at(rows), self.field.jitter, residual, variance), log_scatter
 
     def _log_density(self, residual: Tensor, present: Tensor) -> Tensor:
-        total, masks = residual.new_zeros(residual.shape[:-1]), self._masks(present)
+        total = residual.new_zeros(residual.shape[:-1])
+        masks = _distinct_masks(present)
         for mask in masks[masks.any(1)]:
-            _, evidence, scatter = self._observed(residual, mask)
-            term = _conditionals(evidence).log_density(evidence.graph._blocks, evidence.residual) + scatter
-            matches = (
-                (present == torch.from_numpy(mask).to(present.device)).all(-1) if len(masks) > 1 else None
-            )
-            total = term if matches is None else torch.where(matches, term, total)
+            evidence, log_scatter = self._reduce(self._observed(residual, mask))
+            blocks = evidence.graph.structure.blocks
+            term = evidence.conditionals().log_density(blocks, evidence.residual) + log_scatter
+            total = term if len(masks) == 1 else torch.where(_has_mask(present, mask), term, total)
         return total
 
     def conditional_log_prob(self, y: ArrayLike, sites: ArrayLike) -> Tensor:
@@ -170,68 +143,132 @@ class NNGPMarginal(Marginal):
             y: All the observations, with none missing. A float64 tensor is not copied.
             sites: Site numbers, of shape (b,).
         """
-        batch, field = Minibatch.of(self._rows.graph, sites), self.field
-        values = _take(self._accept(y, "y", self.event_shape), batch.rows)
+        batch = Minibatch.of(self._rows.graph, sites)
+        values = take(self._accept(y, "y", self.event_shape), batch.rows)
         if not values.isfinite().all():
             raise ValueError(
                 "y must be finite for conditional_log_prob. Build the graph on the observed rows."
             )
-        own = torch.from_numpy(self._rows.sites[batch.sites.cpu().numpy()].clip(min=0))
-        residual = values - _take(_take(field.loc, own), batch.index) - _take(self._offset, batch.rows)
-        noise_scale = _take(self.noise_scale, batch.rows)
-        terms = minibatch_log_prob(batch, field.kernel._at(own), field.jitter, residual, noise_scale)
+        field_sites = torch.from_numpy(self._rows.field_sites[batch.sites.cpu().numpy()].clip(min=0))
+        loc = take(take(self.field.loc, field_sites), batch.index)
+        residual = values - loc - take(self._offset, batch.rows)
+        kernel = covariance.at_sites(self.field.kernel, field_sites)
+        noise_scale = take(self.noise_scale, batch.rows)
+        terms = minibatch_log_prob(batch, kernel, self.field.jitter, residual, noise_scale)
         return self._finish(terms, terms.shape[-1:], y)
 
     @property
     def noise_shape(self) -> torch.Size:
         """Noise for the sites' means, and if rows repeat, for the rows' scatter."""
-        rows, sites = len(self._rows.index), self._rows.graph.num_sites
-        return torch.Size([sites + rows * (rows > sites)])
+        num_rows = len(self._rows.index)
+        num_sites = self._rows.graph.num_sites
+        return torch.Size([num_sites + num_rows if num_rows > num_sites else num_sites])
 
     def _color(self, noise: Tensor) -> Tensor:
-        rows, graph = self._rows, self._rows.graph
-        error = noise[..., graph.num_sites :]
-        error = self.noise_scale * error if error.shape[-1] else noise.new_zeros(self.event_shape)
-        evidence, _ = self._reduce(rows, error, self.noise_scale)
-        conditionals = _conditionals(evidence)
-        weights, variance = conditionals.factor(graph._blocks)
+        graph = self._rows.graph
+        if noise.shape[-1] > graph.num_sites:
+            errors = self.noise_scale * noise[..., graph.num_sites :]
+        else:
+            errors = noise.new_zeros(self.event_shape)
+        evidence, _ = self._reduce(_Observed(self._rows, errors, self.noise_scale))
+        conditionals = evidence.conditionals()
+        blocks = graph.structure.blocks
+        weights, variance = conditionals.factor(blocks)
         innovations = variance.sqrt() * noise[..., : graph.num_sites]
-        means = conditionals.amplitude * triangular.solve(
-            weights, graph._blocks.neighbors, graph._order, innovations
-        )
-        return (means - evidence.residual)[..., rows.index] + error
+        scaled_means = triangular.solve(weights, blocks.neighbors, graph.structure.order, innovations)
+        # A site's mean holds the mean of its rows' errors already, so they add only their scatter.
+        return (conditionals.amplitude * scaled_means - evidence.residual)[..., self._rows.index] + errors
 
-    def _posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> Posterior:
-        masks = self._masks(present)
+    def _posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> "NNGPPosterior":
+        masks = _distinct_masks(present)
         if len(masks) > 1:
             raise ValueError(
                 "y is missing in different rows across its batch; take each member's posterior apart."
             )
-        return _NNGPPosterior(self, residual, masks[0], dtype)
+        return NNGPPosterior(self, residual, masks[0], dtype)
+
+    def _extend(self, residual: Tensor, present: Tensor, onto: "NNGPMarginal") -> Gaussian:
+        self.field.graph.structure.space.check_same(onto.field.graph.structure.space)
+        covariance.continued(self.field.kernel, onto.field.kernel, onto.field.graph.num_sites, "onto")
+        if onto.event_shape[0] == 0:
+            return Known(residual[..., :0], (), None)
+        targets, index = onto._signal_targets()
+        return Placed(Kriging(self._posterior(residual, present, None).evidence, targets), index)
+
+    def _signal_targets(self) -> tuple[Targets, Tensor]:
+        """The sites of the rows, as the targets of a prediction, and the target of each row."""
+        graph = self._rows.graph
+        structure = graph.structure
+        coordinates = torch.from_numpy(structure.coordinates)
+        targets = Targets(coordinates, self.noise_scale.new_zeros(1), self._kernel_at(self._rows))
+        inputs = structure.source if self._row_inputs is None else as_points(self._row_inputs, "at")
+        if inputs is None or not carries_gradient(inputs):
+            return targets, self._rows.index
+        # Each row is then a target, so that repeated rows have gradients of their own.
+        moving = structure.space.attach(coordinates[self._rows.index.cpu()], inputs)
+        kernel = covariance.at_sites(targets.kernel, self._rows.index)
+        return Targets(moving, targets.loc, kernel), torch.arange(len(moving))
+
+    def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
+        result = torch.zeros_like(residual)
+        masks = _distinct_masks(present)
+        for mask in masks[masks.any(1)]:
+            terms = self._left_out_of(self._observed(residual, mask))
+            position = torch.from_numpy((mask.cumsum() - 1).clip(min=0))
+            result = torch.where(_has_mask(present, mask)[..., None], take(terms, position), result)
+        return result
+
+    def _left_out_of(self, observed: _Observed) -> Tensor:
+        """Krige each row's site from the other sites, and then take in the other rows at its own."""
+        rows, residual, noise_scale = observed
+        evidence, _ = self._reduce(observed)
+        num_sites = rows.graph.num_sites
+        coordinates = torch.from_numpy(rows.graph.structure.coordinates)
+        targets = Targets(coordinates, residual.new_zeros(1), evidence.kernel, twins=np.arange(num_sites))
+        site_mean, site_variance = Kriging(evidence, targets).without_twins
+        mean = take(site_mean, rows.index)
+        variance = take(site_variance, rows.index)
+
+        def over_other_rows(value: Tensor) -> Tensor:
+            return take(sum_by_site(value, rows.index, num_sites), rows.index) - value
+
+        precision = noise_scale**-2
+        shrinkage = 1 / (1 + variance * over_other_rows(precision))
+        mean = shrinkage * (mean + variance * over_other_rows(precision * residual))
+        variance = shrinkage * variance + noise_scale.square()
+        return -0.5 * (variance.log() + (residual - mean).square() / variance) - HALF_LOG_TWO_PI
 
 
-def _conditionals(evidence: Evidence) -> Conditionals:
-    dim = evidence.graph._coordinates.shape[1]
-    return Conditionals(evidence.kernel, evidence.jitter, evidence.noise_variance, dim)
+class NNGPPosterior(Posterior):
+    """An NNGP given noisy observations, which ``evidence`` holds as one value a site."""
 
+    field: "NNGP"
 
-class _NNGPPosterior(Posterior):
-    field: Any
-
-    def __init__(self, marginal: NNGPMarginal, residual: Tensor, present: np.ndarray, dtype: Any) -> None:
+    def __init__(
+        self, marginal: NNGPMarginal, residual: Tensor, present: np.ndarray, dtype: torch.dtype | None
+    ) -> None:
         super().__init__(marginal, residual, dtype)
-        field, self._twins = self.field, np.full(self.field.graph.num_sites, -1)
+        field = self.field
         if present.any():
-            rows, self._evidence, _ = marginal._observed(residual, present)
-            self._twins[rows.sites[rows.sites >= 0]] = np.flatnonzero(rows.sites >= 0)
-        else:  # Noise this large says nothing.
-            nothing = field.loc.new_zeros(field.event_shape), field.loc.new_full((1,), 1e100)
-            self._evidence = Evidence(field.graph, field.kernel, field.jitter, *nothing)
+            observed = marginal._observed(residual, present)
+            self.evidence, _ = marginal._reduce(observed)
+            self._observed_sites = observed.rows.field_sites
+        else:
+            zeros = field.loc.new_zeros(field.event_shape)
+            noise_variance = field.loc.new_full((1,), _UNINFORMATIVE)
+            self.evidence = Evidence(field.graph, field.kernel, field.jitter, zeros, noise_variance)
+            self._observed_sites = np.zeros(0, np.int64)
 
     @lazy_property
     def _at_sites(self) -> Gaussian:
-        field, form = self.field, (self.batch_shape, self._dtype)
-        return Kriging(self._evidence, field.graph._coordinates, self._twins, field.loc, field.kernel, *form)
+        field = self.field
+        in_field = self._observed_sites >= 0
+        twins = np.full(field.graph.num_sites, -1)
+        twins[self._observed_sites[in_field]] = np.flatnonzero(in_field)
+        targets = Targets(torch.from_numpy(field.graph.structure.coordinates), field.loc, field.kernel, twins)
+        return Kriging(self.evidence, targets, self.batch_shape, self._dtype)
 
-    def predict(self, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: Any = None) -> Gaussian:
-        return Kriging.at(self.field, self._evidence, x_new, loc, kernel, self.batch_shape, self._dtype)
+    def predict(
+        self, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: KernelLike | None = None
+    ) -> Gaussian:
+        return Kriging(self.evidence, self.field._targets(x_new, loc, kernel), self.batch_shape, self._dtype)

@@ -17,7 +17,7 @@ class NNGPTransport(Transport):
 
     def __init__(self, field: Any, surrogate: Surrogate) -> None:
         self.field = field
-        self._neighbors = field.graph._blocks.neighbors
+        self._neighbors = field.graph.structure.blocks.neighbors
         amplitude = field._conditionals.amplitude
         (weights, variance), (precision, shift, links) = field._factor, surrogate
         sites = field.loc.expand(*field.loc.shape[:-1], field.graph.num_sites)
@@ -37,7 +37,7 @@ class NNGPTransport(Transport):
     def color(self, noise: Tensor) -> Tensor:
         innovations = (self._center + self._deviation * noise) / self._amplitude
         return self._amplitude * triangular.solve(
-            self._weights, self._neighbors, self.field.graph._order, innovations
+            self._weights, self._neighbors, self.field.graph.structure.order, innovations
         )
 
     def whiten(self, residual: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ def _with_descendants(
     arrays = [a.detach().cpu().contiguous().numpy() for a in (weights, variance)]
     cross = np.empty(weights.shape)
     for member in np.ndindex(*total.shape[:-1]):
-        pattern = graph._blocks.neighbors.numpy(), graph._order.numpy()
+        pattern = graph.structure.blocks.neighbors.numpy(), graph.structure.order.numpy()
         backward_pass(arrays[0][member], arrays[1][member], *pattern, total[member], cross[member])
     precision = torch.from_numpy(total).to(precision)
     return precision, -torch.from_numpy(cross).to(precision) / precision.clamp(min=1e-300)[..., None]
@@ -92,7 +92,10 @@ def _mode(transport: NNGPTransport, center: Tensor, slope: Tensor, curvature: Te
 
 def tune(field: Any, center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:
     """A surrogate that, at this field's parameters, is an incomplete Cholesky factor centred on the mode."""
-    neighbors, amplitude = field.graph._blocks.neighbors, field._conditionals.amplitude.expand(center.shape)
+    neighbors, amplitude = (
+        field.graph.structure.blocks.neighbors,
+        field._conditionals.amplitude.expand(center.shape),
+    )
     weights = (
         field._factor.weights * amplitude[..., None] / amplitude[..., neighbors.long().to(center.device)]
     )

@@ -1,0 +1,52 @@
+"""A few recent results, found again by the values that they were computed from."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Result = TypeVar("Result")
+
+
+def _is_same(first: object, second: object) -> bool:
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.array_equal(first, second)
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return first.device == second.device and torch.equal(first, second)
+    return type(first) is type(second) and first == second
+
+
+def _private_copy(part: object) -> object:
+    if isinstance(part, np.ndarray):
+        return part.copy()
+    if isinstance(part, Tensor):
+        return part.detach().clone()
+    return part
+
+
+class Memo:
+    """Keeps the ``capacity`` results that were used last. It pickles empty.
+
+    A key is a sequence of arrays and plain values. Arrays are compared with a private copy, which is far
+    quicker than hashing them, and still notices one that was changed in place.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self._entries: list[tuple[list[object], object]] = []  # The latest comes first.
+
+    def recall(self, key: Sequence[object], compute: Callable[[], Result]) -> Result:
+        """The result that is kept under ``key``, or else that of ``compute``, which is then kept."""
+        for entry in self._entries:
+            if len(entry[0]) == len(key) and all(map(_is_same, entry[0], key)):
+                break
+        else:
+            entry = ([_private_copy(part) for part in key], compute())
+        others = [other for other in self._entries if other is not entry]
+        self._entries = [entry, *others][: self.capacity]
+        return cast(Result, entry[1])
+
+    def __reduce__(self) -> tuple[type["Memo"], tuple[int]]:
+        return Memo, (self.capacity,)

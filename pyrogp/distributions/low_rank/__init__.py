@@ -1,0 +1,6 @@
+"""Fields that are random combinations of a few basis functions."""
+
+from pyrogp.distributions.low_rank.basis import SpatialBasis
+from pyrogp.distributions.low_rank.field import LowRankGP
+
+__all__ = ["LowRankGP", "SpatialBasis"]

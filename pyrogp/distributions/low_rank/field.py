@@ -1,0 +1,114 @@
+"""A field that is a random combination of a few basis functions."""
+
+import torch
+from torch import Tensor
+
+from pyrogp._util.inputs import ArrayLike, as_parameter, device_of, float_dtype
+from pyrogp.distributions.field import GaussianField
+from pyrogp.distributions.gaussian import Gaussian, Known
+from pyrogp.distributions.low_rank.basis import SpatialBasis
+from pyrogp.distributions.low_rank.combination import Combination, continued_matrix
+from pyrogp.distributions.low_rank.marginal import LowRankMarginal
+from pyrogp.distributions.marginal import Marginal
+from pyrogp.geometry.labels import find_rows
+
+
+class LowRankGP(GaussianField):
+    """``loc + scale · basis @ z``, for k standard normal weights z: a smooth field that is cheap to sample.
+
+    It has no density, so sample it under ``WhitenReparam``. A draw costs O(n k), and the marginal O(n k²).
+
+    Args:
+        basis: A matrix (sites, k), or a :class:`SpatialBasis`, which also extends to other inputs.
+        scale: Of the batch shape.
+        loc: The mean, a scalar or of shape (..., sites).
+    """
+
+    def __init__(self, basis: SpatialBasis | ArrayLike, scale: ArrayLike = 1.0, loc: ArrayLike = 0.0) -> None:
+        if isinstance(basis, SpatialBasis):
+            matrix = basis.matrix
+            dtype = float_dtype(basis._dtype, scale)
+        else:
+            matrix = as_parameter(basis, "basis")
+            dtype = float_dtype(basis, scale)
+        if matrix.dim() != 2 or matrix.numel() == 0:
+            raise ValueError(
+                f"basis must have shape (sites, functions), but has shape {tuple(matrix.shape)}."
+            )
+        device = device_of(matrix, scale, loc)
+        self.basis = basis
+        self.scale = as_parameter(scale, "scale", positive=True).to(device)
+        self._matrix = matrix.to(device)
+        super().__init__(loc, self.scale.shape, matrix.shape[:1], dtype, device)
+
+    @property
+    def noise_shape(self) -> torch.Size:
+        return self._matrix.shape[1:]
+
+    @property
+    def _variance(self) -> Tensor:
+        return self.scale[..., None].square() * self._matrix.square().sum(-1)
+
+    def _color(self, noise: Tensor) -> Tensor:
+        return (self.scale[..., None] * noise) @ self._matrix.T
+
+    def _spatial_basis(self) -> SpatialBasis:
+        if not isinstance(self.basis, SpatialBasis):
+            raise NotImplementedError("A plain matrix has no values at other inputs. Use a SpatialBasis.")
+        return self.basis
+
+    def _matrix_at(self, x: ArrayLike) -> Tensor:
+        return self._spatial_basis()(x).to(self._device)
+
+    def _pseudo_inverse(self) -> Tensor:
+        if not isinstance(self.basis, SpatialBasis) or self._matrix.requires_grad:
+            return torch.linalg.pinv(self._matrix)
+        key = ["pseudo-inverse", self._device, torch.is_inference_mode_enabled()]
+        return self.basis._memo.recall(key, lambda: torch.linalg.pinv(self._matrix))
+
+    def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
+        """As :meth:`GaussianField.marginal`. ``offset`` is added to the mean of y, and may vary by row."""
+        return LowRankMarginal(self, noise_scale, at, offset)
+
+    def predict(self, value: ArrayLike, x_new: ArrayLike, *, loc: ArrayLike = None) -> Gaussian:
+        """The combination that is nearest to ``value``, at ``x_new``.
+
+        ``loc`` is the mean there, if it varies.
+        """
+        matrix = self._matrix_at(x_new)
+        residual = self._accept(value, "value", self.event_shape) - self.loc
+        extended = self._loc_at(len(matrix), loc) + residual @ self._pseudo_inverse().T @ matrix.T
+        return Known(extended, self.batch_shape, float_dtype(self._dtype, value))
+
+    def _fitted_sites(self, onto: "LowRankGP") -> Tensor:
+        """For each site of ``onto``, the site of this field that it repeats, or -1."""
+        if torch.equal(self._matrix, onto._matrix):
+            return torch.arange(len(self._matrix))
+        if not isinstance(self.basis, SpatialBasis) or not isinstance(onto.basis, SpatialBasis):
+            return torch.full(onto.event_shape, -1)
+        here = self.basis._coordinates.detach().cpu().numpy()
+        there = onto.basis._coordinates.detach().cpu().numpy()
+        return torch.from_numpy(self.basis._memo.recall(["overlap", there], lambda: find_rows(here, there)))
+
+    def _same_sites(self, onto: "LowRankGP") -> bool:
+        return False  # ``_extend`` finds the shared sites, and allows for a new scale.
+
+    def _extend(self, residual: Tensor, onto: "LowRankGP") -> Gaussian | Tensor:
+        residual = residual * (onto.scale / self.scale)[..., None]
+        matrix = continued_matrix(self.basis, onto.basis).to(self._device)
+        inverse = self._pseudo_inverse()
+        weights = residual @ inverse.T
+
+        fitted = self._fitted_sites(onto).to(self._device)
+        repeated = residual.index_select(-1, fitted.clamp(min=0))
+        if matrix.requires_grad:  # Add zeros that have the slope in the new inputs.
+            step = matrix - self._matrix[fitted]
+            repeated = repeated + weights @ (step - step.detach()).T
+        mean = torch.where(fitted < 0, weights @ matrix.T, repeated)
+
+        # Where the fitted rows span too few directions, the other weights keep their prior.
+        unseen = torch.eye(len(inverse)).to(inverse) - inverse @ self._matrix
+        if unseen.diagonal().sum().round() == 0:
+            return mean
+        root = onto.scale[..., None, None] * torch.where(fitted[:, None] < 0, matrix @ unseen, 0.0)
+        return Combination(mean, root, (), None)

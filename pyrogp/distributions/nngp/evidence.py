@@ -1,0 +1,43 @@
+"""What is known of an NNGP: exact or noisy values at the sites of a graph."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyrogp.distributions.nngp.conditionals import Conditionals
+from pyrogp.geometry import NeighborGraph
+from pyrogp.kernels import covariance
+from pyrogp.kernels.base import Kernel
+
+# Noisy sites screen each other poorly. Kriging takes twice, and then four times, as many of them once the
+# noise's variance reaches these shares of the signal's.
+_NOISY = 0.1
+_VERY_NOISY = 0.4
+
+
+class Evidence(NamedTuple):
+    """Values less their mean (..., sites) on a graph, and the variance (..., sites or 1) of their noise."""
+
+    graph: NeighborGraph
+    kernel: Kernel
+    jitter: float
+    residual: Tensor
+    noise_variance: Tensor
+
+    def conditionals(self) -> Conditionals:
+        """Those of the noisy process at the sites."""
+        dim = self.graph.structure.coordinates.shape[1]
+        return Conditionals(self.kernel, self.jitter, self.noise_variance, dim)
+
+    @torch.no_grad()
+    def widening(self) -> int:
+        """The factor on the number of near sites that a prediction needs at this level of noise."""
+        noise = self.noise_variance.median()
+        if noise == 0:
+            return 1
+        sites = torch.from_numpy(self.graph.structure.coordinates).to(noise)
+        signal = covariance.diagonal(self.kernel, sites).median()
+        if noise < _NOISY * signal:
+            return 1
+        return 2 if noise < _VERY_NOISY * signal else 4

@@ -1,0 +1,97 @@
+"""Rows of data on a graph, and their exact reduction to one value a site."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrogp.geometry.graph import NeighborGraph, graph_like, subgraph
+from pyrogp.geometry.labels import find_rows
+
+
+def take(value: Tensor, index: Tensor) -> Tensor:
+    """The entries ``index`` of the last axis, unless one value stands for all of them."""
+    return value if value.shape[-1] == 1 else value.index_select(-1, index.to(value.device))
+
+
+class Rows(NamedTuple):
+    """Rows of data on a graph, which need not be the field's own.
+
+    Attributes:
+        graph: The graph of the rows' sites.
+        index: The site of each row.
+        field_sites: For each site of ``graph``, the field's own site there, or -1.
+        shuffled: Whether rows may come in another order than their sites.
+    """
+
+    graph: NeighborGraph
+    index: Tensor  # type: ignore[assignment]
+    field_sites: np.ndarray
+    shuffled: bool = False
+
+    @classmethod
+    def own(cls, graph: NeighborGraph) -> "Rows":
+        """The rows that built the field's graph."""
+        return graph.structure.memo.recall(
+            ["own rows"], lambda: cls(graph, graph.index, np.arange(graph.num_sites))
+        )
+
+    @classmethod
+    def at(cls, graph: NeighborGraph, points: np.ndarray) -> "Rows":
+        """Rows at other inputs, on a graph like the field's."""
+        space = graph.structure.space
+
+        def build() -> Rows:
+            if len(points) == 0:
+                return cls(graph, graph.index[:0], np.arange(graph.num_sites))
+            other = graph_like(graph, points)
+            field_sites = find_rows(space.read(graph.points, "x"), space.read(other.points, "at"))
+            return cls(other, other.index, field_sites)
+
+        return graph.structure.memo.recall(["rows at", points], build)
+
+    def only(self, present: np.ndarray) -> "Rows":
+        """The rows under a mask. Sites that are left with none leave the graph."""
+
+        def build() -> Rows:
+            old_index = self.index.cpu().numpy()[present]
+            kept = np.bincount(old_index, minlength=self.graph.num_sites) > 0
+            index = torch.from_numpy((kept.cumsum() - 1)[old_index]).to(self.index.device)
+            graph = self.graph if kept.all() else subgraph(self.graph, kept)
+            return Rows(graph, index, self.field_sites[kept], shuffled=len(self.index) > len(kept))
+
+        return self.graph.structure.memo.recall(["present rows", present], build)
+
+    @property
+    def are_sites(self) -> bool:
+        """Whether row i is site i, so that there is nothing to merge."""
+        return len(self.index) <= self.graph.num_sites and not self.shuffled
+
+
+class Merged(NamedTuple):
+    """For each site, its rows' weighted ``mean``, that mean's ``noise_variance``, and their ``log_scatter``.
+
+    The last is the log density of the rows about their mean, without its 2π.
+    """
+
+    mean: Tensor
+    noise_variance: Tensor
+    log_scatter: Tensor
+
+
+def sum_by_site(value: Tensor, index: Tensor, num_sites: int) -> Tensor:
+    """The sum over each site's rows of ``value`` (..., rows or 1)."""
+    value = value.expand(*value.shape[:-1], len(index))
+    return value.new_zeros(*value.shape[:-1], num_sites).index_add(-1, index.to(value.device), value)
+
+
+def merge(index: Tensor, num_sites: int, residual: Tensor, noise_variance: Tensor) -> Merged:
+    """Reduce the rows at each site to their precision-weighted mean."""
+    precision = 1 / noise_variance
+    total = sum_by_site(precision, index, num_sites)
+    share = precision / take(total, index)  # A lone row's is exactly 1, so its scatter is exactly 0.
+    mean = sum_by_site(share * residual, index, num_sites)
+    squares = precision * (residual - take(mean, index)).square()
+    log_scatter = 0.5 * (sum_by_site(precision.log() - squares, index, num_sites) - total.log())
+    return Merged(mean, 1 / total, log_scatter)

@@ -1,0 +1,54 @@
+"""The space that a graph's inputs lie in, and how they become the coordinates that kernels see."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrogp._util.inputs import ArrayLike, as_points
+from pyrogp.geometry import sphere
+
+
+def carries_gradient(x: Tensor | None) -> bool:
+    """Whether a result that is computed from ``x`` now must be differentiable in it."""
+    return x is not None and x.requires_grad and torch.is_grad_enabled()
+
+
+class Space(NamedTuple):
+    """Inputs with ``dim`` columns, of which the first two may be longitude and latitude."""
+
+    dim: int
+    on_sphere: bool
+
+    def check_same(self, new: "Space") -> None:
+        """Check that new inputs have the columns of these, the fitted ones."""
+        if new != self:
+            raise ValueError(
+                f"The fitted inputs have {self.dim} columns and sphere={self.on_sphere}, but the new ones "
+                f"have {new.dim} and sphere={new.on_sphere}. Build both graphs alike."
+            )
+
+    def read(self, x: ArrayLike, name: str) -> np.ndarray:
+        """A user's inputs, checked, and written so that equal places have equal rows."""
+        points = as_points(x, name, self.dim).detach().cpu().numpy()
+        return sphere.canonical(points, name) if self.on_sphere else points
+
+    def embed(self, points: np.ndarray, name: str) -> np.ndarray:
+        """Inputs as kernels see them."""
+        return sphere.embed(points, name) if self.on_sphere else points
+
+    def coordinates(self, x: ArrayLike, name: str) -> Tensor:
+        """A user's inputs as kernels see them, differentiable in ``x``."""
+        points = as_points(x, name, self.dim)
+        if not self.on_sphere:
+            return points
+        embedded = torch.from_numpy(self.embed(self.read(points, name), name)).to(points.device)
+        return self.attach(embedded, points)
+
+    def attach(self, coordinates: Tensor, x: Tensor) -> Tensor:
+        """The ``coordinates`` of the inputs ``x``, to the last bit, with their gradient in ``x``."""
+        if not carries_gradient(x):
+            return coordinates
+        smooth = sphere.embed_smoothly(x) if self.on_sphere else x
+        return coordinates + (smooth - smooth.detach()).to(coordinates.device)

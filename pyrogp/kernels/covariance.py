@@ -1,0 +1,56 @@
+"""What fields ask of a kernel: covariances of float64 blocks, unchecked and uncast, and subsets of sites."""
+
+from torch import Tensor
+
+from pyrogp.kernels.base import Fused, Kernel, KernelLike, as_kernel
+
+
+def matrix(kernel: Kernel, x1: Tensor, x2: Tensor, other: Kernel | None = None) -> Tensor:
+    """Map blocks (*L, n, d) and (*L, m, d) to covariances (*batch_shape, *L, n, m).
+
+    A kernel with values for each site has those of ``x1``, and ``other`` is the same kernel for ``x2``.
+    """
+    return kernel._matrix(x1, x2, kernel if other is None else other)
+
+
+def diagonal(kernel: Kernel, x: Tensor) -> Tensor:
+    """Map a block (*L, n, d) to the variances (*batch_shape, *L, n)."""
+    return kernel._diagonal(x)
+
+
+def fused(kernel: Kernel, dim: int) -> Fused | None:
+    """The kernel's form for the compiled loop over inputs with ``dim`` columns, if it has one."""
+    return kernel._fused(dim)
+
+
+def at_sites(kernel: Kernel, index: Tensor) -> Kernel:
+    """The kernel for the sites ``index`` (*L, n)."""
+    return kernel._at(index)
+
+
+def joined(first: Kernel, second: Kernel, sizes: tuple[int, int]) -> Kernel:
+    """The kernel for the sites of ``first`` and then those of ``second``, which continues it."""
+    return first._join(second, sizes)
+
+
+def check_sites(kernel: Kernel, count: int, name: str) -> None:
+    """Check that a kernel with one value a site has ``count`` of them, as the argument ``name`` does."""
+    kernel._check_sites(count, name)
+
+
+def continued(kernel: Kernel, other: KernelLike | None, count: int, name: str) -> Kernel:
+    """The kernel at ``count`` other inputs. The user must give it, as ``other``, if it varies by site."""
+    if other is None:
+        if kernel.num_sites is not None:
+            raise ValueError(
+                f"The kernel has one value a site, so it is unknown at {name}. Give predict kernel=, the "
+                "same kernel with the new inputs' values, or build the field over all inputs."
+            )
+        return kernel
+    there = as_kernel(other)
+    if there._form() != kernel._form():
+        raise ValueError(
+            f"kernel must have the same form and base parameters as the field's, {kernel}, but is {there}."
+        )
+    there._check_sites(count, name)
+    return there
