@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._util.torch_internals import validates_by_default
+
 #: A tensor, NumPy array, pandas column, list or number.
 ArrayLike = Any
 
@@ -120,7 +122,7 @@ def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
 
 def validating() -> bool:
     """Whether values are being checked, as set by ``pyro.enable_validation``."""
-    return torch.distributions.Distribution._validate_args
+    return validates_by_default()
 
 
 def as_parameter(value: ArrayLike, name: str, positive: bool = False) -> Tensor:

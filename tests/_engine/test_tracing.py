@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from pyrogp._engine.tracing import TracedFunction, function, lowering, record
+from pyrogp._engine.tracing import TracedFunction, function, lowering, recorder
 
 CONSTANT = torch.linspace(-1, 1, 6, dtype=torch.float64)
 
@@ -72,7 +72,7 @@ def test_c_agrees_with_pytorch_on_special_values(dtype):
 
     points = np.ravel(list(itertools.product([math.nan, math.inf, -math.inf, 0.0, 0.1, -2.5, 3.0], repeat=2)))
     traced = TracedFunction(everything, np.ones(len(points)))
-    assert all(lowering.lower(call, set()) for call in traced._calls)
+    assert all(lowering.lower(call, set()) for call in traced._stages[1])
     traced.compile()
     traced.point[:] = points
     tolerance = 1e-14 if dtype == torch.float64 else 1e-6
@@ -150,7 +150,7 @@ def test_only_a_long_run_with_a_compiler_compiles(monkeypatch, compiler, mode):
 
 
 def test_a_tape_too_large_to_keep_is_dropped_quietly(monkeypatch):
-    monkeypatch.setattr(record, "_MAX_BYTES", 100)
+    monkeypatch.setattr(recorder, "_MAX_BYTES", 100)
     traced = TracedFunction(lambda x: x.exp().log(), np.ones(10), pytest.fail)
     assert traced.mode == "eager" and traced() == pytest.approx(np.ones(10))
 
@@ -182,4 +182,4 @@ def test_c_agrees_with_pytorch_on_gathers_products_and_their_gradients():
     traced.compile()
     traced.point[:] = point = np.random.randn(300)
     np.testing.assert_allclose(traced(), everything(torch.tensor(point)), rtol=1e-11, atol=1e-12)
-    assert traced.mode == "compiled" and len(traced._steps[1]) < len(traced._calls) / 4
+    assert traced.mode == "compiled" and len(traced._steps[1]) < len(traced._stages[1]) / 4

@@ -1,120 +1,120 @@
-"""Compiling runs of small operations into C functions, which takes well under a second."""
+"""Compiling runs of small operations into C functions, which takes well under a second.
+
+Each function takes a table of addresses, so its source depends on shapes alone and a library can be reused.
+"""
 
 import ctypes
 import functools
 import itertools
-import os
-import shlex
-import subprocess
-import sys
-import tempfile
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
-from pyrogp._engine.tracing.lowering import C_TYPES, Loop, lower
-from pyrogp._engine.tracing.record import Call
+from pyrogp._engine.tracing.compiler import build, has_vector_math
+from pyrogp._engine.tracing.loop import C_TYPES, Loop
+from pyrogp._engine.tracing.lowering import lower
 from pyrogp._engine.tracing.replay import Step
+from pyrogp._engine.tracing.tape import Call
 
-_FLAGS = [
-    "-O1",
-    "-ftree-vectorize",
-    "-fopenmp-simd",
-    "-fno-math-errno",
-    "-fno-trapping-math",
-    "-ffp-contract=off",
-    "-shared",
-    "-fPIC",
-]
-_HEADER = """#include <math.h>
-static inline double larger(double a, double b) { return a > b || a != a ? a : b; }
-static inline double smaller(double a, double b) { return a < b || a != a ? a : b; }
-"""
-
-
-# glibc's vectorised functions, which err by a few units in the last place.
-_VECTOR_MATH = "".join(
-    f'__attribute__((simd("notinbranch"))) double {f}(double);\n' for f in ("exp", "log", "log1p")
-)
-_PROBE = """void probe(double *x) {
-#pragma omp simd
-for (int i = 0; i < 64; i++) x[i] = exp(log(log1p(x[i]))); }"""
-
-
-def _statement(loop: Loop, table: list[Tensor]) -> str:
-    """One loop nest. Addresses come from a table, so that the source depends on shapes alone."""
-    tensors, lines = (loop.target, *loop.sources), ["{"]
-    shape, addressed = loop.target.shape if loop.index is None else loop.index.shape, int(not loop.accumulate)
-    axes = [axis for axis, size in enumerate(shape) if size != 1]
-    if loop.index is None:
-        axes.sort(key=lambda axis: -max(tensor.stride()[axis] for tensor in tensors))
-
-    def element(name: str, tensor: Tensor, through: str = "") -> str:
-        lines.append(f"{C_TYPES.get(tensor.dtype, 'long long')} *{name} = table[{len(table)}];")
-        table.append(tensor)
-        terms = [through] if through else [f"{tensor.stride(k)}L * i{k}" for k in axes if tensor.stride(k)]
-        return f"{name}[{' + '.join(terms) or 0}]"
-
-    through = "" if loop.index is None else element("index", loop.index)
-    elements = [element(f"t{k}", tensor, through * (k == addressed)) for k, tensor in enumerate(tensors)]
-    value = loop.expression.format(*(f"(double){element}" for element in elements[1:]))
-    headers = [f"for (long i{axis} = 0; i{axis} < {shape[axis]}; i{axis}++)" for axis in axes]
-    scatters = loop.accumulate and loop.index is not None
-    if axes and loop.accumulate and not scatters and loop.target.stride(axes[-1]) == 0:
-        inner = ["{ double total = 0;", "#pragma omp simd reduction(+:total)", headers.pop()]
-        return "\n".join([*lines, *headers, *inner, f"total += {value}; {elements[0]} += total; }} }}"])
-    if axes and not scatters:
-        headers.insert(-1, "#pragma omp simd")
-    return "\n".join([*lines, *headers, f"{elements[0]} {'+=' if loop.accumulate else '='} {value}; }}"])
-
-
-@functools.lru_cache(maxsize=32)
-def _build(source: str, compiler: str) -> ctypes.CDLL | None:
-    try:
-        with tempfile.TemporaryDirectory(prefix="pyrogp-", ignore_cleanup_errors=True) as folder:
-            code, library = Path(folder, "tape.c"), Path(folder, "tape.so")
-            code.write_text(source)
-            command = [*shlex.split(compiler), *_FLAGS, str(code), "-o", str(library), "-lm"]
-            if subprocess.run([*command, "-march=native"], capture_output=True).returncode:
-                subprocess.run(command, check=True, capture_output=True)
-            return ctypes.CDLL(str(library))
-    except (OSError, subprocess.SubprocessError):
-        return None
+_INDEX_TYPE = "long long"
 
 
 def compile_steps(
     calls: Mapping[int, list[Call]], steps: Mapping[int, list[Step]]
 ) -> dict[int, list[Step]] | None:
-    """In each stage, replace each run of small calls by one C function.
+    """The steps of each stage, with each run of small calls replaced by one C function.
 
-    None if no compiler (``$CC`` or cc) works.
+    None if no compiler works.
     """
-    table: list[Tensor] = []
-    functions: list[str] = []
-    plans: dict[int, list[Step | str]] = {stage: [] for stage in calls}
-    compiler = os.environ.get("CC", "cc")
-    changing = set().union(*(call.writes for stage in calls.values() for call in stage))
-    vector_math = sys.platform == "linux" and _build(_HEADER + _VECTOR_MATH + _PROBE, compiler) is not None
-    for stage, plan in plans.items():
-        lowered = zip(
-            (lower(call, changing, vector_math) for call in calls[stage]), steps[stage], strict=True
-        )
-        for small, run in itertools.groupby(lowered, key=lambda pair: pair[0] is not None):
-            if small:
-                plan.append(f"run{len(functions)}")
-                body = "\n".join(_statement(loop, table) for loops, _ in run for loop in loops or [])
-                functions.append(f"void {plan[-1]}(void **table) {{\n{body}\n}}")
-            else:
-                plan += [step for _, step in run]
-    library = _build(_HEADER + _VECTOR_MATH * vector_math + "\n".join(functions), compiler)
+    changing = {key for stage in calls.values() for call in stage for key in call.writes}
+    vector_math = has_vector_math()
+    program = _Program()
+    plans: dict[int, list[Step | str]] = {}  # A string names a C function.
+    for mask, stage in calls.items():
+        lowered = [lower(call, changing, vector_math) for call in stage]
+        plans[mask] = _plan(lowered, steps[mask], program)
+
+    library = build("\n".join(program.functions), vector_math)
     if library is None:
         return None
-    addresses = (ctypes.c_void_p * len(table))(*(tensor.data_ptr() for tensor in table))
-    addresses.tensors = table  # type: ignore[attr-defined]  # Indices live only here.
-    return {
-        stage: [
-            functools.partial(library[item], addresses) if isinstance(item, str) else item for item in plan
-        ]
-        for stage, plan in plans.items()
-    }
+    addresses = (ctypes.c_void_p * len(program.table))(*(tensor.data_ptr() for tensor in program.table))
+    addresses.tensors = program.table  # type: ignore[attr-defined]  # Indices live only here.
+
+    def link(item: Step | str) -> Step:
+        return functools.partial(library[item], addresses) if isinstance(item, str) else item
+
+    return {mask: list(map(link, plan)) for mask, plan in plans.items()}
+
+
+def _plan(
+    lowered: Sequence[list[Loop] | None], steps: Sequence[Step], program: "_Program"
+) -> list[Step | str]:
+    """A stage's steps, with the name of a new C function for each run of calls that have loops."""
+    plan: list[Step | str] = []
+    pairs = zip(lowered, steps, strict=True)
+    for has_loops, run in itertools.groupby(pairs, key=lambda pair: pair[0] is not None):
+        if has_loops:
+            plan.append(program.add_function([loop for loops, _ in run for loop in loops or []]))
+        else:
+            plan += [step for _, step in run]
+    return plan
+
+
+def _loop_axes(loop: Loop) -> list[int]:
+    """The axes to loop over, from the outermost. Given a choice, the shortest stride is innermost."""
+    axes = [axis for axis, size in enumerate(loop.shape) if size != 1]
+    if loop.index is None:
+        tensors = (loop.target, *loop.sources)
+        axes.sort(key=lambda axis: max(tensor.stride(axis) for tensor in tensors), reverse=True)
+    return axes
+
+
+def _offset(tensor: Tensor, axes: Sequence[int]) -> str:
+    """The C expression for the current element's distance from the first."""
+    terms = [f"{tensor.stride(axis)}L * i{axis}" for axis in axes if tensor.stride(axis)]
+    return " + ".join(terms) or "0"
+
+
+class _Program:
+    """C functions, and the table of tensors that they address."""
+
+    def __init__(self) -> None:
+        self.functions: list[str] = []
+        self.table: list[Tensor] = []
+
+    def add_function(self, loops: Sequence[Loop]) -> str:
+        """Add a function that runs some loops in turn, and return its name."""
+        name = f"run{len(self.functions)}"
+        body = "\n".join(line for loop in loops for line in self._block(loop))
+        self.functions.append(f"void {name}(void **table) {{\n{body}\n}}")
+        return name
+
+    def _declare(self, name: str, tensor: Tensor) -> str:
+        self.table.append(tensor)
+        return f"{C_TYPES.get(tensor.dtype, _INDEX_TYPE)} *{name} = table[{len(self.table) - 1}];"
+
+    def _block(self, loop: Loop) -> list[str]:
+        """The lines of one loop nest. The target is t0, and the sources follow."""
+        axes = _loop_axes(loop)
+        tensors = (loop.target, *loop.sources)
+        declarations = [self._declare(f"t{k}", tensor) for k, tensor in enumerate(tensors)]
+        offsets = [_offset(tensor, axes) for tensor in tensors if tensor is not loop.indexed]
+        if loop.index is not None:
+            declarations.append(self._declare("index", loop.index))
+            offsets.insert(0 if loop.scatters else 1, f"index[{_offset(loop.index, axes)}]")
+        elements = [f"t{k}[{offset}]" for k, offset in enumerate(offsets)]
+        value = loop.expression.format(*(f"(double){element}" for element in elements[1:]))
+        return ["{", *declarations, *_nest(loop, axes, elements[0], value), "}"]
+
+
+def _nest(loop: Loop, axes: Sequence[int], target: str, value: str) -> list[str]:
+    """The ``for`` statements around an assignment, with the innermost vectorised where that is safe."""
+    headers = [f"for (long i{axis} = 0; i{axis} < {loop.shape[axis]}; i{axis}++)" for axis in axes]
+    assignment = f"{target} += {value};" if loop.accumulate else f"{target} = {value};"
+    if not axes or loop.scatters:  # An index may repeat.
+        return [*headers, assignment]
+    *outer, inner = headers
+    if loop.accumulate and loop.target.stride(axes[-1]) == 0:
+        summation = ["#pragma omp simd reduction(+:total)", inner, f"total += {value};"]
+        return [*outer, "{ double total = 0;", *summation, f"{target} += total; }}"]
+    return [*outer, "#pragma omp simd", inner, assignment]

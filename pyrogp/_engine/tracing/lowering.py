@@ -1,225 +1,171 @@
 """Expressing small tensor operations as strided loops, each assigning one C expression."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyrogp._engine.tracing.record import Call, storages
-
-C_TYPES = {torch.float64: "double", torch.float32: "float", torch.bool: "_Bool"}
+from pyrogp._engine.tracing.loop import C_TYPES, Loop, copy_loop, zero_loop
+from pyrogp._engine.tracing.pointwise import pointwise
+from pyrogp._engine.tracing.tape import Call, is_dense, storages, tensors_in
+from pyrogp._util.torch_internals import bind_arguments, is_lazy_zero
 
 # PyTorch's own loops are threaded and vectorised, so they win on larger tensors.
 _MAX_SIZE = 2**15
-_MAX_LIBM_SIZE = 64
 _MAX_PRODUCTS = 2**17
+_MAX_FLOAT32_TERMS = 64  # A longer running sum in float32 loses digits.
 
-# Each expression is written in the names of the operator's schema.
-_ARITHMETIC = {
-    **dict.fromkeys(["clone", "_to_copy", "lift_fresh_copy"], "{self}"),
-    **dict.fromkeys(["zero", "zeros", "zeros_like", "new_zeros"], "0"),
-    **dict.fromkeys(["ones", "ones_like", "new_ones"], "1"),
-    "copy": "{src}",
-    "fill": "{value}",
-    "add": "{self} + {alpha} * {other}",
-    "sub": "{self} - {alpha} * {other}",
-    "rsub": "{other} - {alpha} * {self}",
-    "mul": "{self} * {other}",
-    "div": "{self} / {other}",
-    "neg": "-{self}",
-    "reciprocal": "1 / {self}",
-    "abs": "fabs({self})",
-    "sqrt": "sqrt({self})",
-    "rsqrt": "1 / sqrt({self})",
-    "sgn": "({self} > 0) - ({self} < 0)",
-    "where": "{condition} ? {self} : {other}",
-    "masked_fill": "{mask} ? {value} : {self}",
-    "clamp": "smaller(larger({self}, {min}), {max})",
-    "clamp_min": "larger({self}, {min})",
-    "maximum": "larger({self}, {other})",
-    "minimum": "smaller({self}, {other})",
-    "sigmoid_backward": "{grad_output} * (1 - {output}) * {output}",
-    "isnan": "{self} != {self}",
-    "logical_and": "{self} && {other}",
-    **{name: f"{{self}} {sign} {{other}}" for name, sign in [("eq", "=="), ("ne", "!="), ("lt", "<")]},
-    **{name: f"{{self}} {sign} {{other}}" for name, sign in [("le", "<="), ("gt", ">"), ("ge", ">=")]},
-}
-_LIBM = {
-    **{name: name + "({self})" for name in ["exp", "expm1", "log", "log1p", "sin", "cos", "tanh"]},
-    "sigmoid": "1 / (1 + exp(-{self}))",
-    "pow": "pow({self}, {exponent})",
-    "lgamma": "lgamma({self})",
-    "softplus": "{self} * {beta} > {threshold} ? {self} : log1p(exp({self} * {beta})) / {beta}",
-    "softplus_backward": "{grad_output} / ({self} * {beta} > {threshold} ? 1 : 1 + exp(-{self} * {beta}))",
-    "log_sigmoid_forward": "smaller({self}, 0) - log1p(exp(-fabs({self})))",
-    "log_sigmoid_backward": "{grad_output} / (1 + exp({self}))",
-}
-_VECTORIZED = ("exp", "log", "log1p", "sigmoid", "log_sigmoid_forward", "log_sigmoid_backward")
-_POWERS = {
-    1: "{self}",
-    2: "{self} * {self}",
-    3: "{self} * {self} * {self}",
-    -1: "1 / {self}",
-    -2: "1 / ({self} * {self})",
-    -3: "1 / ({self} * {self} * {self})",
-}
-
-
-@dataclass
-class Loop:
-    """``target = expression``, or ``+=``, over sources ``{0}``, ``{1}``, ... of the target's shape.
-
-    With an ``index`` of offsets into storage, the loop takes its shape instead. It addresses the target if
-    the loop accumulates, and otherwise the first source.
-    """
-
-    target: Tensor
-    expression: str
-    sources: tuple[Tensor, ...] = ()
-    accumulate: bool = False
-    index: Tensor | None = None
-
-
-def _literal(value: float) -> str:
-    if math.isfinite(value):
-        return f"({float(value).hex()})"
-    return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "(-INFINITY)"
-
-
-def _pointwise(name: str, arguments: dict[str, Any], output: Tensor, vector_math: bool) -> list[Loop] | None:
-    most = 2**12 if vector_math and name in _VECTORIZED else _MAX_LIBM_SIZE
-    template = _ARITHMETIC.get(name) or (_LIBM.get(name) if output.numel() <= most else None)
-    if name == "pow" and not isinstance(arguments["exponent"], Tensor):
-        template = _POWERS.get(arguments["exponent"], template)
-    if template is None or arguments.get("rounding_mode") is not None:
-        return None
-    # PyTorch rounds a Python number to float32 before comparing it with a float32 tensor.
-    single = getattr(arguments.get("self"), "dtype", None) == torch.float32 and output.dtype != torch.float64
-    sources: list[Tensor] = []
-    operands = {"alpha": "1", "min": "(-INFINITY)", "max": "INFINITY"}
-    for key, value in arguments.items():
-        if f"{{{key}}}" not in template or value is None:
-            continue
-        if isinstance(value, Tensor):
-            operands[key] = f"{{{len(sources)}}}"
-            sources.append(value.expand(output.shape))
-        else:
-            operands[key] = _literal(value)
-        operands[key] = f"(double)(float){operands[key]}" if single else operands[key]
-    return [Loop(output, template.format_map(operands), tuple(sources))]
-
-
-def _sum(source: Tensor, dims: list[int] | None, output: Tensor) -> list[Loop] | None:
-    if output.dtype != torch.float64 and source.numel() > _MAX_LIBM_SIZE:
-        return None  # A long running sum in float32 loses digits.
-    summed = {dim % max(source.dim(), 1) for dim in dims or range(source.dim())}
-    kept = output.view([1 if dim in summed else size for dim, size in enumerate(source.shape)])
-    return [Loop(output, "0"), Loop(kept.expand(source.shape), "{0}", (source,), accumulate=True)]
-
-
-def _reduction(name: str, source: Tensor, dims: list[int] | None, output: Tensor) -> list[Loop] | None:
-    loops = _sum(source, dims, output)
-    if loops is None or name == "sum":
-        return loops
-    if name == "mean":
-        return [*loops, Loop(output, f"{{0}} / {source.numel() // output.numel()}", (output,))]
-    if source.numel() != 2 or output.numel() != 1:  # A folded distribution's logsumexp.
-        return None
-    pair = tuple(part.reshape(output.shape) for part in source.flatten())
-    return [Loop(output, "{0} == {1} ? {0} + log(2) : larger({0}, {1}) + log1p(exp(-fabs({0} - {1})))", pair)]
-
-
-def _product(left: Tensor, right: Tensor, output: Tensor) -> list[Loop] | None:
-    shape = (*left.shape, right.shape[1])
-    if math.prod(shape) > _MAX_PRODUCTS or output.dtype != torch.float64:
-        return None
-    sources = left[:, :, None].expand(shape), right[None].expand(shape)
-    return [Loop(output, "0"), Loop(output[:, None].expand(shape), "{0} * {1}", sources, accumulate=True)]
-
-
-def _offsets(tensor: Tensor) -> Tensor:
-    """Where each element lies in memory, from the first."""
-    span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
-    return torch.arange(span).as_strided(tensor.shape, tensor.stride())
-
-
-def _indexed(name: str, a: dict[str, Any], output: Tensor, changing: set[int]) -> list[Loop] | None:
-    """Gathers and scatters at constant positions, which are found by indexing the offsets themselves."""
-    indices = a["indices"] if "indices" in a else [*[None] * (a["dim"] % max(output.dim(), 1)), a["index"]]
-    if storages(indices) & changing or a["self"].dim() == 0 or ("index" in a and a["index"].dim() != 1):
-        return None
-    if name in ("index", "index_select"):
-        return [Loop(output, "{0}", (a["self"],), index=torch.ops.aten.index(_offsets(a["self"]), indices))]
-    if a.get("accumulate") is False or a.get("alpha", 1) != 1:
-        return None
-    index = torch.ops.aten.index(_offsets(output), indices)
-    values = a["values" if name == "index_put" else "source"]
-    if values.dim() > index.dim():
-        return None
-    return [
-        Loop(output, "{0}", (a["self"],)),
-        Loop(output, "{0}", (values.expand(index.shape),), True, index),
-    ]
-
-
-def _embedded(name: str, arguments: dict[str, Any], output: Tensor) -> list[Loop] | None:
-    """Operations that copy their sources into parts of the output."""
-    a = arguments
-    if name == "stack":
-        return [Loop(v, "{0}", (t,)) for v, t in zip(output.unbind(a["dim"]), a["tensors"], strict=True)]
-    if name == "cat":
-        parts = [t for t in a["tensors"] if t.numel()]
-        views = output.split([t.shape[a["dim"]] for t in parts], a["dim"])
-        return [Loop(v, "{0}", (t,)) for v, t in zip(views, parts, strict=True)]
-    if name == "slice_backward":
-        view = torch.ops.aten.slice(output, a["dim"], a["start"], a["end"], a["step"])
-    elif name == "select_backward":
-        view = output.select(a["dim"], a["index"])
-    else:
-        return None
-    return [Loop(output, "0"), Loop(view, "{0}", (a["grad_output"].expand(view.shape),))]
+_LOG_ADD_EXP = "{0} == {1} ? {0} + log(2) : larger({0}, {1}) + log1p(exp(-fabs({0} - {1})))"
 
 
 def lower(call: Call, changing: set[int], vector_math: bool = False) -> list[Loop] | None:
     """The loops that perform a call, or None if it is better left to PyTorch.
 
     Args:
-        changing: The memory that any call writes.
+        changing: The storages that any call writes.
         vector_math: Whether the C library has vectorised exponentials and logarithms.
     """
     # The second output of log_sigmoid serves only its backward, whose loop does without it.
-    single = len(call.outputs) == 1 or call.op is torch.ops.aten.log_sigmoid_forward.default
-    output = call.outputs[0] if single else None
-    if call.op.namespace != "aten" or output is None or not 0 < output.numel() <= _MAX_SIZE:
+    has_one_output = len(call.outputs) == 1 or call.name == "log_sigmoid_forward"
+    if call.op.namespace != "aten" or not has_one_output:
         return None
-    schema = call.op._schema.arguments
-    arguments = {a.name: a.default_value for a in schema}
-    arguments |= dict(zip(arguments, call.args, strict=False)) | call.kwargs
-    name = call.op.overloadpacket.__name__.removesuffix("_")
-    if not _supported(output) or any(isinstance(value, complex) for value in arguments.values()):
+    output = call.outputs[0]
+    if output is None or output.numel() == 0 or not _is_addressable(output, _MAX_SIZE):
         return None
-    if name in ("sum", "mean", "logsumexp"):
-        loops = _reduction(name, arguments["self"], arguments.get("dim"), output)
-    elif name == "mm":
-        loops = _product(arguments["self"], arguments["mat2"], output)
-    elif name in ("index", "index_select", "index_put", "index_add"):
-        loops = _indexed(name, arguments, output, changing)
+    arguments = bind_arguments(call.op, call.args, call.kwargs)
+    has_complex_number = any(isinstance(value, complex) for value in arguments.values())
+    if has_complex_number or not all(map(is_dense, tensors_in(arguments))):
+        return None
+
+    name = call.name.removesuffix("_")  # An operator that works in place has its target as its output.
+    try:
+        loops = _loops(name, arguments, output, changing, vector_math)
+    except (RuntimeError, IndexError):  # The operator allows shapes that the views of its loops do not.
+        return None
+    max_size = _MAX_PRODUCTS if name == "mm" else _MAX_SIZE
+    if not loops or not all(_is_addressable(source, max_size) for loop in loops for source in loop.sources):
+        return None
+    return [loop for loop in loops if loop.shape.numel()]  # An empty tensor has a null address.
+
+
+def _is_addressable(tensor: Tensor, max_size: int) -> bool:
+    """Whether a dense tensor is small, and its memory holds its values in a type that the loops know."""
+    is_stored = tensor.is_cpu and not tensor.is_neg() and not is_lazy_zero(tensor)
+    return is_stored and tensor.dtype in C_TYPES and tensor.numel() <= max_size
+
+
+def _loops(
+    name: str, arguments: dict[str, Any], output: Tensor, changing: set[int], vector_math: bool
+) -> list[Loop] | None:
+    match name:
+        case "sum":
+            return _sum(arguments["self"], arguments.get("dim"), output)
+        case "mean":
+            return _mean(arguments["self"], arguments.get("dim"), output)
+        case "logsumexp":
+            return _logsumexp(arguments["self"], output)
+        case "mm":
+            return _matrix_product(arguments["self"], arguments["mat2"], output)
+        case "index" | "index_select":
+            return _gather(arguments["self"], _constant_indices(arguments, changing), output)
+        case "index_put" if arguments["accumulate"]:
+            indices = _constant_indices(arguments, changing)
+            return _scatter_add(arguments["self"], indices, arguments["values"], output)
+        case "index_add" if arguments["alpha"] == 1:
+            indices = _constant_indices(arguments, changing)
+            return _scatter_add(arguments["self"], indices, arguments["source"], output)
+        case "stack":
+            return list(map(copy_loop, output.unbind(arguments["dim"]), arguments["tensors"]))
+        case "cat":
+            return _concatenate(arguments["tensors"], arguments["dim"], output)
+        case "slice_backward":
+            bounds = [arguments[key] for key in ("dim", "start", "end", "step")]
+            return _embed(arguments["grad_output"], torch.ops.aten.slice(output, *bounds), output)
+        case "select_backward":
+            return _embed(
+                arguments["grad_output"], output.select(arguments["dim"], arguments["index"]), output
+            )
+        case _:
+            return pointwise(name, arguments, output, vector_math)
+
+
+def _sum(source: Tensor, dims: list[int] | None, output: Tensor) -> list[Loop] | None:
+    if output.dtype != torch.float64 and source.numel() > _MAX_FLOAT32_TERMS:
+        return None
+    summed = {dim % max(source.dim(), 1) for dim in dims or range(source.dim())}
+    totals = output.view([1 if dim in summed else size for dim, size in enumerate(source.shape)])
+    return [zero_loop(output), Loop(totals.expand(source.shape), "{0}", (source,), accumulate=True)]
+
+
+def _mean(source: Tensor, dims: list[int] | None, output: Tensor) -> list[Loop] | None:
+    loops = _sum(source, dims, output)
+    if loops is None:
+        return None
+    num_terms = source.numel() // output.numel()
+    return [*loops, Loop(output, f"{{0}} / {num_terms}", (output,))]
+
+
+def _logsumexp(source: Tensor, output: Tensor) -> list[Loop] | None:
+    """Only of two numbers, as in a folded distribution."""
+    if source.numel() != 2 or output.numel() != 1:
+        return None
+    pair = tuple(number.view(output.shape) for number in source.view(2))
+    return [Loop(output, _LOG_ADD_EXP, pair)]
+
+
+def _matrix_product(left: Tensor, right: Tensor, output: Tensor) -> list[Loop] | None:
+    shape = (*left.shape, right.shape[1])
+    if math.prod(shape) > _MAX_PRODUCTS or output.dtype != torch.float64:
+        return None
+    factors = (left[:, :, None].expand(shape), right[None].expand(shape))
+    return [zero_loop(output), Loop(output[:, None].expand(shape), "{0} * {1}", factors, accumulate=True)]
+
+
+def _constant_indices(arguments: dict[str, Any], changing: set[int]) -> list[Tensor | None] | None:
+    """An operator's positions as an index for each leading axis, or None unless they are constant."""
+    rank = arguments["self"].dim()
+    if rank == 0:
+        return None
+    if "indices" in arguments:
+        indices = arguments["indices"]
+    elif arguments["index"].dim() == 1:
+        whole_axes = [None] * (arguments["dim"] % rank)
+        indices = [*whole_axes, arguments["index"]]
     else:
-        loops = _embedded(name, arguments, output) or _pointwise(name, arguments, output, vector_math)
-    return (
-        loops
-        if loops
-        and all(
-            _supported(t, _MAX_PRODUCTS if name == "mm" else _MAX_SIZE)
-            for loop in loops
-            for t in loop.sources
-        )
-        else None
-    )
+        return None
+    return None if storages(indices) & changing else indices
 
 
-def _supported(tensor: Tensor, most: int = _MAX_SIZE) -> bool:
-    plain = tensor.layout == torch.strided and not (tensor.is_neg() or tensor._is_zerotensor())
-    return plain and tensor.is_cpu and tensor.dtype in C_TYPES and tensor.numel() <= most
+def _offsets(tensor: Tensor, indices: list[Tensor | None]) -> Tensor:
+    """Where each element of ``tensor[indices]`` lies in memory, counting from the tensor's first."""
+    span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+    every = torch.arange(span, device="cpu").as_strided(tensor.shape, tensor.stride())
+    return torch.ops.aten.index(every, indices)
+
+
+def _gather(source: Tensor, indices: list[Tensor | None] | None, output: Tensor) -> list[Loop] | None:
+    if indices is None or not _is_addressable(source, _MAX_SIZE):
+        return None
+    return [Loop(output, "{0}", (source,), index=_offsets(source, indices))]
+
+
+def _scatter_add(
+    base: Tensor, indices: list[Tensor | None] | None, values: Tensor, output: Tensor
+) -> list[Loop] | None:
+    if indices is None:
+        return None
+    offsets = _offsets(output, indices)
+    scatter = Loop(output, "{0}", (values.expand(offsets.shape),), accumulate=True, index=offsets)
+    return [copy_loop(output, base), scatter]
+
+
+def _concatenate(tensors: list[Tensor], dim: int, output: Tensor) -> list[Loop]:
+    parts = [tensor for tensor in tensors if tensor.numel()]
+    places = output.split([part.shape[dim] for part in parts], dim)
+    return list(map(copy_loop, places, parts))
+
+
+def _embed(source: Tensor, place: Tensor, output: Tensor) -> list[Loop]:
+    """Zeros, but for ``source`` in one ``place``, which is a view of the output."""
+    return [zero_loop(output), copy_loop(place, source.expand(place.shape))]

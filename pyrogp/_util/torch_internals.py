@@ -1,0 +1,98 @@
+"""Every use of PyTorch's private modules and attributes, which any release may change.
+
+Nothing private is touched on import. The tracer asks :func:`missing_internals` first, and leaves a model to
+run eagerly if there are any.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import torch
+from torch import Tensor, UntypedStorage
+
+if TYPE_CHECKING:
+    from torch._ops import OpOverload
+
+Operator: TypeAlias = "OpOverload"
+"""One overload of a PyTorch operator, such as ``torch.ops.aten.add.Tensor``."""
+
+Arguments = tuple[object, ...]
+Keywords = dict[str, object]
+
+
+def validates_by_default() -> bool:
+    """Whether distributions check their arguments, as ``pyro.enable_validation`` last decided."""
+    return getattr(torch.distributions.Distribution, "_validate_args", True)
+
+
+def intercept_operators(
+    handler: Callable[[Operator, Arguments, Keywords], object],
+) -> contextlib.AbstractContextManager[object]:
+    """A context in which ``handler`` runs each operator, below autograd and ``torch.func``."""
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    class Interceptor(TorchDispatchMode):
+        @classmethod
+        def _should_skip_dynamo(cls) -> bool:
+            return False  # Skipping it would import it, which takes seconds.
+
+        def __torch_dispatch__(
+            self, op: Operator, types: object, args: Arguments = (), kwargs: Keywords | None = None
+        ) -> object:
+            with torch._C.DisableTorchFunction():
+                return handler(op, args, kwargs or {})
+
+    return Interceptor()
+
+
+def bind_arguments(op: Operator, args: Arguments, kwargs: Keywords) -> dict[str, Any]:
+    """An operator's arguments by the names in its schema, defaults included."""
+    defaults = {argument.name: argument.default_value for argument in op._schema.arguments}
+    positional = dict(zip(defaults, args, strict=False))
+    return defaults | positional | kwargs
+
+
+def written_arguments(op: Operator) -> list[str]:
+    """The names of the arguments that an operator changes in place."""
+    return [argument.name for argument in op._schema.arguments if argument.is_write]
+
+
+def storage_id(storage: UntypedStorage) -> int:
+    """A number that identifies a storage while it lives."""
+    return storage._cdata
+
+
+def sparse_values(tensor: Tensor) -> Tensor:
+    """The dense tensor that holds a sparse one's entries, coalesced or not."""
+    return tensor._values() if tensor.is_sparse else tensor.values()
+
+
+def is_lazy_zero(tensor: Tensor) -> bool:
+    """Whether a tensor is one of autograd's zeros that have no memory."""
+    return tensor._is_zerotensor()
+
+
+def overrides_operators(tensor: Tensor) -> bool:
+    """Whether a tensor's class gives operators a meaning of its own, as ``MaskedTensor`` does."""
+    return type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+
+
+def missing_internals() -> str | None:
+    """What fails when each of the tracer's helpers above is tried, or None if all of them work."""
+    intercepted = []
+
+    def note(op: Operator, args: Arguments, kwargs: Keywords) -> object:
+        intercepted.append((bind_arguments(op, args, kwargs), written_arguments(op)))
+        return op(*args, **kwargs)
+
+    try:
+        tensor = torch.zeros(1, device="cpu")
+        with intercept_operators(note):
+            tensor.neg_()
+        storage_id(tensor.untyped_storage())
+        is_lazy_zero(tensor)
+        overrides_operators(tensor)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return None if intercepted else "operators cannot be intercepted"
