@@ -5,7 +5,7 @@ BENCHMARKS := two_level spatial grids reparam samplers sparse growth
 # The install compiles no bytecode, so Python must be free to cache the little that gets imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all notebooks lint bench $(BENCHMARKS:%=bench-%)
+.PHONY: demo test test-all test-newest notebooks lint bench $(BENCHMARKS:%=bench-%)
 
 demo: .venv/installed
 	$(BIN)/python examples/membrane.py
@@ -15,6 +15,14 @@ test: lint
 
 test-all: lint .venv/installed-long
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# The quick tests on the newest versions that pyproject.toml allows. Not for CI: it downloads several GB,
+# and its result changes with each release upstream.
+test-newest:
+	$(PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/pip install --quiet --no-compile -e ".[test]"
+	.venv-newest/bin/pip list | grep -iE '^(torch|pyro-ppl|gpytorch|numpy|scipy|numba|arviz|pandas) '
+	.venv-newest/bin/pytest -q -n 2 --dist worksteal -m "not slow"
 
 notebooks: .venv/installed-long
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
