@@ -14,11 +14,16 @@ from torch import Tensor
 
 from pyrogp._util.torch_internals import validates_by_default
 
-#: A tensor, NumPy array, pandas column, list or number.
+#: A tensor, NumPy array, pandas or polars column or frame, list or number.
 ArrayLike = Any
 
 #: Packages whose frames can lie between the user's call and a warning, as decorators and handlers do.
 _LIBRARIES = frozenset({"pyrogp", "pyro", "torch", "contextlib", "functools"})
+
+_MOST_ROWS_SHOWN = 5
+_FLOAT64_BYTES = 8
+_GIGABYTE = 2**30
+_ASSUMED_MEMORY = 64 * _GIGABYTE  # Where the system will not say; generous, so as to refuse little.
 
 
 class ParameterError(ValueError):
@@ -38,61 +43,99 @@ def warn_at_user(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning from the line that called pyrogp, however deep in the library it arises."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+    while frame is not None and _package_of(frame) in _LIBRARIES:
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
+def _package_of(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "").partition(".")[0]
+
+
 def as_tensor(value: ArrayLike, name: str) -> Tensor:
-    """Convert to a float64 tensor, keeping the device and the gradient."""
+    """Convert to a float64 tensor, keeping the device and the gradient. Missing entries become NaN."""
     if isinstance(value, Tensor):
         if value.is_complex():
             raise ValueError(f"{name} must be real, but has dtype {value.dtype}.")
         return value.double()
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
-        return torch.stack(torch.broadcast_tensors(*(as_tensor(item, name) for item in value)), 0)
+        items = [as_tensor(item, name) for item in value]
+        return torch.stack(torch.broadcast_tensors(*items), 0)
     try:
-        if value is None or np.asarray(value).dtype.kind in "cmM":
-            raise TypeError(f"got {'None' if value is None else np.asarray(value).dtype}")
-        if hasattr(value, "to_numpy"):
-            value = value.to_numpy(dtype=np.float64, na_value=np.nan)
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(np.float64), np.nan)
-        return torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
+        return torch.from_numpy(_as_floats(value))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers ({error}).") from None
 
 
+def _as_floats(value: object) -> np.ndarray:
+    """A new contiguous float64 array, with NaN for whatever is masked, null, None or pandas' NA."""
+    if value is None:
+        raise TypeError("got None")
+    if isinstance(value, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in value):
+        return np.array([_as_floats(np.nan if item is None else item) for item in value])
+    if hasattr(value, "iter_columns"):  # As one array, polars would turn a column of dates into numbers.
+        return np.column_stack([_as_floats(column) for column in value.iter_columns()])
+
+    array = np.asarray(value)
+    if array.dtype.kind in "cmM":
+        raise TypeError(f"got {array.dtype}")
+    if isinstance(value, np.ma.MaskedArray):
+        missing = np.ma.getmaskarray(value)
+    elif array.dtype == object:
+        missing = np.zeros(array.shape, dtype=bool)
+    else:
+        return np.array(array, dtype=np.float64, order="C")
+
+    if array.dtype == object:
+        import pandas as pd
+
+        missing = missing | pd.isna(array)
+        if any(isinstance(item, np.datetime64 | np.timedelta64) for item in array[~missing]):
+            raise TypeError("got times")
+    floats = np.full(array.shape, np.nan)
+    floats[~missing] = array[~missing].astype(np.float64)
+    return floats
+
+
 def float_dtype(*values: ArrayLike) -> torch.dtype | None:
     """The widest floating dtype among arrays and dtypes. Python numbers and integers have no say."""
-    found = []
-    for value in values:
-        dtype = value if isinstance(value, torch.dtype) else getattr(value, "dtype", None)
-        if isinstance(dtype, torch.dtype):
-            found += [dtype] if dtype.is_floating_point else []
-        elif getattr(dtype, "kind", "") == "f" and not isinstance(value, numbers.Number):
-            found.append(torch.float64 if np.asarray(value).itemsize >= 8 else torch.float32)
-        elif hasattr(value, "columns"):
-            found += filter(None, [float_dtype(np.asarray(value))])
+    found = [dtype for dtype in map(_own_float_dtype, values) if dtype is not None]
     return functools.reduce(torch.promote_types, found) if found else None
+
+
+def _own_float_dtype(value: object) -> torch.dtype | None:
+    dtype = value if isinstance(value, torch.dtype) else getattr(value, "dtype", None)
+    if isinstance(dtype, torch.dtype):
+        return dtype if dtype.is_floating_point else None
+    if isinstance(value, numbers.Number):
+        return None
+    if dtype is None:
+        is_frame = hasattr(value, "columns")
+        return _own_float_dtype(np.asarray(value)) if is_frame else None
+    is_polars = hasattr(dtype, "is_float")
+    is_float = dtype.is_float() if is_polars else getattr(dtype, "kind", "") == "f"
+    if not is_float:
+        return None
+    return torch.float64 if np.asarray(value).itemsize >= _FLOAT64_BYTES else torch.float32
 
 
 def describe_rows(bad: Tensor) -> str:
     """Name the first few true entries of a vector, for an error message."""
     rows = bad.nonzero()[:, 0].tolist()
-    shown = ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
-    return f"row {shown}" if len(rows) == 1 else f"rows {shown}"
+    if len(rows) == 1:
+        return f"row {rows[0]}"
+    shown = ", ".join(map(str, rows[:_MOST_ROWS_SHOWN]))
+    hidden = len(rows) - _MOST_ROWS_SHOWN
+    return f"rows {shown} and {hidden} more" if hidden > 0 else f"rows {shown}"
 
 
 def as_points(x: ArrayLike, name: str, dim: int | None = None) -> Tensor:
     """Convert inputs of shape (n,) or (n, d) to a finite float64 tensor of shape (n, d)."""
-    points = as_tensor(x, name)
-    if points.dim() < 2:
-        points = points.reshape(-1, 1)
+    given = as_tensor(x, name)
+    points = given.reshape(-1, 1) if given.dim() < 2 else given
     if points.dim() != 2 or points.shape[1] == 0 or dim not in (None, points.shape[1]):
-        shape = tuple(np.shape(x))
-        raise ValueError(f"{name} must have shape (rows, {dim or 'd'}), but has shape {shape}.")
+        raise ValueError(f"{name} must have shape (rows, {dim or 'd'}), but has shape {tuple(given.shape)}.")
     if validating() or not points.requires_grad:
         bad = ~points.isfinite().all(-1)
         if bad.any():
@@ -100,7 +143,7 @@ def as_points(x: ArrayLike, name: str, dim: int | None = None) -> Tensor:
     return points
 
 
-def as_count(value: Any, name: str, minimum: int = 1) -> int:
+def as_count(value: object, name: str, minimum: int = 1) -> int:
     """Check that a setting is a whole number of at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, but is {value!r}.")
@@ -114,7 +157,7 @@ def as_jitter(value: float) -> float:
     return float(value)
 
 
-def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+def check_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
     """Check that a setting is one of the named choices."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
@@ -128,12 +171,15 @@ def validating() -> bool:
 def as_parameter(value: ArrayLike, name: str, positive: bool = False) -> Tensor:
     """Convert a parameter to float64 and, when validating, check that it is finite."""
     tensor = as_tensor(value, name)
-    if validating():
-        good = tensor.isfinite() & (tensor > 0) if positive else tensor.isfinite()
-        if not good.all():
-            where = f" in {describe_rows(~good.reshape(-1))}" if good.numel() > 1 else ""
-            kind = "positive and finite" if positive else "finite"
-            raise ParameterError(f"{name} must be {kind}, but is {tensor[~good][0].item()}{where}.")
+    if not validating():
+        return tensor
+    good = tensor.isfinite()
+    if positive:
+        good = good & (tensor > 0)
+    if not good.all():
+        where = f" in {describe_rows(~good.reshape(-1))}" if good.numel() > 1 else ""
+        kind = "positive and finite" if positive else "finite"
+        raise ParameterError(f"{name} must be {kind}, but is {tensor[~good][0].item()}{where}.")
     return tensor
 
 
@@ -142,19 +188,20 @@ def _physical_memory() -> int:
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
-        return 64 * 2**30
+        return _ASSUMED_MEMORY
 
 
 def check_memory(num_values: float, what: str, remedy: str) -> None:
     """Refuse a request for more float64 values than the machine can hold."""
-    if 8 * num_values > _physical_memory():
+    needed = _FLOAT64_BYTES * num_values
+    if needed > _physical_memory():
         raise ValueError(
-            f"{what} needs about {8 * num_values / 2**30:,.0f} GB, and this machine has "
-            f"{_physical_memory() / 2**30:,.0f} GB. {remedy}"
+            f"{what} needs about {needed / _GIGABYTE:,.0f} GB, and this machine has "
+            f"{_physical_memory() / _GIGABYTE:,.0f} GB. {remedy}"
         )
 
 
-def device_of(*values: Any) -> torch.device:
+def device_of(*values: object) -> torch.device:
     """The accelerator that holds any of the values, or else the CPU."""
     for value in values:
         device = getattr(value, "device", None)

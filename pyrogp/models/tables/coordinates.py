@@ -45,7 +45,7 @@ class Coordinates:
         for position, column in enumerate(frame.columns):
             if is_categorical(column) and contents(column) == "numbers":
                 warn_about_data(
-                    f"The {frame.describe(position)} is categorical, but its values were used as "
+                    f"{frame.describe(position)} is categorical, but its values were used as "
                     "coordinates. Pass categories as covariates= or groups=, or convert them to numbers."
                 )
         kind = _kind(frame)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_tensor
+from pyrogp.models.tables.indexes import align
 
 if TYPE_CHECKING:
     import narwhals as nw
@@ -148,8 +149,6 @@ def _names(labels: Sequence[object]) -> list[str]:
 
 def _from_mapping(mapping: Mapping[str, ArrayLike], argument: str) -> Frame:
     """A dict of columns, in which a scalar stands for all rows."""
-    from pyrogp.models.tables.indexes import align
-
     parts = align({name: as_frame(value, f"{argument}[{name!r}]") for name, value in mapping.items()})
     frames = list(parts.values())
     count = max((len(frame) for frame in frames if frame.shape), default=1)

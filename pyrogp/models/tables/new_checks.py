@@ -155,7 +155,10 @@ def _describe_swap(argument: str, labels: list[str], pair: tuple[int, int]) -> s
 
 def _is_shrunk(old: np.ndarray, new: np.ndarray, factor: float) -> bool:
     """Whether new values huddle around zero, as after a change to larger units or standardising."""
-    if factor * np.abs(new).max() >= np.quantile(np.abs(old), 0.75):
+    largest = np.abs(new).max()
+    much_smaller = factor * largest < np.quantile(np.abs(old), 0.75)
+    rare_in_the_fit = (np.abs(old) <= largest).mean() < 0.1  # Not so if the values span several decades.
+    if not (much_smaller and rare_in_the_fit):
         return False
     distinct = np.unique(new)
     return len(distinct) >= _FEWEST_DISTINCT and np.isin(distinct, old).mean() < 0.9

@@ -12,7 +12,7 @@ from torch import Tensor
 from pyrogp._util.inputs import ArrayLike, as_points
 from pyrogp.models.tables.coordinates import Coordinates, Seconds
 from pyrogp.models.tables.covariates import Coding
-from pyrogp.models.tables.dummies import check_spare_columns
+from pyrogp.models.tables.dummies import check_indicators
 from pyrogp.models.tables.frames import Frame, as_frame
 from pyrogp.models.tables.headers import as_rows, match_columns
 from pyrogp.models.tables.indexes import align
@@ -151,9 +151,10 @@ class Schema:
             return read_groups(frame, self.levels[argument], needed)
         coding = self._coding(argument, fitted)
         positions = match_columns(frame, coding.names, lenient=coding.from_series, warn=not self.released)
+        matrix = coding.read(frame.select(positions), needed)
         if not self.released:
-            check_spare_columns(frame, positions, coding.labels, fitted.columns[argument])
-        return coding.read(frame.select(positions), needed)
+            check_indicators(frame, positions, coding.labels, fitted.columns[argument])
+        return matrix
 
 
 def _is_matrix(argument: str) -> bool:

@@ -53,8 +53,9 @@ def _parse(values: pd.Series, argument: str) -> pd.Series:
     """Convert strings and Python objects, whose offsets from UTC may differ, as in summer and winter."""
     import pandas as pd
 
+    items = values.astype(object).where(values.notna(), None)
     try:
-        stamps = [item.start_time if isinstance(item, pd.Period) else pd.Timestamp(item) for item in values]
+        stamps = [item.start_time if isinstance(item, pd.Period) else pd.Timestamp(item) for item in items]
     except (TypeError, ValueError) as error:
         raise ValueError(f"{argument} holds a date that cannot be read ({error}).") from None
     zones = [stamp.tzinfo for stamp in stamps if stamp is not pd.NaT]
