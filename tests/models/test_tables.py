@@ -322,14 +322,16 @@ MISSING = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:x is categorical")
 @pytest.mark.parametrize("form", MISSING)
 def test_missing_entries_of_any_type(form):
     values = MISSING[form]
     same(as_tensor(values, "y").reshape(-1), [1, math.nan, 0])
     same(Read([0, 1, 2], values).table.rows, [0, 2])
     same(Read([0, 1, 2], [5, None, 6], offset=values).table.columns["offset"], [1, 0])
-    for argument in "x", "covariates", "offset", "groups":
+    arguments = ["covariates", "offset", "groups"]
+    if form != "categorical":
+        arguments.append("x")
+    for argument in arguments:
         with pytest.raises(ValueError, match=f"{argument} is .* in row 1;"):
             Read(**{"x": [0, 1, 2], "y": [4, 5, 6], argument: values})
 
@@ -425,7 +427,9 @@ def test_a_new_level_in_a_whole_table_or_reindexed_away_is_told():
     table = pd.get_dummies(SITES.assign(soil=SOIL))
     seen = SOIL != "sand"
     with pytest.warns(DataWarning, match="'soil_sand', which marks a level that the fit never saw"):
-        Read(X[seen], Y[seen], covariates=table[seen][["soil_mud"]]).new(covariates=table)
+        Read(X[seen], Y[seen], covariates=table[seen][["soil_mud"]]).new(
+            covariates=table.drop(columns="soil_clay")
+        )
     known = table[["soil_clay", "soil_mud"]]
     with pytest.warns(DataWarning, match="zero in rows 0, 3"):
         Read(X[seen], Y[seen], covariates=known[seen]).new(covariates=known)

@@ -17,7 +17,10 @@ _FILL_VALUE = 1e20
 _SENTINEL_GAP = 3  # A code is suspect if it lies this many times the other values' range away from them.
 
 _COLLINEAR = 1e-7  # Relative to a column's length; just above the rounding of float32.
+_INVOLVED = 1e-5  # A smaller weight in a collinear relation is rounding error.
 _LARGEST_LOG_EXPOSURE = 25  # exp(25) is 7e10, more than the person-years of any study.
+_WIDEST_OFFSET = 5  # The offset's standard deviation over y's range; on a logit scale, odds of 150 to 1.
+_CLEAR_SCORE = 4  # Standard errors. The field is left out of the score, so they are too small.
 _FEWEST_ROWS = 10  # With fewer, a standard deviation says little.
 
 
@@ -79,14 +82,16 @@ def _check_collinear(matrix: np.ndarray, argument: str, labels: list[str]) -> No
     A full set of indicators is a common way to write a category, and passes.
     """
     unit = _standardized(matrix)
-    triangle = np.linalg.qr(unit, mode="r")  # It has the columns' inner products, in few rows.
+    triangle = np.asarray(np.linalg.qr(unit, mode="r"))  # It has the columns' inner products, in few rows.
     independent: list[int] = []
     for position, column in enumerate(triangle.T):
         weights = np.linalg.lstsq(triangle[:, independent], column)[0]
         if np.linalg.norm(column - triangle[:, independent] @ weights) > _COLLINEAR:
             independent.append(position)
             continue
-        involved = [other for other, weight in zip(independent, weights, strict=True) if abs(weight) > 1e-5]
+        involved = [
+            other for other, weight in zip(independent, weights, strict=True) if abs(weight) > _INVOLVED
+        ]
         family = matrix[:, [*involved, position]]
         if not (is_indicator(family) and (family.sum(1) == 1).all()):
             warn_about_data(
@@ -132,7 +137,7 @@ def check_offset(y: Tensor, offset: Tensor, log_link: bool) -> None:
             f"{span}, and looks like an exposure. It is added to the logarithm of the mean, so pass "
             "offset=log(exposure)."
         )
-    elif not log_link and values.std() > 5 * np.ptp(response) > 0:
+    elif not log_link and values.std() > _WIDEST_OFFSET * np.ptp(response) > 0:
         warn_about_data(
             f"{span}, but y only from {response.min():.3g} to {response.max():.3g}. Check its units."
         )
@@ -144,8 +149,8 @@ def _looks_like_exposure(offset: np.ndarray, y: np.ndarray) -> bool:
         return True
     if offset.min() <= 0 or np.ptp(offset) == 0 or y.min() < 0 or np.count_nonzero(y) < _FEWEST_ROWS:
         return False
-    # Under either reading the right slope is one. Demand clear evidence, as the field is left out here.
-    too_steep = _slope_score(y, offset, slope=0.6) < -4
+    # Under the right reading the slope is one, so test it against about a half.
+    too_steep = _slope_score(y, offset, slope=0.6) < -_CLEAR_SCORE
     grows_in_proportion = _slope_score(y, np.log(offset), slope=0.5) > 0
     return too_steep and grows_in_proportion
 

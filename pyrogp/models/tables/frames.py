@@ -193,8 +193,8 @@ def _from_array(value: object, argument: str) -> Frame:
 
 def _as_array(value: object) -> np.ndarray:
     if isinstance(value, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in value):
-        items = [np.where(np.ma.getmask(item), None, np.asarray(item, dtype=object)) for item in value]
-        return np.array([item.tolist() for item in items], dtype=object)
+        rows = [np.ma.asarray(item).tolist() for item in value]  # Masked entries become None.
+        return np.array(rows, dtype=object)
     array = np.asarray(value)
     if array.dtype.kind in "US" and isinstance(value, list | tuple):
         return np.array(value, dtype=object)  # Or else numbers and NaN among strings would become strings.

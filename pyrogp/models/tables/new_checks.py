@@ -19,10 +19,13 @@ _FAR = 3  # Spans beyond the fitted values. Forecasts seldom go as far, and othe
 _VERY_FAR = 10  # The same for a few rows of a covariate, which may have a long tail.
 _FAR_ACROSS = 30  # The same across a narrow region, such as a transect, whose map may well be square.
 _TRIMMED = 0.01  # The share of sites at each end of an axis that may be strays.
+_FEWEST_TO_TRIM = 20  # Among fewer sites, a stray cannot be told from an uneven design.
 _SHRUNK_INPUTS = 300  # Inputs this many times too small are in larger units, not a close-up of the origin.
 _SHRUNK_COVARIATE = 15  # The same for a covariate, for which percentages against fractions must show.
 _FEWEST_DISTINCT = 5  # Fewer values are a scenario that the user chose, and have no scale of their own.
 _FAR_OFFSET = 15  # A factor of three million in exposure; more than from a quadrat to a grid cell.
+_MARGIN = 0.1  # Spans by which values may overshoot a range and still count as inside it.
+_NEARLY_ALL = 0.95
 _ERROR_RATIO = 30  # Between the typical new and fitted errors.
 
 
@@ -90,8 +93,9 @@ def _span(values: np.ndarray) -> float:
 
 
 def _without_strays(values: np.ndarray) -> np.ndarray:
+    """A column, sorted, and without its ends if they alone make it several times wider."""
     ordered = np.sort(values)
-    count = int(np.ceil(_TRIMMED * len(values))) if len(values) >= 4 * _FEWEST_DISTINCT else 0
+    count = int(np.ceil(_TRIMMED * len(values))) if len(values) >= _FEWEST_TO_TRIM else 0
     core = ordered[count : len(ordered) - count]
     return core if np.ptp(values) > _FAR * np.ptp(core) > 0 else ordered
 
@@ -138,10 +142,10 @@ def _swapped_columns(old: list[np.ndarray], new: np.ndarray) -> tuple[int, int] 
     for first, second in itertools.combinations(range(len(old)), 2):
         pair = [first, second]
         if outside[pair].any():
-            inside = _gap(new[:, pair[::-1]], low[pair], high[pair]) <= 0.1 * span[pair]
+            inside = _gap(new[:, pair[::-1]], low[pair], high[pair]) <= _MARGIN * span[pair]
             # A forecast from a few points can fit the other way round by chance, but not in both columns.
             convincing = outside[pair].all() or (np.ptp(new[:, pair[::-1]], axis=0) > span[pair] / 2).all()
-            if convincing and inside.all(1).mean() >= 0.95:
+            if convincing and inside.all(1).mean() >= _NEARLY_ALL:
                 return first, second
     return None
 
@@ -161,7 +165,7 @@ def _is_shrunk(old: np.ndarray, new: np.ndarray, factor: float) -> bool:
     if not (much_smaller and rare_in_the_fit):
         return False
     distinct = np.unique(new)
-    return len(distinct) >= _FEWEST_DISTINCT and np.isin(distinct, old).mean() < 0.9
+    return len(distinct) >= _FEWEST_DISTINCT and np.isin(distinct, old).mean() < _NEARLY_ALL
 
 
 def _covariates_fault(
@@ -216,8 +220,8 @@ def _is_exponential_of(old: np.ndarray, new: np.ndarray) -> bool:
         return False
     varied = len(np.unique(new)) >= _FEWEST_DISTINCT
     margin = 0.25 * np.ptp(old) if varied else _FAR_OFFSET / 3
-    among = _gap(np.log(new), old.min(), old.max()) <= 0.1 * np.ptp(old) + 0.01
-    return bool(np.median(new) > old.max() + margin and among.mean() >= 0.95)
+    among = _gap(np.log(new), old.min(), old.max()) <= _MARGIN * max(np.ptp(old), _MARGIN)
+    return bool(np.median(new) > old.max() + margin and among.mean() >= _NEARLY_ALL)
 
 
 def _errors_fault(old: np.ndarray, new: np.ndarray) -> str | None:
