@@ -2,14 +2,14 @@
 
 from pyrogp.distributions.banded.gmrf import NonstationaryGMRF
 from pyrogp.distributions.banded.ornstein_uhlenbeck import OrnsteinUhlenbeck
-from pyrogp.distributions.dense import DenseGP
+from pyrogp.distributions.dense.field import DenseGP
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.kronecker.field import KroneckerAdditive, KroneckerGP
 from pyrogp.distributions.low_rank import LowRankGP, SpatialBasis
 from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.nngp.field import NNGP
-from pyrogp.distributions.rfft import RFFTGP
+from pyrogp.distributions.rfft.field import RFFTGP
 
 __all__ = [
     "NNGP",

@@ -3,6 +3,9 @@
 Each describes a *residual*: the field less its ``loc``.
 """
 
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import torch
@@ -19,6 +22,23 @@ if TYPE_CHECKING:
 
 #: A conditional variance below this share of the prior's is rounding error, at a site that is already known.
 _KNOWN_SHARE = 1e-12
+
+_building_targets = contextvars.ContextVar("building_targets", default=False)
+
+
+@contextlib.contextmanager
+def building_targets() -> Iterator[None]:
+    """A context in which fields are built to be extended onto, so checks that only a density needs wait."""
+    token = _building_targets.set(True)
+    try:
+        yield
+    finally:
+        _building_targets.reset(token)
+
+
+def is_building_targets() -> bool:
+    """Whether :func:`building_targets` is in force."""
+    return _building_targets.get()
 
 
 def check_same_kind(fitted: Gaussian, onto: object) -> None:
@@ -77,15 +97,17 @@ class CovarianceExtension(Gaussian):
 
 
 class UncertainExtension(Gaussian):
-    """The residual of ``onto``, where that of ``field`` is not known but has the distribution ``fitted``."""
+    """A residual at other sites, where the fitted one is not known but has the distribution ``fitted``.
 
-    def __init__(self, field: "GaussianField", fitted: Gaussian, onto: "GaussianField") -> None:
-        self._field = field
+    ``given`` maps a fitted residual to the distribution at the other sites, whose mean is linear in it.
+    """
+
+    def __init__(self, fitted: Gaussian, given: Callable[[Tensor], Gaussian]) -> None:
         self._fitted = fitted
-        self._onto = onto
-        self._given_mean = field._residual_on(fitted._mean, onto)
+        self._given = given
+        self._given_mean = given(fitted._mean)
         batch_shape = broadcast_shapes(fitted.batch_shape, self._given_mean.batch_shape)
-        super().__init__(batch_shape, onto.event_shape, None, field._device)
+        super().__init__(batch_shape, self._given_mean.event_shape, None, fitted._device)
 
     @property
     def noise_shape(self) -> torch.Size:
@@ -104,5 +126,5 @@ class UncertainExtension(Gaussian):
         fresh_shape = self._given_mean.noise_shape
         fitted_noise, fresh_noise = noise.split([fitted_shape.numel(), fresh_shape.numel()], -1)
         deviation = self._fitted._color(fitted_noise.unflatten(-1, fitted_shape))
-        inherited = self._field._residual_on(deviation, self._onto)._mean
+        inherited = self._given(deviation)._mean
         return inherited + self._given_mean._color(fresh_noise.unflatten(-1, fresh_shape))

@@ -86,7 +86,9 @@ class GaussianField(Gaussian):
         Returns:
             A distribution over y, in which NaN is missing. Its ``posterior(y)`` is the field given y.
         """
-        raise NotImplementedError(f"{type(self).__name__} has no marginal. Sample it, and observe y given it.")
+        raise NotImplementedError(
+            f"{type(self).__name__} has no marginal. Sample it, and observe y given it."
+        )
 
     def predict(self, value: ArrayLike, x_new: ArrayLike) -> Gaussian:
         """The field at new inputs (m,) or (m, d), given its ``value`` at the sites.

@@ -32,6 +32,12 @@ def sum_last(value: Tensor, dims: int) -> Tensor:
     return value.sum(tuple(range(-dims, 0))) if dims else value
 
 
+def safe_sqrt(variance: Tensor) -> Tensor:
+    """A standard deviation that is zero, with a finite gradient, where the variance is not positive."""
+    positive = variance > 0
+    return torch.where(positive, variance, 1.0).sqrt() * positive
+
+
 class Gaussian(TorchDistribution):
     """A Gaussian given as an affine map of standard normal noise.
 

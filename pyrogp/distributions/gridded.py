@@ -1,11 +1,11 @@
 """What the fields on a grid share: between its points they are read by interpolation."""
 
-from typing import Protocol
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from pyrogp.distributions.gaussian import Gaussian
+from pyrogp.distributions.gaussian import Gaussian, variance_from_color
 from pyrogp.geometry.grid import read_at
 
 #: What to do when a field is asked for beyond its grid.
@@ -15,20 +15,25 @@ KEEP_THE_GRID = (
 )
 
 
-class VarianceBetweenPoints(Protocol):
-    """The variance of a grid field's interpolant, at fractional indices (m, d)."""
-
-    def __call__(self, position: Tensor, /) -> Tensor: ...
-
-
 class Interpolated(Gaussian):
-    """A distribution over a grid's points, read at the fractional indices ``position`` (m, d)."""
+    """A distribution over a grid's points, read at the fractional indices ``position`` (m, d).
 
-    def __init__(self, on_grid: Gaussian, position: Tensor, variance_at: VarianceBetweenPoints) -> None:
+    Args:
+        variance_at: Maps such indices to the variance there. Without it, a variance is slow.
+        shape: The event shape, if it is not (m,).
+    """
+
+    def __init__(
+        self,
+        on_grid: Gaussian,
+        position: Tensor,
+        variance_at: Callable[[Tensor], Tensor] | None = None,
+        shape: Sequence[int] | None = None,
+    ) -> None:
         self._on_grid = on_grid
         self._position = position.to(on_grid._device)
         self._variance_at = variance_at
-        super().__init__(on_grid.batch_shape, position.shape[:1], on_grid._dtype, on_grid._device)
+        super().__init__(on_grid.batch_shape, shape or position.shape[:1], on_grid._dtype, on_grid._device)
 
     @property
     def noise_shape(self) -> torch.Size:
@@ -36,11 +41,13 @@ class Interpolated(Gaussian):
 
     @property
     def _mean(self) -> Tensor:
-        return read_at(self._on_grid._mean, self._position)
+        return read_at(self._on_grid._mean, self._position).unflatten(-1, self.event_shape)
 
     @property
     def _variance(self) -> Tensor:
-        return self._variance_at(self._position)
+        if self._variance_at is None:
+            return variance_from_color(self)
+        return self._variance_at(self._position).unflatten(-1, self.event_shape)
 
     def _color(self, noise: Tensor) -> Tensor:
-        return read_at(self._on_grid._color(noise), self._position)
+        return read_at(self._on_grid._color(noise), self._position).unflatten(-1, self.event_shape)

@@ -4,35 +4,20 @@ A field's underscore members are hooks for its author. Other packages reach them
 which work in float64. A *residual* is a value less the field's ``loc``.
 """
 
-import contextlib
-import contextvars
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike
+from pyrogp.distributions import extension
 from pyrogp.distributions.banded.field import BandedField
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, matrix_of
 from pyrogp.distributions.transport import Surrogate, Transport
 
-_building_targets = contextvars.ContextVar("building_targets", default=False)
-
-
-@contextlib.contextmanager
-def building_targets() -> Iterator[None]:
-    """A context in which fields are built to be extended onto, so none is refused for its density's size."""
-    token = _building_targets.set(True)
-    try:
-        yield
-    finally:
-        _building_targets.reset(token)
-
-
-def is_building_targets() -> bool:
-    """Whether :func:`building_targets` is in force."""
-    return _building_targets.get()
+#: A context in which fields are built only to be extended onto.
+building_targets = extension.building_targets
 
 
 def result_dtype(gaussian: Gaussian) -> torch.dtype | None:
@@ -50,7 +35,9 @@ def as_residual(field: GaussianField, value: ArrayLike) -> Tensor:
     return field._accept(value, "value", field.event_shape) - field.loc
 
 
-def as_result(gaussian: Gaussian, result: Tensor, event_shape: Sequence[int], *arguments: ArrayLike) -> Tensor:
+def as_result(
+    gaussian: Gaussian, result: Tensor, event_shape: Sequence[int], *arguments: ArrayLike
+) -> Tensor:
     """Expand a result over the batch, in the dtype of the distribution and of the ``arguments``."""
     return gaussian._finish(result, event_shape, *arguments)
 
@@ -76,7 +63,7 @@ def whitening_matrix(field: GaussianField) -> Tensor:
 
 
 def whitening_bands(field: GaussianField) -> Tensor | None:
-    """The whitening matrix (..., 3, sites) in the form of ``ops.banded``, or None if it is not tridiagonal."""
+    """The whitening matrix (..., 3, sites) as ``ops.banded`` takes it, or None if it is not tridiagonal."""
     return field._bands if isinstance(field, BandedField) else None
 
 

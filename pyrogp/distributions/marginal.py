@@ -1,5 +1,6 @@
 """Noisy observations of a field that has been integrated out, and the field given them."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Self
@@ -75,7 +76,7 @@ class Marginal(Gaussian):
         return Shifted(signal, onto._mean, batch_shape, float_dtype(self._dtype, y))
 
     def left_out(self, y: ArrayLike) -> Tensor:
-        """The log density of each row of ``y`` given all the others: (..., *rows), NaN where it is missing."""
+        """The log density of each row of ``y`` given the others: (..., *rows), NaN where it is missing."""
         residual, present = self._split(y)
         log_density = torch.where(present, self._left_out(residual, present), math.nan)
         return self._finish(log_density, self.event_shape, y)
@@ -100,7 +101,7 @@ class Marginal(Gaussian):
             return at_sites
         if self._row_inputs is not None:
             raise ValueError("The fitted rows were given by at=, so give the new rows by at= too.")
-        return UncertainExtension(self.field, at_sites, onto.field)
+        return UncertainExtension(at_sites, functools.partial(self.field._residual_on, onto=onto.field))
 
     def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
         """The log density of each row given the others. It may be anything where a row is missing."""

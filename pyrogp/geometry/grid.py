@@ -204,7 +204,7 @@ def position_of(grid: Grid, x: ArrayLike, name: str) -> Tensor:
 
 
 def rounding_slack(grid: Grid, x: ArrayLike = None) -> list[float]:
-    """How many steps rounding may have moved the inputs on each axis: more in float32 and at large offsets."""
+    """How many steps rounding may have moved inputs on each axis: more in float32 and at large offsets."""
     single = getattr(x, "dtype", None) in (torch.float32, np.float32)
     relative_error = 2e-7 if single else 1e-15
     axes = zip(grid.shape, grid.spacing, grid.origin, strict=True)
@@ -212,7 +212,7 @@ def rounding_slack(grid: Grid, x: ArrayLike = None) -> list[float]:
 
 
 def locate(grid: Grid, x: ArrayLike, name: str, remedy: str = _COVER_ALL) -> Tensor:
-    """Inputs as fractional indices (m, d), checked to lie on the grid. ``remedy`` ends the error's message."""
+    """Inputs as fractional indices (m, d), checked to lie on the grid. ``remedy`` ends the message."""
     position = position_of(grid, x, name)
     last = position.new_tensor(grid.shape) - 1
     slack = position.new_tensor(rounding_slack(grid, x))
@@ -227,14 +227,18 @@ def locate(grid: Grid, x: ArrayLike, name: str, remedy: str = _COVER_ALL) -> Ten
 
 
 def read_at(value: Tensor, position: Tensor) -> Tensor:
-    """Interpolate values (..., *shape) multilinearly at fractional indices (m, d): (..., m)."""
+    """Interpolate values (..., *shape) multilinearly at fractional indices (m, d): (..., m).
+
+    On an axis of n points, indices between n - 1 and n lie between the last point and the first.
+    """
     shape = value.shape[-position.shape[-1] :]
     corners = [(position.new_zeros((), dtype=torch.long), value.new_ones(()))]  # Flat indices and weights.
     for size, coordinate in zip(shape, position.unbind(-1), strict=True):
-        low = coordinate.detach().long().clamp(max=max(size - 2, 0))
-        high = (low + 1).clamp(max=size - 1)
+        low = coordinate.detach().long()
+        if size > 1:  # The last point takes its slope from the cell before it.
+            low = low - (coordinate == size - 1).long()
         share = (coordinate - low).to(value.dtype)
-        ends = [(low, 1 - share), (high, share)]
+        ends = [(low, 1 - share), ((low + 1) % size, share)]
         corners = [(index * size + end, weight * part) for index, weight in corners for end, part in ends]
     flat = value.flatten(-len(shape))
     return torch.stack([flat.index_select(-1, index) * weight for index, weight in corners]).sum(0)

@@ -3,7 +3,8 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from pyrogp.distributions import DenseGP, dense
+from pyrogp.distributions import DenseGP
+from pyrogp.distributions.dense import kriging
 from pyrogp.kernels import RBF, Matern
 
 
@@ -23,7 +24,7 @@ def test_predictions_do_not_depend_on_the_blocks(monkeypatch):
     field, x_new = DenseGP(torch.randn(10), Matern(1.5)), torch.randn(25)
     value = field.sample()
     mean, variance = field.predict(value, x_new).mean, field.predict(value, x_new).variance
-    monkeypatch.setattr(dense, "_BLOCK", 40)
+    monkeypatch.setattr(kriging, "BLOCK_VALUES", 40)
     torch.testing.assert_close(field.predict(value, x_new).mean, mean)
     torch.testing.assert_close(field.predict(value, x_new).variance, variance)
 

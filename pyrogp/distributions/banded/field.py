@@ -1,17 +1,21 @@
 """Fields on a line whose square-root precision is tridiagonal."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
+from torch.nn.functional import pad
 
 from pyrogp._util.inputs import ArrayLike, float_dtype
-from pyrogp.distributions.field import GaussianField, Marginal, Posterior
+from pyrogp.distributions.banded.marginal import BandedMarginal
+from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Known
-from pyrogp.distributions.gridded import Interpolated
+from pyrogp.distributions.gridded import KEEP_THE_GRID
+from pyrogp.distributions.marginal import Marginal
 from pyrogp.distributions.transport import Surrogate, Transport
-from pyrogp.geometry.grid import Grid, check_grid
+from pyrogp.geometry.grid import Grid, check_grid, locate, read_at, same_points
 from pyrogp.ops import banded
 
 
@@ -24,16 +28,8 @@ def check_line(grid: Grid, name: str) -> None:
         )
 
 
-def _variance_at(chain: Tensor, position: Tensor) -> Tensor:
-    """The variance of a chain, interpolated at fractional indices (m, 1)."""
-    node = position[:, 0].detach().long()
-    share = position[:, 0] - node
-    value, cross, step = (moment[..., node] for moment in banded.moments(chain))
-    return (value + share * (2 * cross + share * step)).clamp(min=0)
-
-
 class BandedField(GaussianField):
-    """A field for which L (f - loc) is standard normal. Between grid points it is linear.
+    """A field for which L (f - loc) is standard normal, with L tridiagonal. It is linear between points.
 
     Args:
         bands: L's (left, centre, right) coefficients, in the difference form of ``ops.banded``.
@@ -47,6 +43,14 @@ class BandedField(GaussianField):
         self._bands = stacked.expand(stacked.shape[:-1] + grid.shape)
         super().__init__(loc, stacked.shape[:-2], grid.shape, dtype, stacked.device)
 
+    def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
+        return BandedMarginal(self, noise_scale, at, offset)
+
+    def predict(self, value: ArrayLike, x_new: ArrayLike) -> Gaussian:
+        position = locate(self.grid, x_new, "x_new").to(self._device)
+        interpolated = read_at(self._accept(value, "value", self.event_shape), position)
+        return Known(interpolated, self.batch_shape, float_dtype(self._dtype, value))
+
     def _color(self, noise: Tensor) -> Tensor:
         return banded.solve(self._bands, noise)
 
@@ -59,38 +63,47 @@ class BandedField(GaussianField):
 
     @lazy_property
     def _chain(self) -> Tensor:
-        nothing = self._bands.new_zeros(0)
-        return banded.condition(self._bands, nothing, nothing, nothing)[1]
+        """The prior as a Markov chain, in the form of ``ops.banded``."""
+        no_rows = self._bands.new_zeros(0)
+        return banded.condition(self._bands, no_rows, no_rows, no_rows)[1]
 
     @property
     def _variance(self) -> Tensor:
         return banded.moments(self._chain)[0]
 
-    def _locate(self, x: ArrayLike, name: str) -> Tensor:
-        return self.grid._locate(x, name).to(self._device)
+    @property
+    def _precision_diagonal(self) -> Tensor:
+        """The squared length of each column of L."""
+        left, centre, right = self._bands.unbind(-2)
+        above = pad(right[..., :-1], (1, 0))
+        below = pad(left[..., 1:], (0, 1))
+        return above.square() + (left + centre + right).square() + below.square()
 
-    _has_transport = True
+    def _same_sites(self, onto: Self) -> bool:
+        return same_points(self.grid, onto.grid)
+
+    def _extend(self, residual: Tensor, onto: Self) -> Gaussian | Tensor:
+        position = locate(self.grid, onto.grid.points, "The new grid", KEEP_THE_GRID)
+        return read_at(residual, position.to(self._device))
+
+    @property
+    def _has_transport(self) -> bool:
+        return True
 
     def _transport(self, surrogate: Surrogate) -> Transport:
         return _BandedTransport(self, surrogate)
 
-    def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None) -> Marginal:
-        return _BandedMarginal(self, noise_scale, at)
-
-    def predict(self, value: ArrayLike, x_new: ArrayLike) -> Gaussian:
-        read = self.grid._read(self._accept(value, "value", self.event_shape), self._locate(x_new, "x_new"))
-        return Known(read, self.batch_shape, float_dtype(self._dtype, value))
-
 
 class _BandedTransport(Transport):
-    """Exact, except that a site with no precision has no shift either."""
+    """The exact transport of a banded field, except that a site with no precision has no shift either."""
 
     def __init__(self, field: BandedField, surrogate: Surrogate) -> None:
-        precision, shift = surrogate.precision, surrogate.shift
-        known = precision > 0
-        data = torch.where(known, shift / torch.where(known, precision, 1.0), 0.0) - field.loc
-        position = torch.arange(field.event_shape[0]).to(data)
-        self.field, self._chain = field, banded.condition(field._bands, position, precision, data)[1]
+        self.field = field
+        informed = surrogate.precision > 0
+        divisor = torch.where(informed, surrogate.precision, 1.0)
+        pseudo_residual = torch.where(informed, surrogate.shift / divisor, 0.0) - field.loc
+        position = torch.arange(field.event_shape[0]).to(pseudo_residual)
+        _, self._chain = banded.condition(field._bands, position, surrogate.precision, pseudo_residual)
 
     def color(self, noise: Tensor) -> Tensor:
         return banded.color(self._chain, noise)
@@ -101,77 +114,3 @@ class _BandedTransport(Transport):
     @property
     def log_det(self) -> Tensor:
         return -0.5 * self._chain[..., 0].log().sum(-1)
-
-
-class _BandedMarginal(Marginal):
-    field: BandedField
-
-    def __init__(self, field: BandedField, noise_scale: ArrayLike, at: ArrayLike) -> None:
-        if at is None:
-            self._position = torch.arange(field.grid.shape[0], dtype=torch.float64, device=field._device)[
-                :, None
-            ]
-        else:
-            self._position = field._locate(at, "at")
-        super().__init__(field, noise_scale, self._position.shape[:1], at)
-
-    @property
-    def _mean(self) -> Tensor:
-        loc = self.field.loc
-        return loc if loc.shape[-1] == 1 else self.field.grid._read(loc, self._position)
-
-    @property
-    def _variance(self) -> Tensor:
-        return _variance_at(self.field._chain, self._position) + self.noise_scale.square()
-
-    @property
-    def noise_shape(self) -> torch.Size:
-        return torch.Size([self.field.event_shape[0] + self.event_shape[0]])
-
-    def _color(self, noise: Tensor) -> Tensor:
-        signal, error = noise.split([self.field.event_shape[0], self.event_shape[0]], -1)
-        return self.field.grid._read(self.field._color(signal), self._position) + self.noise_scale * error
-
-    def _condition(self, residual: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
-        weight = present.double() * self.noise_scale**-2
-        return banded.condition(self.field._bands, self._position[:, 0], weight, residual)
-
-    def _log_density(self, residual: Tensor, present: Tensor) -> Tensor:
-        count = present.double()
-        count = count.sum(-1, keepdim=True) if self.noise_scale.shape[-1] == 1 else count
-        log_noise = (count * self.noise_scale.log()).sum(-1)
-        return self._condition(residual, present)[0] + self.field._log_jacobian - log_noise
-
-    def _posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> Posterior:
-        return _BandedPosterior(self, residual, self._condition(residual, present)[1], dtype)
-
-
-class _BandedPosterior(Posterior):
-    field: BandedField
-
-    def __init__(
-        self, marginal: Marginal, residual: Tensor, chain: Tensor, dtype: torch.dtype | None
-    ) -> None:
-        super().__init__(marginal, residual, dtype)
-        self._chain = chain
-
-    @lazy_property
-    def _shift(self) -> Tensor:
-        return banded.color(self._chain, self._chain.new_zeros(self.event_shape))
-
-    @property
-    def _mean(self) -> Tensor:
-        return self.field.loc + self._shift
-
-    @property
-    def _variance(self) -> Tensor:
-        return banded.moments(self._chain)[0]
-
-    def _color(self, noise: Tensor) -> Tensor:
-        return banded.color(self._chain, noise) - self._shift
-
-    def _variance_at(self, position: Tensor) -> Tensor:
-        return _variance_at(self._chain, position)
-
-    def predict(self, x_new: ArrayLike) -> Gaussian:
-        return Interpolated(self, self.field.grid._locate(x_new, "x_new"), self._variance_at)

@@ -3,10 +3,13 @@
 import math
 
 import torch
+from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_parameter, device_of, float_dtype
 from pyrogp._util.shapes import per_site
 from pyrogp.distributions.banded.field import BandedField, check_line
+from pyrogp.distributions.banded.forecast import ForecastingMarginal
+from pyrogp.distributions.marginal import Marginal
 from pyrogp.geometry import Grid
 
 
@@ -21,25 +24,48 @@ class NonstationaryGMRF(BandedField):
         log_length_scale: log ℓ, a scalar or of shape (..., n). It may be another field.
         scale: The standard deviation, of the batch shape.
         loc: The mean, a scalar or of shape (..., n).
+        log_amplitude: Added to log ``scale`` in the equation, a scalar or of shape (..., n). Where it
+            changes little within a length scale, the standard deviation is ``scale * exp(log_amplitude)``.
 
     Reference:
         Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary models".
     """
 
     def __init__(
-        self, grid: Grid, log_length_scale: ArrayLike, scale: ArrayLike = 1.0, loc: ArrayLike = 0.0
+        self,
+        grid: Grid,
+        log_length_scale: ArrayLike,
+        scale: ArrayLike = 1.0,
+        loc: ArrayLike = 0.0,
+        *,
+        log_amplitude: ArrayLike = 0.0,
     ) -> None:
         check_line(grid, "NonstationaryGMRF")
-        device = device_of(log_length_scale, scale, loc, grid)
+        device = device_of(log_length_scale, scale, loc, log_amplitude, grid)
         self.scale = as_parameter(scale, "scale", positive=True).to(device)
-        self.log_length_scale = per_site(
-            as_parameter(log_length_scale, "log_length_scale").to(device),
-            "log_length_scale",
-            grid.shape,
-            self.scale.shape,
-        )
-        # Row j of L is √(h/ρ) / (2 scale) · [-a, 1 + 2a, -a], with a = (ρ/h)².
+
+        def per_point(value: ArrayLike, name: str, batch_shape: torch.Size) -> Tensor:
+            return per_site(as_parameter(value, name).to(device), name, grid.shape, batch_shape)
+
+        self.log_length_scale = per_point(log_length_scale, "log_length_scale", self.scale.shape)
+        self.log_amplitude = per_point(log_amplitude, "log_amplitude", self.scale.shape)
+        # Row j of L is √(h/ρ) / (2 scale) · [-a, 1 + 2a, -a], with a = (ρ/h)² and the scale at point j.
         root = torch.exp(0.5 * (self.log_length_scale - math.log(math.sqrt(3) * grid.spacing[0])))
-        half = 0.5 / self.scale[..., None]
+        half = 0.5 * torch.exp(-self.log_amplitude) / self.scale[..., None]
         side = half * root**3
-        super().__init__(grid, (side, half / root, side), loc, float_dtype(log_length_scale, scale))
+        super().__init__(
+            grid, (side, half / root, side), loc, float_dtype(log_length_scale, scale, log_amplitude)
+        )
+
+    def marginal(
+        self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0, forecast: bool = False
+    ) -> Marginal:
+        """As :meth:`GaussianField.marginal`.
+
+        With ``forecast``, the marginal's ``extend`` goes on beyond the first and last observed rows as a
+        stationary Matérn-3/2 process, with the length scale and scale at that row. New rows may then lie
+        outside the grid. The density is the same either way.
+        """
+        if forecast:
+            return ForecastingMarginal(self, noise_scale, at, offset)
+        return super().marginal(noise_scale, at, offset=offset)

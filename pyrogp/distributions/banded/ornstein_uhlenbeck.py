@@ -1,16 +1,27 @@
 """The stationary Markov field with exponential covariance."""
 
-import torch
+import functools
+from typing import NamedTuple, Self
 
-from pyrogp._util.inputs import ArrayLike, as_parameter, device_of, float_dtype
+import torch
+from torch import Tensor
+
+from pyrogp._util.inputs import ArrayLike, as_parameter, as_points, device_of, float_dtype
 from pyrogp.distributions.banded.field import BandedField, check_line
-from pyrogp.geometry import Grid
+from pyrogp.distributions.banded.marginal import BandedMarginal
+from pyrogp.distributions.extension import UncertainExtension
+from pyrogp.distributions.gaussian import Gaussian, safe_sqrt
+from pyrogp.distributions.gridded import Interpolated
+from pyrogp.distributions.marginal import Marginal
+from pyrogp.geometry.grid import Grid, position_of, rounding_slack
+from pyrogp.ops import banded
+from pyrogp.ops.operator import broadcast_shapes
 
 
 class OrnsteinUhlenbeck(BandedField):
     """The AR(1) process whose covariance on the grid is exactly ``scale² exp(-|x - x'| / length_scale)``.
 
-    It needs no padding. Every member costs O(n) in time and memory.
+    It needs no padding, and ``extend`` is exact on any other grid. Every member costs O(n).
 
     Args:
         grid: A grid with one axis of n points.
@@ -27,10 +38,109 @@ class OrnsteinUhlenbeck(BandedField):
         self.length_scale = as_parameter(length_scale, "length_scale", positive=True).to(device)
         self.scale = as_parameter(scale, "scale", positive=True).to(device)
         # With β = exp(-h / length_scale), f[j] - β f[j-1] has variance scale² (1 - β²). For f[0], β is 0.
-        exponent = -grid.spacing[0] / self.length_scale[..., None]
-        beta, gap, scale_ = exponent.exp(), -exponent.expm1(), self.scale[..., None]
-        precision = (gap * (1 + beta)).rsqrt() / scale_
+        log_beta = -grid.spacing[0] / self.length_scale[..., None]
+        beta = log_beta.exp()
+        one_less_beta = -log_beta.expm1()
+        inverse_sd = (one_less_beta * (1 + beta)).rsqrt() / self.scale[..., None]
         first = torch.arange(grid.shape[0], device=device) == 0
-        left = torch.where(first, 0.0, beta * precision)
-        centre = torch.where(first, 1 / scale_, gap * precision)
+        left = torch.where(first, 0.0, beta * inverse_sd)
+        centre = torch.where(first, 1 / self.scale[..., None], one_less_beta * inverse_sd)
         super().__init__(grid, (left, centre, left.new_zeros(1)), loc, float_dtype(length_scale, scale))
+
+    def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
+        return _OrnsteinUhlenbeckMarginal(self, noise_scale, at, offset)
+
+    def _extend(self, residual: Tensor, onto: Self) -> Gaussian:
+        return _Bridges(self, onto.grid.points, residual)
+
+
+class _Bridge(NamedTuple):
+    """A unit-variance process at a point: the weights on a known value at each side, and the variance."""
+
+    left: Tensor
+    right: Tensor
+    variance: Tensor
+
+
+def _bridge(to_left: Tensor, has_left: Tensor, to_right: Tensor, has_right: Tensor) -> _Bridge:
+    """Condition on the values at these distances, in length scales, on the sides that have one."""
+    left_unexplained = torch.where(has_left, -torch.expm1(-2 * to_left), 1.0)
+    right_unexplained = torch.where(has_right, -torch.expm1(-2 * to_right), 1.0)
+    total = left_unexplained + right_unexplained * (1 - left_unexplained)
+    return _Bridge(
+        left=has_left * torch.exp(-to_left) * (right_unexplained / total),
+        right=has_right * torch.exp(-to_right) * (left_unexplained / total),
+        variance=left_unexplained * right_unexplained / total,
+    )
+
+
+class _Bridges(Gaussian):
+    """The continuous process at any inputs ``x``, given its ``residual`` on the grid.
+
+    The grid's cells are independent of each other. Cell -1 lies before the grid, and cell n - 1 after it.
+    """
+
+    def __init__(self, field: OrnsteinUhlenbeck, x: Tensor, residual: Tensor) -> None:
+        position = position_of(field.grid, x, "x")[:, 0].to(field._device)
+        miss = (position - position.round()).detach()
+        position = torch.where(miss.abs() <= rounding_slack(field.grid)[0], position - miss, position)
+        self._position = position
+        self._residual = residual
+        self._scale = field.scale[..., None]
+        self._step = field.grid.spacing[0] / field.length_scale[..., None]
+        self._last = field.event_shape[0] - 1
+        self._cell = position.detach().floor().clamp(-1, self._last).long()
+        self._to_left = (position - self._cell).clamp(min=0)
+        self._to_right = (self._cell + 1 - position).clamp(min=0)
+        self._given_grid = self._given(self._to_left, self._cell >= 0)
+        batch_shape = broadcast_shapes(field.batch_shape, residual.shape[:-1])
+        super().__init__(batch_shape, position.shape, None, field._device)
+
+    def _given(self, to_left: Tensor, has_left: Tensor) -> _Bridge:
+        """Each point given a value so many steps to its left, and the grid point to its right."""
+        return _bridge(self._step * to_left, has_left, self._step * self._to_right, self._cell < self._last)
+
+    @property
+    def _mean(self) -> Tensor:
+        left = self._residual[..., self._cell.clamp(min=0)]
+        right = self._residual[..., (self._cell + 1).clamp(max=self._last)]
+        return self._given_grid.left * left + self._given_grid.right * right
+
+    @property
+    def _variance(self) -> Tensor:
+        return self._scale.square() * self._given_grid.variance
+
+    def _color(self, noise: Tensor) -> Tensor:
+        """From left to right, draw each point given the one before it in its cell, if there is one."""
+        order = self._position.argsort()
+        rank = order.argsort()
+        previous = order[(rank - 1).clamp(min=0)]
+        follows = (rank > 0) & (self._cell[previous] == self._cell)
+        to_left = torch.where(follows, self._position - self._position[previous], self._to_left)
+        bridge = self._given(to_left, follows | (self._cell >= 0))
+        carried = (bridge.left * follows)[..., order]
+        bands = torch.stack([carried, 1 - carried, torch.zeros_like(carried)], -2)
+        shocks = self._scale * safe_sqrt(bridge.variance) * noise
+        return banded.solve(bands, shocks[..., order])[..., rank]
+
+
+class _OrnsteinUhlenbeckMarginal(BandedMarginal):
+    """A banded marginal that extends exactly onto other grids, and onto rows beyond any grid."""
+
+    field: OrnsteinUhlenbeck
+
+    def _extend(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
+        grid = onto.field.grid
+        size = grid.shape[0]
+        x = as_points(onto._coordinates, "at", 1).to(self._device)
+        position = position_of(grid, x, "at")
+        slack = rounding_slack(grid, onto._coordinates)[0]
+        outside = (position < -slack) | (position > size - 1 + slack)
+        position = position.clamp(0, size - 1)
+        posterior = self._given(residual, present)
+        if self.field._same_sites(onto.field) and not outside.any():
+            return posterior.at(position)
+        # Draw the new grid's points, and after them a point for each row that is beyond it.
+        points = torch.cat([grid.points.to(self._device), x[outside]])
+        process = UncertainExtension(posterior, functools.partial(_Bridges, self.field, points))
+        return Interpolated(process, torch.where(outside, size - 1 + outside.cumsum(0), position))

@@ -11,7 +11,7 @@ from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike
 from pyrogp.distributions.banded.field import BandedField
-from pyrogp.distributions.field import Marginal, Posterior
+from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.kronecker.solvers import Solver
 from pyrogp.distributions.kronecker.terms import Lattice, Line, Term

@@ -1,0 +1,1 @@
+"""The exact Gaussian process, by Cholesky factorisation."""

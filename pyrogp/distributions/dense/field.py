@@ -1,0 +1,207 @@
+"""The exact Gaussian process, and its marginal and posterior."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.distributions.utils import lazy_property
+
+from pyrogp._util.inputs import ArrayLike, as_jitter, as_points, check_memory, device_of, float_dtype
+from pyrogp.distributions.dense.kriging import Evidence, Kriging, ReplayingKriging
+from pyrogp.distributions.extension import is_building_targets
+from pyrogp.distributions.field import GaussianField
+from pyrogp.distributions.gaussian import Gaussian, Shifted
+from pyrogp.distributions.marginal import Marginal, Posterior, left_out_density
+from pyrogp.distributions.transport import MatrixTransport, Surrogate, Transport
+from pyrogp.kernels.base import Kernel, as_kernel
+from pyrogp.ops import dense
+
+
+def _check_size(batch_shape: torch.Size, size: int, remedy: str) -> None:
+    """Refuse a density whose matrices, about six with the gradient's, cannot fit in memory."""
+    check_memory(6 * batch_shape.numel() * size**2, f"A dense covariance over {size:,} points", remedy)
+
+
+def _inverse_diagonal(factor: Tensor) -> Tensor:
+    """The diagonal of a matrix's inverse, from its lower Cholesky factor."""
+    identity = torch.eye(factor.shape[-1]).to(factor)
+    return torch.linalg.solve_triangular(factor, identity, upper=False).square().sum(-2)
+
+
+class DenseGP(GaussianField):
+    """A Gaussian process with any kernel at any inputs, in O(n³) time and O(n²) memory.
+
+    Predictions have exact means and variances. Their joint draws are exact for up to 256 points, and beyond
+    that take about linear time by approximating some correlations.
+
+    Args:
+        x: Inputs of shape (n,) or (n, d).
+        kernel: A pyrogp or GPyTorch kernel.
+        jitter: Every variance is multiplied by ``1 + jitter``. It never grows by itself.
+        loc: The mean, a scalar or of shape (..., n).
+    """
+
+    def __init__(self, x: ArrayLike, kernel: object, jitter: float = 1e-6, loc: ArrayLike = 0.0) -> None:
+        self.kernel = as_kernel(kernel)
+        device = device_of(x, self.kernel, loc)
+        self.x = as_points(x, "x").to(device)
+        if len(self.x) == 0:
+            raise ValueError("x is empty; a field needs at least one input.")
+        self.jitter = as_jitter(jitter)
+        self.kernel._check_sites(len(self.x), "x")
+        if not is_building_targets():
+            self._check_size()
+        dtype = float_dtype(x, self.kernel.dtype)
+        super().__init__(loc, self.kernel.batch_shape, self.x.shape[:1], dtype, device)
+
+    def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
+        return _DenseMarginal(self, noise_scale, at, offset)
+
+    def predict(
+        self, value: ArrayLike, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: object = None
+    ) -> Gaussian:
+        """As :meth:`GaussianField.predict`. If ``loc`` or ``kernel`` vary by site, give those at x_new."""
+        evidence = self._evidence(self._accept(value, "value", self.event_shape) - self.loc)
+        return self._predict(evidence, x_new, loc, kernel, self.batch_shape, float_dtype(self._dtype, value))
+
+    def _check_size(self) -> None:
+        _check_size(self.kernel.batch_shape, len(self.x), "Use a sparse field, such as NNGP, or SparseGP.")
+
+    def _covariance_at(self, x: Tensor, kernel: Kernel) -> Tensor:
+        matrix = kernel._matrix(x, x, kernel)
+        return matrix + torch.diag_embed(self.jitter * matrix.diagonal(0, -2, -1))
+
+    def _variance_at(self, x: Tensor, kernel: Kernel) -> Tensor:
+        return (1 + self.jitter) * kernel._diagonal(x)
+
+    @lazy_property
+    def _covariance(self) -> Tensor:
+        self._check_size()
+        return self._covariance_at(self.x, self.kernel)
+
+    @lazy_property
+    def _factor(self) -> Tensor:
+        return dense.cholesky(self._covariance)
+
+    @property
+    def _variance(self) -> Tensor:
+        return self._variance_at(self.x, self.kernel)
+
+    @property
+    def _log_jacobian(self) -> Tensor:
+        return -dense.log_diagonal(self._factor)
+
+    @property
+    def _precision_diagonal(self) -> Tensor:
+        return _inverse_diagonal(self._factor)
+
+    def _color(self, noise: Tensor) -> Tensor:
+        return dense.multiply(self._factor, noise)
+
+    def _whiten(self, residual: Tensor) -> Tensor:
+        return dense.solve(self._factor, residual)
+
+    @property
+    def _has_transport(self) -> bool:
+        return True
+
+    def _transport(self, surrogate: Surrogate) -> Transport:
+        return MatrixTransport(self, self._factor, surrogate)
+
+    def _evidence(self, residual: Tensor) -> Evidence:
+        return Evidence(self.x, None, self._factor, self._whiten(residual))
+
+    def _read_targets(self, x: ArrayLike, kernel: object, name: str) -> tuple[Tensor, Kernel]:
+        """Check new inputs and the kernel that continues this field's there."""
+        points = as_points(x, name, self.x.shape[1]).to(self._device)
+        return points, self.kernel._continued(kernel, len(points), name)
+
+    def _predict(
+        self,
+        evidence: Evidence,
+        x_new: ArrayLike,
+        loc: ArrayLike,
+        kernel: object,
+        batch_shape: torch.Size,
+        dtype: torch.dtype | None,
+    ) -> Gaussian:
+        kriging = Kriging(self, evidence, *self._read_targets(x_new, kernel, "x_new"))
+        return Shifted(kriging, self._loc_at(kriging.event_shape[0], loc), batch_shape, dtype)
+
+    def _same_sites(self, onto: Self) -> bool:
+        return not onto.x.requires_grad and torch.equal(self.x, onto.x)
+
+    def _extend(self, residual: Tensor, onto: Self) -> Gaussian:
+        return ReplayingKriging(self, residual, *self._read_targets(onto.x, onto.kernel, "The new x"))
+
+
+class _DenseMarginal(Marginal):
+    """Noisy rows of a dense field. The field's jitter is independent from row to row, like the noise."""
+
+    field: DenseGP
+
+    def __init__(self, field: DenseGP, noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike) -> None:
+        if at is None:
+            self._x = field.x
+            loc = field.loc
+        else:
+            self._x, _ = field._read_targets(at, None, "at")
+            loc = field._loc_at(len(self._x))
+        super().__init__(field, noise_scale, self._x.shape[:1], at)
+        self._loc = loc + self._read_offset(offset)
+
+    @property
+    def _mean(self) -> Tensor:
+        return self._loc
+
+    @property
+    def _variance(self) -> Tensor:
+        return self.field._variance_at(self._x, self.field.kernel) + self.noise_scale.square()
+
+    def _factor(self, present: Tensor) -> Tensor:
+        """The Cholesky factor of y's covariance, in which a missing row is an independent unit normal."""
+        _check_size(self.batch_shape, len(self._x), "Observe a sparse field, or fewer rows.")
+        field = self.field
+        signal = field._covariance if self._x is field.x else field._covariance_at(self._x, field.kernel)
+        noise = torch.where(present, self.noise_scale.square(), 1.0)
+        both_present = present[..., :, None] & present[..., None, :]
+        return dense.cholesky(signal * both_present + torch.diag_embed(noise))
+
+    def _color(self, noise: Tensor) -> Tensor:
+        present = torch.ones(self.event_shape, dtype=torch.bool, device=noise.device)
+        return dense.multiply(self._factor(present), noise)
+
+    def _log_density(self, residual: Tensor, present: Tensor) -> Tensor:
+        factor = self._factor(present)
+        return -dense.log_diagonal(factor) - 0.5 * dense.solve(factor, residual).square().sum(-1)
+
+    def _evidence(self, residual: Tensor, present: Tensor) -> Evidence:
+        factor = self._factor(present)
+        return Evidence(self._x, present, factor, dense.solve(factor, residual))
+
+    def _posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> Posterior:
+        return _DensePosterior(self, residual, present, dtype)
+
+    def _extend(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
+        x, kernel = self.field._read_targets(onto._x, onto.field.kernel, "The new input")
+        return Kriging(self.field, self._evidence(residual, present), x, kernel)
+
+    def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
+        factor = self._factor(present)
+        return left_out_density(dense.solve_both(factor, residual), _inverse_diagonal(factor))
+
+
+class _DensePosterior(Posterior):
+    """A dense field given noisy rows."""
+
+    field: DenseGP
+
+    def __init__(
+        self, marginal: _DenseMarginal, residual: Tensor, present: Tensor, dtype: torch.dtype | None
+    ) -> None:
+        super().__init__(marginal, residual, dtype)
+        self._evidence = marginal._evidence(residual, present)
+        self._at_sites = Shifted(Kriging.at_sites(self.field, self._evidence), self.field.loc)
+
+    def predict(self, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: object = None) -> Gaussian:
+        return self.field._predict(self._evidence, x_new, loc, kernel, self.batch_shape, self._dtype)

@@ -1,0 +1,182 @@
+"""A dense field's residual at new inputs, given its values or noisy rows of it."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions.utils import lazy_property
+
+from pyrogp._util.inputs import check_memory
+from pyrogp.distributions.dense import dissection
+from pyrogp.distributions.gaussian import BLOCK_VALUES, Gaussian, JointMoments
+from pyrogp.kernels.base import Kernel
+from pyrogp.ops import dense
+from pyrogp.ops.operator import broadcast_shapes
+
+if TYPE_CHECKING:
+    from pyrogp.distributions.dense.field import DenseGP
+
+#: The least jitter in a dissected draw, which must be able to factorise the covariance of close points.
+_LEAST_JITTER = 1e-10
+
+
+class Evidence(NamedTuple):
+    """What is known of a dense field.
+
+    Attributes:
+        x: The inputs (n, d) at which it was seen.
+        present: Which of them count, or None for all.
+        factor: The Cholesky factor of the covariance of what was seen.
+        whitened: What was seen, less its mean and divided by that factor.
+    """
+
+    x: Tensor
+    present: Tensor | None
+    factor: Tensor
+    whitened: Tensor
+
+
+class Kriging(JointMoments):
+    """The residual at ``x``, where the field has ``kernel``, given the evidence."""
+
+    def __init__(self, field: "DenseGP", evidence: Evidence, x: Tensor, kernel: Kernel) -> None:
+        self._field = field
+        self._evidence = evidence
+        self._x = x
+        self._kernel = kernel
+        self._at_sites = False
+        self._covariance_batch = broadcast_shapes(evidence.factor.shape[:-2], kernel.batch_shape)
+        self._block_size = max(1, BLOCK_VALUES // max(1, self._covariance_batch.numel() * len(evidence.x)))
+        batch_shape = broadcast_shapes(self._covariance_batch, evidence.whitened.shape[:-1])
+        super().__init__(batch_shape, x.shape[:1], None, field._device)
+
+    @classmethod
+    def at_sites(cls, field: "DenseGP", evidence: Evidence) -> "Kriging":
+        """The residual at the field's own sites, with their own jitter and exact draws at any size."""
+        kriging = cls(field, evidence, field.x, field.kernel)
+        kriging._at_sites = True
+        return kriging
+
+    @property
+    def _points(self) -> Tensor:
+        return torch.arange(len(self._x), device=self._device)
+
+    def _compute_loadings(self, points: Tensor) -> Tensor:
+        evidence = self._evidence
+        if self._at_sites and evidence.x is self._field.x:
+            cross = self._field._covariance[..., points]
+        else:
+            cross = self._field.kernel._matrix(evidence.x, self._x[points], self._kernel._at(points))
+        if evidence.present is not None:
+            cross = cross * evidence.present[..., None]
+        return torch.linalg.solve_triangular(evidence.factor, cross, upper=False).mT
+
+    @lazy_property
+    def _all_loadings(self) -> Tensor:
+        return self._compute_loadings(self._points)
+
+    def _loadings(self, points: Tensor) -> Tensor:
+        """The covariance (..., points, n) of some points with the whitened evidence."""
+        if len(self._x) <= self._block_size:
+            return self._all_loadings.index_select(-2, points)
+        return self._compute_loadings(points)
+
+    @lazy_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        means = []
+        explained = []
+        for points in self._points.split(self._block_size):
+            loadings = self._loadings(points)
+            means.append(dense.multiply(loadings, self._evidence.whitened))
+            explained.append(loadings.square().sum(-1))
+        variance = self._field._variance_at(self._x, self._kernel) - torch.cat(explained, -1)
+        return torch.cat(means, -1), variance.clamp(min=0)
+
+    @lazy_property
+    def _exact_root(self) -> Tensor:
+        size = len(self._x)
+        remedy = "Use mean and variance, or fewer points."
+        check_memory(6 * self._covariance_batch.numel() * size**2, f"A draw at {size:,} points", remedy)
+        explained = self._all_loadings @ self._all_loadings.mT
+        return dense.semidefinite_root(self._field._covariance_at(self._x, self._kernel) - explained)
+
+    def _covariance_root(self) -> Tensor:
+        return self._exact_root
+
+    def _color(self, noise: Tensor) -> Tensor:
+        if self._at_sites or len(self._x) <= dissection.MOST_EXACT:
+            return dense.multiply(self._exact_root, noise)
+        return dissection.draw(self._x.detach() / self._axis_ranges(), self._covariance_with, noise)
+
+    def _covariance_with(self, earlier: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The covariance of some ``points`` with ``earlier`` ones, and among themselves."""
+        both = torch.cat([earlier, points])
+        prior = self._kernel._at(both)._matrix(self._x[both], self._x[points], self._kernel._at(points))
+        loadings = self._loadings(both)
+        covariance = prior - loadings @ loadings[..., len(earlier) :, :].mT
+        cross, own = covariance.split([len(earlier), len(points)], -2)
+        jitter = max(self._field.jitter, _LEAST_JITTER) * prior.diagonal(-len(earlier), -2, -1)
+        return cross, own + torch.diag_embed(jitter)
+
+    @torch.no_grad()
+    def _axis_ranges(self) -> Tensor:
+        """About how far along each axis the prior's correlation halves, so that units do not matter."""
+        dim = self._x.shape[1]
+        extent = self._x.amax(0) - self._x.amin(0)
+        # From far inside the points' spacing to far beyond their extent, by doubling.
+        steps = torch.where(extent > 0, extent, 1.0) * 2 ** torch.arange(-14, 7).to(extent)[:, None]
+        moved = self._x[0] + torch.diag_embed(steps).reshape(-1, dim)
+        first = self._points[:1]
+        kernel = self._kernel._at(first)
+        covariance = kernel._matrix(self._x[:1], moved, self._kernel._at(first.expand(len(moved))))
+        correlated = covariance > 0.5 * kernel._diagonal(self._x[:1])[..., None]
+        mostly = correlated.reshape(-1, len(steps), dim).double().mean(0) > 0.5
+        return steps[0] * 2.0 ** mostly.cumprod(0).sum(0)
+
+
+def _find_sites(sites: Tensor, x: Tensor) -> Tensor:
+    """For each row of ``x``, the index of an equal site, or -1. Repeats of a site are matched in order."""
+    sites = sites.detach().cpu()
+    x = x.detach().cpu()
+    found = torch.full(x.shape[:1], -1, device="cpu")
+    candidates = torch.isin(x[:, 0], sites[:, 0]).nonzero()[:, 0]
+    if len(candidates) == 0:
+        return found
+    indices: dict[tuple[float, ...], list[int]] = {}
+    for index, site in enumerate(sites.tolist()):
+        indices.setdefault(tuple(site), []).append(index)
+    matches = []
+    for point in x[candidates].tolist():
+        equal = indices.get(tuple(point), [-1])
+        matches.append(equal.pop(0) if len(equal) > 1 else equal[0])
+    return found.index_copy(0, candidates, found.new_tensor(matches))
+
+
+class ReplayingKriging(Gaussian):
+    """The residual at ``x`` given the field's. A point that is a site repeats it, jitter and all."""
+
+    def __init__(self, field: "DenseGP", residual: Tensor, x: Tensor, kernel: Kernel) -> None:
+        self._kriging = Kriging(field, field._evidence(residual), x, kernel)
+        site = _find_sites(field.x, x).to(x.device)
+        self._is_new = site < 0
+        self._replayed = residual[..., site]
+        self._needs_slope = x.requires_grad
+        super().__init__(self._kriging.batch_shape, x.shape[:1], None, field._device)
+
+    @property
+    def _mean(self) -> Tensor:
+        kriged = self._kriging._mean
+        replayed = self._replayed
+        if self._needs_slope:  # The site's own value, with the gradient of the smooth mean through it.
+            replayed = replayed.detach() + (kriged - kriged.detach())
+        return torch.where(self._is_new, kriged, replayed)
+
+    @property
+    def _variance(self) -> Tensor:
+        return self._kriging._variance * self._is_new
+
+    def _color(self, noise: Tensor) -> Tensor:
+        return self._kriging._color(noise) * self._is_new
+
+    def _covariance_root(self) -> Tensor:
+        return self._kriging._covariance_root() * self._is_new[:, None]

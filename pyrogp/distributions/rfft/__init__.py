@@ -1,0 +1,1 @@
+"""Stationary fields on a periodic grid, by the fast Fourier transform."""
