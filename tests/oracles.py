@@ -84,3 +84,15 @@ def covariance_of(gaussian):
         size, -1
     )
     return root.T @ root
+
+
+def left_out(residual, covariance):
+    """The log density of each row given the others, by conditioning on them afresh."""
+    densities = []
+    for row in range(len(residual)):
+        others = torch.arange(len(residual)) != row
+        gain = torch.linalg.solve(covariance[others][:, others], covariance[others, row])
+        variance = covariance[row, row] - gain @ covariance[others, row]
+        normal = torch.distributions.Normal(gain @ residual[others], variance.sqrt())
+        densities.append(normal.log_prob(residual[row]))
+    return torch.stack(densities)

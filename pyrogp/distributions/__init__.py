@@ -5,7 +5,8 @@ from pyrogp.distributions.banded.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from pyrogp.distributions.dense.field import DenseGP
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian
-from pyrogp.distributions.kronecker.field import KroneckerAdditive, KroneckerGP
+from pyrogp.distributions.kronecker.additive import KroneckerAdditive
+from pyrogp.distributions.kronecker.field import KroneckerGP
 from pyrogp.distributions.low_rank import LowRankGP, SpatialBasis
 from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.nngp.field import NNGP

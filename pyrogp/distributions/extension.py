@@ -126,5 +126,13 @@ class UncertainExtension(Gaussian):
         fresh_shape = self._given_mean.noise_shape
         fitted_noise, fresh_noise = noise.split([fitted_shape.numel(), fresh_shape.numel()], -1)
         deviation = self._fitted._color(fitted_noise.unflatten(-1, fitted_shape))
-        inherited = self._given(deviation)._mean
-        return inherited + self._given_mean._color(fresh_noise.unflatten(-1, fresh_shape))
+        return self.carry(deviation) + self._given_mean._color(fresh_noise.unflatten(-1, fresh_shape))
+
+    def carry(self, residual: Tensor) -> Tensor:
+        """What a fitted residual implies at the other sites."""
+        return self._given(residual)._mean
+
+    @property
+    def fresh_variance(self) -> Tensor:
+        """The variance that would remain if the fitted residual were known."""
+        return self._given_mean._variance

@@ -211,18 +211,27 @@ def rounding_slack(grid: Grid, x: ArrayLike = None) -> list[float]:
     return [_LEAST_SLACK + relative_error * (abs(start) / step + size - 1) for size, step, start in axes]
 
 
+def _is_beyond(grid: Grid, position: Tensor, x: ArrayLike) -> Tensor:
+    slack = position.new_tensor(rounding_slack(grid, x))
+    return ((position < -slack) | (position > position.new_tensor(grid.shape) - 1 + slack)).any(-1)
+
+
+def is_outside(grid: Grid, x: ArrayLike, name: str) -> Tensor:
+    """Which inputs lie beyond the grid by more than rounding."""
+    return _is_beyond(grid, position_of(grid, x, name), x)
+
+
 def locate(grid: Grid, x: ArrayLike, name: str, remedy: str = _COVER_ALL) -> Tensor:
     """Inputs as fractional indices (m, d), checked to lie on the grid. ``remedy`` ends the message."""
     position = position_of(grid, x, name)
-    last = position.new_tensor(grid.shape) - 1
-    slack = position.new_tensor(rounding_slack(grid, x))
-    outside = ((position < -slack) | (position > last + slack)).any(-1)
+    outside = _is_beyond(grid, position, x)
     if outside.any():
         axes = zip(grid.shape, grid.spacing, grid.origin, strict=True)
         span = " × ".join(f"[{start:.12g}, {start + step * (size - 1):.12g}]" for size, step, start in axes)
         # Inputs with a gradient are being sampled, and a sampler rejects a ParameterError.
         error = ParameterError if position.requires_grad else ValueError
         raise error(f"{name} lies outside the grid {span} in {describe_rows(outside)}. {remedy}")
+    last = position.new_tensor(grid.shape) - 1
     return position.clamp(torch.zeros_like(last), last)
 
 

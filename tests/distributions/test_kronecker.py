@@ -14,7 +14,7 @@ from pyrogp.distributions import (
     KroneckerGP,
     OrnsteinUhlenbeck,
 )
-from pyrogp.distributions.kronecker import solvers as term_solvers
+from pyrogp.distributions.kronecker import bases
 from pyrogp.geometry import NeighborGraph
 from pyrogp.kernels import Matern
 from tests import oracles
@@ -62,11 +62,11 @@ def additive(lengths, shape, keys):
 @pytest.mark.parametrize(
     ("base", "shape", "keys", "missing", "noise_shape"),
     [
-        ("_Eigen", (9, 8), [(0, 1)], 7, ()),
-        ("_Eigen", (5, 4, 6), [(0, 2), (0, 1, 2)], 5, ()),
-        ("_Dense", (9, 8), [(0, 1)], 50, (72,)),
-        ("_Noise", (3, 4, 6), [(0, 1)], 5, (72,)),
-        ("_Noise", (3, 4, 6), [], 0, ()),
+        ("EigenBase", (9, 8), [(0, 1)], 7, ()),
+        ("EigenBase", (5, 4, 6), [(0, 2), (0, 1, 2)], 5, ()),
+        ("DenseBase", (9, 8), [(0, 1)], 50, (72,)),
+        ("NoiseBase", (3, 4, 6), [(0, 1)], 5, (72,)),
+        ("NoiseBase", (3, 4, 6), [], 0, ()),
     ],
 )
 def test_each_solver_on_an_uneven_lattice(base, shape, keys, missing, noise_shape):
@@ -76,13 +76,18 @@ def test_each_solver_on_an_uneven_lattice(base, shape, keys, missing, noise_shap
     lengths = torch.tensor([3.0, 1.5], requires_grad=True)
     field, covariances = additive(lengths, shape, keys)
     posterior, parts = field.marginal(noise, at=x).posterior(y), covariances(torch.cat([sites, x[missing:]]))
-    assert isinstance(posterior._solver.base, getattr(term_solvers, base))
+    assert isinstance(posterior._solver.base, getattr(bases, base))
 
     observed = sum(parts.values())[count:, count:] + torch.diag(noise.expand(count)[missing:] ** 2)
     actual = field.marginal(noise, at=x).log_prob(y)
     expected = oracles.log_density(y[missing:], 0 * y[missing:], observed)
     close(actual, expected)
     close(*(torch.autograd.grad(value, lengths, retain_graph=True)[0] for value in (actual, expected)))
+    left_out = oracles.left_out(y[missing:], observed)
+    with torch.no_grad():
+        close(field.marginal(noise, at=x).left_out(y)[missing:], left_out)
+    totals = field.marginal(noise, at=x).left_out(y).nansum(), left_out.sum()
+    close(*(torch.autograd.grad(total, lengths, retain_graph=True)[0] for total in totals))
     for key, prior in [*parts.items(), ("all", sum(parts.values()))]:
         axes = range(len(shape)) if key == "all" else key if isinstance(key, tuple) else (key,)
         rows = (sites[:, [k for k in range(len(shape)) if k not in axes]] == 0).all(1).nonzero()[:, 0]
@@ -100,7 +105,7 @@ def test_gradients_survive_repeated_eigenvalues():
 
     def results(length, noise):
         marginal = KroneckerGP([RFFTGP(Grid(6), Matern(1.5, length))] * 2).marginal(noise)
-        assert isinstance(marginal.posterior(y)._solver.base, term_solvers._Eigen)
+        assert isinstance(marginal.posterior(y)._solver.base, bases.EigenBase)
         return marginal.log_prob(y), marginal.posterior(y).mean, marginal.posterior(y).variance
 
     assert torch.autograd.gradcheck(

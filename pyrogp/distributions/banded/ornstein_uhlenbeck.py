@@ -13,7 +13,7 @@ from pyrogp.distributions.extension import UncertainExtension
 from pyrogp.distributions.gaussian import Gaussian, safe_sqrt
 from pyrogp.distributions.gridded import Interpolated
 from pyrogp.distributions.marginal import Marginal
-from pyrogp.geometry.grid import Grid, position_of, rounding_slack
+from pyrogp.geometry.grid import Grid, is_outside, position_of, rounding_slack
 from pyrogp.ops import banded
 from pyrogp.ops.operator import broadcast_shapes
 
@@ -52,6 +52,22 @@ class OrnsteinUhlenbeck(BandedField):
 
     def _extend(self, residual: Tensor, onto: Self) -> Gaussian:
         return _Bridges(self, onto.grid.points, residual)
+
+    def _interpolates(self, onto: Self, x: ArrayLike) -> bool:
+        """Whether the rows ``x`` of ``onto`` are simply this field, read between its points."""
+        return self._same_sites(onto) and not is_outside(self.grid, x, "at").any()
+
+    def _residual_at(self, residual: Tensor, onto: Self, x: ArrayLike) -> Gaussian:
+        """The residual at the rows ``x`` of ``onto``: interpolated on its grid, and the process beyond."""
+        last = onto.event_shape[0] - 1
+        outside = is_outside(onto.grid, x, "at").to(self._device)
+        position = position_of(onto.grid, x, "at").to(self._device).clamp(0, last)
+        # Draw the grid's points, and after them a point for each row beyond it.
+        beyond = as_points(x, "at", 1).to(self._device)[outside, 0]
+        process = _Bridges(self, torch.cat([onto.grid.points.to(self._device), beyond]), residual)
+        return Interpolated(
+            process, torch.where(outside[:, None], last + outside.cumsum(0)[:, None], position)
+        )
 
 
 class _Bridge(NamedTuple):
@@ -130,17 +146,8 @@ class _OrnsteinUhlenbeckMarginal(BandedMarginal):
     field: OrnsteinUhlenbeck
 
     def _extend(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
-        grid = onto.field.grid
-        size = grid.shape[0]
-        x = as_points(onto._coordinates, "at", 1).to(self._device)
-        position = position_of(grid, x, "at")
-        slack = rounding_slack(grid, onto._coordinates)[0]
-        outside = (position < -slack) | (position > size - 1 + slack)
-        position = position.clamp(0, size - 1)
-        posterior = self._given(residual, present)
-        if self.field._same_sites(onto.field) and not outside.any():
-            return posterior.at(position)
-        # Draw the new grid's points, and after them a point for each row that is beyond it.
-        points = torch.cat([grid.points.to(self._device), x[outside]])
-        process = UncertainExtension(posterior, functools.partial(_Bridges, self.field, points))
-        return Interpolated(process, torch.where(outside, size - 1 + outside.cumsum(0), position))
+        x = onto._coordinates
+        if self.field._interpolates(onto.field, x):
+            return super()._extend(residual, present, onto)
+        given = functools.partial(self.field._residual_at, onto=onto.field, x=x)
+        return UncertainExtension(self._given(residual, present), given)

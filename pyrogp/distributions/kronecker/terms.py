@@ -1,198 +1,152 @@
-"""Sums of separable terms, as linear maps of their standard normal weights.
+"""Separable terms, as linear maps of their standard normal weights.
 
 A term is a product of one-dimensional fields over some axes: a main effect has one, an interaction more.
 Only matrices for single axes are ever formed.
 """
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
-from pyrogp._util.inputs import ArrayLike, as_points, check_memory
-from pyrogp.distributions.transport import matrix_of
+from pyrogp._util.inputs import check_memory
+from pyrogp.distributions.kronecker.lattice import Lattice, distinct
+from pyrogp.distributions.kronecker.lines import Corners, Line, Projection
 from pyrogp.ops import dense, kronecker
 
+Item = TypeVar("Item")
 
-def product(factors: Sequence[Tensor]) -> Tensor:
+
+def _product(factors: Iterable[Tensor]) -> Tensor:
     return functools.reduce(torch.mul, factors)
 
 
-@dataclass
-class Lattice:
-    """Rows, as the distinct coordinates on each axis (None: the field's sites) and each row's among them."""
+class Reading(NamedTuple):
+    """A term at some rows: for each of its axes, a matrix on the weights, and each row's place in that."""
 
-    coordinates: list[Any]
-    index: list[Tensor]
-    shape: tuple[int, ...]
+    matrices: Sequence[Tensor]
+    index: Sequence[Tensor]
 
-    @classmethod
-    def of_sites(cls, shape: Sequence[int], device: torch.device) -> "Lattice":
-        shape = tuple(map(int, shape))
-        index = torch.from_numpy(np.indices(shape).reshape(len(shape), -1)).to(device)
-        return cls([None] * len(shape), list(index), shape)
+    def apply(self, weights: Tensor) -> Tensor:
+        """Map flat weights to the rows."""
+        shape = [matrix.shape[-1] for matrix in self.matrices]
+        return kronecker.read(self.matrices, self.index, weights.unflatten(-1, shape))
 
-    @classmethod
-    def of_rows(cls, x: ArrayLike, name: str, rank: int, device: torch.device) -> "Lattice":
-        columns = as_points(x, name, rank).detach().cpu().numpy().T
-        found = [np.unique(column, return_inverse=True) for column in columns]
-        coordinates, index = ([torch.from_numpy(pair[k]).to(device) for pair in found] for k in (0, 1))
-        return cls(list(coordinates), index, tuple(len(pair[0]) for pair in found))
+    def variance(self) -> Tensor:
+        axes = zip(self.matrices, self.index, strict=True)
+        return _product(matrix.square().sum(-1)[..., index] for matrix, index in axes)
 
-    def part(self, rows: slice) -> "Lattice":
+    def covariance(self, other: "Reading") -> Tensor:
+        """The dense covariance between these rows and others."""
+        axes = zip(self.matrices, self.index, other.matrices, other.index, strict=True)
+        return _product(
+            (mine @ theirs.mT).index_select(-2, rows).index_select(-1, columns)
+            for mine, rows, theirs, columns in axes
+        )
+
+    def part(self, rows: slice) -> "Reading":
         """Some rows, with only the coordinates that they use."""
-        found = [np.unique(index[rows].cpu().numpy(), return_inverse=True) for index in self.index]
-        used, index = ([torch.from_numpy(pair[k]).to(self.index[0].device) for pair in found] for k in (0, 1))
-        coordinates = [
-            i if known is None else known[i] for known, i in zip(self.coordinates, used, strict=True)
-        ]
-        return Lattice(list(coordinates), index, tuple(map(len, used)))
-
-    def cells(self) -> np.ndarray:
-        """Each row's position in the flattened lattice."""
-        return np.ravel_multi_index([index.cpu().numpy() for index in self.index], self.shape)
-
-
-class Line:
-    """A one-dimensional field as a matrix on its weights, at its sites and at ``observed`` coordinates.
-
-    A field on a grid is linear between its sites. Any other has further weights for the observed coordinates.
-    Integer coordinates stand for sites.
-    """
-
-    def __init__(self, field: Any, observed: Tensor | None = None) -> None:
-        self.field, self.on_grid, self._observed = field, hasattr(field, "grid"), observed
-        self.extra = 0 if self.on_grid or observed is None else len(observed)
-        self.width = int(field.noise_shape[0]) + self.extra
-        self.num_nodes = self.extra or int(field.event_shape[0])
-
-    @lazy_property
-    def _root(self) -> Tensor:
-        return matrix_of(self.field._color, self.width - self.extra, self.field)
-
-    def _given(self, value: Tensor, x: Tensor) -> Any:
-        return self.field.predict(self.field.loc + value, x, loc=0.0)
-
-    def weights(self, x: Tensor) -> Tensor:
-        """The matrix that takes values at the sites to their prediction at x."""
-        size = self.field.event_shape[0]
-        if self.on_grid:
-            position = self.field.grid._locate(x, "x_new").to(self.field._device)
-            return self.field.grid._read(torch.eye(size).to(position), position).T
-        return matrix_of(lambda value: self._given(value, x)._mean, size, self.field)
-
-    def features(self, x: Tensor | None) -> Tensor:
-        """The part of the field at x that the weights explain, of shape (..., len(x), width)."""
-        if x is None or not x.is_floating_point():
-            return pad(self._root if x is None else self._root[..., x, :], (0, self.extra))
-        return pad(self.weights(x) @ self._root, (0, self.extra))
-
-    def unexplained(self, x: Tensor | None) -> Any:
-        """The distribution of the rest, or None if there is none."""
-        if self.on_grid or x is None or not x.is_floating_point():
-            return None
-        return self._given(self.field.loc.new_zeros(self.field.event_shape), x)
-
-    @lazy_property
-    def nodes(self) -> Tensor:
-        """The matrix for the values from which the observed ones are interpolated."""
-        if not self.extra:
-            return self._root
-        rest, known = self.unexplained(self._observed), self.features(self._observed)[..., : -self.extra]
-        rest = pad(matrix_of(rest._color, self.extra, rest), (known.shape[-1], 0))
-        return pad(known, (0, self.extra)) + rest
-
-    @lazy_property
-    def corners(self) -> tuple[Tensor, Tensor]:
-        """For each observed coordinate, the nodes (m, c) that it reads and their shares."""
-        if self.extra or self._observed is None:
-            index = torch.arange(self.num_nodes, device=self.field._device)[:, None]
-            return index, torch.ones_like(index).double()
-        position = self.field.grid._locate(self._observed, "at").to(self.field._device)
-        low = position.floor()
-        index = torch.cat([low, (low + 1).clamp(max=self.num_nodes - 1)], 1).long()
-        return index, torch.cat([1 - position + low, position - low], 1)
-
-    @lazy_property
-    def observed(self) -> Tensor:
-        """The matrix for the observed coordinates."""
-        if self.extra or self._observed is None:
-            return self.nodes
-        return (self.nodes[..., self.corners[0], :] * self.corners[1][..., None]).sum(-2)
+        found = [distinct(index[rows]) for index in self.index]
+        matrices = [matrix[..., used, :] for matrix, (used, _) in zip(self.matrices, found, strict=True)]
+        return Reading(matrices, [place for _, place in found])
 
 
 class Term:
     """The product of some ``lines``, each on one of ``axes``. Its weights are a flat vector."""
 
     def __init__(self, axes: Sequence[int], lines: Sequence[Line]) -> None:
-        self.axes, self.lines = tuple(axes), lines
-        self.shape = torch.Size(line.width for line in lines)
-        self.num_nodes = torch.Size(line.num_nodes for line in lines).numel()
+        self.axes = tuple(axes)
+        self.lines = lines
+        self.num_weights = math.prod(line.num_weights for line in lines)
+        self.num_nodes = math.prod(line.num_nodes for line in lines)
 
-    def pick(self, items: Sequence[Any]) -> list[Any]:
+    def pick(self, items: Sequence[Item]) -> list[Item]:
+        """Of an item for every axis, those of this term's axes."""
         return [items[axis] for axis in self.axes]
 
-    def features(self, lattice: Lattice) -> list[Tensor]:
-        return [line.features(x) for line, x in zip(self.lines, self.pick(lattice.coordinates), strict=True)]
+    def observed(self, lattice: Lattice) -> Reading:
+        """The term at the rows whose coordinates its lines were given."""
+        return Reading([line.observed for line in self.lines], self.pick(lattice.index))
 
-    def read(self, matrices: Sequence[Tensor], lattice: Lattice, weights: Tensor) -> Tensor:
-        return kronecker.read(matrices, self.pick(lattice.index), weights.unflatten(-1, self.shape))
-
-    def corners(self, lattice: Lattice) -> tuple[Tensor, Tensor]:
-        """For each observed row, the flattened nodes (rows, c) that it reads and their shares."""
-        index = lattice.index[0].new_zeros(len(lattice.index[0]), 1)
+    def corners(self, lattice: Lattice) -> Corners:
+        """The flattened nodes that each of those rows reads."""
+        index = lattice.index[0].new_zeros(lattice.num_rows, 1)
         share = torch.ones_like(index).double()
         for line, rows in zip(self.lines, self.pick(lattice.index), strict=True):
-            index = (index[:, :, None] * line.num_nodes + line.corners[0][rows, None]).flatten(1)
-            share = (share[:, :, None] * line.corners[1][rows, None]).flatten(1)
-        return index, share
+            index = (index[:, :, None] * line.num_nodes + line.corners.index[rows, None]).flatten(1)
+            share = (share[:, :, None] * line.corners.share[rows, None]).flatten(1)
+        return Corners(index, share)
 
-    def covariance(
-        self, first: Sequence[Tensor], rows: Lattice, second: Sequence[Tensor], columns: Lattice
-    ) -> Tensor:
-        """The dense covariance between two sets of rows, from their matrices."""
-        parts = zip(first, self.pick(rows.index), second, self.pick(columns.index), strict=True)
-        return product([(a @ b.mT).index_select(-2, i).index_select(-1, j) for a, i, b, j in parts])
+    def at(self, targets: Lattice) -> "Target":
+        """The term at other rows."""
+        axes = zip(self.lines, self.pick(targets.coordinates), strict=True)
+        return Target([line.at(x) for line, x in axes], self.pick(targets.index))
 
-    def variance(self, matrices: Sequence[Tensor], lattice: Lattice) -> Tensor:
-        return product(
-            [m.square().sum(-1)[..., i] for m, i in zip(matrices, self.pick(lattice.index), strict=True)]
-        )
+    def onto(self, other: "Term", targets: Lattice) -> "Target":
+        """The term at the rows of ``other``, which is the same term built at new inputs."""
+        axes = zip(self.lines, other.lines, strict=True)
+        return Target([line.onto(new_line) for line, new_line in axes], self.pick(targets.index))
 
-    def is_explained(self, lattice: Lattice) -> bool:
-        pairs = zip(self.lines, self.pick(lattice.coordinates), strict=True)
-        return all(line.on_grid or x is None or not x.is_floating_point() for line, x in pairs)
 
-    def _in_full(self, lattice: Lattice) -> list[tuple[Tensor, Any]]:
-        rests = [
-            line.unexplained(x) for line, x in zip(self.lines, self.pick(lattice.coordinates), strict=True)
+class Target:
+    """A term at new rows: the part that its weights explain, and an independent rest.
+
+    The rest is the product of each axis's explained part and rest, less the product of the explained parts.
+    Where the rows are near a lattice it is drawn axis by axis. Scattered rows take a dense factor.
+    """
+
+    def __init__(self, projections: Sequence[Projection], index: Sequence[Tensor]) -> None:
+        self.explained = Reading([projection.features for projection in projections], index)
+        self._projections = projections
+        self._num_rows = len(index[0])
+        self._own_widths = [0 if rest is None else rest.noise_shape.numel() for _, rest in projections]
+        self._widths = [
+            features.shape[-1] + own for (features, _), own in zip(projections, self._own_widths, strict=True)
         ]
-        return list(zip(self.features(lattice), rests, strict=True))
+        self.has_rest = any(self._own_widths)
+        self._by_axes = math.prod(self._widths) <= self._num_rows**2
 
-    def unexplained_variance(self, lattice: Lattice) -> Tensor | float:
-        if self.is_explained(lattice):
-            return 0.0
-        parts = self._in_full(lattice)
-        whole = [m.square().sum(-1) + (0 if rest is None else rest._variance) for m, rest in parts]
-        total = product([v[..., i] for v, i in zip(whole, self.pick(lattice.index), strict=True)])
-        return total - self.variance([m for m, _ in parts], lattice)
+    @property
+    def rest_noise_size(self) -> int:
+        if not self.has_rest:
+            return 0
+        return math.prod(self._widths) if self._by_axes else self._num_rows
 
-    def unexplained_root(self, lattice: Lattice) -> Tensor:
-        count, parts, whole = len(lattice.index[0]), self._in_full(lattice), []
-        check_memory(
-            6 * count**2, f"A joint draw at {count:,} points", "Use mean and variance, or fewer points."
-        )
-        for matrix, rest in parts:
-            more = matrix[..., :0] if rest is None else matrix_of(rest._color, rest.noise_shape[0], rest)
-            whole.append(torch.cat([matrix.expand(*more.shape[:-1], -1), more], -1))
-        known = [matrix for matrix, _ in parts]
-        difference = self.covariance(whole, lattice, whole, lattice) - self.covariance(
-            known, lattice, known, lattice
-        )
-        return dense.semidefinite_root(difference)
+    def rest_variance(self) -> Tensor:
+        totals = []
+        for (features, rest), index in zip(self._projections, self.explained.index, strict=True):
+            total = features.square().sum(-1) + (0 if rest is None else rest._variance)
+            totals.append(total[..., index])
+        return (_product(totals) - self.explained.variance()).clamp(min=0)
+
+    def color_rest(self, noise: Tensor) -> Tensor:
+        """Map noise (..., rest_noise_size) to the rest at the rows."""
+        if not self._by_axes:
+            return dense.multiply(self._rest_root, noise)
+        axes = zip(self._widths, self._own_widths, strict=True)
+        is_weight = [torch.arange(width, device=noise.device) < width - own for width, own in axes]
+        return self._whole.apply(noise * ~kronecker.outer(is_weight).flatten())
+
+    @lazy_property
+    def _whole(self) -> Reading:
+        """The term on its weights and, after them on each axis, the noise of that axis's rest."""
+        matrices = []
+        for features, rest in self._projections:
+            if rest is None:
+                matrices.append(features)
+            else:
+                root = rest._covariance_root()
+                matrices.append(pad(features, (0, root.shape[-1])) + pad(root, (features.shape[-1], 0)))
+        return Reading(matrices, self.explained.index)
+
+    @lazy_property
+    def _rest_root(self) -> Tensor:
+        remedy = "Use mean and variance, fewer points, or points on a lattice."
+        check_memory(6 * self._num_rows**2, f"A joint draw at {self._num_rows:,} points", remedy)
+        covariance = self._whole.covariance(self._whole) - self.explained.covariance(self.explained)
+        return dense.semidefinite_root(covariance)
