@@ -10,13 +10,20 @@ from torch.nn.functional import pad
 
 from pyrogp.ops.operator import define, flatten_batch
 
-_logdet = define(
-    "tridiagonal",
-    "tridiagonal_logdet",
-    "Tensor bands",
-    lambda bands: [bands.shape[:1], bands.shape[::2]],
-    workspace=1,
-)
+
+def _logdet_shapes(bands: Tensor) -> list[tuple[int, ...]]:
+    """Of the log determinant and the inverse pivots."""
+    batch, _, size = bands.shape
+    return [(batch,), (batch, size)]
+
+
+def _qr_shapes(bands: Tensor, position: Tensor, weight: Tensor, data: Tensor) -> list[tuple[int, ...]]:
+    """Of the evidence, the chain, and the states before each row of L and before each observation."""
+    batch, _, size = bands.shape
+    return [(batch,), (batch, size, 4), (batch, size, 5), (*data.shape, 3)]
+
+
+_logdet = define("tridiagonal", "tridiagonal_logdet", "Tensor bands", _logdet_shapes, workspace=1)
 _solve = define(
     "tridiagonal",
     "tridiagonal_solve",
@@ -28,7 +35,7 @@ _qr = define(
     "banded_qr",
     "banded_qr",
     "Tensor bands, Tensor position, Tensor weight, Tensor data",
-    lambda bands, x, w, y: [y.shape[:1], (*bands.shape[::2], 4), (*bands.shape[::2], 5), (*y.shape, 3)],
+    _qr_shapes,
     results=2,
     workspace=2,
 )
@@ -37,20 +44,20 @@ _moments = define("chain", "chain_moments", "Tensor chain", lambda chain: [(*cha
 
 
 def multiply(bands: Tensor, x: Tensor) -> Tensor:
-    """L x."""
+    """The product L x."""
     left, centre, right = bands.unbind(-2)
     steps = pad(x, (1, 1)).diff()
     return centre * x + (left * steps[..., :-1] - right * steps[..., 1:])
 
 
 def logdet(bands: Tensor) -> Tensor:
-    """log |L|."""
+    """The log determinant of L."""
     batch, flat = flatten_batch((bands, 2))
     return _logdet(*flat)[0].reshape(batch)
 
 
 def solve(bands: Tensor, rhs: Tensor) -> Tensor:
-    """L⁻¹ rhs."""
+    """The solution x of L x = rhs."""
     batch, flat = flatten_batch((bands, 2), (rhs, 1))
     return _solve(*flat)[0].reshape(*batch, rhs.shape[-1])
 
@@ -73,10 +80,12 @@ def color(chain: Tensor, noise: Tensor) -> Tensor:
 
 
 def whiten(chain: Tensor, value: Tensor) -> Tensor:
-    """The inverse of ``color``."""
-    (precision, own, next_, mean), steps = chain.unbind(-1), pad(value.diff(), (0, 1))
-    shocks = steps[..., :-1] + own[..., 1:] * value[..., 1:] + next_[..., 1:] * steps[..., 1:]
-    return (torch.cat([value[..., -1:].expand(*shocks.shape[:-1], 1), shocks], -1) - mean) * precision.sqrt()
+    """The standard normal noise (..., n) that ``color`` maps to a draw from the chain."""
+    precision, on_value, on_step, mean = chain.unbind(-1)
+    steps = pad(value.diff(), (0, 1))
+    shocks = steps[..., :-1] + on_value[..., 1:] * value[..., 1:] + on_step[..., 1:] * steps[..., 1:]
+    last = value[..., -1:].expand(*shocks.shape[:-1], 1)
+    return (torch.cat([last, shocks], -1) - mean) * precision.sqrt()
 
 
 def moments(chain: Tensor) -> tuple[Tensor, ...]:

@@ -5,6 +5,10 @@ from torch import Tensor
 
 from pyrogp.ops.operator import define
 
+# Within these values of z², the root has a finite gradient and no product of zero and infinity arises.
+_SMALLEST_SQUARE = 1e-300
+_LARGEST_SQUARE = 1e8
+
 _matern = define("bessel", "matern", "Tensor square, float nu", lambda square, nu: [square.shape])
 
 
@@ -13,8 +17,10 @@ def matern_correlation(square: Tensor, nu: float) -> Tensor:
     square = 2 * nu * square
     if nu not in (0.5, 1.5, 2.5):
         return _matern(square.contiguous(), nu)
-    z = square.clamp(1e-300, 1e8).sqrt()
+    z = square.clamp(_SMALLEST_SQUARE, _LARGEST_SQUARE).sqrt()
     decay = torch.exp(-z)
     if nu == 0.5:
         return decay
-    return (1 + z) * decay if nu == 1.5 else (1 + z + z * z / 3) * decay
+    if nu == 1.5:
+        return (1 + z) * decay
+    return (1 + z + z * z / 3) * decay

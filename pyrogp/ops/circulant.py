@@ -30,21 +30,26 @@ def half_shape(shape: Sequence[int]) -> tuple[int, ...]:
 
 
 def hartley(x: Tensor, rank: int) -> Tensor:
+    """The orthonormal Hartley transform over the last ``rank`` axes."""
     if not x.is_cpu:
         transform = torch.fft.fftn(x, dim=tuple(range(-rank, 0)), norm="ortho")
         return transform.real - transform.imag
-    return _hartley(*flatten_batch((x, rank))[1]).reshape(x.shape)
+    _, flat = flatten_batch((x, rank))
+    return _hartley(*flat).reshape(x.shape)
 
 
 @functools.lru_cache(maxsize=8)
 def _mirror(shape: tuple[int, ...]) -> np.ndarray:
-    index = np.indices(shape).reshape(len(shape), -1)
-    index = np.where(2 * index[-1] > shape[-1], -index % np.array(shape)[:, None], index)
-    return np.asarray(np.ravel_multi_index(tuple(index), half_shape(shape)))
+    """For each frequency of a grid, where the flattened spectrum stores it or its negative."""
+    frequencies = np.indices(shape).reshape(len(shape), -1)
+    negatives = -frequencies % np.array(shape)[:, None]
+    is_dropped = 2 * frequencies[-1] > shape[-1]
+    stored = np.where(is_dropped, negatives, frequencies)
+    return np.asarray(np.ravel_multi_index(tuple(stored), half_shape(shape)))
 
 
 def unfold(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
-    """A value for every frequency of the grid."""
+    """The spectrum with a value for every frequency of the grid, not for half of them."""
     index = torch.from_numpy(_mirror(tuple(map(int, shape)))).to(spectrum.device)
     return spectrum.flatten(-len(shape)).index_select(-1, index).unflatten(-1, tuple(shape))
 

@@ -5,6 +5,9 @@ from torch import Tensor
 
 from pyrogp.ops.operator import broadcast_shapes
 
+_LARGEST_EXPONENT = 1e3  # Its exponential overflows already, and a larger one would take more squarings.
+_SMALL_SQUARE = 1e-6  # Below this r², three terms give cosh r and sinh r / r to rounding.
+
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor. Samplers treat the error of a failure as a rejection."""
@@ -37,15 +40,15 @@ def log_diagonal(factor: Tensor) -> Tensor:
 
 
 def multiply(matrix: Tensor, vector: Tensor) -> Tensor:
-    """matrix (..., m, n) times vector (..., n)."""
+    """A matrix (..., m, n) times vector (..., n)."""
     return torch.einsum("...mn,...n->...m", matrix, vector)
 
 
 def solve(factor: Tensor, vector: Tensor, upper: bool = False) -> Tensor:
     """The inverse of a triangular factor (..., n, n) times vector (..., n)."""
     shape = broadcast_shapes(factor.shape[:-1], vector.shape)
-    shared = shape[len(shape) - factor.dim() + 1 :]
-    columns = vector.expand(shape).reshape(shape[: len(shape) - len(shared)].numel(), *shared).movedim(0, -1)
+    num_extra = len(shape) - (factor.dim() - 1)  # Leading axes that the factor lacks become columns.
+    columns = vector.expand(shape).reshape(shape[:num_extra].numel(), *shape[num_extra:]).movedim(0, -1)
     return torch.linalg.solve_triangular(factor, columns, upper=upper).movedim(-1, 0).reshape(shape)
 
 
@@ -58,12 +61,15 @@ def symmetric_exp(matrix: Tensor) -> Tensor:
     """The exponential of symmetric matrices (..., d, d). Its gradient is finite at repeated eigenvalues."""
     mean = matrix.diagonal(0, -2, -1).mean(-1)[..., None, None]
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    shape = matrix - mean * identity
-    if matrix.shape[-1] != 2:  # The clamp bounds the number of squarings; NaN still arrives through the mean.
-        return mean.exp() * torch.linalg.matrix_exp(shape.nan_to_num().clamp(-1e3, 1e3).contiguous())
-    # With eigenvalues ±r, it is cosh(r) I + sinh(r) / r · shape, and both factors are smooth in r².
-    square = shape[..., :1, :1].square() + shape[..., :1, 1:].square()
-    r, small = square.clamp(min=1e-6).sqrt(), square < 1e-6
-    even = torch.where(small, 1 + square * (1 / 2 + square / 24), r.cosh())
-    odd = torch.where(small, 1 + square * (1 / 6 + square / 120), r.sinh() / r)
-    return mean.exp() * (even * identity + odd * shape)
+    traceless = matrix - mean * identity
+    if matrix.shape[-1] != 2:
+        bounded = traceless.nan_to_num().clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        return mean.exp() * torch.linalg.matrix_exp(bounded.contiguous())  # NaN still arrives by the mean.
+
+    # With eigenvalues ±r, it is cosh(r) I + sinh(r) / r · traceless, and both factors are smooth in r².
+    square = traceless[..., :1, :1].square() + traceless[..., :1, 1:].square()
+    r = square.clamp(min=_SMALL_SQUARE).sqrt()
+    is_small = square < _SMALL_SQUARE
+    even = torch.where(is_small, 1 + square * (1 / 2 + square / 24), r.cosh())
+    odd = torch.where(is_small, 1 + square * (1 / 6 + square / 120), r.sinh() / r)
+    return mean.exp() * (even * identity + odd * traceless)

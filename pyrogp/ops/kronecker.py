@@ -1,19 +1,24 @@
 """Kronecker products of small matrices, applied to tensors with one trailing axis for each."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp.ops.operator import broadcast_shapes
+from pyrogp.ops.operator import AutogradContext, broadcast_shapes
+
+_FULL_PRODUCT_RATIO = 8  # Computing every entry is quicker unless there are this many for each that is read.
 
 
 def along(function: Callable[[Tensor], Tensor], x: Tensor, axis: int, rank: int, batch_dims: int) -> Tensor:
     """Apply a batched map of vectors along one of the last ``rank`` axes."""
-    x = x[(None,) * max(batch_dims + rank - x.dim(), 0)]
-    others, front = [k - rank for k in range(rank) if k != axis], list(range(rank - 1))
+    num_missing = max(batch_dims + rank - x.dim(), 0)
+    x = x[(None,) * num_missing]
+    others = [k - rank for k in range(rank) if k != axis]
+    front = list(range(rank - 1))
     return function(x.movedim(others, front)).movedim(front, others)
 
 
@@ -30,92 +35,108 @@ def multiply(matrices: Sequence[Tensor], x: Tensor) -> Tensor:
 def outer(vectors: Sequence[Tensor]) -> Tensor:
     """The tensor (..., n1, n2, ...) of products."""
     rank = len(vectors)
-    spread = (v[(..., *[None] * k, slice(None), *[None] * (rank - 1 - k))] for k, v in enumerate(vectors))
+    spread = []
+    for axis, vector in enumerate(vectors):
+        before = (None,) * axis
+        after = (None,) * (rank - 1 - axis)
+        spread.append(vector[..., *before, :, *after])
     return functools.reduce(torch.mul, spread)
 
 
 def dense(matrices: Sequence[Tensor]) -> Tensor:
-    """The product itself, where it is small."""
+    """The Kronecker product as one matrix, for when it is small."""
     product = matrices[0]
     for matrix in matrices[1:]:
         product = (product[..., :, None, :, None] * matrix[..., None, :, None, :]).flatten(-4, -3).flatten(-2)
     return product
 
 
-def read(matrices: Sequence[Tensor], index: Sequence[Any], x: Tensor) -> Tensor:
+def read(matrices: Sequence[Tensor], index: Sequence[Tensor | np.ndarray], x: Tensor) -> Tensor:
     """The entries of ``multiply(matrices, x)`` at m positions, given by an index (m,) for each axis."""
-    rank, count = len(matrices), len(index[0])
-    if torch.Size(matrix.shape[-2] for matrix in matrices).numel() <= 8 * count:
-        everywhere: Any = (..., *index)
-        return multiply(matrices, x)[everywhere]
-    x = (matrices[0] @ x.flatten(1 - rank) if rank > 1 else matrices[0] @ x[..., None])[..., index[0], :]
+    rank = len(matrices)
+    num_entries = math.prod(matrix.shape[-2] for matrix in matrices)
+    if num_entries <= _FULL_PRODUCT_RATIO * len(index[0]):
+        return multiply(matrices, x)[..., *index]
     if rank == 1:
-        return x[..., 0]
-    rows = outer([matrix[..., i, :] for matrix, i in zip(matrices[1:], index[1:], strict=True)])
-    return (x.flatten(x.dim() - 1) * rows.flatten(1 - rank)).sum(-1)
+        return (matrices[0] @ x[..., None])[..., index[0], 0]
+
+    # Apply the first matrix in full, and of the others only the rows that are read.
+    partial = (matrices[0] @ x.flatten(1 - rank))[..., index[0], :]
+    rows = outer([matrix[..., wanted, :] for matrix, wanted in zip(matrices[1:], index[1:], strict=True)])
+    return (partial * rows.flatten(1 - rank)).sum(-1)
 
 
-def _others(matrices: Sequence[Tensor], axis: int) -> Tensor:
-    """The product of the eigenvalues along every other axis."""
-    values = [matrix.diagonal(0, -2, -1) for matrix in matrices]
-    return outer([torch.ones_like(v) if k == axis else v for k, v in enumerate(values)])
+def _other_eigenvalues(matrices: Sequence[Tensor], axis: int) -> Tensor:
+    """The product of diagonal matrices' entries along every axis but one."""
+    diagonals = [matrix.diagonal(0, -2, -1) for matrix in matrices]
+    diagonals[axis] = torch.ones_like(diagonals[axis])
+    return outer(diagonals)
 
 
 class _Solve(torch.autograd.Function):
     """Divides by the eigenvalues, and passes gradients to whole matrices that happen to be diagonal."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, spectrum: Tensor, shift: Tensor, *matrices: Tensor) -> Tensor:
+    def forward(
+        ctx: AutogradContext, x: Tensor, spectrum: Tensor, shift: Tensor, *matrices: Tensor
+    ) -> Tensor:
         solution = x / spectrum
         ctx.save_for_backward(solution, spectrum, shift, *matrices)
         return solution
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: AutogradContext, grad: Tensor) -> tuple[Tensor | None, ...]:
         solution, spectrum, shift, *matrices = ctx.saved_tensors
-        rank, pull, grads = len(matrices), grad / spectrum, []
-        batch = spectrum.shape[:-rank]
+        num_batch_axes = spectrum.dim() - len(matrices)
 
         def by_axis(tensor: Tensor, axis: int) -> Tensor:
+            """A matrix for each member of the spectrum's batch, with a row for each place on ``axis``."""
             tensor = tensor.reshape(-1, *tensor.shape[-spectrum.dim() :]).movedim(0, -1)
-            return tensor.movedim(len(batch) + axis, len(batch)).flatten(len(batch) + 1)
+            return tensor.movedim(num_batch_axes + axis, num_batch_axes).flatten(num_batch_axes + 1)
 
+        x_grad = grad / spectrum
+        matrix_grads = []
         for axis, matrix in enumerate(matrices):
-            others = _others(matrices, axis)
-            grads.append(
-                -(by_axis(pull * others, axis) @ by_axis(solution, axis).mT).sum_to_size(matrix.shape)
-            )
-        return pull, None, -(pull * solution).sum_to_size(shift.shape), *grads
+            left = by_axis(x_grad * _other_eigenvalues(matrices, axis), axis)
+            right = by_axis(solution, axis)
+            matrix_grads.append(-(left @ right.mT).sum_to_size(matrix.shape))
+        shift_grad = -(x_grad * solution).sum_to_size(shift.shape)
+        return x_grad, None, shift_grad, *matrix_grads
 
 
 class _InverseRoot(torch.autograd.Function):
-    """The same for the symmetric root, whose divided differences are -1 / (s t (s + t)).
+    """Divides by the eigenvalues' roots, and passes gradients to whole matrices that happen to be diagonal.
 
-    The shift is fixed.
+    Between the roots s and t, the divided difference of this function is -1 / (s t (s + t)). The shift gets
+    no gradient.
     """
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, root: Tensor, *matrices: Tensor) -> Tensor:
+    def forward(ctx: AutogradContext, x: Tensor, root: Tensor, *matrices: Tensor) -> Tensor:
         solution = x / root
         ctx.save_for_backward(solution, root, *matrices)
         return solution
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: AutogradContext, grad: Tensor) -> tuple[Tensor | None, ...]:
         solution, root, *matrices = ctx.saved_tensors
-        rank, pull, grads = len(matrices), grad / root, []
+        rank = len(matrices)
+
+        def by_axis(tensor: Tensor, axis: int) -> Tensor:
+            """A matrix for each member of the tensor's batch, with a row for each place on ``axis``."""
+            tensor = tensor.movedim(axis - rank, -rank)
+            return tensor.reshape(*tensor.shape[: tensor.dim() - rank + 1], -1)
+
+        x_grad = grad / root
+        matrix_grads = []
         for axis, matrix in enumerate(matrices):
-            left, right, roots = (
-                t.movedim(axis - rank, -rank) for t in (pull * _others(matrices, axis), solution, root)
-            )
-            left, right, roots = (t.reshape(*t.shape[: t.dim() - rank + 1], -1) for t in (left, right, roots))
-            pairs = (
-                left[..., :, None, :]
-                * right[..., None, :, :]
-                / (roots[..., :, None, :] + roots[..., None, :, :])
-            )
-            grads.append(-pairs.sum(-1).sum_to_size(matrix.shape))
-        return pull, None, *grads
+            left = by_axis(x_grad * _other_eigenvalues(matrices, axis), axis)
+            right = by_axis(solution, axis)
+            roots = by_axis(root, axis)
+            products = left[..., :, None, :] * right[..., None, :, :]
+            root_sums = roots[..., :, None, :] + roots[..., None, :, :]
+            matrix_grads.append(-(products / root_sums).sum(-1).sum_to_size(matrix.shape))
+        return x_grad, None, *matrix_grads
 
 
 class Eigen:
@@ -129,15 +150,18 @@ class Eigen:
     """
 
     def __init__(self, matrices: Sequence[Tensor], shift: Tensor) -> None:
-        self.rank, self._shift = len(matrices), shift
+        self.rank = len(matrices)
+        self._shift = shift
         self.vectors = [torch.linalg.eigh(matrix.detach()).eigenvectors for matrix in matrices]
         self._rotated = [q.mT @ matrix @ q for q, matrix in zip(self.vectors, matrices, strict=True)]
         self.spectrum = outer([matrix.diagonal(0, -2, -1).abs() for matrix in self._rotated]) + shift
 
     def rotate(self, x: Tensor) -> Tensor:
+        """A tensor's coordinates in the eigenbasis."""
         return multiply([q.mT for q in self.vectors], x)
 
     def unrotate(self, x: Tensor) -> Tensor:
+        """The tensor that has the coordinates x in the eigenbasis."""
         return multiply(self.vectors, x)
 
     def solve(self, rotated: Tensor) -> Tensor:

@@ -4,55 +4,81 @@ import functools
 import importlib
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from pyrogp._util.torch_internals import Operator
+
 Shapes = Callable[..., Sequence[Sequence[int]]]
+Outputs = Tensor | tuple[Tensor, ...]
 
 _LIBRARY = torch.library.Library("pyrogp", "DEF")
-_LOOP_NAMES: dict[Any, tuple[str, str]] = {}
+_LOOP_NAMES: dict[Operator, tuple[str, str]] = {}  # The module and the function.
+
+
+class AutogradContext(Protocol):
+    """What autograd carries from a forward pass to its backward pass."""
+
+    saved_tensors: tuple[Tensor, ...]
+
+    def save_for_backward(self, *tensors: Tensor | None) -> None: ...
+
+
+class _OperatorContext(AutogradContext, Protocol):
+    settings: dict[int, object]  # The arguments that are not tensors, by position.
+
+    def mark_non_differentiable(self, *tensors: Tensor) -> None: ...
+
+    def set_materialize_grads(self, value: bool) -> None: ...
+
+
+def find_loop(op: Operator) -> Callable[..., None] | None:
+    """The loop behind one of our operators, or None for any other operator."""
+    return _import_loop(*_LOOP_NAMES[op]) if op in _LOOP_NAMES else None
 
 
 @functools.cache
-def find_loop(op: Any) -> Callable[..., None] | None:
-    """The loop behind one of our operators, or None for any other operator."""
-    if op not in _LOOP_NAMES:
-        return None
-    module, name = _LOOP_NAMES[op]
+def _import_loop(module: str, name: str) -> Callable[..., None]:
     return getattr(importlib.import_module(f"pyrogp.ops.loops.{module}"), name)
 
 
-def _register(module: str, name: str, arguments: list[str], num_outputs: int, shapes: Shapes) -> Any:
-    _LIBRARY.define(f"{name}({', '.join(arguments)}) -> ({', '.join(['Tensor'] * num_outputs)})")
-    op = getattr(torch.ops.pyrogp, name).default
-    _LOOP_NAMES[op] = module, name
+def _as_tuple(outputs: Outputs) -> tuple[Tensor, ...]:
+    return outputs if isinstance(outputs, tuple) else (outputs,)
 
-    def pack(outputs: list[Tensor]) -> Any:
+
+def _register(module: str, name: str, arguments: list[str], num_outputs: int, shapes: Shapes) -> Operator:
+    """Define an operator that runs a loop on the CPU, wherever its arguments are. It has no gradient yet."""
+    returns = ["Tensor"] * num_outputs
+    _LIBRARY.define(f"{name}({', '.join(arguments)}) -> ({', '.join(returns)})")
+    op = getattr(torch.ops.pyrogp, name).default
+    _LOOP_NAMES[op] = (module, name)
+
+    def pack(outputs: list[Tensor]) -> Outputs:
         return outputs[0] if num_outputs == 1 else tuple(outputs)
 
-    def run(*args: Any) -> Any:
-        arrays = [a.detach().cpu().contiguous().numpy() if isinstance(a, Tensor) else a for a in args]
+    def run(*args: Any) -> Outputs:
+        arrays = [arg.detach().cpu().contiguous().numpy() if isinstance(arg, Tensor) else arg for arg in args]
         outputs = [torch.empty(shape, dtype=torch.float64, device="cpu") for shape in shapes(*args)]
-        find_loop(op)(*arrays, *(output.numpy() for output in outputs))  # type: ignore[misc]
+        _import_loop(module, name)(*arrays, *(output.numpy() for output in outputs))
         return pack([output.to(args[0].device) for output in outputs])
 
-    def fake(*args: Any) -> Any:
+    def shapes_only(*args: Any) -> Outputs:
         return pack([args[0].new_empty(shape, dtype=torch.float64) for shape in shapes(*args)])
 
     _LIBRARY.impl(name, run, "CompositeExplicitAutograd")
-    torch.library.register_fake(op, fake, lib=_LIBRARY)
+    torch.library.register_fake(op, shapes_only, lib=_LIBRARY)
     return op
 
 
-def _no_second_derivative(ctx: Any, *grads: Tensor) -> None:
+def _no_second_derivative(ctx: AutogradContext, *grads: Tensor) -> None:
     raise NotImplementedError("pyrogp's compiled operators have first derivatives only.")
 
 
 def define(
     module: str, name: str, arguments: str, shapes: Shapes, results: int = 1, workspace: int = 0
-) -> Any:
+) -> Operator:
     """Define ``torch.ops.pyrogp.<name>`` from the loops ``<name>`` and ``<name>_adjoint``.
 
     Args:
@@ -64,32 +90,38 @@ def define(
         workspace: How many further outputs only carry intermediate values to the adjoint.
     """
     declared = arguments.split(", ")
-    wrt = [i for i, argument in enumerate(declared) if argument.startswith("Tensor ")]
-    schema = [argument.replace("Const ", "Tensor ") for argument in declared]
-    extra = [f"Tensor out{i}" for i in range(results + workspace)]
-    extra += [f"Tensor grad{i}" for i in range(results)]
+    differentiable = [position for position, entry in enumerate(declared) if entry.startswith("Tensor ")]
+    schema = [entry.replace("Const ", "Tensor ") for entry in declared]
     op = _register(module, name, schema, results + workspace, shapes)
-    adjoint = _register(
-        module, f"{name}_adjoint", schema + extra, len(wrt), lambda *args: [args[i].shape for i in wrt]
-    )
 
-    def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        outputs = output if isinstance(output, tuple) else (output,)
-        ctx.settings = [None if isinstance(a, Tensor) else a for a in inputs]
-        ctx.save_for_backward(*(a if isinstance(a, Tensor) else None for a in inputs), *outputs)
+    def gradient_shapes(*args: Any) -> list[torch.Size]:
+        return [args[position].shape for position in differentiable]
+
+    adjoint_schema = [
+        *schema,
+        *(f"Tensor out{k}" for k in range(results + workspace)),
+        *(f"Tensor grad{k}" for k in range(results)),
+    ]
+    adjoint = _register(module, f"{name}_adjoint", adjoint_schema, len(differentiable), gradient_shapes)
+
+    def save(ctx: _OperatorContext, inputs: tuple[object, ...], output: Outputs) -> None:
+        outputs = _as_tuple(output)
+        ctx.settings = {position: arg for position, arg in enumerate(inputs) if not isinstance(arg, Tensor)}
+        ctx.save_for_backward(*(arg if isinstance(arg, Tensor) else None for arg in inputs), *outputs)
         ctx.mark_non_differentiable(*outputs[results:])
         ctx.set_materialize_grads(False)
 
-    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        tensors, outputs = ctx.saved_tensors[: len(schema)], ctx.saved_tensors[len(schema) :]
-        inputs = [s if t is None else t for t, s in zip(tensors, ctx.settings, strict=True)]
+    def backward(ctx: _OperatorContext, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        inputs = [ctx.settings.get(position, saved[position]) for position in range(len(schema))]
+        outputs = saved[len(schema) :]
         seeds = [
             torch.zeros_like(output) if grad is None else grad.contiguous()
             for output, grad in zip(outputs[:results], grads, strict=False)
         ]
-        found = adjoint(*inputs, *outputs, *seeds)
-        by_position = dict(zip(wrt, found if len(wrt) > 1 else [found], strict=True))
-        return tuple(by_position.get(i) for i in range(len(schema)))
+        gradients = _as_tuple(adjoint(*inputs, *outputs, *seeds))
+        by_position = dict(zip(differentiable, gradients, strict=True))
+        return tuple(by_position.get(position) for position in range(len(schema)))
 
     torch.library.register_autograd(op, backward, setup_context=save, lib=_LIBRARY)
     torch.library.register_autograd(adjoint, _no_second_derivative, lib=_LIBRARY)
@@ -98,7 +130,7 @@ def define(
 
 def flatten_batch(*tensors: tuple[Tensor, int]) -> tuple[torch.Size, list[Tensor]]:
     """Broadcast (tensor, event dimensions) pairs over their batch axes, and merge those into one."""
-    batch = broadcast_shapes(*(t.shape[: t.dim() - dims] for t, dims in tensors))
+    batch = broadcast_shapes(*(tensor.shape[: tensor.dim() - dims] for tensor, dims in tensors))
     flat = []
     for tensor, dims in tensors:
         event = tensor.shape[tensor.dim() - dims :]
@@ -110,8 +142,10 @@ def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     """Like ``torch.broadcast_shapes``, without its import of the symbolic-shape machinery."""
     result = [1] * max(map(len, shapes), default=0)
     for shape in shapes:
-        for axis, size in enumerate(shape, len(result) - len(shape)):
-            if size != 1 and result[axis] not in (1, size):
-                raise ValueError(f"The batch shapes {[tuple(s) for s in shapes]} do not broadcast.")
-            result[axis] = result[axis] if size == 1 else size
+        for axis, size in enumerate(shape, start=len(result) - len(shape)):
+            if size == 1:
+                continue
+            if result[axis] not in (1, size):
+                raise ValueError(f"The batch shapes {[tuple(each) for each in shapes]} do not broadcast.")
+            result[axis] = size
     return torch.Size(result)

@@ -12,6 +12,7 @@ _LEAST_COST = 2**17  # Roughly in nanoseconds. Waking a thread for less loses ti
 
 @functools.lru_cache(maxsize=1)
 def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    """The pool of one process. A forked child has none of its parent's threads, so it needs its own."""
     return ThreadPoolExecutor(size, thread_name_prefix="pyrogp")
 
 
@@ -20,9 +21,10 @@ def share(work: Callable[[Iterator[int]], None], count: int, cost: float) -> Non
 
     Tasks must write to separate memory, so that the result does not depend on the number of threads.
     """
-    tasks, spare = iter(range(count)), torch.get_num_threads() - 1
-    helpers = min(spare, count - 1) if cost >= _LEAST_COST else 0
-    futures = [_pool(os.getpid(), spare).submit(work, tasks) for _ in range(helpers)]
+    tasks = iter(range(count))
+    spare_threads = torch.get_num_threads() - 1
+    extra_threads = min(spare_threads, count - 1) if cost >= _LEAST_COST else 0
+    futures = [_pool(os.getpid(), spare_threads).submit(work, tasks) for _ in range(extra_threads)]
     try:
         work(tasks)
     finally:

@@ -19,7 +19,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     options.update(nogil=True, error_model="numpy")
     try:
         return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
+    except RuntimeError:  # No folder is.
         return numba.njit(**options)(function)
 
 

@@ -12,23 +12,33 @@ from scipy.special import kve
 
 from pyrogp.ops.loops import Array
 
+# Beyond these values of z², the correlation is 1 or 0 to rounding, and SciPy's function would fail.
+_SMALLEST_SQUARE = 1e-280
+_LARGEST_SQUARE = 1e8
+
 
 def _scaled_bessel(order: float, z: Array) -> Array:
+    """(z/2)^order K_order(z)."""
     return (z / 2) ** order * kve(order, z) * np.exp(-z)
 
 
 def _root(square: Array) -> Array:
-    return np.sqrt(np.clip(square, 1e-280, 1e8))
+    return np.sqrt(np.clip(square, _SMALLEST_SQUARE, _LARGEST_SQUARE))
 
 
 def correlation(nu: float, square: Array) -> Array:
-    z, steps = _root(square), math.ceil(nu) - 1
+    """M(ν, z) at ``square`` = z², by the recurrence from an order in (0, 1]."""
+    z = _root(square)
+    steps = math.ceil(nu) - 1
     order = nu - steps
     current = 2 * _scaled_bessel(order, z) / math.gamma(order)
     if steps:
-        previous, current = current, 2 * _scaled_bessel(order + 1, z) / math.gamma(order + 1)
+        previous = current
+        current = 2 * _scaled_bessel(order + 1, z) / math.gamma(order + 1)
         for k in np.arange(1, steps) + order:
-            previous, current = current, current + z * z * previous / (4 * k * (k - 1))
+            following = current + z * z * previous / (4 * k * (k - 1))
+            previous = current
+            current = following
     return np.where(square == 0, 1.0, current)
 
 
