@@ -5,8 +5,10 @@ import numbers
 import os
 import sys
 import warnings
+from collections.abc import Mapping, Sequence
+from datetime import date
 from types import FrameType
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -14,8 +16,17 @@ from torch import Tensor
 
 from pyrogp._util.torch_internals import validates_by_default
 
-#: A tensor, NumPy array, pandas or polars column or frame, list or number.
-ArrayLike = Any
+
+class SupportsArray(Protocol):
+    """Anything that NumPy can convert: an array, or a pandas or polars column or frame."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+#: What may be passed as data or as a parameter. None stands for an optional argument that is left out.
+ArrayLike: TypeAlias = (
+    Tensor | SupportsArray | Sequence[object] | Mapping[str, Any] | float | datetime.date | None
+)
 
 #: Packages whose frames can lie between the user's call and a warning, as decorators and handlers do.
 _LIBRARIES = frozenset({"pyrogp", "pyro", "torch", "contextlib", "functools"})
@@ -98,7 +109,7 @@ def _as_floats(value: object) -> np.ndarray:
     return floats
 
 
-def float_dtype(*values: ArrayLike) -> torch.dtype | None:
+def float_dtype(*values: object) -> torch.dtype | None:
     """The widest floating dtype among arrays and dtypes. Python numbers and integers have no say."""
     found = [dtype for dtype in map(_own_float_dtype, values) if dtype is not None]
     return functools.reduce(torch.promote_types, found) if found else None

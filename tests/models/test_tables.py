@@ -110,6 +110,7 @@ def test_there_may_be_no_new_rows(nothing):
         ({"covariates": np.r_[DEPTH[:3], math.inf, DEPTH[4:]]}, "infinite in row 3"),
         ({"covariates": [f"plot {row}" for row in range(N)]}, "another level in every row"),
         ({"covariates": [*map(str, DEPTH[1:]), "<50"]}, "numbers as text, and also '<50'"),
+        ({"covariates": ["0,5", "1", "1,5"] * (N // 3)}, "formatted text, such as '0,5'"),
         ({"covariates": pd.date_range("2020", periods=N)}, "holds datetimes"),
         ({"covariates": [math.nan, *SOIL[1:]]}, "missing in row 0"),
         ({"offset": X}, r"offset must have shape \(60,\)"),
@@ -139,11 +140,12 @@ def test_columns_are_found_by_name(frame, names):
 
 def test_integer_names_are_names():
     same(Read(pd.DataFrame(X)).new(pd.DataFrame(X)[[1, 0]]).x, X)
+    same(Read(pd.DataFrame(X)).new(pd.DataFrame(X)[[1, 0]].iloc[3]).x, X[3:4])
     with pytest.warns(DataWarning, match="taken in the order given"):
         Read(X).new(pd.DataFrame(X)[[1, 0]])
 
 
-@pytest.mark.parametrize("unnamed", [X, pd.DataFrame(X), pl.DataFrame(X)])
+@pytest.mark.parametrize("unnamed", [X, pd.DataFrame(X), pl.DataFrame(X), pl.Series(X)])
 def test_columns_without_names_go_by_position(unnamed):
     same(Read(SITES).new(unnamed).x, X)
     same(Read(unnamed).new(SITES).x, X)
@@ -197,6 +199,13 @@ def test_a_shuffled_default_index_is_matched_and_told():
 def test_a_default_index_beside_other_labels_goes_by_position(index):
     same(Read(SITES.set_axis(index), pd.Series(Y)).table.y, Y)
     same(Read(SITES, pd.Series(Y, index), offset=pd.Series(Y, index)).table.columns["offset"], Y)
+
+
+def test_an_index_of_times_as_x_labels_its_own_rows():
+    days = pd.date_range("2020", periods=N)
+    same(Read(days, pd.Series(Y, LABELS), groups=days[::-1]).table.y, Y)
+    with pytest.warns(DataWarning, match="matched by label"):
+        same(Read(days, pd.Series(Y, days)[::-1]).table.y, Y)
 
 
 def test_other_labels_are_refused():
@@ -397,6 +406,11 @@ def test_integer_codes_are_levels_in_any_form(new):
     same(found.columns["covariates"], [[100, 0, 1], [100, 1, 0]])
 
 
+@pytest.mark.parametrize("day", ["2021-03-28", datetime.date(2021, 3, 28), np.datetime64("2021-03-28")])
+def test_a_day_is_one_group_in_any_form(day):
+    assert Read(groups=NAIVE.floor("D")).new(X[:1], groups=day).columns["groups"].tolist() == [1]
+
+
 def test_numbers_held_as_objects_or_text_stay_numbers():
     mixed = pd.DataFrame({"depth": DEPTH, "soil": SOIL}).to_numpy()
     same(Read(covariates=mixed).table.columns["covariates"], np.column_stack([DEPTH, CONTRASTS]))
@@ -577,7 +591,7 @@ def test_other_exposures_pass(offset):
         ({"x": X[::-1], "covariates": np.r_[DEPTH[1:], -9999]}, "covariates is -9999 in row 59"),
         ({"covariates": np.r_[STANDARD[1:], -3.4e38]}, "marks missing data"),
         ({"covariates": np.r_[EFFORT[1:], 999.9].astype(np.float32)}, "marks missing data"),
-        ({"covariates": TABLE.assign(feet=3.28 * DEPTH + 1)}, r"'feet' .* collinear with \['depth'\]"),
+        ({"covariates": TABLE.assign(feet=3.28 * DEPTH + 1)}, r"'feet' .* collinear with 'depth'"),
         ({"covariates": TABLE.assign(catch=Y)}, "'catch' of covariates is y itself"),
         ({"covariates": ["mud ", *SOIL[1:]]}, "differ only by spaces"),
         ({"errors": 100 * EFFORT}, "errors must be standard deviations"),

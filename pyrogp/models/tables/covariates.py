@@ -11,10 +11,12 @@ from torch import Tensor
 from pyrogp._util.inputs import describe_rows, warn_about_data
 from pyrogp.models.tables.coordinates import stack
 from pyrogp.models.tables.frames import Frame, as_numbers, contents, is_categorical, plain
-from pyrogp.models.tables.levels import describe_levels, find_levels, read_codes
+from pyrogp.models.tables.levels import describe_names, find_levels, read_codes
 
 #: Text that spells whole numbers is a set of codes if it has at most this many values, and else a quantity.
 _MOST_CODES = 20
+#: A number with a decimal comma, thousands separators or a percent sign, which only its writer can read.
+_FORMATTED_NUMBER = r"\s*[-+]?\d[\d.]*(,[\d.,]+\s*%?|\s*%)\s*"
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ def _levels(frame: Frame, position: int, observed: np.ndarray) -> list[str] | No
         raise _constant(frame, position)
     if len(levels) == observed.sum():
         raise ValueError(
-            f"{description} has another level in every row ({describe_levels(levels)}), so their effects "
+            f"{description} has another level in every row ({describe_names(levels)}), so their effects "
             "cannot be fitted. Drop it, or convert it to numbers."
         )
     return levels
@@ -117,7 +119,13 @@ def _holds_categories(frame: Frame, position: int, observed: np.ndarray) -> bool
     import pandas as pd
 
     values = pd.Series(plain(column)[observed].dropna().unique(), dtype=object)
+    formatted = values[values.astype(str).str.fullmatch(_FORMATTED_NUMBER)]
     parsed = pd.to_numeric(values, errors="coerce")
+    if len(formatted) > 0 and 2 * (len(formatted) + parsed.count()) > len(values):
+        raise ValueError(
+            f"{description} holds numbers as formatted text, such as {formatted.iloc[0]!r}. Convert it to "
+            "numbers, or make it categorical if these are codes."
+        )
     quantities = parsed.dropna()
     whole = bool((quantities % 1 == 0).all())
     if (whole and len(quantities) <= _MOST_CODES) or 2 * len(quantities) <= len(values):
@@ -125,7 +133,7 @@ def _holds_categories(frame: Frame, position: int, observed: np.ndarray) -> bool
     if len(quantities) < len(values):
         words = [str(value) for value in values[parsed.isna()]]
         raise ValueError(
-            f"{description} holds numbers as text, and also {describe_levels(words)}. Convert it to "
+            f"{description} holds numbers as text, and also {describe_names(words)}. Convert it to "
             "numbers, or make it categorical if these are codes."
         )
     if whole:

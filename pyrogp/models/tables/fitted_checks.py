@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyrogp._util.inputs import describe_rows, warn_about_data
 from pyrogp.models.tables.dummies import is_indicator
+from pyrogp.models.tables.levels import describe_names
 from pyrogp.models.tables.table import Table
 
 #: Common codes for "no data". Anything beyond ``_FILL_VALUE`` in size is one too, as in netCDF and GeoTIFF.
@@ -94,10 +95,10 @@ def _check_collinear(matrix: np.ndarray, argument: str, labels: list[str]) -> No
         ]
         family = matrix[:, [*involved, position]]
         if not (is_indicator(family) and (family.sum(1) == 1).all()):
+            others = describe_names([labels[other] for other in involved])
             warn_about_data(
-                f"Column {labels[position]!r} of {argument} is collinear with "
-                f"{[labels[other] for other in involved]}, so only the prior tells their effects apart. "
-                "Drop one of them."
+                f"Column {labels[position]!r} of {argument} is collinear with {others}, so only the prior "
+                "tells their effects apart. Drop one of them."
             )
             return
 

@@ -35,6 +35,7 @@ class Frame:
         names: The names of a data frame's columns.
         series_name: The name of a lone column. It says less than a data frame's, as arithmetic keeps it.
         index: The labels that pandas gave the rows.
+        is_index: Whether this was itself an index of times, as in ``fit(series.index, series)``.
         from_numpy: Whether this was a NumPy array, whose datetimes cannot carry a time zone.
     """
 
@@ -44,6 +45,7 @@ class Frame:
     names: list[str] | None = None
     series_name: str | None = None
     index: pd.Index | None = None
+    is_index: bool = False
     from_numpy: bool = False
 
     def __len__(self) -> int:
@@ -115,8 +117,10 @@ def as_frame(value: ArrayLike, argument: str) -> Frame:
     if isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         column = pd.Series(value)
         name = column.name if isinstance(column.name, str) else None
-        index = value.index if isinstance(value, pd.Series) else None
-        return Frame(argument, [_typed(column)], column.shape, series_name=name, index=index)
+        frame = Frame(argument, [_typed(column)], column.shape, series_name=name)
+        if isinstance(value, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+            return replace(frame, index=value, is_index=True)
+        return replace(frame, index=value.index) if isinstance(value, pd.Series) else frame
 
     table = nw.from_native(value, pass_through=True, allow_series=True)
     if isinstance(table, nw.LazyFrame):
@@ -124,7 +128,7 @@ def as_frame(value: ArrayLike, argument: str) -> Frame:
     if isinstance(table, nw.DataFrame):
         columns = [_from_narwhals(column) for column in table.iter_columns()]
         return Frame(argument, columns, table.shape, _names(table.columns))
-    if isinstance(table, nw.Series):
+    if isinstance(table, nw.Series) and not table.dtype.is_nested():
         return Frame(argument, [_from_narwhals(table)], table.shape, series_name=table.name or None)
     return _from_array(value, argument)
 

@@ -27,12 +27,14 @@ def as_rows(frame: Frame, wanted: list[str] | None, width: int) -> Frame:
     """Read a vector as a single row if it can be nothing else, as with ``table.iloc[0]``."""
     if len(frame.shape) != 1:
         return frame
-    if wanted is not None and frame.index is not None and frame.index.dtype.kind == "O":
-        labels = [str(label) for label in frame.index]
+    is_row_long = len(frame) == width > 1
+    if wanted is not None and frame.index is not None:
+        has_text_labels = frame.index.dtype.kind == "O"
+        labels = [str(label) for label in frame.index] if has_text_labels or is_row_long else []
         all_wanted = all(_find(name, labels, wanted) is not None for name in wanted)
-        if all_wanted or len(frame) == width > 1:
+        if all_wanted or (has_text_labels and is_row_long):
             return frame.as_row(named=True)
-    if len(frame) == width > 1 and frame.series_name is None:
+    if is_row_long and frame.series_name is None:
         return frame.as_row(named=False)
     return frame
 

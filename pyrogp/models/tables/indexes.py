@@ -27,6 +27,8 @@ def align(frames: Mapping[str, Frame]) -> dict[str, Frame]:
     for name, frame in frames.items():
         if frame.index is None or (references and len(frame) != len(references[0])):
             continue  # A wrong length has a better message elsewhere.
+        if frame.is_index and references:
+            continue  # It has no rows of its own to move.
         for reference in references:
             order = _order(frame, reference)
             if order is not None:
@@ -43,9 +45,11 @@ def _index(frame: Frame) -> pd.Index:
     return frame.index
 
 
-def _has_default_index(frame: Frame) -> bool:
+def _may_be_positional(frame: Frame) -> bool:
+    """Whether a frame's index need not be meant as labels: it is the default one, or is the data itself."""
     index = _index(frame)
-    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+    is_default = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+    return is_default or frame.is_index
 
 
 def _order(frame: Frame, reference: Frame) -> np.ndarray | None:
@@ -64,7 +68,7 @@ def _reorder(frame: Frame, order: np.ndarray, reference: Frame, certain: bool) -
     """Match by label, and say so if matching by position could have been meant."""
     if np.array_equal(order, np.arange(len(order))):
         return frame
-    if not certain or _has_default_index(frame) or _has_default_index(reference):
+    if not certain or _may_be_positional(frame) or _may_be_positional(reference):
         warn_about_data(
             f"{frame.argument} has the index of {reference.argument} in another order, so its rows were "
             f"matched by label. To match them by position, pass {frame.argument}.to_numpy()."
@@ -73,8 +77,8 @@ def _reorder(frame: Frame, order: np.ndarray, reference: Frame, certain: bool) -
 
 
 def _refuse_other_labels(frame: Frame, references: list[Frame]) -> None:
-    labelled = [reference for reference in references if not _has_default_index(reference)]
-    if not labelled or _has_default_index(frame):
+    labelled = [reference for reference in references if not _may_be_positional(reference)]
+    if not labelled or _may_be_positional(frame):
         return
     reference = labelled[0]
     pairs = enumerate(zip(_index(frame), _index(reference), strict=True))

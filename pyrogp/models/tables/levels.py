@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import numbers
 from collections.abc import Sequence
 
@@ -18,13 +19,15 @@ def label(value: object) -> str:
     """A level's name. The codes 2, 2.0 and "2" are one level, as a missing entry turns integers to floats."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")  # So that a day is one level, as a date or as text too.
     return str(value)
 
 
-def describe_levels(levels: Sequence[str]) -> str:
-    """Name the first few levels, for a message."""
-    shown = ", ".join(map(repr, levels[:_MOST_SHOWN]))
-    hidden = len(levels) - _MOST_SHOWN
+def describe_names(names: Sequence[str]) -> str:
+    """Quote the first few of some levels or columns, for a message."""
+    shown = ", ".join(map(repr, names[:_MOST_SHOWN]))
+    hidden = len(names) - _MOST_SHOWN
     return f"{shown} and {hidden} more" if hidden > 0 else shown
 
 
@@ -72,8 +75,8 @@ def read_codes(
     if unseen.any():
         names = [label(value) for value in series[unseen].unique()]
         raise ValueError(
-            f"{description} has the level {describe_levels(names)} in "
+            f"{description} has the level {describe_names(names)} in "
             f"{describe_rows(torch.from_numpy(unseen))}, which no observed row of the fit had; those had "
-            f"{describe_levels(levels)}. {remedy}"
+            f"{describe_names(levels)}. {remedy}"
         )
     return codes

@@ -7,7 +7,7 @@ from torch import Tensor
 from pyrogp._util.inputs import describe_rows, warn_about_data
 from pyrogp.models.tables.covariates import check_finite
 from pyrogp.models.tables.frames import Column, Frame, as_numbers, as_series, contents, is_categorical
-from pyrogp.models.tables.levels import describe_levels, find_codes, find_levels, label, read_codes
+from pyrogp.models.tables.levels import describe_names, find_codes, find_levels, label, read_codes
 
 #: Pairs of labels whose alphabetical order is their natural one, so that the second plainly counts as 1.
 _PLAIN_PAIRS = {
@@ -110,7 +110,7 @@ def _find_classes(column: Column) -> list[str] | None:
     declared = is_categorical(series) and classes != sorted(classes)
     if not declared and tuple(name.casefold() for name in classes) not in _PLAIN_PAIRS:
         warn_about_data(
-            f"y has the classes {describe_levels(classes)}, and {classes[1]!r} was counted as 1. To choose "
+            f"y has the classes {describe_names(classes)}, and {classes[1]!r} was counted as 1. To choose "
             f"for yourself, pass y == {classes[1]!r} or an ordered categorical."
         )
     return classes
