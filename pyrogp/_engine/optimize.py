@@ -1,11 +1,97 @@
 """The posterior mode, by L-BFGS on the traced density."""
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from pyrogp._engine.density import Potential
 from pyrogp._engine.start import Start
 from pyrogp._engine.tracing import TracedFunction
+
+#: Maps a position to one array: the potential energy, and then its gradient.
+Objective = Callable[[np.ndarray], np.ndarray]
+
+_REJECTED = 1e3  # The rise that a rejected point counts as, so that the line search steps back.
+_LINE_SEARCH_FAILED = 2  # SciPy's status. That also happens at a mode, once rounding hides any further gain.
+_FLAT_GRADIENT = 0.1  # Below this, a failed line search counts as convergence.
+_WHITENED_TOLERANCE = 1e-3  # For the gradient along preconditioned axes, which are in standard deviations.
+_LEAST_CURVATURE = 0.1  # Keeps preconditioned steps short along flat directions.
+DIFFERENCE_STEP = 1e-5  # For curvature from differences of gradients.
+
+
+class Minimum(NamedTuple):
+    """Where a minimisation ended, the potential energy there, and whether it ended by itself."""
+
+    position: np.ndarray
+    energy: float
+    converged: bool
+
+
+class TracedPotential:
+    """A model's potential energy as an ``Objective``, traced once at ``position``."""
+
+    def __init__(self, start: Start, position: np.ndarray) -> None:
+        self._function = TracedFunction(Potential(start.potential_fn, start.layout), position)
+
+    def __call__(self, position: np.ndarray) -> np.ndarray:
+        self._function.point[:] = position
+        return self._function().copy()
+
+    @property
+    def num_gradients(self) -> int:
+        return self._function.history.count
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    """The loaded libraries' thread pools, which take milliseconds to find."""
+    return ThreadpoolController()
+
+
+def minimize(objective: Objective, position: np.ndarray, max_steps: int, tolerance: float = 1e-5) -> Minimum:
+    """Run L-BFGS from ``position``, until no entry of the gradient exceeds ``tolerance``."""
+    import scipy.optimize
+
+    first = objective(position)
+
+    def rise(step: np.ndarray) -> tuple[float, np.ndarray]:
+        """The energy above its starting value, so that tolerances do not depend on the data's units."""
+        result = objective(position + step) if step.any() else first
+        if not np.isfinite(result).all():
+            return _REJECTED, np.zeros_like(step)
+        return float(result[0] - first[0]), result[1:]
+
+    options = {
+        "maxiter": max_steps,
+        "maxfun": 4 * max_steps + 50,
+        "ftol": 1e-10,
+        "gtol": tolerance,
+        "maxcor": 30,
+    }
+    # SciPy's idle threads would spin on the cores that the model needs.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        found = scipy.optimize.minimize(
+            rise, np.zeros_like(position), method="L-BFGS-B", jac=True, options=options
+        )
+    stalled_at_mode = found.status == _LINE_SEARCH_FAILED and np.abs(found.jac).max() < _FLAT_GRADIENT
+    converged = bool(found.status == 0 or stalled_at_mode) and bool(np.isfinite(first).all())
+    return Minimum(position + found.x, float(first[0] + found.fun), converged)
+
+
+def confined(objective: Objective, among: np.ndarray) -> Objective:
+    """The objective with no slope outside the entries ``among``, so that a minimisation moves only those."""
+
+    def masked(position: np.ndarray) -> np.ndarray:
+        result = objective(position)
+        kept = np.zeros_like(result)
+        kept[0] = result[0]
+        kept[1 + among] = result[1 + among]
+        return kept
+
+    return masked
 
 
 class ModeSearch:
@@ -19,61 +105,58 @@ class ModeSearch:
     """
 
     def __init__(self, start: Start) -> None:
-        self.start, self.position = start, start.layout.pack(start.points[0])
-        self.log_density, self.converged = -np.inf, False
+        self.start = start
+        self.position = start.layout.pack(start.points[0])
+        self.log_density = -np.inf
+        self.converged = False
         self.num_gradients = 0
         self.root: np.ndarray | None = None
 
-    def _at(self, position: np.ndarray) -> np.ndarray:
-        self._potential.point[:] = position
-        return self._potential().copy()
-
-    def _moved(self, step: np.ndarray) -> np.ndarray:
-        return self.position + (step if self.root is None else self.root @ step)
-
-    def _objective(self, step: np.ndarray, offset: float) -> tuple[float, np.ndarray]:
-        """The potential above its starting value, so that tolerances do not depend on the data's units."""
-        result = self._at(self._moved(step))
-        if not np.isfinite(result).all():
-            return 1e3, np.zeros_like(step)  # Worse than the start, so the line search steps back.
-        gradient = result[1:] * self._free if self.root is None else result[1:] @ self.root
-        return float(result[0]) - offset, gradient
-
     def climb(self, max_steps: int, among: np.ndarray | None = None) -> None:
-        """Before any ``curvature``, a climb can be confined to the entries ``among``."""
-        from scipy.optimize import minimize
+        """Move towards the mode. Before any ``curvature``, that can be confined to the entries ``among``."""
+        self._potential = TracedPotential(self.start, self.position)
+        if self.root is not None:
+            self.move_to(self._minimize_along(self.root, max_steps))
+        elif among is not None:
+            self.move_to(minimize(confined(self._potential, among), self.position, max_steps))
+        else:
+            self.move_to(minimize(self._potential, self.position, max_steps))
+        self.num_gradients += self._potential.num_gradients
 
-        self._potential = TracedFunction(Potential(self.start.potential_fn, self.start.layout), self.position)
-        self._free = (
-            np.ones(len(self.position)) if among is None else np.bincount(among, minlength=len(self.position))
-        )
-        offset, zeros = float(self._at(self.position)[0]), np.zeros_like(self.position)
-        options = {"maxiter": max_steps, "maxfun": 4 * max_steps + 50, "ftol": 1e-10, "maxcor": 30}
-        options["gtol"] = 1e-5 if self.root is None else 1e-3  # Along the root, in standard deviations.
-        # SciPy's idle threads would spin on the cores that the model needs.
-        with threadpool_limits(1, "blas"):
-            result = minimize(self._objective, zeros, (offset,), "L-BFGS-B", True, options=options)
-        # A line search also fails at a mode, once rounding hides any further gain.
-        self.converged = bool(result.status == 0 or (result.status == 2 and np.abs(result.jac).max() < 0.1))
-        self.position, self.log_density = self._moved(result.x), -(float(result.fun) + offset)
+    def move_to(self, minimum: Minimum) -> None:
+        """Take the end of a minimisation as the best point."""
+        self.position = minimum.position
+        self.log_density = -minimum.energy
+        self.converged = minimum.converged
 
-        self.num_gradients += self._potential.history.count
+    def _minimize_along(self, root: np.ndarray, max_steps: int) -> Minimum:
+        def preconditioned(step: np.ndarray) -> np.ndarray:
+            result = self._potential(self.position + root @ step)
+            return np.append(result[0], result[1:] @ root)
+
+        found = minimize(preconditioned, np.zeros_like(self.position), max_steps, _WHITENED_TOLERANCE)
+        return found._replace(position=self.position + root @ found.position)
 
     def curvature(self) -> np.ndarray:
         """The Hessian after a climb, at the cost of a gradient for each parameter."""
-        here, step = self._at(self.position)[1:], 1e-5
-        rows = [self._at(self.position + step * axis)[1:] - here for axis in np.eye(len(here))]
-        hessian = np.nan_to_num(np.array(rows) / step)
-        return self._precondition((hessian + hessian.T) / 2)
+        gradient = self._potential(self.position)[1:]
+        steps = DIFFERENCE_STEP * np.eye(len(gradient))
+        changes = np.array([self._potential(self.position + step)[1:] - gradient for step in steps])
+        hessian = np.nan_to_num(changes / DIFFERENCE_STEP)
+        self._precondition((hessian + hessian.T) / 2)
+        return self._hessian
 
-    def _precondition(self, hessian: np.ndarray) -> np.ndarray:
+    def _precondition(self, hessian: np.ndarray) -> None:
         values, vectors = np.linalg.eigh(hessian)
-        self._hessian, self.root = hessian, vectors / np.sqrt(np.abs(values).clip(min=0.1))
-        return hessian
+        self._hessian = hessian
+        self.root = vectors / np.sqrt(np.abs(values).clip(min=_LEAST_CURVATURE))
 
     def rescale(self, group: slice, ratio: float) -> None:
         """Multiply standard normal sites by ``ratio``, as the model divides their effect by it."""
-        factor, prior = np.ones_like(self.position), np.zeros_like(self.position)
-        factor[group], prior[group] = ratio, 1.0
+        factor = np.ones_like(self.position)
+        factor[group] = ratio
+        prior_precision = np.zeros_like(self.position)
+        prior_precision[group] = 1.0
+        information = self._hessian - np.diag(prior_precision)
         self.position = self.position * factor
-        self._precondition((self._hessian - np.diag(prior)) / np.outer(factor, factor) + np.diag(prior))
+        self._precondition(information / np.outer(factor, factor) + np.diag(prior_precision))

@@ -1,43 +1,112 @@
 """A fit by stochastic variational inference."""
 
 import functools
+import math
 import time
-from collections.abc import Callable, Sequence
-from typing import Any
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyro
 import torch
+from pyro.infer.autoguide import init_to_value
+from pyro.poutine import Trace
+from pyro.poutine.util import site_is_subsample
 
 from pyrogp._engine.density import choose_sites
 from pyrogp._engine.isolation import isolated
-from pyrogp._engine.start import init_near_center
+from pyrogp._engine.optimize import TracedPotential, minimize
+from pyrogp._engine.start import InitStrategy, find_start, init_near_center, initial_trace
+from pyrogp._engine.supports import Model
 from pyrogp._util.inputs import as_count
+from pyrogp.distributions import Gaussian
 from pyrogp.fitting.checkpoint import Checkpoint
 from pyrogp.fitting.reporting import report
+from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer import AutoField, parallel
+from pyrogp.infer.multistart import best_start, boundary_problems
 from pyrogp.infer.variational import Training, draw
 from pyrogp.results import Fit
 from pyrogp.results.storage import PathLike
 
+_MOST_HYPERPARAMETERS = 32  # With more latent values than this, a joint mode may be a poor start.
+_PILOT_STEPS = 50
+
+
+class _Pilot(NamedTuple):
+    """Where a guide starts, and any doubts about the mode that was found on the way."""
+
+    init_strategy: InitStrategy
+    problems: list[str]
+
+
+def _has_only_hyperparameters(trace: Trace) -> bool:
+    """Whether a model integrates a field out, on all its data, and leaves a few continuous sites."""
+    if trace.param_nodes:
+        return False
+    size = 0
+    for _, site in trace.iter_stochastic_nodes():
+        prior = site["fn"]
+        if site_is_subsample(site):
+            if len(site["value"]) < prior.size:
+                return False
+        elif isinstance(prior, Gaussian) or prior.support.is_discrete:
+            return False
+        else:
+            size += site["value"].numel()
+    observed = (trace.nodes[name]["fn"] for name in trace.observation_nodes)
+    return 0 < size <= _MOST_HYPERPARAMETERS and any(isinstance(fn, Gaussian) for fn in observed)
+
+
+def _run_pilot(model: Model) -> _Pilot:
+    """Start at the best of several modes where that is cheap, since SVI stays in the basin it starts in."""
+    with torch.random.fork_rng([]), warnings.catch_warnings():
+        warnings.simplefilter("ignore", PaddingWarning)
+        if not _has_only_hyperparameters(initial_trace(model, init_near_center)):
+            return _Pilot(init_near_center, [])
+        start = find_start(model, 1)
+        position = start.layout.pack(start.points[0])
+        potential = TracedPotential(start, position)
+        position = best_start(potential, start, position, np.arange(len(position)), _PILOT_STEPS)
+        position = minimize(potential, position, _PILOT_STEPS).position
+        values = start.constrain(start.layout.unpack(position))
+        return _Pilot(init_to_value(values=values), boundary_problems(start, position))
+
 
 def approximate(
-    model: Callable[[], Any],
+    model: Model,
     seed: int | None = None,
     num_samples: int = 1000,
     max_steps: int = 10_000,
     learning_rate: float = 0.05,
-    init_strategy: Callable[..., Any] = init_near_center,
+    init_strategy: InitStrategy | None = None,
     sites: str | Sequence[str] | None = None,
     checkpoint: PathLike | None = None,
     distributed: bool = False,
     progress_bar: bool = True,
 ) -> Fit:
-    """Draws from an ``AutoField`` guide, trained until its ELBO stops rising."""
-    began, count, notes = time.perf_counter(), as_count(num_samples, "num_samples"), []
-    max_steps, (rank, ranks) = as_count(max_steps, "max_steps"), parallel.place(distributed)
-    if not 0 < learning_rate < np.inf:
+    """Draws from an ``AutoField`` guide, trained until its ELBO stops rising.
+
+    Args:
+        model: It takes no arguments.
+        seed: The same seed gives the same fit.
+        num_samples: How many draws to take from the trained guide.
+        max_steps: Of Adam.
+        learning_rate: Adam's first rate.
+        init_strategy: Where the guide starts. By default that is near the priors' centre, or at the best of
+            several modes if the model has only a few hyperparameters.
+        sites: The sites to keep; by default, all.
+        checkpoint: A file to save to, and to resume from if it exists.
+        distributed: Whether to average gradients over the ranks of ``torch.distributed``.
+        progress_bar: Whether to show one.
+    """
+    began = time.perf_counter()
+    num_samples = as_count(num_samples, "num_samples")
+    max_steps = as_count(max_steps, "max_steps")
+    if not 0 < learning_rate < math.inf:
         raise ValueError(f"learning_rate must be positive, but is {learning_rate}.")
+    rank, ranks = parallel.place(distributed)
     settings = {"method": "svi", "learning_rate": float(learning_rate), "ranks": ranks}
     opening = functools.partial(Checkpoint, checkpoint, model, seed, settings)
     store: Checkpoint = parallel.on_first_rank(opening) if distributed else opening()
@@ -48,14 +117,15 @@ def approximate(
 
     with isolated(store.seed):
         pyro.clear_param_store()  # The caller's comes back afterwards.
-        training = Training(
-            model, AutoField(model, init_loc_fn=init_strategy), float(learning_rate), distributed
-        )
+        pilot = _run_pilot(model) if init_strategy is None else _Pilot(init_strategy, [])
+        guide = AutoField(model, init_loc_fn=pilot.init_strategy)
+        training = Training(model, guide, float(learning_rate), distributed)
         with torch.random.fork_rng([]):
-            every = list(draw(training.guide, 1))
+            every = list(draw(guide, 1))
         kept = choose_sites(sites, every)
         if store.state is not None:
             training.resume(store.state)
+        notes = list(pilot.problems)
         try:
             training.run(max_steps, progress_bar and rank == 0, save_if_due)
             if rank == 0:
@@ -64,13 +134,19 @@ def approximate(
             if not training.elbo:
                 raise
             notes.append(f"SVI was interrupted after {len(training.elbo)} steps.")
-        samples = draw(training.guide, count, kept)
+        samples = draw(guide, num_samples, kept)
+
     stats = {
-        "elbo": torch.tensor([training.elbo], dtype=torch.float64),
-        "converged": torch.tensor([[training.converged]]),
+        "elbo": torch.tensor([training.elbo], dtype=torch.float64, device="cpu"),
+        "converged": torch.tensor([[training.converged]], device="cpu"),
     }
     fit = Fit(
-        samples, stats, method="svi", seed=store.seed, seconds=store.earlier + time.perf_counter() - began
+        samples,
+        stats,
+        method="svi",
+        seed=store.seed,
+        seconds=store.earlier + time.perf_counter() - began,
+        notes=notes,
+        left_out=[name for name in every if name not in kept],
     )
-    fit._notes, fit._left_out = notes, [name for name in every if name not in kept]
     return report(fit)
