@@ -1,11 +1,12 @@
 """Inducing points, for many rows or many inputs and any factorising likelihood."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from pyrogp.sparse.conditional import Conditional, TwoLevel
+from pyrogp.sparse.conditional import Conditional
 from pyrogp.sparse.expected import Expected, ExpectedNormal, ExpectedPoisson
 from pyrogp.sparse.inducing import optimize_inducing, select_inducing
+from pyrogp.sparse.two_level import TwoLevel
 
 if TYPE_CHECKING:
     from pyrogp.sparse.kernels import NonstationaryKernel
@@ -23,9 +24,11 @@ __all__ = [
     "select_inducing",
 ]
 
+#: The modules of the classes that need GPyTorch, which is loaded on first use.
+_LAZY_MODULES = {"NonstationaryKernel": "kernels", "SparseLayer": "layer"}
 
-def __getattr__(name: str) -> Any:
-    """GPyTorch is loaded on first use."""
-    if name not in (modules := {"NonstationaryKernel": "kernels", "SparseLayer": "layer"}):
+
+def __getattr__(name: str) -> type:
+    if name not in _LAZY_MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{modules[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY_MODULES[name]}"), name)

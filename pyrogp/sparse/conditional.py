@@ -1,31 +1,30 @@
 """A Gaussian process at any rows, given its whitened values at inducing points."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, as_jitter, as_points, as_tensor
-from pyrogp.kernels import RBF, Kernel, Matern, Nonstationary
-from pyrogp.kernels.base import as_kernel
+from pyrogp.kernels import Kernel, covariance
+from pyrogp.kernels.base import KernelLike, as_kernel
 from pyrogp.ops import dense
-from pyrogp.ops.quadrature import gauss_hermite
+from pyrogp.sparse.rows import Affine
+
+#: The floor under a row's variance, which keeps the gradient of its square root finite.
+_LEAST_VARIANCE = 1e-300
 
 
-def nodes(order: int, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """Gauss-Hermite nodes for normals, and their weights, along a new first axis."""
-    points, weights = loc.new_tensor(gauss_hermite(order)).T[(..., *[None] * max(loc.dim(), scale.dim()))]
-    return loc + scale * points, weights
+def factor_with_jitter(matrix: Tensor, jitter: float) -> Tensor:
+    """The Cholesky factor of a covariance whose variances are multiplied by ``1 + jitter``."""
+    return dense.cholesky(matrix + torch.diag_embed(jitter * matrix.diagonal(0, -2, -1)))
 
 
 class Conditional:
-    """The process whose values at ``points`` are loc + L ``values``, with L the Cholesky factor of the kernel
-    there.
+    """A process given its values at inducing points: ``loc + L @ values``, with L the kernel's factor there.
 
-    Call it on inputs (n, d) for their marginals, which have a ``mean`` in O(n M) and a ``variance`` in O(n
-    M²). Everything is differentiable and deterministic, and a failed factorisation is a rejection to every
-    sampler.
+    Call it on inputs (n, d) for their marginals. Those have a ``mean`` in O(n M), a ``variance`` in O(n M²),
+    and ``affine(offset, amplitude)`` to shift and stretch them row by row. Everything is differentiable and
+    deterministic, and a failed factorisation is a rejection to every sampler.
 
     Args:
         points: The M inducing points.
@@ -36,138 +35,116 @@ class Conditional:
     """
 
     def __init__(
-        self, points: Tensor, kernel: Any, values: Any, loc: ArrayLike = 0.0, jitter: float = 1e-6
+        self,
+        points: Tensor,
+        kernel: KernelLike,
+        values: Tensor | None,
+        loc: ArrayLike = 0.0,
+        jitter: float = 1e-6,
     ) -> None:
-        self.points, self.kernel, self.values = points.double(), as_kernel(kernel), values
-        self.loc, self.jitter = as_tensor(loc, "loc").to(points.device)[..., None], as_jitter(jitter)
-
-    @lazy_property
-    def _factor(self) -> Tensor:
-        matrix = self.kernel._matrix(self.points, self.points, self.kernel)
-        return dense.cholesky(matrix + torch.diag_embed(self.jitter * matrix.diagonal(0, -2, -1)))
-
-    @lazy_property
-    def _weights(self) -> Tensor:
-        return dense.solve(self._factor.mT, self.values.double(), upper=True)
-
-    def _read(self, x: ArrayLike) -> Tensor:
-        return as_points(x, "x", self.points.shape[1]).to(self.points.device)
+        self.points = points.double()
+        self.kernel = as_kernel(kernel)
+        self.values = values
+        self.loc = as_tensor(loc, "loc").to(points.device)[..., None]
+        self.jitter = as_jitter(jitter)
 
     def __call__(self, x: ArrayLike) -> "Marginals":
         return Marginals(self, self._read(x), self.kernel)
 
+    def _read(self, x: ArrayLike) -> Tensor:
+        return as_points(x, "x", self.points.shape[1]).to(self.points.device)
 
-class Marginals:
-    """The independent normals of some rows, computed on first use. ``kernel`` is the one for those rows."""
-
-    def __init__(self, conditional: Conditional, x: Tensor, kernel: Kernel) -> None:
-        self._conditional, self._x, self._kernel = conditional, x, kernel
+    @property
+    def _whitened(self) -> Tensor:
+        if self.values is None:
+            raise ValueError("The process has no inducing values. Give it values of shape (..., M).")
+        return self.values.double()
 
     @lazy_property
-    def _cross(self) -> Tensor:
-        return self._conditional.kernel._matrix(self._conditional.points, self._x, self._kernel)
+    def _factor(self) -> Tensor:
+        return factor_with_jitter(covariance.matrix(self.kernel, self.points, self.points), self.jitter)
+
+    @lazy_property
+    def _weights(self) -> Tensor:
+        """The weight of each inducing point's kernel function in the mean."""
+        return dense.solve(self._factor.mT, self._whitened, upper=True)
+
+
+class Marginals:
+    """The independent normals of a process at the rows ``x``, computed on first use.
+
+    Args:
+        kernel: The process's kernel, with the rows' own values if it has one a site.
+        row_map: What is then done to each row's value, if anything.
+    """
+
+    def __init__(
+        self, process: Conditional, x: Tensor, kernel: Kernel, row_map: Affine | None = None
+    ) -> None:
+        self._process = process
+        self._conditional = process
+        self._x = x
+        self._kernel = kernel
+        self._row_map = row_map
 
     @lazy_property
     def mean(self) -> Tensor:
-        return self._conditional.loc + (self._conditional._weights[..., None, :] @ self._cross)[..., 0, :]
+        mean = self._process_mean()
+        return mean if self._row_map is None else self._row_map.apply(mean)
 
     @lazy_property
     def variance(self) -> Tensor:
-        identity = torch.eye(len(self._conditional.points)).to(self._x)
-        whitener = torch.linalg.solve_triangular(self._conditional._factor, identity, upper=False)
-        return (self._kernel._diagonal(self._x) - (whitener @ self._cross).square().sum(-2)).clamp(min=1e-300)
+        variance = self._process_variance()
+        if self._row_map is not None:
+            variance = self._row_map.amplitude.square() * variance
+        return variance.clamp(min=_LEAST_VARIANCE)
 
     @property
     def stddev(self) -> Tensor:
         return self.variance.sqrt()
 
+    def affine(self, offset: ArrayLike = 0.0, amplitude: ArrayLike = 1.0) -> "Marginals":
+        """The marginals of ``offset + amplitude * f``. Each is a scalar, or one value a row."""
+        row_map = Affine.read(offset, amplitude, len(self._x), self._x.device).after(self._row_map)
+        return type(self)(self._process, self._x, self._kernel, row_map)
+
     def at(self, rows: Tensor) -> "Marginals":
-        return Marginals(self._conditional, self._x[rows], self._kernel._at(rows))
-
-
-class TwoLevel:
-    """A process whose log length scale is the process ``upper``, in any number of dimensions.
-
-    Calling it gives marginals that are mixtures over each row's log length scale.
-
-    Args:
-        upper: The log of the factor by which ``base``'s length scales are multiplied. Its points serve both
-            levels.
-        base: ``RBF`` or ``Matern``.
-        values: The lower level's whitened inducing values, or None if it is only to be ``collapsed``.
-        loc: The mean, of the batch shape.
-        order: Of the Gauss-Hermite rule over the log length scale.
-
-    Reference:
-        Section 4 of Monterrubio-Gómez and Wade, "On MCMC for variationally sparse Gaussian processes".
-    """
-
-    def __init__(
-        self, upper: Conditional, base: RBF | Matern, values: Any, loc: ArrayLike = 0.0, order: int = 8
-    ) -> None:
-        self.upper, self.base, self.order = upper, base, order
-        at_points = upper.loc + dense.multiply(upper._factor, upper.values.double())
-        self.lower = Conditional(upper.points, Nonstationary._of(base, at_points), values, loc, upper.jitter)
-
-    def __call__(self, x: ArrayLike) -> "Mixtures":
-        return Mixtures(self, self.upper(x))
-
-
-class Mixtures:
-    """The marginals of a two-level process: normal ``given`` the log length scales, whose marginals are
-    ``upper``.
-    """
-
-    def __init__(self, process: TwoLevel, upper: Marginals) -> None:
-        self._process, self.upper = process, upper
-
-    def given(self, log_length_scale: Tensor) -> Marginals:
-        return Marginals(
-            self._process.lower, self.upper._x, Nonstationary._of(self._process.base, log_length_scale)
-        )
-
-    def components_over(self, shape: torch.Size) -> tuple[Marginals, Tensor]:
-        """The normals at each quadrature node, along an axis before ``shape``, and their weights."""
-        mean = self.upper.mean[(None,) * (len(shape) - self.upper.mean.dim())]
-        points, weights = nodes(self._process.order, mean, self.upper.stddev)
-        return self.given(points), weights
+        """The marginals of some of the rows."""
+        row_map = None if self._row_map is None else self._row_map.at(rows)
+        return type(self)(self._process, self._x[rows], covariance.at_sites(self._kernel, rows), row_map)
 
     @lazy_property
-    def components(self) -> tuple[Marginals, Tensor]:
-        return self.components_over(self.upper.mean.shape)
+    def _cross(self) -> Tensor:
+        """The covariance (..., M, n) of the inducing values with the rows."""
+        return covariance.matrix(self._process.kernel, self._process.points, self._x, self._kernel)
 
     @lazy_property
-    def mean(self) -> Tensor:
-        return (self.components[1] * self.components[0].mean).sum(0)
+    def _loadings(self) -> Tensor:
+        """The covariance of the whitened inducing values with the rows."""
+        identity = torch.eye(len(self._process.points)).to(self._x)
+        return torch.linalg.solve_triangular(self._process._factor, identity, upper=False) @ self._cross
 
-    @lazy_property
-    def variance(self) -> Tensor:
-        normals, weights = self.components
-        return (weights * (normals.variance + (normals.mean - self.mean).square())).sum(0)
+    @property
+    def _prior_variance(self) -> Tensor:
+        return covariance.diagonal(self._kernel, self._x)
 
-    def at(self, rows: Tensor) -> "Mixtures":
-        return Mixtures(self._process, self.upper.at(rows))
+    @property
+    def _prior_mean_and_amplitude(self) -> Affine:
+        """Each row's value as a map of the process less its ``loc``."""
+        centred = Affine(self._process.loc, self._x.new_ones(()))
+        return centred if self._row_map is None else self._row_map.after(centred)
+
+    def _process_mean(self) -> Tensor:
+        return self._process.loc + (self._process._weights[..., None, :] @ self._cross)[..., 0, :]
+
+    def _process_variance(self) -> Tensor:
+        return self._prior_variance - self._loadings.square().sum(-2)
 
 
-def collapsed(f: Marginals | Mixtures, y: Tensor, noise_scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Integrate the inducing values out under Gaussian noise: Titsias's bound, or equations 16 and 17 of the
-    paper.
+def __getattr__(name: str) -> object:
+    """The former home of two names."""
+    if name not in ("collapsed", "Mixtures"):
+        raise AttributeError(name)
+    import importlib
 
-    Returns:
-        The log of the bound, and the whitened values' conditional mean and the lower factor of their
-        precision.
-    """
-    normals, weights = f.components if isinstance(f, Mixtures) else (f, y.new_ones(()))
-    conditional, cross = normals._conditional, normals._cross * weights.sqrt()[..., None] / noise_scale
-    residual, size = (y - conditional.loc) / noise_scale, len(conditional.points)
-    pull = (cross * weights.sqrt()[..., None]).reshape(-1, size, len(y)).sum(0) @ residual
-    columns = cross.movedim(-2, 0).reshape(size, -1)
-    half = torch.linalg.solve_triangular(conditional._factor, columns @ columns.T, upper=False)
-    gram = torch.linalg.solve_triangular(conditional._factor, half.T, upper=False)
-    factor, pull = dense.cholesky(torch.eye(size).to(y) + gram), dense.solve(conditional._factor, pull)
-    mean, prior = dense.solve_both(factor, pull), (weights * normals._kernel._diagonal(normals._x)).sum()
-    squares = (residual.square().sum() - pull @ mean).clamp(min=0) + (
-        prior / noise_scale**2 - gram.trace()
-    ).clamp(min=0)
-    constant = len(y) * (noise_scale * (2 * torch.pi) ** 0.5).log()
-    return -0.5 * squares - dense.log_diagonal(factor) - constant, mean, factor
+    return getattr(importlib.import_module("pyrogp.sparse.collapsed"), name)

@@ -5,16 +5,22 @@ Hensman et al., "MCMC for variationally sparse Gaussian processes". With a guide
 """
 
 import copy
-from collections.abc import Callable
-from typing import Any
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, constraints
 
-from pyrogp._util.inputs import ArrayLike, as_count, as_parameter
+from pyrogp._util.inputs import ArrayLike, as_count, as_parameter, as_tensor
 from pyrogp.ops.operator import broadcast_shapes
-from pyrogp.sparse.conditional import Mixtures, nodes
+from pyrogp.sparse.conditional import Marginals
+from pyrogp.sparse.quadrature import log_expected_exp, normal_nodes
+from pyrogp.sparse.rows import check_rows, take_rows
+from pyrogp.sparse.two_level import Mixtures
 
 
 class Expected(dist.TorchDistribution):
@@ -24,89 +30,137 @@ class Expected(dist.TorchDistribution):
         f: Marginals, from calling a layer's process on some rows.
         likelihood: Maps a tensor of function values to a distribution of the same batch shape.
         order: The number of nodes.
+        **row_parameters: Further arguments of ``likelihood`` that have one value a row, such as a binomial's
+            trials. Given here, they follow the rows when a sampler takes a subset.
     """
 
-    arg_constraints: dict[str, Any] = {}
+    arg_constraints: dict[str, constraints.Constraint] = {}
 
-    def __init__(self, f: Any, likelihood: Callable[[Tensor], Any], order: int = 20) -> None:
-        self.f, self.likelihood, self.order = f, likelihood, as_count(order, "order")
-        super().__init__((f.upper if isinstance(f, Mixtures) else f).mean.shape, validate_args=False)
+    def __init__(
+        self,
+        f: Marginals | Mixtures,
+        likelihood: Callable[..., Distribution],
+        order: int = 20,
+        **row_parameters: ArrayLike,
+    ) -> None:
+        self.f = f
+        self.likelihood = likelihood
+        self.order = as_count(order, "order")
+        shape = f._shape if isinstance(f, Mixtures) else f.mean.shape
+        device = (f.upper if isinstance(f, Mixtures) else f).mean.device
+        self._row_parameters = {}
+        for name, value in row_parameters.items():
+            tensor = value if isinstance(value, Tensor) else as_tensor(value, name)
+            self._row_parameters[name] = check_rows(tensor.to(device), name, shape[-1])
+        super().__init__(shape, validate_args=False)
 
     @property
-    def support(self) -> Any:
-        return self.likelihood(self.f.mean).support
+    def support(self) -> constraints.Constraint:
+        return self._given(self.f.mean).support
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "Expected":
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
         expanded = copy.copy(self)
         expanded._batch_shape = torch.Size(batch_shape)
         return expanded
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        shape, f = self._extended_shape(torch.Size(sample_shape)), self.f
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        shape = self._extended_shape(torch.Size(sample_shape))
+        f = self.f
         if isinstance(f, Mixtures):
             f = f.given(f.upper.mean + f.upper.stddev * torch.randn(shape).to(f.upper.mean))
-        return self.likelihood(f.mean + f.variance.sqrt() * torch.randn(shape).to(f.mean)).sample()
-
-    def _shape_with(self, mean: Tensor, y: Tensor) -> torch.Size:
-        """Every batch axis in play, so that the nodes' axis goes before them all."""
-        return broadcast_shapes(self.likelihood(mean).batch_shape, y.shape)
-
-    def _under(self, f: Any, y: Tensor) -> Tensor:
-        """The expectation under normals."""
-        points, weights = nodes(self.order, f.mean.expand(self._shape_with(f.mean, y)), f.variance.sqrt())
-        return (weights * self.likelihood(points).log_prob(y)).sum(0)
+        return self._given(f.mean + f.variance.sqrt() * torch.randn(shape).to(f.mean)).sample()
 
     def log_prob(self, value: Tensor) -> Tensor:
         if not isinstance(self.f, Mixtures):
             return self._under(self.f, value)
-        normals, weights = self.f.components_over(self._shape_with(self.f.upper.mean, value))
+        normals, weights = self._components(self.f, value)
         return (weights * self._under(normals, value)).sum(0)
 
+    def left_out(self, y: Tensor) -> Tensor:
+        """The log density of each row given the inducing values, with its own function value integrated out.
+
+        It is the log of the expected likelihood, where ``log_prob`` is the expected log. NaN stays NaN.
+        """
+        missing = y.isnan()
+        if missing.any():
+            y = torch.where(missing, self.sample(), y)  # Any value that the likelihood accepts will do.
+        if isinstance(self.f, Mixtures):
+            normals, weights = self._components(self.f, y)
+            log_density = (weights.log() + self._predictive(normals, y)).logsumexp(0)
+        else:
+            log_density = self._predictive(self.f, y)
+        return torch.where(missing, math.nan, log_density)
+
+    def _given(self, f: Tensor) -> Distribution:
+        """The distribution of the rows, given their function values."""
+        return self.likelihood(f, **self._row_parameters)
+
+    def _shape_with(self, mean: Tensor, y: Tensor) -> torch.Size:
+        """Every batch axis in play, so that the nodes' axis goes before them all."""
+        return broadcast_shapes(self._given(mean).batch_shape, y.shape)
+
+    def _components(self, f: Mixtures, y: Tensor) -> tuple[Marginals, Tensor]:
+        return f.components_over(self._shape_with(f.upper.mean.expand(f._shape), y))
+
+    def _under(self, f: Marginals, y: Tensor) -> Tensor:
+        """The expected log likelihood under normals."""
+        mean = f.mean.expand(self._shape_with(f.mean, y))
+        points, weights = normal_nodes(self.order, mean, f.variance.sqrt())
+        return (weights * self._given(points).log_prob(y)).sum(0)
+
+    def _predictive(self, f: Marginals, y: Tensor) -> Tensor:
+        """The log of the expected likelihood under normals."""
+        mean = f.mean.expand(self._shape_with(f.mean, y))
+        return log_expected_exp(lambda value: self._given(value).log_prob(y), mean, f.variance.sqrt())
+
     def _control(self, y: Tensor, cheap: bool) -> Tensor:
-        """Each row's term with its random variable at its mean. ``cheap`` also drops a two-level variance."""
-        if isinstance(f := self.f, Mixtures):
-            f = f.given(f.upper.mean)
-            if not cheap:
-                return self._under(f, y)
-        return self.likelihood(f.mean).log_prob(y)
+        from pyrogp.sparse.internal import control_terms
+
+        return control_terms(self, y, cheap)
 
     def _draw_terms(self, y: Tensor, rows: Tensor, noise: Tensor) -> Tensor:
-        """Unbiased estimates of some rows' terms.
+        from pyrogp.sparse.internal import estimate_terms
 
-        A draw and its mirror image are averaged. That removes the linear term of the Taylor expansion, in the
-        log length scale for two levels, without a derivative.
-        """
-        f, y, both = self.f.at(rows), y[rows], torch.stack([noise, -noise])
-        if isinstance(f, Mixtures):
-            terms = self._under(f.given(f.upper.mean + f.upper.stddev * both), y)
-        else:
-            terms = self.likelihood(f.mean + f.stddev * both).log_prob(y)
-        return terms.mean(0)
+        return estimate_terms(self, y, rows, noise)
+
+    def _at(self, rows: Tensor) -> Self:
+        """The same observations of some of the rows."""
+        some = self.expand((*self.batch_shape[:-1], len(rows)))
+        some.f = self.f.at(rows)
+        some._row_parameters = {name: take_rows(value, rows) for name, value in self._row_parameters.items()}
+        return some
+
+
+def _normal(f: Tensor, noise_scale: Tensor) -> dist.Normal:
+    return dist.Normal(f, noise_scale.to(f.device))
 
 
 class ExpectedNormal(Expected):
-    """Gaussian noise, in closed form."""
+    """Gaussian noise, in closed form. ``noise_scale`` is a scalar, or one value a row."""
 
-    def __init__(self, f: Any, noise_scale: ArrayLike) -> None:
+    def __init__(self, f: Marginals | Mixtures, noise_scale: ArrayLike) -> None:
         self.noise_scale = as_parameter(noise_scale, "noise_scale", positive=True)
-        super().__init__(f, self._normal)
+        likelihood = functools.partial(_normal, noise_scale=self.noise_scale)
+        super().__init__(f, likelihood, noise_scale=self.noise_scale)
 
-    def _normal(self, f: Tensor) -> Any:
-        return dist.Normal(f, self.noise_scale.to(f.device))
+    def _under(self, f: Marginals, y: Tensor) -> Tensor:
+        noise_variance = self._row_parameters["noise_scale"].square()
+        return self._given(f.mean).log_prob(y) - 0.5 * f.variance / noise_variance
 
-    def _under(self, f: Any, y: Tensor) -> Tensor:
-        return self._normal(f.mean).log_prob(y) - 0.5 * f.variance / self.noise_scale.square()
+    def _predictive(self, f: Marginals, y: Tensor) -> Tensor:
+        noise_variance = self._row_parameters["noise_scale"].square()
+        return dist.Normal(f.mean, (f.variance + noise_variance).sqrt()).log_prob(y)
 
 
-def _poisson(f: Tensor) -> Any:
+def _poisson(f: Tensor) -> dist.Poisson:
     return dist.Poisson(f.exp())
 
 
 class ExpectedPoisson(Expected):
     """Counts with the rate exp(f), in closed form."""
 
-    def __init__(self, f: Any) -> None:
+    def __init__(self, f: Marginals | Mixtures) -> None:
         super().__init__(f, _poisson)
 
-    def _under(self, f: Any, y: Tensor) -> Tensor:
+    def _under(self, f: Marginals, y: Tensor) -> Tensor:
         return y * f.mean - torch.exp(f.mean + f.variance / 2) - torch.lgamma(y + 1)

@@ -1,7 +1,7 @@
 """Where to put inducing points."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyro
@@ -14,11 +14,24 @@ from pyrogp._engine.isolation import isolated
 from pyrogp._engine.optimize import ModeSearch
 from pyrogp._engine.start import find_start
 from pyrogp._util.inputs import ArrayLike, as_count, as_points, as_tensor, check_choice, check_memory
-from pyrogp.kernels import RBF, Matern
-from pyrogp.kernels.base import as_kernel
-from pyrogp.sparse.conditional import Conditional, collapsed
+from pyrogp._util.strays import stray_values
+from pyrogp.kernels import RBF, Kernel, Matern, covariance
+from pyrogp.kernels.base import KernelLike, as_kernel
+from pyrogp.sparse.collapsed import collapsed
+from pyrogp.sparse.conditional import Conditional
 
-_MOST_ROWS = 20_000  # A random subset of this many stands for a larger data set.
+#: A random subset of this many rows stands for a larger data set, in choosing points and in moving them.
+_ROWS_TO_SELECT = 20_000
+_ROWS_TO_OPTIMIZE = 4_000
+
+#: From a greedy start, k-means has all but settled after this many steps.
+_KMEANS_STEPS = 15
+
+#: A remaining variance below this share of the largest is rounding error.
+_LEAST_PIVOT = 1e-12
+
+#: The optimiser moves points in units of this share of their spacing, to be on a par with log parameters.
+_MOVE_UNIT = 0.3
 
 
 def _subset(count: int, most: int, seed: int) -> Tensor:
@@ -26,25 +39,34 @@ def _subset(count: int, most: int, seed: int) -> Tensor:
 
 
 def spread_of(x: Tensor) -> Tensor:
-    """Each column's standard deviation, or 1 if it is constant."""
-    return torch.where(x.std(0, correction=0) > 0, x.std(0, correction=0), 1.0)
+    """Each column's standard deviation without any stray values, or 1 if it is constant."""
+    spread = x.std(0, correction=0)
+    for axis, column in enumerate(x.T):
+        stray = stray_values(column)
+        if stray.any():
+            spread[axis] = column[~stray].std(correction=0)
+    return torch.where(spread > 0, spread, 1.0)
 
 
-def _greedy(x: Tensor, count: int, kernel: Any) -> Tensor:
+def _greedy(x: Tensor, count: int, kernel: Kernel) -> Tensor:
     """The pivots of a Cholesky factorisation: always the row of greatest remaining variance."""
-    variance, factor, chosen = kernel._diagonal(x).clone(), x.new_zeros(count, len(x)), []
-    floor = 1e-12 * variance.max()
+    variance = covariance.diagonal(kernel, x).clone()
+    floor = _LEAST_PIVOT * variance.max()
+    factor = x.new_zeros(count, len(x))
+    chosen = []
     for k in range(count):
-        chosen.append(row := int(variance.argmax()))
-        column = kernel._matrix(x[row, None], x, kernel)[0] - factor[:k, row] @ factor[:k]
-        factor[k] = column / variance[row].clamp(min=floor).sqrt() * (variance[row] > floor)
-        variance -= factor[k].square()
+        row = int(variance.argmax())
+        chosen.append(row)
+        if variance[row] > floor:
+            column = covariance.matrix(kernel, x[row, None], x)[0] - factor[:k, row] @ factor[:k]
+            factor[k] = column / variance[row].sqrt()
+            variance -= factor[k].square()
         variance[row] = -math.inf
     return x[chosen]
 
 
 def select_inducing(
-    x: ArrayLike, count: int, method: str = "kmeans", kernel: Any = None, seed: int = 0
+    x: ArrayLike, count: int, method: str = "kmeans", kernel: KernelLike | None = None, seed: int = 0
 ) -> Tensor:
     """Choose ``count`` inducing points, or every distinct row if there are no more than that.
 
@@ -59,27 +81,32 @@ def select_inducing(
     from scipy.cluster.vq import kmeans2
 
     check_choice(method, "method", ("kmeans", "greedy"))
-    points, count = as_points(x, "x").detach(), as_count(count, "count")
+    points = as_points(x, "x").detach()
+    count = as_count(count, "count")
     if len(points) == 0:
         raise ValueError("x is empty, so there is nowhere to put inducing points.")
-    rows = min(len(points), max(_MOST_ROWS, 20 * count))
+    rows = min(len(points), max(_ROWS_TO_SELECT, 20 * count))
     check_memory(
         6 * rows * min(count, rows), f"Placing {count:,} inducing points", "Use fewer inducing points."
     )
-    points = points[_subset(len(points), max(_MOST_ROWS, 10 * count), seed)]
-    if len(distinct := points.unique(dim=0)) <= count:
+    points = points[_subset(len(points), max(_ROWS_TO_SELECT, 10 * count), seed)]
+    distinct = points.unique(dim=0)
+    if len(distinct) <= count:
         return distinct
-    center, spread = points.mean(0), spread_of(points)
+
+    spread = spread_of(points)
+    use_given_kernel = method == "greedy" and kernel is not None
     with torch.no_grad():
-        if method == "greedy":
-            return _greedy(
-                distinct, count, Matern(1.5, spread, ard=True) if kernel is None else as_kernel(kernel)
-            )
-        standard = ((points - center) / spread).cpu().numpy()
-        start = (_greedy(distinct, count, Matern(1.5, spread, ard=True)) - center) / spread
-    return center + spread * torch.from_numpy(
-        kmeans2(standard, start.cpu().numpy(), 15, minit="matrix")[0]
-    ).to(points)
+        chosen = _greedy(
+            distinct, count, as_kernel(kernel) if use_given_kernel else Matern(1.5, spread, ard=True)
+        )
+    if method == "greedy":
+        return chosen
+    center = points.mean(0)
+    standard = ((points - center) / spread).cpu().numpy()
+    start = ((chosen - center) / spread).cpu().numpy()
+    centroids, _ = kmeans2(standard, start, _KMEANS_STEPS, minit="matrix")
+    return center + spread * torch.from_numpy(centroids).to(points)
 
 
 class Optimized(NamedTuple):
@@ -105,34 +132,43 @@ def optimize_inducing(
         max_steps: Of L-BFGS.
         seed: For the subset.
     """
-    inputs, targets = as_points(x, "x").detach(), as_tensor(y, "y").detach().reshape(-1)
-    start = as_points(points, "points", inputs.shape[1]).detach()
+    inputs = as_points(x, "x").detach()
+    targets = as_tensor(y, "y").detach().reshape(-1)
+    dim = inputs.shape[1]
+    start = as_points(points, "points", dim).detach()
     if len(targets) != len(inputs) or not targets.isfinite().all() or not targets.std() > 0:
         raise ValueError(f"y must hold a finite value for each of x's {len(inputs)} rows, not all equal.")
-    rows = _subset(len(inputs), max(4000, 20 * len(start)), seed)
+
+    rows = _subset(len(inputs), max(_ROWS_TO_OPTIMIZE, 20 * len(start)), seed)
     center = inputs.mean(0)
     spread = spread_of(inputs)
-    size = targets.std()
-    inputs, targets = (inputs[rows] - center) / spread, ((targets - targets.mean()) / size)[rows].to(inputs)
-    gap = 3 * len(start) ** (-1 / inputs.shape[1])  # About the distance between points.
+    y_scale = targets.std()
+    standard_x = (inputs[rows] - center) / spread
+    standard_y = ((targets - targets.mean()) / y_scale)[rows].to(inputs)
+    spacing = 3 * len(start) ** (-1 / dim)  # A standardised column is about 3 wide.
 
     def model() -> None:
-        logs = pyro.sample("logs", dist.Normal(inputs.new_zeros(inputs.shape[1] + 2), 2.0).to_event(1)).exp()
+        logs = pyro.sample("logs", dist.Normal(inputs.new_zeros(dim + 2), 2.0).to_event(1))
         moves = pyro.sample("moves", dist.Normal(torch.zeros_like(start), 100.0).to_event(2))
-        kernel = (
-            RBF(logs[2:], logs[0], ard=True) if nu == math.inf else Matern(nu, logs[2:], logs[0], ard=True)
-        )
-        process = Conditional((start - center) / spread + 0.3 * gap * moves, kernel, None)
-        pyro.factor("y", collapsed(process(inputs), targets, logs[1])[0])
+        scale, noise_scale, length_scale = _unpack(logs)
+        if nu == math.inf:
+            kernel: Kernel = RBF(length_scale, scale, ard=True)
+        else:
+            kernel = Matern(nu, length_scale, scale, ard=True)
+        process = Conditional((start - center) / spread + _MOVE_UNIT * spacing * moves, kernel, None)
+        pyro.factor("y", collapsed(process(standard_x), standard_y, noise_scale).bound)
 
+    first = {"logs": inputs.new_tensor([1.0, 0.5, *[min(spacing, 2.0)] * dim]).log(), "moves": 0 * start}
     with isolated(seed):
-        first = {
-            "logs": inputs.new_tensor([1.0, 0.5, *[min(gap, 2.0)] * inputs.shape[1]]).log(),
-            "moves": 0 * start,
-        }
         search = ModeSearch(find_start(model, 1, init_to_value(values=first), candidates=1))
         search.climb(as_count(max_steps, "max_steps"))
     found = search.start.layout.unpack(search.position)
-    values = found["logs"].exp()
-    moved = start + 0.3 * gap * found["moves"] * spread
-    return Optimized(moved, values[2:] * spread, values[0] * size, values[1] * size, search.log_density)
+    scale, noise_scale, length_scale = _unpack(found["logs"])
+    moved = start + _MOVE_UNIT * spacing * found["moves"] * spread
+    return Optimized(moved, length_scale * spread, scale * y_scale, noise_scale * y_scale, search.log_density)
+
+
+def _unpack(logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The scale, the noise's scale and the length scales, from one vector of their logs."""
+    values = logs.exp()
+    return values[0], values[1], values[2:]

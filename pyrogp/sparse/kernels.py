@@ -8,7 +8,8 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from pyrogp.kernels import RBF, Matern, Nonstationary
+from pyrogp.kernels import RBF, Matern, covariance
+from pyrogp.kernels.nonstationary import with_site_ranges
 
 
 class NonstationaryKernel(gpytorch.kernels.Kernel):
@@ -23,13 +24,15 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
 
     def __init__(self, log_length_scale: Callable[[Tensor], Tensor], nu: float = 1.5, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.log_length_scale, self._base = log_length_scale, RBF() if nu == math.inf else Matern(nu)
+        self.log_length_scale = log_length_scale
+        self._base = RBF() if nu == math.inf else Matern(nu)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         logs = [self.log_length_scale(x).reshape(x.shape[:-1]).double() for x in (x1, x2)]
-        points = [x.double() for x in torch.broadcast_tensors(x1, x2)] if diag else [x1.double(), x2.double()]
-        if diag:
-            points, logs = [x.unsqueeze(-2) for x in points], [u.unsqueeze(-1) for u in logs]
-        first, second = (Nonstationary._of(self._base, u) for u in logs)
-        matrix = first._matrix(points[0], points[1], second).to(x1.dtype)
+        points = [x1.double(), x2.double()]
+        if diag:  # Each pair of rows is then a block of its own.
+            points = [x.unsqueeze(-2) for x in torch.broadcast_tensors(*points)]
+            logs = [log.unsqueeze(-1) for log in logs]
+        first, second = (with_site_ranges(self._base, log) for log in logs)
+        matrix = covariance.matrix(first, points[0], points[1], second).to(x1.dtype)
         return matrix[..., 0, 0] if diag else matrix

@@ -5,7 +5,9 @@ Many rows pin the process at the inducing points, and so tie its whitened values
 their conditional under it, as a map of noise. The posterior is the same for any such quadratic.
 """
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import pyro
 import torch
@@ -13,18 +15,40 @@ from torch import Tensor
 
 from pyrogp._util.frozen import Frozen
 from pyrogp.ops import dense
-from pyrogp.sparse.conditional import Conditional, Mixtures, TwoLevel
+from pyrogp.ops.newton import NewtonStep, maximize
+from pyrogp.sparse.conditional import Conditional, Marginals
+from pyrogp.sparse.expected import Expected
+from pyrogp.sparse.quadrature import slope_and_curvature
+from pyrogp.sparse.rows import take_rows
+from pyrogp.sparse.two_level import Mixtures, TwoLevel
 
-_MOST_ROWS, _NEWTON_STEPS = 20_000, 30
+#: Evenly spaced rows, at most this many, stand for a larger data set.
+_MOST_ROWS = 20_000
+
+#: The quadratic need only be near the mode: a tenth of a standard deviation, squared.
+_TOLERANCE = 0.01
+_MAX_STEPS = 30
+
+
+class _OffsetEffect(NamedTuple):
+    """How the pull falls as the offset of some ``rows`` rises above ``offset``: by ``slope`` (M, rows)."""
+
+    rows: Tensor
+    offset: Tensor
+    slope: Tensor
 
 
 class InducingSurrogate(Frozen):
-    """The log likelihood pullᵀv - vᵀ gram v / 2, for the whitened values v of a process with this factor and
-    loc.
-    """
+    """The log likelihood pullᵀv - vᵀ gram v / 2 of whitened values v, under a process's factor and loc."""
 
     def __init__(self, gram: Tensor, pull: Tensor, factor: Tensor, loc: Tensor) -> None:
-        self.gram, self.pull, self.factor, self.loc = gram, pull, factor, loc
+        self.gram = gram
+        self.pull = pull
+        self.factor = factor
+        self.loc = loc
+
+    #: Set by :func:`surrogate_at_mode`, if the rows had an offset.
+    _offset_effect: _OffsetEffect | None = None
 
     @classmethod
     def at_mode(
@@ -34,10 +58,10 @@ class InducingSurrogate(Frozen):
         rows = slice(None, None, -(-len(y) // _MOST_ROWS))
         normals = whole(x[rows])
         normals = normals.given(normals.upper.mean) if isinstance(normals, Mixtures) else normals
-        process = normals._conditional
+        process = normals._process
         loadings = torch.linalg.solve_triangular(process._factor, normals._cross, upper=False)
         f, weight = torch.zeros_like(y[rows]), len(y) / len(y[rows])
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(_MAX_STEPS):
             slope, curvature = weight * slopes(y[rows], process.loc + f)
             gram, pull = loadings * curvature @ loadings.T, loadings @ (curvature * f + slope)
             step = torch.linalg.solve(gram + torch.eye(len(gram)).to(gram), pull) @ loadings - f
@@ -50,21 +74,80 @@ class InducingSurrogate(Frozen):
             f = f + step / (bend.max() / 2).clamp(min=1)
         return cls(gram, pull, process._factor, process.loc)
 
-    def _given(self, process: Conditional) -> tuple[Tensor, Tensor]:
-        """The mean of that process's whitened values, and the upper factor U of their precision U Uᵀ."""
-        carry = torch.linalg.solve_triangular(self.factor, process._factor, upper=False)
-        shift = dense.solve(self.factor, (process.loc - self.loc).expand(len(carry)))
-        precision = torch.eye(len(carry)).to(carry) + carry.T @ self.gram @ carry
-        upper = dense.upper_cholesky(precision)
-        pull = dense.solve(upper, carry.T @ (self.pull - self.gram @ shift), upper=True)
-        return dense.solve(upper.T, pull), upper
-
-    def place(self, name: str, whole: Conditional | TwoLevel, noise: Tensor) -> None:
+    def place(
+        self, name: str, whole: Conditional | TwoLevel, noise: Tensor, offset: Tensor | None = None
+    ) -> None:
         """Give a process its values, as the site ``name``, from a standard normal site's ``noise``.
 
-        The values, and not the noise, then have the standard normal prior.
+        The values, and not the noise, then have the standard normal prior. If the rows' ``offset`` is being
+        sampled, give its current value for all the fitted rows, so that the values move with it.
         """
         process = whole.lower if isinstance(whole, TwoLevel) else whole
-        mean, upper = self._given(process)
-        values = process.values = pyro.deterministic(name, mean + dense.solve(upper.T, noise))
+        mean, upper = self._given(process, offset)
+        values = pyro.deterministic(name, mean + dense.solve(upper.T, noise))
+        process.values = values
         pyro.factor(f"{name}_prior", 0.5 * (noise @ noise - values @ values) - dense.log_diagonal(upper))
+
+    def _given(self, process: Conditional, offset: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The mean of that process's whitened values, and the upper factor U of their precision U Uᵀ."""
+        # The frozen process's whitened values are ``shift + carry @ values``.
+        carry = torch.linalg.solve_triangular(self.factor, process._factor, upper=False)
+        shift = dense.solve(self.factor, (process.loc - self.loc).expand(len(carry)))
+        pull = self.pull - self.gram @ shift
+        effect = self._offset_effect
+        if offset is not None and effect is not None:
+            pull = pull - effect.slope @ (take_rows(offset, effect.rows) - effect.offset)
+        upper = dense.upper_cholesky(torch.eye(len(carry)).to(carry) + carry.T @ self.gram @ carry)
+        return dense.solve(upper.T, dense.solve(upper, carry.T @ pull, upper=True)), upper
+
+
+@torch.no_grad()
+def surrogate_at_mode(observations: Expected, y: Tensor) -> InducingSurrogate:
+    """The quadratic at the mode of the inducing values, with each row's value taken at its mean.
+
+    Args:
+        observations: The model's site for all the rows, at typical parameters. Its process may have any
+            inducing values. Negative curvature counts as none, so for heavy tails pass Gaussian noise.
+        y: The observations, of shape (n,).
+    """
+    rows = torch.arange(0, len(y), math.ceil(len(y) / _MOST_ROWS), device=y.device)
+    weight = len(y) / len(rows)
+    some = observations._at(rows)
+    normals: Marginals = some.f.given(some.f.upper.mean) if isinstance(some.f, Mixtures) else some.f
+    prior_mean, amplitude = normals._prior_mean_and_amplitude
+    loadings = normals._loadings * amplitude
+    identity = torch.eye(len(loadings)).to(loadings)
+
+    def log_likelihood(f: Tensor) -> Tensor:
+        return weight * some._given(f).log_prob(y[rows])
+
+    def log_posterior(values: Tensor) -> Tensor:
+        try:
+            return log_likelihood(prior_mean + values @ loadings).sum() - 0.5 * values @ values
+        except ValueError:  # A step so long that a parameter of the likelihood left its range.
+            return values.new_tensor(-math.inf)
+
+    def expand_at(values: Tensor) -> tuple[Tensor, Tensor]:
+        """The log likelihood's gradient, and the loadings times each row's curvature."""
+        slope, curvature = slope_and_curvature(log_likelihood, prior_mean + values @ loadings)
+        return loadings @ slope, loadings * curvature.clamp(min=0)
+
+    def newton_step(values: Tensor) -> NewtonStep:
+        gradient, weighted = expand_at(values)
+        return NewtonStep(
+            gradient - values, torch.linalg.solve(identity + weighted @ loadings.T, gradient - values)
+        )
+
+    start = loadings.new_zeros(len(loadings))
+    mode = maximize(log_posterior, newton_step, start, tolerance=_TOLERANCE, max_steps=_MAX_STEPS).point
+    gradient, weighted = expand_at(mode)
+    gram = weighted @ loadings.T
+    process = normals._process
+    surrogate = InducingSurrogate(
+        gram, gradient + gram @ mode, process._factor.detach(), process.loc.detach()
+    )
+    if normals._row_map is not None:
+        surrogate._offset_effect = _OffsetEffect(
+            rows, normals._row_map.offset.detach().expand(len(rows)), weighted
+        )
+    return surrogate

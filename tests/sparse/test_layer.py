@@ -11,7 +11,7 @@ import pyrogp
 from pyrogp import sparse
 from pyrogp.distributions import DenseGP
 from pyrogp.kernels import RBF, Matern, Nonstationary
-from pyrogp.sparse.conditional import collapsed
+from pyrogp.sparse.collapsed import collapsed
 from tests import oracles
 from tests.monte_carlo import assert_moments
 

@@ -13,7 +13,8 @@ from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.marginal import Marginal, Posterior, left_out_density
 from pyrogp.distributions.transport import MatrixTransport, Surrogate, Transport
-from pyrogp.kernels.base import Kernel, as_kernel
+from pyrogp.kernels import covariance
+from pyrogp.kernels.base import Kernel, KernelLike, as_kernel
 from pyrogp.ops import dense
 
 
@@ -41,14 +42,14 @@ class DenseGP(GaussianField):
         loc: The mean, a scalar or of shape (..., n).
     """
 
-    def __init__(self, x: ArrayLike, kernel: object, jitter: float = 1e-6, loc: ArrayLike = 0.0) -> None:
+    def __init__(self, x: ArrayLike, kernel: KernelLike, jitter: float = 1e-6, loc: ArrayLike = 0.0) -> None:
         self.kernel = as_kernel(kernel)
         device = device_of(x, self.kernel, loc)
         self.x = as_points(x, "x").to(device)
         if len(self.x) == 0:
             raise ValueError("x is empty; a field needs at least one input.")
         self.jitter = as_jitter(jitter)
-        self.kernel._check_sites(len(self.x), "x")
+        covariance.check_sites(self.kernel, len(self.x), "x")
         if not is_building_targets():
             self._check_size()
         dtype = float_dtype(x, self.kernel.dtype)
@@ -58,7 +59,7 @@ class DenseGP(GaussianField):
         return _DenseMarginal(self, noise_scale, at, offset)
 
     def predict(
-        self, value: ArrayLike, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: object = None
+        self, value: ArrayLike, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: KernelLike | None = None
     ) -> Gaussian:
         """As :meth:`GaussianField.predict`. If ``loc`` or ``kernel`` vary by site, give those at x_new."""
         evidence = self._evidence(self._accept(value, "value", self.event_shape) - self.loc)
@@ -68,11 +69,11 @@ class DenseGP(GaussianField):
         _check_size(self.kernel.batch_shape, len(self.x), "Use a sparse field, such as NNGP, or SparseGP.")
 
     def _covariance_at(self, x: Tensor, kernel: Kernel) -> Tensor:
-        matrix = kernel._matrix(x, x, kernel)
+        matrix = covariance.matrix(kernel, x, x)
         return matrix + torch.diag_embed(self.jitter * matrix.diagonal(0, -2, -1))
 
     def _variance_at(self, x: Tensor, kernel: Kernel) -> Tensor:
-        return (1 + self.jitter) * kernel._diagonal(x)
+        return (1 + self.jitter) * covariance.diagonal(kernel, x)
 
     @lazy_property
     def _covariance(self) -> Tensor:
@@ -111,17 +112,17 @@ class DenseGP(GaussianField):
     def _evidence(self, residual: Tensor) -> Evidence:
         return Evidence(self.x, None, self._factor, self._whiten(residual))
 
-    def _read_targets(self, x: ArrayLike, kernel: object, name: str) -> tuple[Tensor, Kernel]:
+    def _read_targets(self, x: ArrayLike, kernel: KernelLike | None, name: str) -> tuple[Tensor, Kernel]:
         """Check new inputs and the kernel that continues this field's there."""
         points = as_points(x, name, self.x.shape[1]).to(self._device)
-        return points, self.kernel._continued(kernel, len(points), name)
+        return points, covariance.continued(self.kernel, kernel, len(points), name)
 
     def _predict(
         self,
         evidence: Evidence,
         x_new: ArrayLike,
         loc: ArrayLike,
-        kernel: object,
+        kernel: KernelLike | None,
         batch_shape: torch.Size,
         dtype: torch.dtype | None,
     ) -> Gaussian:
@@ -203,5 +204,7 @@ class _DensePosterior(Posterior):
         self._evidence = marginal._evidence(residual, present)
         self._at_sites = Shifted(Kriging.at_sites(self.field, self._evidence), self.field.loc)
 
-    def predict(self, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: object = None) -> Gaussian:
+    def predict(
+        self, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: KernelLike | None = None
+    ) -> Gaussian:
         return self.field._predict(self._evidence, x_new, loc, kernel, self.batch_shape, self._dtype)

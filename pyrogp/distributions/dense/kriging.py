@@ -9,6 +9,7 @@ from torch.distributions.utils import lazy_property
 from pyrogp._util.inputs import check_memory
 from pyrogp.distributions.dense import dissection
 from pyrogp.distributions.gaussian import BLOCK_VALUES, Gaussian, JointMoments
+from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel
 from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
@@ -66,7 +67,9 @@ class Kriging(JointMoments):
         if self._at_sites and evidence.x is self._field.x:
             cross = self._field._covariance[..., points]
         else:
-            cross = self._field.kernel._matrix(evidence.x, self._x[points], self._kernel._at(points))
+            cross = covariance.matrix(
+                self._field.kernel, evidence.x, self._x[points], covariance.at_sites(self._kernel, points)
+            )
         if evidence.present is not None:
             cross = cross * evidence.present[..., None]
         return torch.linalg.solve_triangular(evidence.factor, cross, upper=False).mT
@@ -111,10 +114,15 @@ class Kriging(JointMoments):
     def _covariance_with(self, earlier: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """The covariance of some ``points`` with ``earlier`` ones, and among themselves."""
         both = torch.cat([earlier, points])
-        prior = self._kernel._at(both)._matrix(self._x[both], self._x[points], self._kernel._at(points))
+        prior = covariance.matrix(
+            covariance.at_sites(self._kernel, both),
+            self._x[both],
+            self._x[points],
+            covariance.at_sites(self._kernel, points),
+        )
         loadings = self._loadings(both)
-        covariance = prior - loadings @ loadings[..., len(earlier) :, :].mT
-        cross, own = covariance.split([len(earlier), len(points)], -2)
+        conditional = prior - loadings @ loadings[..., len(earlier) :, :].mT
+        cross, own = conditional.split([len(earlier), len(points)], -2)
         jitter = max(self._field.jitter, _LEAST_JITTER) * prior.diagonal(-len(earlier), -2, -1)
         return cross, own + torch.diag_embed(jitter)
 
@@ -127,9 +135,11 @@ class Kriging(JointMoments):
         steps = torch.where(extent > 0, extent, 1.0) * 2 ** torch.arange(-14, 7).to(extent)[:, None]
         moved = self._x[0] + torch.diag_embed(steps).reshape(-1, dim)
         first = self._points[:1]
-        kernel = self._kernel._at(first)
-        covariance = kernel._matrix(self._x[:1], moved, self._kernel._at(first.expand(len(moved))))
-        correlated = covariance > 0.5 * kernel._diagonal(self._x[:1])[..., None]
+        kernel = covariance.at_sites(self._kernel, first)
+        cross = covariance.matrix(
+            kernel, self._x[:1], moved, covariance.at_sites(self._kernel, first.expand(len(moved)))
+        )
+        correlated = cross > 0.5 * covariance.diagonal(kernel, self._x[:1])[..., None]
         mostly = correlated.reshape(-1, len(steps), dim).double().mean(0) > 0.5
         return steps[0] * 2.0 ** mostly.cumprod(0).sum(0)
 

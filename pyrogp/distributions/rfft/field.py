@@ -37,8 +37,8 @@ from pyrogp.geometry.grid import (
     same_points,
     unpadded_shape,
 )
-from pyrogp.kernels import wrapping
-from pyrogp.kernels.base import as_kernel
+from pyrogp.kernels import covariance, wrapping
+from pyrogp.kernels.base import KernelLike, as_kernel
 from pyrogp.ops import circulant
 
 #: How far a given spectrum may be from symmetric, as a share of its peak. It allows for float32.
@@ -95,7 +95,7 @@ class RFFTGP(PooledField):
     def __init__(
         self,
         grid: Grid,
-        kernel: object,
+        kernel: KernelLike,
         loc: ArrayLike = 0.0,
         *,
         jitter: float = 1e-10,
@@ -106,7 +106,7 @@ class RFFTGP(PooledField):
         wrapping.check_stationary(self.kernel)
         device = device_of(grid, self.kernel, loc)
         dim = len(grid.shape)
-        variance = self.kernel._diagonal(torch.zeros(1, dim, dtype=torch.float64, device=device))
+        variance = covariance.diagonal(self.kernel, torch.zeros(1, dim, dtype=torch.float64, device=device))
         floor = as_jitter(jitter) * variance[(..., *[None] * (dim - 1))]
         spectrum = wrapping.spectrum(self.kernel, grid, device).maximum(floor)
         self._setup(grid, spectrum, loc, num_modes, self.kernel.dtype)
