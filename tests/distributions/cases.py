@@ -1,5 +1,6 @@
 """The fields under contract. Each builds itself from (length scale, scale, loc) and gives its oracle."""
 
+import copy
 import math
 
 import scipy.linalg
@@ -44,11 +45,24 @@ class Case:
         """The joint covariance of the sites, flattened, and then the new inputs."""
         raise NotImplementedError
 
+    def moved(self):
+        """The same case on other sites, for ``extend``."""
+        raise NotImplementedError
+
+    def with_moved(self, length_scale, scale):
+        """The joint covariance of the sites, flattened, and then those of ``moved()``."""
+        return self.covariance(length_scale, scale)
+
 
 class Dense(Case):
     def __init__(self, n):
         super().__init__(n)
         self.x, self.x_new = 3 * self.rand(n, 2), 3 * self.rand(5, 2)
+
+    def moved(self):
+        moved = copy.copy(self)
+        moved.x = self.x_new
+        return moved
 
     def field(self, length_scale, scale, loc=0.0):
         x = self.x.to(torch.as_tensor(scale).dtype)
@@ -70,6 +84,11 @@ class Neighbors(Dense):
     def __init__(self, n):
         super().__init__(n)
         self.graphs = {dtype: NeighborGraph(self.x.to(dtype), 12) for dtype in (torch.float32, torch.float64)}
+
+    def moved(self):
+        moved = super().moved()
+        moved.graphs = {dtype: NeighborGraph(moved.x.to(dtype), 12) for dtype in self.graphs}
+        return moved
 
     def field(self, length_scale, scale, loc=0.0):
         graph = self.graphs[torch.as_tensor(scale).dtype]
@@ -129,6 +148,11 @@ class LowRank(Dense):
             for dtype in (torch.float32, torch.float64)
         }
 
+    def moved(self):
+        moved = super().moved()
+        moved.bases = {dtype: basis.at(moved.x.to(dtype)) for dtype, basis in self.bases.items()}
+        return moved
+
     def field(self, length_scale, scale, loc=0.0):
         return LowRankGP(self.bases[torch.as_tensor(scale).dtype], scale * length_scale**0.01, loc=loc)
 
@@ -148,9 +172,25 @@ class OnLine(Case):
         self.x_new = -1.0 + 0.3 * (n - 1) * self.rand(5)
         self.x_new[:2] = self.points[-1]
 
-    def covariance(self, length_scale, scale):
-        design = torch.cat([torch.eye(self.n), oracles.interpolation_matrix(self.x_new, self.points)])
+    def new_grid(self):
+        """A shifted and finer grid within this one."""
+        return Grid(4, spacing=0.06 * (self.n - 1), origin=-0.95) if self.n > 1 else self.grid
+
+    def moved(self):
+        moved = copy.copy(self)
+        moved.grid = self.new_grid()
+        moved.points = moved.grid.points
+        return moved
+
+    def with_points(self, x, length_scale, scale):
+        design = torch.cat([torch.eye(self.n), oracles.interpolation_matrix(x, self.points)])
         return design @ self.on_grid(length_scale, scale) @ design.T
+
+    def covariance(self, length_scale, scale):
+        return self.with_points(self.x_new, length_scale, scale)
+
+    def with_moved(self, length_scale, scale):
+        return self.with_points(self.new_grid().points, length_scale, scale)
 
 
 class Ornstein(OnLine):
@@ -159,6 +199,14 @@ class Ornstein(OnLine):
 
     def on_grid(self, length_scale, scale):
         return scale**2 * torch.exp(-(self.points[:, None] - self.points).abs() / length_scale)
+
+    def new_grid(self):
+        """A finer grid that shares every third point, and reaches beyond both ends."""
+        return Grid(3 * self.n + 3, spacing=0.1, origin=-1.2)
+
+    def with_moved(self, length_scale, scale):
+        points = torch.cat([self.points, self.new_grid().points])
+        return scale**2 * torch.exp(-(points[:, None] - points).abs() / length_scale)
 
 
 class GMRF(OnLine):
@@ -217,6 +265,21 @@ class OnPlane(Case):
         matrices = self.first.covariance(length_scale, scale), self.second.covariance(length_scale, 1.0)
         return [matrix[rows][:, rows] for matrix, rows in zip(matrices, self.rows, strict=True)]
 
+    def moved(self):
+        moved = copy.copy(self)
+        moved.first = self.first.moved()
+        moved.second = self.second.moved()
+        return moved
+
+    def moved_matrices(self, length_scale, scale):
+        """For each axis, its line's covariance between the cells and then those of ``moved()``."""
+        first = self.first.with_moved(length_scale, scale)
+        second = self.second.with_moved(length_scale, 1.0)
+        old = torch.cartesian_prod(torch.arange(self.n), torch.arange(2))
+        new = torch.cartesian_prod(torch.arange(self.n, len(first)), torch.arange(2, len(second)))
+        rows, columns = torch.cat([old, new]).T
+        return [first[rows][:, rows], second[columns][:, columns]]
+
 
 class CirculantPlane(OnPlane):
     lacks = Circulant.lacks
@@ -233,6 +296,18 @@ class CirculantPlane(OnPlane):
         design = torch.cat([torch.eye(2 * self.n), (a[:, :, None] * b[:, None]).flatten(1)])
         return scale**2 * design @ oracles.wrapped(self.grid, [length_scale] * 2, 0.8) @ design.T
 
+    def moved(self):
+        moved = copy.copy(self)
+        line = self.first.new_grid()
+        moved.grid = Grid((line.shape[0], 3), (line.spacing[0], 0.15), (line.origin[0], -1.0))
+        return moved
+
+    def with_moved(self, length_scale, scale):
+        rows = oracles.interpolation_matrix(self.first.new_grid().points, self.first.points)
+        columns = torch.tensor([[1.0, 0.0], [0.5, 0.5], [0.0, 1.0]])
+        design = torch.cat([torch.eye(2 * self.n), torch.kron(rows.contiguous(), columns)])
+        return scale**2 * design @ oracles.wrapped(self.grid, [length_scale] * 2, 0.8) @ design.T
+
 
 class Kronecker(OnPlane):
     def field(self, length_scale, scale, loc=0.0):
@@ -240,6 +315,9 @@ class Kronecker(OnPlane):
 
     def covariance(self, length_scale, scale):
         return math.prod(self.matrices(length_scale, scale))
+
+    def with_moved(self, length_scale, scale):
+        return math.prod(self.moved_matrices(length_scale, scale))
 
 
 class DenseLine(Dense):
@@ -261,8 +339,23 @@ class UnevenKronecker(Kronecker):
         self.x_new[:, 0] = self.first.x_new
 
 
+class OrnsteinOnItsPoints(Ornstein):
+    """A sum's value determines a rough component's part in it only at the fitted points."""
+
+    def new_grid(self):
+        return Grid(1, origin=-0.7)
+
+
 class MainEffects(OnPlane):
     lacks = ("density",)
+
+    def __init__(self, n):
+        super().__init__(n)
+        self.second = OrnsteinOnItsPoints(2)
+        self.second.x_new = self.x_new[:, 1]
+
+    def with_moved(self, length_scale, scale):
+        return sum(self.moved_matrices(length_scale, scale))
 
     def field(self, length_scale, scale, loc=0.0):
         return KroneckerAdditive(self.lines(length_scale, scale), loc=loc)
@@ -278,6 +371,10 @@ class Additive(MainEffects):
 
     def covariance(self, length_scale, scale):
         return sum(self.matrices(length_scale, scale)) + math.prod(self.matrices(0.5 * length_scale, scale))
+
+    def with_moved(self, length_scale, scale):
+        interaction = math.prod(self.moved_matrices(0.5 * length_scale, scale))
+        return super().with_moved(length_scale, scale) + interaction
 
 
 CASES = [

@@ -39,7 +39,7 @@ def test_affine_marginals_are_a_change_inside_the_likelihood(build):
         sparse.ExpectedNormal(f.affine(offsets), 0.5).log_prob(y),
         sparse.ExpectedNormal(f, 0.5).log_prob(y - offsets),
     )
-    with pytest.raises(ValueError, match="offset has shape .* each of the 6 rows"):
+    with pytest.raises(ValueError, match=r"offset has shape .* each of the 6 rows"):
         f.affine(torch.zeros(5))
 
 

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike
+from pyrogp.distributions.banded.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.kronecker.field import KroneckerGP
 from pyrogp.distributions.kronecker.lines import Line, grid_of
 from pyrogp.distributions.kronecker.marginal import Product
 from pyrogp.distributions.kronecker.separable import SeparableField, check_lines
+from pyrogp.geometry.grid import rounding_slack
 from pyrogp.ops import kronecker
 from pyrogp.ops.operator import broadcast_shapes
 
@@ -113,17 +115,19 @@ class KroneckerAdditive(SeparableField):
         return all(self._same_sites_on(axis, onto) for axis in range(self.event_dim))
 
     def _extend(self, residual: Tensor, onto: Self) -> Tensor:
-        """Interpolate along the axes that changed, as ``predict`` does."""
-        matrices = []
-        for axis, size in enumerate(self.event_shape):
-            new_grid = grid_of(onto.main[axis])
-            if self._same_sites_on(axis, onto):
-                matrices.append(torch.eye(size).to(residual))
-            elif new_grid is not None and self._shares_grid(axis) and onto._shares_grid(axis):
-                matrices.append(Line(self.main[axis]).interpolation(new_grid.points))
-            else:
-                raise ValueError(
-                    f"The sum does not determine its components at new sites on axis {axis}. Sample each "
-                    "component as a site of its own, or observe marginal(noise_scale)."
-                )
-        return kronecker.multiply(matrices, residual)
+        return kronecker.multiply([self._reading(axis, onto) for axis in range(self.event_dim)], residual)
+
+    def _reading(self, axis: int, onto: Self) -> Tensor:
+        """The matrix that reads the sum at the new sites of one axis, if the fitted sum determines it."""
+        if self._same_sites_on(axis, onto):
+            return torch.eye(self.event_shape[axis], dtype=torch.float64, device=self._device)
+        new_grid = grid_of(onto.main[axis])
+        if new_grid is not None and self._shares_grid(axis) and onto._shares_grid(axis):
+            matrix = Line(self.main[axis]).interpolation(new_grid.points)
+            rough = any(isinstance(field, OrnsteinUhlenbeck) for field in self._fields_on(axis))
+            if not rough or torch.allclose(matrix, matrix.round(), atol=rounding_slack(new_grid)[0]):
+                return matrix
+        raise ValueError(
+            f"The sum does not determine its components at new sites on axis {axis}. Sample each component "
+            "as a site of its own, or observe marginal(noise_scale)."
+        )
