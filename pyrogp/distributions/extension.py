@@ -105,7 +105,8 @@ class UncertainExtension(Gaussian):
     def __init__(self, fitted: Gaussian, given: Callable[[Tensor], Gaussian]) -> None:
         self._fitted = fitted
         self._given = given
-        self._given_mean = given(fitted._mean)
+        mean = fitted._mean
+        self._given_mean = given(mean.expand(*mean.shape[: -fitted.event_dim], *fitted.event_shape))
         batch_shape = broadcast_shapes(fitted.batch_shape, self._given_mean.batch_shape)
         super().__init__(batch_shape, self._given_mean.event_shape, None, fitted._device)
 

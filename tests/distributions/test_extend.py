@@ -120,7 +120,7 @@ def test_many_dense_draws_are_joint_whatever_the_units(kernel):
     in_units = RBF(lengths, ard=True) if isinstance(kernel, RBF) else Matern(kernel.nu, lengths, ard=True)
     drawn = oracles.covariance_of(DenseGP(x * units, in_units).predict(torch.zeros(30), x_new * units))
     close(drawn.diag(), exact.diag())
-    assert drawn.sum() == pytest.approx(exact.sum(), rel=0.03)
+    assert drawn.sum().item() == pytest.approx(exact.sum().item(), rel=0.03)
     assert (drawn - exact).norm() < 0.05 * exact.norm()
 
 
