@@ -5,6 +5,7 @@ run eagerly if there are any.
 """
 
 import contextlib
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -44,6 +45,17 @@ def intercept_operators(
                 return handler(op, args, kwargs or {})
 
     return Interceptor()
+
+
+def without_torch_compile() -> contextlib.AbstractContextManager[object]:
+    """A context in which functions under ``torch.compile`` run as they are written.
+
+    If its compiler met intercepted operators it would skip those functions for good, which breaks
+    ``torch.cond``. Nothing has been compiled unless it is loaded, and loading it takes seconds.
+    """
+    if "torch._dynamo" in sys.modules:
+        return torch.compiler.set_stance("force_eager")
+    return contextlib.nullcontext()
 
 
 def bind_arguments(op: Operator, args: Arguments, kwargs: Keywords) -> dict[str, Any]:

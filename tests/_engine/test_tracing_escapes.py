@@ -217,6 +217,7 @@ FOLLOWED = {
     "gather": lambda k, t: ROW.gather(0, k[None]) + ROW.take(k) + functional.embedding(k, TABLE),
     "searchsorted": lambda k, t: ROW[torch.searchsorted(ROW, 30 * t[None])],
     "constant mask": lambda k, t: (t * ROW).masked_select(ROW > 20),
+    "constant bins": lambda k, t: torch.tensor([0, 1, 1, 2]).bincount(t * ROW),
     "shape of an integer": lambda k, t: t.expand_as(k.expand(3)) + ROW.type_as(k)[:3] + k.new_tensor([1]),
     "tensor of a tensor": lambda k, t: torch.tensor(t) + torch.as_tensor(k),
     "literal changed in place": lambda k, t: torch.tensor([1.0, 2.0]).add_(t),
@@ -274,6 +275,17 @@ def test_what_can_be_followed_is_compiled(name):
     traced, problems = compare_far_away(FOLLOWED[name])
     assert problems == []
     assert traced.mode == "compiled"
+
+
+@pytest.mark.slow
+def test_torch_compile_and_cond_survive_being_traced():
+    compiled = torch.compile(lambda t: t.sin(), backend="eager")
+    compiled(ROW)
+    traced, problems = compare_far_away(lambda k, t: compiled(t * ROW))
+    assert (traced.mode, problems) == ("compiled", [])
+
+    traced, problems = compare_far_away(lambda k, t: torch.cond(k > 0, torch.sin, torch.cos, (ROW,)))
+    assert (traced.mode, len(problems)) == ("eager", 1)
 
 
 def test_state_kept_in_a_captured_tensor_is_noticed():

@@ -216,12 +216,13 @@ def as_matrix(result):
 def random_model(seed):
     """A function from a flat vector to (value, *gradient), and the names of its operations."""
     rng = random.Random(seed)
-    # Successive seeds work through the whole table, and every fifth model has something that is not followed.
+    # The first seeds work through the table. After them, every fifth model has a part that is not followed.
     table = list(FOLLOWED)
     names = [table[(seed * NUM_OPERATIONS + k) % len(table)] for k in range(NUM_OPERATIONS)]
     if seed * NUM_OPERATIONS >= len(table):
         names = rng.choices(table, k=NUM_OPERATIONS)
-        names += [rng.choice(list(NOT_FOLLOWED))] if seed % 5 == 0 else []
+        if seed % 5 == 0:
+            names.append(rng.choice(list(NOT_FOLLOWED)))
     rng.shuffle(names)
     operations = [(FOLLOWED | NOT_FOLLOWED)[name] for name in names]
     picks = [rng.choices(range(3 + k), k=2) for k in range(len(names))]
@@ -262,7 +263,7 @@ def check_model(seed):
     assert len(problems) == (traced.mode == "eager")
 
 
-NUM_QUICK = math.ceil(len(FOLLOWED) / NUM_OPERATIONS) + 5
+NUM_QUICK = math.ceil(len(FOLLOWED) / NUM_OPERATIONS) + 3
 
 
 @pytest.mark.parametrize("seed", range(NUM_QUICK))

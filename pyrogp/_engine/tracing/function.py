@@ -102,7 +102,7 @@ class TracedFunction:
             return
         if not isinstance(problem, Untraceable):
             self.eagerly()  # If the error is the function's own, this raises it and there is no notice.
-            problem = Untraceable(f"the tracer cannot follow it ({type(problem).__name__}: {problem})")
+            problem = Untraceable.from_error(problem)
         self._give_up(problem)
 
     def set_context(self, context: Sequence[np.ndarray]) -> None:

@@ -16,7 +16,7 @@ from pyrogp._engine.tracing.tape import (
     without_unused,
 )
 from pyrogp._engine.tracing.watcher import Watcher
-from pyrogp._util.torch_internals import intercept_operators, missing_internals
+from pyrogp._util.torch_internals import intercept_operators, missing_internals, without_torch_compile
 
 
 def record(function: Callable[..., Tensor], *inputs: Tensor) -> tuple[list[Call], Tensor]:
@@ -31,7 +31,7 @@ def record(function: Callable[..., Tensor], *inputs: Tensor) -> tuple[list[Call]
 
     recorder = Recorder(inputs)
     watcher = Watcher(recorder)
-    with watcher, intercept_operators(recorder.run):
+    with without_torch_compile(), watcher, intercept_operators(recorder.run):
         output = function(*inputs)
     if recorder.problem is not None:
         raise recorder.problem

@@ -30,6 +30,7 @@ from pyrogp._util.torch_internals import (
 _MAX_BYTES = 2**30  # A tape holds every intermediate value.
 _BYTES_PER_ELEMENT = 8
 _MASK_DTYPES = (torch.bool, torch.uint8)
+_SHAPING_ARGUMENT = {"masked_select": 1, "bincount": 0}  # The one argument whose values decide the shape.
 _READ_ONLY_A_SHAPE = {
     "zeros_like", "ones_like", "full_like", "empty_like",
     "new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided",
@@ -92,7 +93,7 @@ class Recorder:
         except Untraceable as problem:
             self.give_up(problem)
         except Exception as error:
-            self.give_up(Untraceable(f"the tracer cannot follow it ({type(error).__name__}: {error})"))
+            self.give_up(Untraceable.from_error(error))
 
     def run(self, op: Operator, args: Arguments, kwargs: Keywords) -> object:
         """Run an operator, and record it unless recording has been given up."""
@@ -183,7 +184,8 @@ class Recorder:
 
     def _has_constant_shape(self, call: Call) -> bool:
         """Whether an operator whose shape may depend on values takes it from constants alone."""
-        return call.name == "masked_select" and not storages(call.args[1]) & self.varying
+        position = _SHAPING_ARGUMENT.get(call.name)
+        return position is not None and not storages(call.args[position]) & self.varying
 
     def _append(self, call: Call, result: object, fresh: set[int]) -> None:
         call.args = tuple(map(_alias, call.args))

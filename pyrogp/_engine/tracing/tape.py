@@ -24,6 +24,14 @@ _SPARSE_LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.s
 class Untraceable(Exception):
     """Replaying a function's operations would not reproduce it. The message completes "because ..."."""
 
+    @classmethod
+    def from_error(cls, error: Exception) -> "Untraceable":
+        """The problem that an unforeseen error under the tracer stands for.
+
+        The error's text is left out: it may hold values or addresses, and all chains must give one notice.
+        """
+        return cls(f"the tracer cannot follow it ({type(error).__name__})")
+
 
 class TooLarge(Untraceable):
     """The tape would take so much memory that Python's overhead is negligible anyway."""

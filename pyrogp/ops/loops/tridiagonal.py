@@ -10,7 +10,6 @@ by 1e10. The LU pivots then follow without a subtraction, and need no row exchan
     excess[j] = centre + left excess[j-1] / pivot[j-1],    pivot[j] = excess[j] + right.
 """
 
-
 from pyrogp.ops.loops import Array, compiled, inlined
 from pyrogp.ops.loops.logs import sum_of_logs
 
