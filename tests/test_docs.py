@@ -1,4 +1,4 @@
-"""Every snippet of the manual runs, and every link in it leads somewhere."""
+"""Every snippet of the manual runs as a user would run it, and every link in it leads somewhere."""
 
 import re
 from pathlib import Path
@@ -8,6 +8,7 @@ import pytest
 from benchmarks import harness
 from docs import reference
 from examples import motorcycle
+from tests.manual import ManualReader
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("distributions/*.md"))]
@@ -17,15 +18,28 @@ def data_file(name):
     return harness.data_file(name) or pytest.skip(f"{name} is not in $PYROGP_DATA")
 
 
-@pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
+@pytest.fixture(scope="module")
+def reader():
+    """One fresh process for all pages, since importing takes longer than most of them."""
+    reader = ManualReader()
+    yield reader
+    reader.close()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_page(page, tmp_path, monkeypatch, default_float32):
-    text, namespace = page.read_text(), {"__name__": "snippet"}
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+def test_page(page, tmp_path, reader):
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / link).exists(), link
-    monkeypatch.chdir(tmp_path)
-    for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(compile(snippet, str(page), "exec"), namespace)
+    failure = reader.run(page, tmp_path)
+    assert failure is None, failure
+
+
+def test_a_failing_snippet_is_caught(tmp_path, reader):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "```python\nimport os\nraise KeyError([name for name in os.environ if 'THREADS' in name])\n```"
+    )
+    assert "KeyError: []" in reader.run(page, tmp_path)
 
 
 def test_the_reference_is_up_to_date():

@@ -18,6 +18,7 @@ from torch import Tensor
 from pyrogp._engine.supports import Constrain, Model, SiteTransforms
 from pyrogp._engine.supports import Params as Params
 from pyrogp._engine.tracing import COMPILE_AFTER, History, TracedFunction
+from pyrogp._util.inputs import ParameterError
 
 _FIRST_CHECK = 64  # Draws before a reader's trace is compared with the model again.
 
@@ -83,15 +84,17 @@ class Potential:
             try:
                 grads, energy = potential_grad(self.potential_fn, params)
             except (ValueError, torch.linalg.LinAlgError) as error:
-                if not _is_rejection(error):
+                if not is_rejection(error):
                     raise
                 return flat.new_full((1 + len(flat),), math.nan)
         return torch.cat([energy.reshape(1).to(flat), self.layout.flatten(grads)])
 
 
-def _is_rejection(error: Exception) -> bool:
-    """Whether an extreme proposal broke a factorisation, or a distribution with ``validate_args=True``."""
-    return not isinstance(error, ValueError) or "to satisfy the constraint" in str(error)
+def is_rejection(error: Exception) -> bool:
+    """Whether an extreme proposal broke a factorisation, a field, or a distribution that always validates."""
+    if isinstance(error, torch.linalg.LinAlgError | ParameterError):
+        return True
+    return "to satisfy the constraint" in str(error) or "to be within the support" in str(error)
 
 
 class SiteValues:

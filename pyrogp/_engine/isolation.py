@@ -15,13 +15,18 @@ from pyrogp._engine.modes import autograd_enabled, default_device
 from pyrogp._util.inputs import as_count
 
 
+def is_under_stock_mcmc() -> bool:
+    """Whether the running code was called by ``pyro.infer.MCMC``."""
+    modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe()))
+    return "pyro.infer.mcmc.api" in modules
+
+
 def _after_fork() -> None:
     """Keep the workers of stock ``MCMC(num_chains=2)`` to one thread. No other process is touched.
 
     OpenMP's threads do not survive a fork, and PyTorch would wait for them in its next factorisation.
     """
-    modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe()))
-    if "pyro.infer.mcmc.api" in modules:
+    if is_under_stock_mcmc():
         torch.set_num_threads(1)
 
 
@@ -65,6 +70,9 @@ def isolated(*seed: int) -> Iterator[None]:
     The generators are seeded from a stream named by the integers. The parameter store is a copy, outer
     handlers see nothing, autograd is on, and the default device is the CPU.
     """
+    # Once the count is set, as a chain sets it, MKL stops choosing its own. Do so first, so that a process's
+    # first fit rounds like its later ones.
+    torch.set_num_threads(torch.get_num_threads())
     generators = pyro.util.get_rng_state()
     store = pyro.get_param_store()
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []

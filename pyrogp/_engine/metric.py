@@ -15,6 +15,8 @@ from torch import Tensor
 _RIDGE = 1e-5  # Sends directions that a window has not explored to the diagonal estimate.
 _WIDE_RIDGE = 0.03  # The same, for a window of fewer draws than parameters, whose axes are much noisier.
 _CUTOFF = 2.5  # A direction whose variance is within this factor of the diagonal's is left alone.
+_LEAST_MOVES = 4  # A window with fewer distinct draws says nothing of the scales.
+_STEADY = 1e-9  # A gradient that varies by less than this share of its size is constant.
 
 
 class Metric(NamedTuple):
@@ -26,7 +28,15 @@ class Metric(NamedTuple):
 
     @classmethod
     def diagonal(cls, scale: np.ndarray) -> "Metric":
+        """The metric whose variances are the squares of ``scale``."""
         return cls(scale, np.zeros((0, len(scale))), np.zeros(0))
+
+    def stretched(self, index: np.ndarray, axes: np.ndarray, variances: np.ndarray) -> "Metric":
+        """This metric with further orthonormal ``axes`` (k, len(index)), and the variances along them."""
+        basis = np.zeros((len(axes), len(self.scale)))
+        basis[:, index] = axes
+        stretch = np.sqrt(variances) - 1
+        return Metric(self.scale, np.vstack([self.basis, basis]), np.append(self.stretch, stretch))
 
     def variances(self) -> np.ndarray:
         """The diagonal of the inverse mass matrix."""
@@ -34,8 +44,8 @@ class Metric(NamedTuple):
 
     def block(self, index: np.ndarray) -> np.ndarray:
         """A dense diagonal block of the inverse mass matrix."""
-        basis, scale = self.basis[:, index], self.scale[index]
-        root = scale[:, None] * (np.eye(len(index)) + basis.T * self.stretch @ basis)
+        basis = self.basis[:, index]
+        root = self.scale[index, None] * (np.eye(len(index)) + basis.T * self.stretch @ basis)
         return root @ root.T
 
 
@@ -46,11 +56,21 @@ def _power(matrix: Tensor, exponent: float) -> Tensor:
 
 def _directions(draws: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The axes (k, d) and variances (k,) of the geometric mean, within the span of the window."""
-    x, g = (torch.from_numpy(a - a.mean(0)) for a in (draws, gradients))
-    span = torch.linalg.qr(torch.cat([x, g]).T).Q
-    ridge = (_RIDGE if len(x) > x.shape[1] else _WIDE_RIDGE) * torch.eye(span.shape[1], dtype=span.dtype)
-    spread, curvature = ((a @ span).T @ (a @ span) / len(a) + ridge for a in (x, g))
-    root, inverse_root = _power(curvature, 0.5), _power(curvature, -0.5)
+    count, size = draws.shape
+    centered_draws = torch.from_numpy(draws - draws.mean(0))
+    centered_gradients = torch.from_numpy(gradients - gradients.mean(0))
+    span = torch.linalg.qr(torch.cat([centered_draws, centered_gradients]).T).Q
+    identity = torch.eye(span.shape[1], dtype=span.dtype, device="cpu")
+    ridge = (_RIDGE if count > size else _WIDE_RIDGE) * identity
+
+    def covariance(rows: Tensor) -> Tensor:
+        projected = rows @ span
+        return projected.T @ projected / count + ridge
+
+    spread = covariance(centered_draws)
+    curvature = covariance(centered_gradients)
+    root = _power(curvature, 0.5)
+    inverse_root = _power(curvature, -0.5)
     values, vectors = torch.linalg.eigh(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root)
     keep = (values > _CUTOFF) | (values < 1 / _CUTOFF)
     return (span @ vectors[:, keep]).T.numpy(), values[keep].clamp(min=_RIDGE**2).numpy()
@@ -60,19 +80,16 @@ def estimate(
     draws: np.ndarray, gradients: np.ndarray, blocks: Sequence[np.ndarray], previous: Metric
 ) -> Metric:
     """The metric for a window (draws, d). It is diagonal, except among the indices of each block."""
+    if len(np.unique(draws[:, 0])) < _LEAST_MOVES:
+        return previous
     with np.errstate(all="ignore"):
         scale = np.sqrt(draws.std(0) / gradients.std(0))
-    if len(np.unique(draws[:, 0])) < 4:
-        return previous
     # A flat or linear potential has a constant gradient, and leaves only the draws to go by.
-    steady = gradients.std(0) <= 1e-9 * np.abs(gradients).max(0)
+    steady = gradients.std(0) <= _STEADY * np.abs(gradients).max(0)
     scale = np.where(steady, draws.std(0), scale)
-    metric = Metric.diagonal(np.where(np.isfinite(scale) & (scale > 0), scale, previous.scale))
+    scale = np.where(np.isfinite(scale) & (scale > 0), scale, previous.scale)
+    metric = Metric.diagonal(scale)
     for index in blocks:
-        scale = metric.scale[index]
-        axes, variances = _directions(draws[:, index] / scale, gradients[:, index] * scale)
-        basis = np.zeros((len(axes), draws.shape[1]))
-        basis[:, index] = axes
-        stretch = np.sqrt(variances) - 1
-        metric = Metric(metric.scale, np.vstack([metric.basis, basis]), np.append(metric.stretch, stretch))
+        axes, variances = _directions(draws[:, index] / scale[index], gradients[:, index] * scale[index])
+        metric = metric.stretched(index, axes, variances)
     return metric

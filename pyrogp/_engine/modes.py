@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -68,7 +68,7 @@ class _CopyInferenceTensors(TorchFunctionMode):
         return func(*map(self._ordinary, args), **{name: self._ordinary(v) for name, v in kwargs.items()})
 
 
-def _copy_if_inference(value: Any) -> Any:  # noqa: ANN401 (An argument of any type keeps its type.)
+def _copy_if_inference(value: object) -> object:
     return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
 
@@ -84,7 +84,7 @@ def with_autograd(function: Callable[_Arguments, _Result]) -> Callable[_Argument
     def entry_point(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         with autograd_enabled():
             call = functools.partial(
-                function,
+                cast(Callable[..., _Result], function),
                 *map(_copy_if_inference, args),
                 **{name: _copy_if_inference(value) for name, value in kwargs.items()},
             )

@@ -5,7 +5,9 @@ of the checkpoint format: renaming one needs a migration.
 """
 
 import collections
-from typing import Any
+import itertools
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from pyro.ops.dual_averaging import DualAveraging
@@ -15,16 +17,17 @@ from pyrogp._engine.metric import Metric
 from pyrogp._engine.tracing import History
 from pyrogp._engine.tree import State
 
-_RECORDS: dict[str, Any] = {"Metric": Metric, "State": State, "History": History}
+#: Classes that are stored as the list of their fields, by the names that they have in a checkpoint.
+_RECORDS: dict[str, Callable[..., object]] = {"Metric": Metric, "State": State, "History": History}
 
 
-def _attributes(value: Any) -> list[str]:
+def _attributes(value: object) -> list[str]:
     if isinstance(value, DualAveraging):
         return list(vars(value))
     return [name for kind in type(value).__mro__ for name in vars(kind).get("_resumed", ())]
 
 
-def capture(value: Any) -> Any:
+def capture(value: object) -> object:
     """A copy made of arrays and JSON values, in which a container is a pair of its kind and its content."""
     if isinstance(value, np.ndarray):
         return value.copy()
@@ -48,7 +51,7 @@ def capture(value: Any) -> Any:
     return ["object", {name: capture(getattr(value, name)) for name in _attributes(value)}]
 
 
-def restore(saved: Any, current: Any = None) -> Any:
+def restore(saved: object, current: object = None) -> object:
     """The value that was captured. An object is not built, but is ``current`` changed in place."""
     if isinstance(saved, Tensor | np.ndarray):
         return np.asarray(saved).copy()
@@ -56,7 +59,7 @@ def restore(saved: Any, current: Any = None) -> Any:
         return saved
     kind, content = saved
     if kind == "generator":
-        current.bit_generator.state = content
+        cast(np.random.Generator, current).bit_generator.state = content
         return current
     if kind == "object":
         for name in _attributes(current):
@@ -65,11 +68,11 @@ def restore(saved: Any, current: Any = None) -> Any:
     if kind == "dict":
         return {name: restore(item) for name, item in content.items()}
     if kind == "rows":
-        return list(restore(content))
+        return list(np.asarray(content).copy())
     if kind == "deque":
-        return collections.deque(map(restore, content[1]), content[0])
+        max_length, items = content
+        return collections.deque(map(restore, items), max_length)
     if kind == "list":
-        return [
-            restore(item, current[k] if k < len(current or ()) else None) for k, item in enumerate(content)
-        ]
+        existing = current if isinstance(current, list | tuple) else ()
+        return list(map(restore, content, itertools.chain(existing, itertools.repeat(None))))
     return _RECORDS[kind](*map(restore, content))

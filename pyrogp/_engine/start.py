@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-import pyro
 import torch
 from pyro import poutine
 from pyro.distributions.torch_distribution import TorchDistribution
@@ -21,6 +20,7 @@ from torch.distributions import Transform, biject_to
 from pyrogp._engine.density import Layout, plate_nesting
 from pyrogp._engine.supports import Constrain, Model, Params, SiteTransforms
 from pyrogp.distributions.gaussian import Gaussian
+from pyrogp.distributions.internal import result_device, result_dtype
 from pyrogp.geometry.grid import PaddingWarning
 
 #: One of Pyro's functions from a site to its first value, such as ``init_to_value(values=...)``.
@@ -44,7 +44,7 @@ def _near_zero(prior: TorchDistribution) -> Tensor:
 def _near_center(prior: TorchDistribution) -> Tensor:
     field = getattr(prior, "base_dist", prior)
     if getattr(field, "_starts_standard", False):
-        return torch.randn(prior.shape(), dtype=field._dtype, device=field._device) / 2
+        return torch.randn(prior.shape(), dtype=result_dtype(field), device=result_device(field)) / 2
     if isinstance(prior, Gaussian):
         return (prior.mean + prior.sample()) / 2
     try:

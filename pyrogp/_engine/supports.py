@@ -140,6 +140,11 @@ def _bounds(part: object) -> list[Tensor | float]:
     return []
 
 
+def has_tensor_bounds(support: Constraint) -> bool:
+    """Whether a support's bounds are tensors, which may have been computed from other sites."""
+    return any(isinstance(bound, Tensor) for bound in _bounds(support))
+
+
 def _bounds_at(
     model: Model, transforms: SiteTransforms, point: Mapping[str, Tensor]
 ) -> dict[str, list[Tensor | float]]:

@@ -5,12 +5,22 @@ Reference:
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pyrogp._engine.metric import Metric
-from pyrogp._engine.tracing import TracedFunction
+
+_SEARCH_ACCEPTANCE = 0.6  # The acceptance rate of a single leapfrog step at a reasonable step size.
+_MAX_DOUBLINGS = 100
+
+
+class Energy(Protocol):
+    """Gives (potential energy, *gradient) at the contents of ``point``, as a ``TracedFunction`` does."""
+
+    point: np.ndarray
+
+    def __call__(self) -> np.ndarray: ...
 
 
 class State(NamedTuple):
@@ -21,7 +31,8 @@ class State(NamedTuple):
     potential: float
 
     @classmethod
-    def at(cls, position: np.ndarray, potential: TracedFunction) -> "State":
+    def at(cls, position: np.ndarray, potential: Energy) -> "State":
+        """Evaluate the potential at a position."""
         potential.point[:] = position
         result = potential()
         return cls(position.copy(), result[1:].copy(), float(result[0]))
@@ -41,7 +52,7 @@ class Statistics(NamedTuple):
 
 def transition(
     state: State,
-    potential: TracedFunction,
+    potential: Energy,
     metric: Metric,
     step_size: float,
     max_depth: int,
@@ -56,26 +67,42 @@ def transition(
     """
     from pyrogp.ops.loops import trajectory as loops
 
-    size, point, (scale, basis, stretch) = len(state.position), potential.point, metric
+    size = len(state.position)
+    point = potential.point
+    scale, basis, stretch = metric
     momentum = rng.standard_normal(size)
-    energy = start_energy = state.potential + 0.5 * float(np.square(momentum).sum())
+    start_energy = state.potential + 0.5 * float(np.square(momentum).sum())
     ceiling = math.inf if multinomial else start_energy + rng.exponential()
+
+    # The backward and the forward end, each a position, a momentum and a gradient in the metric's frame.
     ends = np.empty((2, 3, size))
-    ends[:, 0], ends[:, 1] = state.position, momentum
+    ends[:, 0] = state.position
+    ends[:, 1] = momentum
     loops.pull_back(state.gradient, scale, basis, stretch, ends[0, 2])
     ends[1, 2] = ends[0, 2]
-    whole, spans = np.empty((3, size)), np.empty((max_depth, 3, size))
+    # A span is its first momentum, its last, and the sum of them all.
+    whole = np.empty((3, size))
     whole[2] = momentum
-    proposal, tally = np.empty((2, size)), np.zeros(5)
-    log_weight, steps, depth, status = 0.0, 0, 0, loops.CONTINUE
+    spans = np.empty((max_depth, 3, size))
+    proposal = np.empty((2, size))  # The position and gradient that the latest doubling offers.
+    tally = np.zeros(5)
 
+    energy = start_energy
+    log_weight = 0.0
+    steps = 0
+    depth = 0
+    status = loops.CONTINUE
     while depth < max_depth and status == loops.CONTINUE:
-        uniforms = rng.random(2**depth + 2).tolist()
-        side = int(uniforms.pop() < 0.5)
-        end, step = ends[side], step_size if side else -step_size
-        whole[0], whole[1] = ends[1 - side, 1], end[1]
-        tally[loops.LOG_WEIGHT], may_stop = -math.inf, 2**depth >= shortest
-        for leaf in range(2**depth):
+        leaves = 2**depth
+        uniforms = rng.random(leaves + 2).tolist()
+        forward = int(uniforms.pop() < 0.5)
+        end = ends[forward]
+        step = step_size if forward else -step_size
+        whole[0] = ends[1 - forward, 1]
+        whole[1] = end[1]
+        tally[loops.LOG_WEIGHT] = -math.inf
+        may_stop = leaves >= shortest
+        for leaf in range(leaves):
             loops.begin_step(end, step, scale, basis, stretch, point)
             status = loops.finish_step(
                 end, step, scale, basis, stretch, potential(),
@@ -83,15 +110,19 @@ def transition(
             )  # fmt: skip
             if status:
                 break
-        steps, depth = steps + leaf + 1, depth + 1
-        if status == loops.CONTINUE:
-            gain = float(tally[loops.LOG_WEIGHT]) - log_weight
-            if uniforms[-1] < math.exp(min(gain, 0.0)):
-                state = State(proposal[0].copy(), proposal[1].copy(), float(tally[loops.POTENTIAL]))
-                energy = float(tally[loops.ENERGY])
-            log_weight += max(gain, 0.0) + math.log1p(math.exp(-abs(gain)))
-            tally[loops.TURNS] += loops.merge(whole, spans[0])
-            status = loops.TURNED if tally[loops.TURNS] and 2**depth >= shortest else loops.CONTINUE
+        steps += leaf + 1
+        depth += 1
+        if status != loops.CONTINUE:
+            break
+
+        gain = float(tally[loops.LOG_WEIGHT]) - log_weight
+        if uniforms[-1] < math.exp(min(gain, 0.0)):
+            state = State(proposal[0].copy(), proposal[1].copy(), float(tally[loops.POTENTIAL]))
+            energy = float(tally[loops.ENERGY])
+        log_weight += max(gain, 0.0) + math.log1p(math.exp(-abs(gain)))
+        tally[loops.TURNS] += loops.merge(whole, spans[0])
+        if tally[loops.TURNS] and 2**depth >= shortest:
+            status = loops.TURNED
 
     acceptance = float(tally[loops.ACCEPTANCE]) / steps
     diverging = status == loops.DIVERGED
@@ -99,14 +130,15 @@ def transition(
 
 
 def find_step_size(
-    state: State, potential: TracedFunction, metric: Metric, step_size: float, rng: np.random.Generator
+    state: State, potential: Energy, metric: Metric, step_size: float, rng: np.random.Generator
 ) -> float:
     """Double or halve the step size until one leapfrog step is accepted about half the time."""
     growing = None
-    for _ in range(100):
+    for _ in range(_MAX_DOUBLINGS):
         _, trial = transition(state, potential, metric, step_size, 1, rng)
-        if growing is not None and growing != (trial.acceptance_rate > 0.6):
+        is_easy = trial.acceptance_rate > _SEARCH_ACCEPTANCE
+        if growing is not None and growing != is_easy:
             break
-        growing = trial.acceptance_rate > 0.6
+        growing = is_easy
         step_size *= 2.0 if growing else 0.5
     return step_size / 2 if growing else step_size

@@ -1,175 +1,115 @@
-"""One file from which a run resumes, and the proof that it belongs to that run.
+"""One file from which a run resumes. It is in the format of ``results.storage``, of the kind "checkpoint"."""
 
-It is in the format of ``results.storage``, of the kind "checkpoint". Data are compared by a hash. The model
-is compared by its log densities at one stored point, to a tolerance, so that a run can move to another
-machine.
-"""
-
-import dataclasses
-import functools
-import hashlib
 import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn, NotRequired, TypedDict, cast
 
-import numpy as np
-import pyro
-import torch
-from pyro import poutine
-from pyro.infer.autoguide.initialization import InitMessenger
-from pyro.poutine.util import prune_subsample_sites
-
-from pyrogp._engine.density import Params, is_derived
-from pyrogp._engine.isolation import isolated, resolve_seed
-from pyrogp._engine.start import init_near_center
-from pyrogp.geometry import NeighborGraph
-from pyrogp.reparam.auto import whitened
+from pyrogp._engine.isolation import resolve_seed
+from pyrogp._engine.supports import Model
+from pyrogp.fitting.fingerprint import Fingerprint, difference, is_ready_made, take_fingerprint
 from pyrogp.results import storage
 
 LEAST_INTERVAL = 1.0  # In seconds.
 PATIENCE = 40  # A run goes on for this many times as long as it last took to save.
 
-
-def _leaves(value: Any) -> Iterator[Any]:
-    """The arrays, numbers and strings among a model's arguments. Other objects are left to the densities."""
-    if isinstance(value, functools.partial):
-        yield from _leaves([*value.args, value.keywords])
-    elif isinstance(value, NeighborGraph):
-        yield from _leaves([value.points, value.index])
-    elif dataclasses.is_dataclass(value):
-        yield from _leaves(
-            [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
-        )
-    elif isinstance(value, Mapping) or hasattr(value, "columns"):
-        yield from _leaves([value[name] for name in sorted(getattr(value, "columns", value), key=str)])
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _leaves(item)
-    elif isinstance(value, str | int | float):
-        yield value
-    elif hasattr(value, "__array__") and not getattr(value, "requires_grad", False):
-        yield value.numpy(force=True) if isinstance(value, torch.Tensor) else np.asarray(value)
+#: Marks a checkpoint that is not *early*. An early one, from before format 3, has fewer settings, and its
+#: hash of a ready-made model's arguments is of arguments that the model no longer takes.
+_REVISION = 3
 
 
-def _digest(value: Any) -> tuple[str, list[float]]:
-    """A hash, and apart from it the arrays of one number, which may have been computed and so rounded."""
-    digest, numbers = hashlib.blake2b(digest_size=16), []
-    for leaf in _leaves(value):
-        array = np.asarray(leaf)
-        if array.dtype.kind not in "biuf":
-            digest.update(" ".join(map(str, array.flat)).encode())
-        elif array.size == 1 and array is leaf:
-            numbers.append(float(array.item()))
-        else:
-            digest.update(np.ascontiguousarray(array, np.float64).data)
-    return digest.hexdigest(), numbers
+class _Content(TypedDict):
+    model: Fingerprint
+    settings: dict[str, object]
+    state: object
+    seconds: float
+    revision: NotRequired[int]
 
 
-def _trace(model: Callable[[], Any]) -> Any:
-    """A run that is the same every time, minibatches included."""
-    with isolated(0), torch.no_grad():
-        return prune_subsample_sites(poutine.trace(model).get_trace())
+def interval_after(seconds: float) -> float:
+    """How long to go on before saving again, after a save that took so many seconds."""
+    return max(LEAST_INTERVAL, PATIENCE * seconds)
 
 
-def _describe(model: Callable[[], Any], arguments: Any, point: Params | None) -> dict[str, Any]:
-    """What tells one model and its data from another, at ``point`` if it has this model's sites."""
-    with isolated(0), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        model = whitened(model)
-        trace = _trace(InitMessenger(init_near_center)(model))
-        fresh = {name: site["value"] for name, site in trace.iter_stochastic_nodes()}
-        shapes = {name: list(value.shape) for name, value in fresh.items()}
-        if point is not None and shapes == {name: list(value.shape) for name, value in point.items()}:
-            fresh = {name: point[name].to(value) for name, value in fresh.items()}
-        trace = _trace(poutine.condition(model, fresh))
-        with pyro.validation_enabled(False), torch.no_grad():
-            trace.compute_log_prob()
-    sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
-    observed = [site["value"] for site in sites if site["name"] not in fresh and not is_derived(site)]
-    data, numbers = _digest([arguments, observed])
-    sums = {site["name"]: site["value"].sum() if is_derived(site) else site["log_prob_sum"] for site in sites}
-    return {
-        "point": fresh,
-        "shapes": shapes,
-        "data": data,
-        "numbers": np.array(numbers),
-        "densities": {name: float(value) for name, value in sums.items()},
-        "single": any(site["value"].dtype == torch.float32 for site in sites),
-    }
-
-
-def _difference(then: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
-    if then["shapes"] != now["shapes"] or then["densities"].keys() != now["densities"].keys():
-        return f"another model or other data: its sites are {then['shapes']}, and this one's {now['shapes']}"
-    tolerance = 1e-5 if now["single"] else 1e-9
-    same = then["data"] == now["data"] and len(then["numbers"]) == len(now["numbers"])
-    if not (same and np.allclose(then["numbers"].numpy(), now["numbers"], tolerance, 1e-12, equal_nan=True)):
-        return "other data, or other arguments to the model"
-    for name, density in now["densities"].items():
-        if not np.isclose(density, then["densities"][name], tolerance, tolerance, equal_nan=True):
-            return f"another model or other data: the site {name!r} differs"
-    return None
+def _read(path: storage.PathLike) -> _Content | None:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"checkpoint must be the path of a file, but is {path!r}.")
+    if not storage.resolve(path).exists():
+        return None
+    if Path(path).expanduser().is_dir():
+        raise ValueError(f"checkpoint must name a file, but {path} is a folder.")
+    kind, content = storage.read(path)
+    if kind != "checkpoint":
+        raise ValueError(f"{path} holds a {kind}, not a checkpoint. Give checkpoint another path.")
+    return cast(_Content, content)
 
 
 class Checkpoint:
-    """With no ``path`` it keeps nothing.
+    """A run's saved state, which is refused if it belongs to another run.
 
     Args:
+        path: The file, or None to keep nothing.
         model: It takes no arguments.
+        seed: The user's.
         settings: JSON values, by the names of their options, that a resumed run must share.
         arguments: Where the model's data are, if it is not a ``partial`` of them.
 
     Attributes:
         seed: The run's, which is the stored one if the user gave none.
-        state: What was last saved, or None.
+        state: What was last saved, or None. Its form is the method's own.
         earlier: The seconds that earlier calls spent on it.
+        is_early: Whether it was saved before format 3.
     """
 
     def __init__(
         self,
         path: storage.PathLike | None,
-        model: Callable[[], Any],
+        model: Model,
         seed: int | None,
-        settings: Mapping[str, Any],
-        arguments: Any = None,
+        settings: Mapping[str, object],
+        arguments: object = None,
     ) -> None:
-        self.path, self.seed, self.earlier = path, resolve_seed(seed), 0.0
+        self.path = path
+        self.seed = resolve_seed(seed)
         self.state: Any = None
+        self.earlier = 0.0
+        self.is_early = False
         self._began = time.monotonic()
-        self._due = math.inf if path is None else self._began + LEAST_INTERVAL
+        self._due = math.inf
         if path is None:
             return
-        if not isinstance(path, str | os.PathLike):
-            raise ValueError(f"checkpoint must be the path of a file, but is {path!r}.")
-        saved = self._read(path) if storage.resolve(path).exists() else None
-        self._model = _describe(model, arguments or model, saved and saved["model"]["point"])
+        self._due = self._began + LEAST_INTERVAL
+        saved = _read(path)
         if saved is not None and seed is None:
-            self.seed = saved["settings"]["seed"]
+            self.seed = cast(int, saved["settings"]["seed"])
         self._settings = {**settings, "seed": self.seed}
+        bound = arguments or model
+        self._fingerprint = take_fingerprint(model, bound, None if saved is None else saved["model"]["point"])
         if saved is None:
             return
-        changed = [name for name, value in self._settings.items() if saved["settings"].get(name) != value]
-        if problem := _difference(saved["model"], self._model):
-            self.refuse(problem)
-        if changed:
-            name = changed[0]
-            self.refuse(f"a run with {name}={saved['settings'].get(name)!r}, not {self._settings[name]!r}")
-        self.state, self.earlier = saved["state"], saved["seconds"]
+        self.is_early = "revision" not in saved
+        self._check_model(saved["model"], compare_data=not (self.is_early and is_ready_made(bound)))
+        self._check_settings(saved["settings"])
+        self.state = saved["state"]
+        self.earlier = saved["seconds"]
 
-    @staticmethod
-    def _read(path: storage.PathLike) -> dict[str, Any]:
-        if Path(path).expanduser().is_dir():
-            raise ValueError(f"checkpoint must name a file, but {path} is a folder.")
-        kind, content = storage.read(path)
-        if kind != "checkpoint":
-            raise ValueError(f"{path} holds a {kind}, not a checkpoint. Give checkpoint another path.")
-        return content
+    def _check_model(self, saved: Fingerprint, compare_data: bool) -> None:
+        owner = difference(saved, self._fingerprint, compare_data)
+        if owner is not None:
+            self.refuse(owner)
 
-    def refuse(self, owner: str) -> None:
+    def _check_settings(self, saved: Mapping[str, object]) -> None:
+        for name, value in self._settings.items():
+            if self.is_early and name not in saved:
+                continue
+            if saved.get(name) != value:
+                self.refuse(f"a run with {name}={saved.get(name)!r}, not {value!r}")
+
+    def refuse(self, owner: str) -> NoReturn:
+        """Raise the error for a file that belongs to another run."""
         raise ValueError(
             f"The checkpoint {self.path} belongs to {owner}. It is unchanged: repeat the call that made it, "
             "give another path, or delete it to start afresh."
@@ -177,16 +117,25 @@ class Checkpoint:
 
     @property
     def is_due(self) -> bool:
+        """Whether it is time to save."""
         return time.monotonic() >= self._due
 
-    def save(self, state: Any) -> None:
+    def save(self, state: object) -> None:
+        """Write the file, if there is one."""
         if self.path is None:
             return
         now = time.monotonic()
-        content = {"model": self._model, "settings": self._settings, "state": state}
+        content: _Content = {
+            "model": self._fingerprint,
+            "settings": self._settings,
+            "state": state,
+            "seconds": self.earlier + now - self._began,
+            "revision": _REVISION,
+        }
         try:
-            storage.write(self.path, "checkpoint", content | {"seconds": self.earlier + now - self._began})
+            storage.write(self.path, "checkpoint", dict(content))
         except OSError as error:  # A full disk must not cost the run itself.
             message = f"The checkpoint {self.path} could not be written ({error.strerror}). The run goes on."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-        self._due = time.monotonic() + max(LEAST_INTERVAL, PATIENCE * (time.monotonic() - now))
+        finished = time.monotonic()
+        self._due = finished + interval_after(finished - now)

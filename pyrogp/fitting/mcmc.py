@@ -1,53 +1,44 @@
 """A fit by Markov chain Monte Carlo."""
 
 import copy
-import functools
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
-from pyrogp._engine.density import SiteValues, choose_sites
 from pyrogp._engine.isolation import isolated
-from pyrogp._engine.observations import ObserveTensors
-from pyrogp._engine.start import Start, find_start, init_near_center
-from pyrogp._util.inputs import as_count, check_choice, check_memory
-from pyrogp.fitting.chain import Job
+from pyrogp._engine.modes import default_device, with_autograd
+from pyrogp._engine.start import InitStrategy
+from pyrogp._util.inputs import as_count, warn_at_user
+from pyrogp.fitting.chain import Job, Schedule
 from pyrogp.fitting.checkpoint import Checkpoint
-from pyrogp.fitting.reporting import report, warn
+from pyrogp.fitting.reporting import report
 from pyrogp.fitting.run import Run
+from pyrogp.fitting.target import FullMass, KernelTarget, ModelTarget, Target, stored_sites
 from pyrogp.fitting.workers import run_chains
-from pyrogp.infer import NUTS, Gibbs
-from pyrogp.reparam.auto import ReparameterizedModel, tune, whitened
+from pyrogp.infer import NUTS, kernel_access
 from pyrogp.results import Fit
 from pyrogp.results.storage import PathLike
 
 
-def _reparameterized(model: Callable[[], Any], reparam: Any, init_strategy: Any) -> ReparameterizedModel:
-    if not reparam:
-        return ReparameterizedModel(model, {})
-    check_choice("auto" if reparam is True else reparam, "reparam", ("auto", "whiten"))
-    return (
-        whitened(model) if reparam == "whiten" else ReparameterizedModel(model, *tune(model, init_strategy))
-    )
-
-
+@with_autograd
 def sample(
-    model: Callable[..., Any] | MCMCKernel,
+    model: Callable[..., object] | MCMCKernel,
     *args: Any,
     num_samples: int = 500,
     warmup_steps: int = 500,
     num_chains: int = 4,
     seed: int | None = None,
     thinning: int = 1,
-    model_kwargs: Mapping[str, Any] | None = None,
+    model_kwargs: Mapping[str, object] | None = None,
     reparam: str | None = "auto",
     target_accept_prob: float = 0.8,
     max_tree_depth: int = 10,
-    full_mass: bool | Sequence[tuple[str, ...]] | None = None,
-    init_strategy: Callable[..., Any] | None = None,
+    full_mass: FullMass | None = None,
+    init_strategy: InitStrategy | None = None,
     sites: str | Sequence[str] | None = None,
     checkpoint: PathLike | None = None,
     parallel: bool | None = None,
@@ -60,6 +51,7 @@ def sample(
 
     Args:
         model: A Pyro model; or a kernel such as :class:`pyrogp.infer.Gibbs`, which is then used as it is.
+            A kernel with a ``potential_fn`` needs its ``initial_params`` set.
         *args: The model's arguments.
         num_samples: Draws to keep from each chain.
         warmup_steps: Steps of adaptation before them.
@@ -78,8 +70,8 @@ def sample(
         sites: The sites to store; by default, all. The others take no memory.
         checkpoint: A file that keeps the run as it goes. The same call resumes from it, and gives the draws
             of an unbroken run. A larger ``num_samples`` extends a finished one.
-        parallel: Whether to run chains on separate processes; by default, on Linux when no GPU is in use.
-            Elsewhere, True needs a script to be guarded by ``__name__ == "__main__"``.
+        parallel: Whether to run chains on separate processes; by default, for a model on the CPU when that
+            saves time. The draws are the same either way.
         executor: Any ``concurrent.futures`` executor to run the chains on, such as a Dask client's.
         progress_bar: Whether to show progress.
 
@@ -90,9 +82,53 @@ def sample(
         ConvergenceWarning: If R-hat, the effective sample size or divergences put the draws in doubt.
     """
     began = time.perf_counter()
-    warmup_steps = as_count(warmup_steps, "warmup_steps", 0)
-    num_samples = as_count(num_samples, "num_samples")
-    num_chains, thinning = as_count(num_chains, "num_chains"), as_count(thinning, "thinning")
+    schedule = Schedule(
+        as_count(warmup_steps, "warmup_steps", 0),
+        as_count(num_samples, "num_samples"),
+        as_count(thinning, "thinning"),
+    )
+    num_chains = as_count(num_chains, "num_chains")
+    _check_options(target_accept_prob, executor)
+    kwargs = dict(model_kwargs or {})
+    target: Target
+    if isinstance(model, MCMCKernel):
+        target = KernelTarget(copy.copy(model), args, kwargs)
+    else:
+        target = ModelTarget(model, args, kwargs, reparam, target_accept_prob, max_tree_depth, full_mass)
+    if checkpoint is not None and not target.is_resumable:
+        raise ValueError("checkpoint needs a kernel from pyrogp.infer, with its own mass_matrix_adapter.")
+
+    with default_device("cpu"):
+        settings = _run_settings(schedule, num_chains, sites) | target.settings
+        store = Checkpoint(checkpoint, target.model, seed, settings)
+        with isolated(store.seed):
+            kernel, start, shared = target.prepare(num_chains, init_strategy, store)
+            kept, left_out = stored_sites(start, sites, num_chains * schedule.num_samples)
+            # Threads round sums differently, so their number must not depend on where the chains run.
+            threads = torch.get_num_threads() if num_chains == 1 else 1
+            job = Job(kernel, start, kept, schedule, store.seed, threads, keeps_state=checkpoint is not None)
+            run = Run(job, store, shared)
+            if progress_bar:
+                run.show_progress()
+            run_chains(run, parallel, executor, target.is_resumable)
+        for category, message in run.warnings:
+            warn_at_user(message, category)
+        samples, stats, notes = run.result()
+        if isinstance(kernel, NUTS) and "n_steps" in stats:
+            stats["reached_max_treedepth"] = stats["n_steps"] >= kernel_access.most_steps_of(kernel)
+        fit = Fit(
+            samples,
+            stats,
+            method=type(kernel).__name__.lower(),
+            seed=store.seed,
+            seconds=store.earlier + time.perf_counter() - began,
+            notes=notes,
+            left_out=left_out,
+        )
+        return report(fit)
+
+
+def _check_options(target_accept_prob: float, executor: object) -> None:
     if not 0 < target_accept_prob < 1:
         raise ValueError(f"target_accept_prob must lie between 0 and 1, but is {target_accept_prob}.")
     if executor is not None and not isinstance(executor, Executor):
@@ -100,90 +136,18 @@ def sample(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
             "For Dask, pass client.get_executor()."
         )
-    kernel: Any = copy.copy(model) if isinstance(model, MCMCKernel) else None
-    resumable = kernel is None or getattr(kernel, "_settings", None) is not None
-    if checkpoint is not None and not resumable:
-        raise ValueError("checkpoint needs a kernel from pyrogp.infer, with its own mass_matrix_adapter.")
-    given = functools.partial(kernel.model if kernel else model, *args, **(model_kwargs or {}))
-    bound: Any = ObserveTensors()(given)
-    settings = {
+
+
+def _run_settings(
+    schedule: Schedule, num_chains: int, sites: str | Sequence[str] | None
+) -> dict[str, object]:
+    """The options that a resumed run must share. It may have more draws."""
+    if isinstance(sites, str):
+        sites = [sites]
+    return {
         "method": "mcmc",
-        "warmup_steps": warmup_steps,
+        "warmup_steps": schedule.warmup_steps,
         "num_chains": num_chains,
-        "thinning": thinning,
+        "thinning": schedule.thinning,
+        "sites": None if sites is None else sorted(sites),
     }
-    settings["sites"] = None if sites is None else sorted([sites] if isinstance(sites, str) else sites)
-    if kernel is None:
-        settings |= {
-            "reparam": "auto" if reparam is True else reparam or None,
-            "target_accept_prob": float(target_accept_prob),
-        }
-        settings |= {
-            "max_tree_depth": as_count(max_tree_depth, "max_tree_depth"),
-            "full_mass": str(full_mass),
-        }
-    store = Checkpoint(
-        checkpoint, bound, seed, settings | {"kernel": getattr(kernel, "_settings", None)}, given
-    )
-    with isolated(store.seed):
-        init_strategy = init_strategy or (kernel._init_strategy if isinstance(kernel, Gibbs) else None)
-        if store.state is None:
-            bound = _reparameterized(bound, kernel is None and reparam, init_strategy)
-        else:
-            bound = ReparameterizedModel._restore(bound, store.state["handlers"])
-        start = find_start(bound, num_chains, init_strategy)
-        if store.state is not None:
-            start = start._replace(points=[start.layout.unpack(p.numpy()) for p in store.state["starts"]])
-        kernel = kernel or NUTS(
-            bound,
-            target_accept_prob=target_accept_prob,
-            max_tree_depth=max_tree_depth,
-            full_mass=_dense_blocks(full_mass, bound.config, start),
-            max_plate_nesting=start.max_plate_nesting,
-            init_strategy=init_strategy or init_near_center,
-        )
-        kernel.model = bound
-        stored, left_out = _stored_sites(bound, start, sites, num_chains * num_samples)
-        job = Job(
-            kernel, start.points, stored, warmup_steps, num_samples, thinning, store.seed, bool(checkpoint)
-        )
-        run = Run(
-            job, store, {"handlers": bound._state(), "starts": list(map(start.layout.pack, start.points))}
-        )
-        if progress_bar:
-            run.show_progress()
-        run_chains(run, parallel, executor, resumable)
-    for category, message in run.warnings:
-        warn(category(message))
-    samples, stats, notes = run.result()
-    if "n_steps" in stats:
-        stats["reached_max_treedepth"] = stats["n_steps"] >= 2**kernel._max_tree_depth - 1
-    seconds = store.earlier + time.perf_counter() - began
-    fit = Fit(samples, stats, method=type(kernel).__name__.lower(), seed=store.seed, seconds=seconds)
-    fit._notes, fit._left_out = notes, left_out
-    return report(fit)
-
-
-def _stored_sites(
-    model: ReparameterizedModel, start: Start, sites: Any, count: int
-) -> tuple[SiteValues, list[str]]:
-    """The reader of the sites to store for ``count`` draws, and the names of the others."""
-    values = SiteValues(model, start.transforms, start.layout).sites(start.layout.flatten(start.points[0]))
-    every = [name for name in values if name not in model._auxiliary_sites]
-    kept = choose_sites(sites, every)
-    size = sum(values[name].numel() * values[name].element_size() / 8 for name in kept)
-    check_memory(count * size, f"Storing {count:,} draws", "Store fewer with thinning, or choose sites.")
-    return SiteValues(model, start.transforms, start.layout, kept), [
-        name for name in every if name not in kept
-    ]
-
-
-def _dense_blocks(full_mass: Any, config: Mapping[str, Any], start: Start) -> Any:
-    """``full_mass``, under the names of the sites that are sampled."""
-    if full_mass is None:
-        return bool(config) and start.layout.size <= 1000
-    if isinstance(full_mass, bool):
-        return full_mass
-    return [
-        tuple(name + config[name].suffix if name in config else name for name in block) for block in full_mass
-    ]

@@ -1,7 +1,7 @@
 """What the chains of a run have reported so far."""
 
 import traceback
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -10,6 +10,37 @@ from tqdm.auto import tqdm
 
 from pyrogp.fitting.chain import Columns, Job, Report
 from pyrogp.fitting.checkpoint import Checkpoint
+
+
+class _Table:
+    """Named arrays of shape (chains, draws, ...), each allocated when its first rows arrive."""
+
+    def __init__(self, num_chains: int, num_draws: int) -> None:
+        self._shape = (num_chains, num_draws)
+        self._arrays: Columns = {}
+
+    def write(self, chain: int, end: int, columns: Columns) -> None:
+        """Put a chain's latest rows before the draw ``end``."""
+        for name, rows in columns.items():
+            if name not in self._arrays:
+                self._arrays[name] = np.empty(self._shape + rows.shape[1:], rows.dtype)
+            target = self._arrays[name][chain, end - len(rows) : end]
+            target[:] = rows.reshape(target.shape)  # An early checkpoint may pad a site with axes.
+
+    def of_chain(self, chain: int, count: int) -> Columns:
+        """A chain's first rows."""
+        return {name: array[chain, :count] for name, array in self._arrays.items()}
+
+    def tensors(self, chains: list[int], count: int) -> dict[str, Tensor]:
+        """Some chains' first rows. A whole table is not copied."""
+        index = slice(None) if len(chains) == self._shape[0] else chains
+        return {
+            name: torch.from_numpy(array[index, :count]).contiguous() for name, array in self._arrays.items()
+        }
+
+
+def _arrays(tensors: Mapping[str, Tensor]) -> Columns:
+    return {name: tensor.numpy() for name, tensor in tensors.items()}
 
 
 class Run:
@@ -25,70 +56,92 @@ class Run:
         warnings: Each distinct one that a chain raised.
     """
 
-    def __init__(self, job: Job, store: Checkpoint, shared: dict[str, Any]) -> None:
-        self.job, self._store, self._shared, count = job, store, shared, len(job.starts)
-        self.states: list[Any] = [None] * count
+    def __init__(self, job: Job, store: Checkpoint, shared: dict[str, object]) -> None:
+        self.job = job
+        self.states: list[object] = [None] * job.num_chains
         self.errors: dict[int, BaseException] = {}
         self.halted_by: Exception | None = None
         self.warnings: dict[tuple[type[Warning], str], None] = {}
-        self._steps, self._steps_at_state, self._unsaved = [0] * count, [0] * count, False
-        self._groups: dict[str, Columns] = {"samples": {}, "stats": {}}
-        self._bar: Any = None
-        for number, saved in enumerate(store.state["chains"] if store.state else ()):
-            if saved["step"] > job.num_steps:
-                store.refuse(f"a longer run, which has {job.draws_by(saved['step'])} draws already")
-            samples, stats = ({name: v.numpy() for name, v in saved[group].items()} for group in self._groups)
-            self._take(Report(number, saved["step"], samples, stats, [], saved["state"]))
+        self._schedule = job.schedule
+        self._store = store
+        self._shared = shared
+        self._steps = [0] * job.num_chains
+        self._steps_at_state = [0] * job.num_chains
+        self._samples = _Table(job.num_chains, job.schedule.num_samples)
+        self._stats = _Table(job.num_chains, job.schedule.num_samples)
+        self._has_unsaved_state = False
+        self._bar: tqdm | None = None
+        if store.state is not None:
+            self._resume(store)
+
+    def _resume(self, store: Checkpoint) -> None:
+        for number, saved in enumerate(store.state["chains"]):
+            step = saved["step"]
+            if step > self._schedule.num_steps:
+                store.refuse(f"a longer run, which has {self._schedule.draws_by(step)} draws already")
+            self._take(
+                Report(number, step, _arrays(saved["samples"]), _arrays(saved["stats"]), [], saved["state"])
+            )
 
     def is_finished(self, chain: int) -> bool:
-        return self._steps[chain] == self.job.num_steps or chain in self.errors
+        """Whether a chain has taken all its steps, or failed."""
+        return self._steps[chain] == self._schedule.num_steps or chain in self.errors
 
     @property
     def unfinished(self) -> list[int]:
-        return [chain for chain in range(len(self._steps)) if not self.is_finished(chain)]
+        """The chains that have further to go."""
+        return [chain for chain in range(self.job.num_chains) if not self.is_finished(chain)]
+
+    @property
+    def steps_left(self) -> int:
+        """The steps that they have still to take, in all."""
+        return sum(self._schedule.num_steps - self._steps[chain] for chain in self.unfinished)
 
     def show_progress(self) -> None:
-        """One bar counts every chain's steps, since a notebook or a log cannot redraw several lines."""
-        self._bar = tqdm(total=len(self._steps) * self.job.num_steps, initial=sum(self._steps), desc="MCMC")
+        """Count every chain's steps on one bar, since a notebook or a log cannot redraw several lines."""
+        total = self.job.num_chains * self._schedule.num_steps
+        self._bar = tqdm(total=total, initial=sum(self._steps), desc="MCMC")
 
     def _take(self, report: Report) -> None:
-        end = self.job.draws_by(report.step)
-        for group, columns in zip(self._groups.values(), (report.samples, report.stats), strict=True):
-            for name, rows in columns.items():
-                if name not in group:
-                    group[name] = np.empty(
-                        (len(self._steps), self.job.num_samples, *rows.shape[1:]), rows.dtype
-                    )
-                group[name][report.chain, end - len(rows) : end] = rows
+        end = self._schedule.draws_by(report.step)
+        self._samples.write(report.chain, end, report.samples)
+        self._stats.write(report.chain, end, report.stats)
         self._steps[report.chain] = report.step
         if report.state is not None:
-            self.states[report.chain], self._steps_at_state[report.chain] = report.state, report.step
+            self.states[report.chain] = report.state
+            self._steps_at_state[report.chain] = report.step
 
     def receive(self, report: Report) -> None:
+        """Take a chain's news."""
         self._take(report)
         self.warnings |= dict.fromkeys(report.warnings)
-        self._unsaved |= report.state is not None
+        if report.state is not None:
+            self._has_unsaved_state = True
         if self._bar is not None:
-            warm = sum(step >= self.job.warmup_steps for step in self._steps)
-            self._bar.set_postfix_str(f"{warm} of {len(self._steps)} chains past warm-up", refresh=False)
+            warm = sum(step >= self._schedule.warmup_steps for step in self._steps)
+            self._bar.set_postfix_str(f"{warm} of {self.job.num_chains} chains past warm-up", refresh=False)
             self._bar.update(sum(self._steps) - self._bar.n)
         if self._store.is_due:
             self._save()
 
+    def _saved_chain(self, chain: int) -> dict[str, object]:
+        step = self._steps_at_state[chain]
+        count = self._schedule.draws_by(step)
+        return {
+            "step": step,
+            "state": self.states[chain],
+            "samples": self._samples.of_chain(chain, count),
+            "stats": self._stats.of_chain(chain, count),
+        }
+
     def _save(self) -> None:
-        if not self._unsaved:
-            return
-        chains = []
-        for chain, step in enumerate(self._steps_at_state):
-            count = self.job.draws_by(step)
-            draws = {
-                k: {name: v[chain, :count] for name, v in group.items()} for k, group in self._groups.items()
-            }
-            chains.append({"step": step, "state": self.states[chain], **draws})
-        self._store.save(self._shared | {"chains": chains})
-        self._unsaved = False
+        if self._has_unsaved_state:
+            chains = [self._saved_chain(chain) for chain in range(self.job.num_chains)]
+            self._store.save(self._shared | {"chains": chains})
+            self._has_unsaved_state = False
 
     def close(self) -> None:
+        """End the progress bar, and save for the last time."""
         if self._bar is not None:
             self._bar.close()
         self._save()
@@ -98,13 +151,21 @@ class Run:
 
         Chains must be equally long, so an interrupted run keeps those that give the most draws.
         """
-        counts = {k: self.job.draws_by(step) for k, step in enumerate(self._steps) if k not in self.errors}
+        counts = {
+            chain: self._schedule.draws_by(step)
+            for chain, step in enumerate(self._steps)
+            if chain not in self.errors
+        }
         if not counts:
             raise self.errors[min(self.errors)]
-        length = max(sorted(counts.values()), key=lambda n: n * sum(count >= n for count in counts.values()))
+
+        def chains_of(length: int) -> list[int]:
+            return [chain for chain, count in counts.items() if count >= length]
+
+        length = max(sorted(counts.values()), key=lambda length: length * len(chains_of(length)))
         if length == 0:
             raise self.halted_by or KeyboardInterrupt("Interrupted during warm-up, so there are no draws.")
-        kept = [chain for chain, count in counts.items() if count >= length]
+        kept = chains_of(length)
         notes = [
             f"Chain {chain} failed and is left out: {traceback.format_exception_only(error)[0].strip()}"
             for chain, error in sorted(self.errors.items())
@@ -115,9 +176,4 @@ class Run:
                 f"The run was interrupted{cause} when its chains had {list(counts.values())} draws. "
                 f"The fit holds {len(kept)} × {length}."
             )
-        rows = kept if len(kept) < len(self._steps) else slice(None)
-        samples, stats = (
-            {name: torch.from_numpy(value[rows, :length]).contiguous() for name, value in group.items()}
-            for group in self._groups.values()
-        )
-        return samples, stats, notes
+        return self._samples.tensors(kept, length), self._stats.tensors(kept, length), notes

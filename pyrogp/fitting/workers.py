@@ -1,219 +1,180 @@
 """Where chains run: in turn, on processes of this machine, or on any executor.
 
-One's failure spares the rest.
+The draws are the same in each case, and one chain's failure spares the rest.
 """
 
 import contextlib
+import math
 import multiprocessing
-import multiprocessing.connection
 import os
 import pickle
-import signal
 import socket
 import sys
 import threading
 import time
-import traceback
-from collections import deque
-from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, wait
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
 
-import pyro
 import torch
 
-from pyrogp.fitting.chain import Job, Report, run_chain
+from pyrogp.fitting.chain import Report, num_cores, run_chain
+from pyrogp.fitting.packing import pack, unpacked
+from pyrogp.fitting.processes import ProcessPool, autograd_survives_fork
 from pyrogp.fitting.run import Run
 
 SPELL = 10.0  # The seconds for which an executor's task runs a chain, before handing it back.
+_POLL = 0.5  # In seconds. A wait without end would not see Ctrl-C on every system.
+
+# A fresh process takes some seconds to import PyTorch, so by default a run begins here and is timed.
+_TRIAL_SECONDS = 3.0
+_SECONDS_WORTH_SHARING = 15.0  # It moves to fresh processes if more than this is left.
+
 _ONE_AT_A_TIME = threading.Lock()  # Pyro's handlers are shared by a process's threads.
 _STOP = threading.Event()  # Reaches the tasks of an executor that runs on this process's threads.
 
 
-def _process() -> tuple[str, int]:
+def _in_turn(run: Run, stop: Callable[[], bool] = lambda: False, resumable: bool = False) -> None:
+    """Run chains here until ``stop``, which is asked between chains or, if ``resumable``, between steps."""
+    for chain in run.unfinished:
+        if stop():
+            return
+        try:
+            run_chain(run.job, chain, run.states[chain], run.receive, stop=lambda: resumable and stop())
+        except Exception as error:
+            run.errors[chain] = error
+
+
+class _WorthSharing:
+    """Says whether a run that has begun in this process has enough left to pay for fresh ones."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._began = time.monotonic()
+        self._steps_at_first = run.steps_left
+        self._answer = False
+
+    def __call__(self) -> bool:
+        elapsed = time.monotonic() - self._began
+        if not self._answer and elapsed > _TRIAL_SECONDS and len(self._run.unfinished) > 1:
+            left = self._run.steps_left
+            taken = max(self._steps_at_first - left, 1)
+            self._answer = elapsed * left / taken > _SECONDS_WORTH_SHARING
+        return self._answer
+
+
+def _without_forking(run: Run, resumable: bool) -> None:
+    """Begin here, move a long run to fresh processes, and finish here whatever they could not."""
+    _in_turn(run, _WorthSharing(run), resumable)
+    shared = run.unfinished
+    if len(shared) > 1:
+        try:
+            pool = ProcessPool(run, fork=False)
+        except ValueError:
+            pass
+        else:
+            pool.finish()
+        for chain in shared:  # The fault may be the move's. If it is the chain's, it will recur.
+            run.errors.pop(chain, None)
+    _in_turn(run)
+
+
+def _this_process() -> tuple[str, int]:
     return socket.gethostname(), os.getpid()
 
 
-def _pack(job: Job) -> bytes:
-    """The job and the global state that it runs under. Functions from a notebook's cells go by value."""
-    import cloudpickle
-
-    try:
-        return cloudpickle.dumps((job, torch.get_default_dtype(), pyro.get_param_store().get_state()))
-    except (pickle.PicklingError, TypeError, RuntimeError) as error:
-        raise ValueError(
-            f"The model cannot be sent to another process ({error}). Keep such objects out of it and its "
-            "arguments, or use parallel=False and no executor."
-        ) from error
-
-
-@contextlib.contextmanager
-def _unpacked(packed: bytes, threads: int) -> Iterator[Job]:
-    before = torch.get_num_threads(), torch.get_default_dtype()
-    torch.set_num_threads(threads)
-    try:
-        job, dtype, parameters = pickle.loads(packed)
-        torch.set_default_dtype(dtype)
-        with pyro.get_param_store().scope(parameters):
-            yield job
-    finally:
-        torch.set_num_threads(before[0])
-        torch.set_default_dtype(before[1])
-
-
-def _portable(error: Exception) -> Exception:
-    """The error with its traceback as a note, in a form that is sure to reach another process."""
-    text = "".join(traceback.format_exception(error))
-    try:
-        error = pickle.loads(pickle.dumps(error))
-    except Exception:
-        error = RuntimeError(f"{type(error).__name__}: {error}")
-    error.add_note(f"In the chain's process:\n{text}")
-    return error
-
-
-def _in_turn(run: Run) -> None:
-    for chain in run.unfinished:
-        try:
-            run_chain(run.job, chain, run.states[chain], run.receive)
-        except Exception as error:
-            run.errors[chain] = error
-
-
-def _leave_with_parent(parent: int) -> None:
-    """A worker whose parent was killed would otherwise wait for work for ever."""
-    while os.getppid() == parent:
-        time.sleep(0.5)
-    os._exit(1)
-
-
-def _serve(given: Job | bytes, connection: Any, parent: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
-    torch.set_num_threads(1)  # OpenMP's threads do not survive a fork.
-    threading.Thread(target=_leave_with_parent, args=(parent,), daemon=True).start()
-    with _unpacked(given, 1) if isinstance(given, bytes) else contextlib.nullcontext(given) as job:
-        while True:
-            chain, state = pickle.loads(connection.recv_bytes())
-            try:
-                run_chain(job, chain, state, connection.send)
-            except Exception as error:
-                connection.send(_portable(error))
-
-
-def _num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _can_fork() -> bool:
-    return sys.platform == "linux" and not torch.cuda.is_initialized()
-
-
-def _on_processes(run: Run) -> None:
-    """A worker for each core takes chains in turn, and is replaced if it dies."""
-    context: Any = multiprocessing.get_context("fork" if _can_fork() else "spawn")
-    given, waiting = run.job if _can_fork() else _pack(run.job), deque(run.unfinished)
-    workers: dict[Any, Any] = {}
-    busy: dict[Any, int] = {}
-
-    def assign(connection: Any) -> None:
-        if waiting:
-            busy[connection] = chain = waiting.popleft()
-            with contextlib.suppress(OSError):  # If the worker is dead, the next read will show it.
-                connection.send_bytes(pickle.dumps((chain, run.states[chain])))
-
-    def hire() -> Any:
-        ours, theirs = context.Pipe()
-        worker = context.Process(target=_serve, args=(given, theirs, os.getpid()), daemon=True)
-        worker.start()
-        theirs.close()
-        workers[ours] = worker
-        return ours
-
-    try:
-        for connection in [hire() for _ in range(min(len(waiting), _num_cores()))]:
-            assign(connection)
-        while busy:
-            ready: list[Any] = multiprocessing.connection.wait(list(busy))
-            for connection in ready:
-                try:
-                    message = connection.recv()
-                except (EOFError, OSError):
-                    workers[connection].join()
-                    code = workers[connection].exitcode
-                    hint = ", which often means too little memory" if code == -9 else ""
-                    run.errors[busy.pop(connection)] = RuntimeError(
-                        f"Its process ended with code {code}{hint}."
-                    )
-                    if waiting:
-                        assign(hire())
-                    continue
-                if isinstance(message, Report):
-                    run.receive(message)
-                else:
-                    run.errors[busy[connection]] = message
-                if run.is_finished(busy[connection]):
-                    del busy[connection]
-                    assign(connection)
-    finally:
-        for connection, worker in workers.items():
-            worker.kill()
-            worker.join()
-            connection.close()
-
-
-def _run_spell(packed: bytes, chain: int, state: Any, spell: float, origin: tuple[str, int]) -> bytes:
+def _run_spell(packed: bytes, chain: int, state: bytes, spell: float, origin: tuple[str, int]) -> bytes:
     """An executor's task. It has no side effects, so a cluster may repeat it when a worker is lost."""
     reports: list[Report] = []
-    with _ONE_AT_A_TIME, _unpacked(packed, torch.get_num_threads() if _process() == origin else 1) as job:
-        run_chain(job, chain, pickle.loads(state), reports.append, spell, _STOP.is_set)
+
+    def work() -> None:
+        with _ONE_AT_A_TIME, unpacked(packed) as job:
+            run_chain(job, chain, pickle.loads(state), reports.append, spell, _STOP.is_set)
+
+    if _this_process() == origin:
+        work()
+    else:
+        # The worker may be a fork, whose first thread would wait for OpenMP threads that it no longer has.
+        with ThreadPoolExecutor(1) as fresh_thread:
+            fresh_thread.submit(work).result()
     return pickle.dumps(reports)
 
 
-def _on_executor(run: Run, executor: Executor, resumable: bool) -> None:
-    """Chains come back after each spell, so workers need no shared disk, and a lost one costs little."""
-    packed, running = _pack(run.job), dict[Any, int]()
+class _Tasks:
+    """Chains on an executor.
 
-    def submit(chain: int) -> None:
-        arguments = packed, chain, pickle.dumps(run.states[chain]), SPELL if resumable else float("inf")
-        running[executor.submit(_run_spell, *arguments, _process())] = chain
+    They come back after each spell, so workers need no shared disk, and a lost one costs little.
+    """
 
-    def collect(future: Any, again: bool) -> None:
-        chain = running.pop(future)
+    def __init__(self, run: Run, executor: Executor, resumable: bool) -> None:
+        self._run = run
+        self._executor = executor
+        self._spell = SPELL if resumable else math.inf
+        self._packed = pack(run.job)
+        self._running: dict[Future[bytes], int] = {}
+
+    def _submit(self, chain: int) -> None:
+        state = pickle.dumps(self._run.states[chain])
+        future = self._executor.submit(_run_spell, self._packed, chain, state, self._spell, _this_process())
+        self._running[future] = chain
+
+    def _collect(self, future: Future[bytes], resubmit: bool) -> None:
+        chain = self._running.pop(future)
         try:
             for report in pickle.loads(future.result()):
-                run.receive(report)
-            if again and not run.is_finished(chain):
-                submit(chain)
+                self._run.receive(report)
+            if resubmit and not self._run.is_finished(chain):
+                self._submit(chain)
         except BrokenExecutor as error:  # No fault of this chain, whose draws so far stand.
-            run.halted_by = error
+            self._run.halted_by = error
         except Exception as error:
-            run.errors[chain] = error
+            self._run.errors[chain] = error
 
-    try:
-        for chain in run.unfinished:
-            submit(chain)
-        while running:
-            for future in wait(running, 0.5, FIRST_COMPLETED).done:
-                collect(future, again=True)
-    finally:
-        stubborn = [future for future in running if not future.cancel()]
-        if stubborn and _ONE_AT_A_TIME.locked():  # Our own threads must put the global state back first.
-            _STOP.set()
-            try:
-                for future in stubborn:
-                    collect(future, again=False)
-            finally:
-                _STOP.clear()
+    def _abandon(self) -> None:
+        """Cancel what is left. Tasks on our own threads must first put the global state back."""
+        started = [future for future in self._running if not future.cancel()]
+        if not (started and _ONE_AT_A_TIME.locked()):
+            return
+        _STOP.set()
+        try:
+            for future in started:
+                self._collect(future, resubmit=False)
+        finally:
+            _STOP.clear()
+
+    def finish(self) -> None:
+        """Run every unfinished chain."""
+        try:
+            for chain in self._run.unfinished:
+                self._submit(chain)
+            while self._running:
+                for future in wait(self._running, _POLL, FIRST_COMPLETED).done:
+                    self._collect(future, resubmit=True)
+        finally:
+            self._abandon()
+
+
+def _can_fork() -> bool:
+    return sys.platform == "linux" and not torch.cuda.is_initialized() and autograd_survives_fork()
+
+
+def _could_gain_from_processes(run: Run) -> bool:
+    """Whether there are cores to spare, and the model is not on a device that the workers would share."""
+    is_on_cpu = all(site.device.type == "cpu" for site in run.job.start.layout.sites.values())
+    may_have_children = not multiprocessing.current_process().daemon
+    return is_on_cpu and may_have_children and num_cores() > 1
 
 
 def run_chains(run: Run, parallel: bool | None, executor: Executor | None, resumable: bool) -> None:
-    """Until every chain has finished or failed, or Ctrl-C. By default, fork where that is safe."""
-    if parallel is None:
-        parallel = _can_fork() and _num_cores() > 1 and not multiprocessing.current_process().daemon
+    """Run until every chain has finished or failed, or until Ctrl-C."""
+    wants_processes = _could_gain_from_processes(run) if parallel is None else parallel
     with contextlib.suppress(KeyboardInterrupt), contextlib.closing(run):
         if executor is not None:
-            _on_executor(run, executor, resumable)
-        elif parallel and len(run.job.starts) > 1:
-            _on_processes(run)
-        else:
+            _Tasks(run, executor, resumable).finish()
+        elif not wants_processes or run.job.num_chains == 1 or not run.unfinished:
             _in_turn(run)
+        elif _can_fork():
+            ProcessPool(run, fork=True).finish()
+        elif parallel:
+            ProcessPool(run, fork=False).finish()
+        else:
+            _without_forking(run, resumable)

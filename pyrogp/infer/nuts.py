@@ -1,20 +1,44 @@
 """Pyro's NUTS, with the density traced and the trajectory kept in flat arrays."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pyro.infer
-import torch
 from pyro.infer.mcmc.adaptation import BlockMassMatrix
+from pyro.ops.integrator import potential_grad
 from torch import Tensor
 
-from pyrogp._engine.density import Layout, Params, Potential
-from pyrogp._engine.tracing import History, TracedFunction, warn_eager
-from pyrogp._engine.tree import State, Statistics, find_step_size, transition
+from pyrogp._engine.density import Layout, Potential
+from pyrogp._engine.isolation import is_under_stock_mcmc, numpy_generator
+from pyrogp._engine.metric import Metric
+from pyrogp._engine.modes import autograd_enabled
+from pyrogp._engine.start import ModelPotential, Start, initial_trace
+from pyrogp._engine.supports import Params
+from pyrogp._engine.tracing import History, Notices, TracedFunction
+from pyrogp._engine.tree import Energy, State, Statistics, transition
 from pyrogp._engine.warmup import Warmup
+from pyrogp._util.inputs import validating
+from pyrogp.infer.handover import Handover
+from pyrogp.infer.mass_matrix import MassMatrixLink, SiteGroup, dense_groups
 
-_FEW = 32  # A site no larger than this holds hyperparameters, not a field.
+_LARGEST_HYPERPARAMETER = 32  # A larger site is taken for a field.
+_LARGEST_BLOCK_SHOWN = 1000  # A larger block of the mass matrix is formed only if it is asked for.
+
+
+class _ValidatedEnergy:
+    """The potential, run eagerly so that Pyro's validation sees every proposal."""
+
+    def __init__(self, potential_fn: Callable[[Params], Tensor], layout: Layout) -> None:
+        self._potential_fn = potential_fn
+        self._layout = layout
+        self.point = np.zeros(layout.size)
+
+    def __call__(self) -> np.ndarray:
+        gradients, energy = potential_grad(self._potential_fn, self._layout.unpack(self.point))
+        return np.append(float(energy), self._layout.pack(gradients))
 
 
 class NUTS(pyro.infer.NUTS):
@@ -26,17 +50,22 @@ class NUTS(pyro.infer.NUTS):
 
     The mass matrix is learned from the gradients as well as the draws. With ``full_mass`` it is diagonal
     plus low rank, so a block may have more parameters than warm-up has steps.
+
+    A support may depend on other sites, as that of ``Uniform(0, high)`` does.
     """
 
     _mean_accept_prob: float
+    _initial_params: Params | None
     _resumed = ("_t", "_rng", "_warmup", "_state", "_history")
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._jit_compile = False
-        self._warned = False
         if self._max_tree_depth < 1:
             raise ValueError(f"max_tree_depth must be at least 1, but is {self._max_tree_depth}.")
+        self._jit_compile = False
+        self._notices = Notices()
+        self._mass_link: MassMatrixLink | None = None
+        self._given_start: Start | None = None  # From pyrogp.sample, which maps draws back by itself.
 
     def _reset(self) -> None:
         super()._reset()
@@ -44,11 +73,16 @@ class NUTS(pyro.infer.NUTS):
         self._state: State | None = None
         self._statistics: Statistics | None = None
         self._history = History()
+        self._handover: Handover | None = None
+
+    @property
+    def _has_custom_adapter(self) -> bool:
+        return type(self._adapter.mass_matrix_adapter) is not BlockMassMatrix
 
     @property
     def _settings(self) -> str | None:
         """What a checkpoint must agree on, or None if there can be none."""
-        if type(self.mass_matrix_adapter) is not BlockMassMatrix:
+        if self._has_custom_adapter:
             return None
         adapter = self._adapter
         tuning = (
@@ -56,97 +90,113 @@ class NUTS(pyro.infer.NUTS):
             adapter.adapt_step_size,
             adapter.adapt_mass_matrix,
             adapter.dense_mass,
+            adapter.target_accept_prob,
+            self._max_tree_depth,
         )
-        return f"NUTS{(*tuning, adapter.target_accept_prob, self._max_tree_depth)}"
+        return f"NUTS{tuning}"
 
-    @property
-    def _is_stock(self) -> bool:
-        """Whether to leave everything to Pyro: there is nothing to sample, or a custom mass matrix."""
-        return not self.initial_params or type(self.mass_matrix_adapter) is not BlockMassMatrix
+    def _initialize_model_properties(
+        self, model_args: tuple[object, ...], model_kwargs: dict[str, object]
+    ) -> None:
+        if self._given_start is not None:
+            self.potential_fn = self._given_start.potential_fn
+            self.transforms = self._given_start.transforms
+            return
+        model = functools.partial(self.model, *model_args, **model_kwargs)
+        self._prototype_trace = initial_trace(model, self._init_strategy)
+        potential = ModelPotential(model, self._prototype_trace, self.transforms, self._max_plate_nesting)
+        if not potential.transforms:
+            self._initial_params = {}
+        elif self._initial_params is None:
+            self._initial_params, _ = potential.draw_points(1, self._init_strategy)[0]
+        self.potential_fn = potential
+        self._handover = Handover(model, potential.transforms, self._initial_params)
+        self.transforms = self._handover.publish(self.transforms)
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        self._mass_link = None
         self._warmup_steps = warmup_steps
-        if self.model is not None:
-            self._initialize_model_properties(args, kwargs)
-        if self._is_stock:
-            super().setup(warmup_steps, *args, **kwargs)
-            return
+        with autograd_enabled():
+            if self.model is not None and not self._has_custom_adapter:
+                self._initialize_model_properties(args, kwargs)
+            if self._has_custom_adapter or not self.initial_params:  # Then Pyro's own sampler runs.
+                super().setup(warmup_steps, *args, **kwargs)
+                return
         self._layout = Layout(self.initial_params)
-        self._rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
+        self._rng = numpy_generator()
+        self._validates = validating() and is_under_stock_mcmc()  # As disable_validation=False asks.
         self.clear_cache()
+        self._set_up_adaptation(warmup_steps)
+
+    def _set_up_adaptation(self, warmup_steps: int) -> None:
         adapter = self._adapter
+        layout = self._layout
+        dense = dense_groups(adapter.dense_mass, layout)
+        sizes = np.array([site.shape.numel() for site in layout.sites.values()])
         self._warmup = Warmup(
             warmup_steps,
-            self._layout.size,
+            layout.size,
             adapter._init_step_size,
-            adapter.target_accept_prob if adapter.adapt_step_size else None,
-            [self._indices(names) for names in self._dense_sites()] if adapter.adapt_mass_matrix else None,
-            np.concatenate([np.full(n := s.stop - s.start, n <= _FEW) for s in self._layout.slices.values()]),
+            target=adapter.target_accept_prob if adapter.adapt_step_size else None,
+            blocks=[layout.indices(group) for group in dense] if adapter.adapt_mass_matrix else None,
+            watched=np.repeat(sizes <= _LARGEST_HYPERPARAMETER, sizes),
         )
-
-    def _dense_sites(self) -> list[tuple[str, ...]]:
-        blocks, known = self._adapter.dense_mass, sorted(self._layout.sites)
-        if isinstance(blocks, bool):
-            return [tuple(known)] if blocks else []
-        named = [name for block in blocks for name in block]
-        if not set(named) <= set(known) or len(set(named)) < len(named):
-            raise ValueError(f"full_mass must list tuples of distinct sites among {known}, but is {blocks}.")
-        return [tuple(block) for block in blocks]
-
-    def _indices(self, names: tuple[str, ...]) -> np.ndarray:
-        return np.r_[tuple(self._layout.slices[name] for name in names)]
+        first_scale = math.sqrt(adapter.mass_matrix_adapter._init_scale)
+        self._warmup.metric = Metric.diagonal(np.full(layout.size, first_scale))
+        self._mass_link = MassMatrixLink(adapter.mass_matrix_adapter, layout, dense)
+        adapter.step_size = adapter._init_step_size
 
     @property
-    def inverse_mass_matrix(self) -> dict[tuple[str, ...], Tensor]:
-        if not hasattr(self, "_warmup"):
-            return super().inverse_mass_matrix
-        metric, dense = self._warmup.metric, self._dense_sites()
-        blocks = {names: metric.block(self._indices(names)) for names in dense}
-        if rest := tuple(sorted(set(self._layout.sites).difference(*dense))):
-            blocks[rest] = metric.scale[self._indices(rest)] ** 2
-        return {
-            names: torch.tensor(block, dtype=self._layout.sites[names[0]][1])
-            for names, block in blocks.items()
-        }
+    def mass_matrix_adapter(self) -> BlockMassMatrix:
+        if self._mass_link is not None:
+            self._warmup.metric = self._mass_link.with_edits(self._warmup.metric)
+            self._mass_link.show(self._warmup.metric)
+        return self._adapter.mass_matrix_adapter
 
-    def _warn(self, problem: str) -> None:
-        if not self._warned:
-            self._warned = True
-            warn_eager(problem)
+    @mass_matrix_adapter.setter
+    def mass_matrix_adapter(self, value: BlockMassMatrix) -> None:
+        self._adapter.mass_matrix_adapter = value
+        self._mass_link = None
+
+    @property
+    def inverse_mass_matrix(self) -> dict[SiteGroup, Tensor]:
+        return self.mass_matrix_adapter.inverse_mass_matrix
+
+    def cleanup(self) -> None:
+        link = self._mass_link
+        if link is not None and self._given_start is None and link.largest_block <= _LARGEST_BLOCK_SHOWN:
+            link.show(self._warmup.metric)  # For a user who holds the adapter itself.
+        super().cleanup()
 
     def clear_cache(self) -> None:
         """Start the next step from the given parameters and a new trace, as when the data have changed."""
         super().clear_cache()
-        self._potential, self._state, self._history = None, None, History()
-
-    def _start(self, params: Params) -> tuple[TracedFunction, State]:
-        position = self._layout.pack(params)
-        potential = TracedFunction(
-            Potential(self.potential_fn, self._layout), position, self._warn, (), self._history
-        )
-        if self._state is not None:  # From a checkpoint.
-            return potential, self._state
-        state = State.at(position, potential)
-        if not (math.isfinite(state.potential) and np.isfinite(state.gradient).all()):
-            raise ValueError("The density or its gradient is not finite at initial_params; start elsewhere.")
-        if self._t == 0 and self._warmup.target is not None:
-            self._find_step_size(potential, state)
-        return potential, state
-
-    def _find_step_size(self, potential: TracedFunction, state: State) -> None:
-        warmup = self._warmup
-        warmup.restart(find_step_size(state, potential, warmup.metric, warmup.step_size, self._rng))
+        self._potential = None
+        self._state = None
+        self._history = History()
 
     def sample(self, params: Params) -> Params:
-        if self._is_stock:
-            return super().sample(params)
+        with autograd_enabled():
+            if self._handover is None:
+                return self._next_point(params)
+            return self._handover.hand_out(self._next_point(self._handover.take_back(params)))
+
+    def _next_point(self, point: Params) -> Params:
+        if self._mass_link is None:
+            return super().sample(point)
+        warmup = self._warmup
+        warmup.metric = self._mass_link.with_edits(warmup.metric)
         if self._potential is None or self._state is None:
-            self._potential, self._state = self._start(params)
-        warmup, warming = self._warmup, self._t < self._warmup_steps
-        traced = self._potential.mode != "eager"
+            self._potential, self._state = self._begin(point)
+        is_warming = self._t < self._warmup_steps
+        was_traced = self._potential.mode != "eager"
+        energy: Energy = self._potential
+        if self._validates and not is_warming:  # Pyro too lets warm-up stray.
+            energy = _ValidatedEnergy(self.potential_fn, self._layout)
+
         state, statistics = transition(
             self._state,
-            self._potential,
+            energy,
             warmup.metric,
             warmup.step_size,
             warmup.max_depth(self._max_tree_depth),
@@ -154,21 +204,46 @@ class NUTS(pyro.infer.NUTS):
             self.use_multinomial_sampling,
             warmup.shortest,
         )
-        if traced and self._potential.mode == "eager":  # The trace has just been caught out.
-            if not warming:
+        if was_traced and self._potential.mode == "eager":  # The trace has just been caught out.
+            if not is_warming:
                 raise RuntimeError(
                     "The model has stopped agreeing with its trace, so the draws so far are in doubt. If its "
                     "data change between steps, call clear_cache(); otherwise use pyro.infer.NUTS."
                 )
-            state = State.at(state.position, self._potential)
-            self._find_step_size(self._potential, state)
-        if warming and warmup.observe(state, statistics.acceptance_rate):
-            self._find_step_size(self._potential, state)
-        if not warming:
-            self._accept_cnt += state is not self._state
-            self._divergences += [self._t - self._warmup_steps] * statistics.diverging
-        self._t += 1
-        count = self._t if warming else self._t - self._warmup_steps
-        self._mean_accept_prob += (statistics.acceptance_rate - self._mean_accept_prob) / count
-        self._state, self._statistics, self._adapter.step_size = state, statistics, warmup.step_size
+            state = State.at(state.position, energy)
+            self._search_step_size(state, energy)
+        if is_warming and warmup.observe(state, statistics.acceptance_rate):
+            self._search_step_size(state, energy)
+        self._record(state, statistics, is_warming)
         return self._layout.unpack(state.position)
+
+    def _begin(self, point: Params) -> tuple[TracedFunction, State]:
+        """Trace the potential, and evaluate it at the first point."""
+        position = self._layout.pack(point)
+        function = Potential(self.potential_fn, self._layout)
+        potential = TracedFunction(function, position, self._notices, history=self._history)
+        if self._state is not None:  # From a checkpoint.
+            return potential, self._state
+        state = State.at(position, potential)
+        if not (math.isfinite(state.potential) and np.isfinite(state.gradient).all()):
+            raise ValueError("The density or its gradient is not finite at initial_params; start elsewhere.")
+        if self._t == 0:
+            self._search_step_size(state, potential)
+        return potential, state
+
+    def _search_step_size(self, state: State, energy: Energy) -> None:
+        if self._warmup.target is not None:
+            self._warmup.search_step_size(state, energy, self._rng)
+
+    def _record(self, state: State, statistics: Statistics, is_warming: bool) -> None:
+        """Keep a transition, and the counts from which Pyro makes its progress bar and diagnostics."""
+        step_in_phase = self._t if is_warming else self._t - self._warmup_steps
+        if not is_warming and state is not self._state:
+            self._accept_cnt += 1
+        if not is_warming and statistics.diverging:
+            self._divergences.append(step_in_phase)
+        self._mean_accept_prob += (statistics.acceptance_rate - self._mean_accept_prob) / (step_in_phase + 1)
+        self._t += 1
+        self._state = state
+        self._statistics = statistics
+        self._adapter.step_size = self._warmup.step_size

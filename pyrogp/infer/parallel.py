@@ -1,13 +1,15 @@
 """Data-parallel SVI, over the ranks of ``torch.distributed``."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import pyro
 import torch
 import torch.distributed
 from pyro.optim import PyroOptim
 from torch import Tensor
+
+_Result = TypeVar("_Result")
 
 
 def place(distributed: bool = True) -> tuple[int, int]:
@@ -22,18 +24,20 @@ def place(distributed: bool = True) -> tuple[int, int]:
     return torch.distributed.get_rank(), torch.distributed.get_world_size()
 
 
-def on_first_rank(function: Callable[[], Any]) -> Any:
-    """Call a function there, and return its result, or raise its error, on every rank."""
-    outcome: list[Any] = [None, None]
-    if place()[0] == 0:
+def on_first_rank(function: Callable[[], _Result]) -> _Result:
+    """Call a function on the first rank, and return its result, or raise its error, on every rank."""
+    rank, _ = place()
+    outcome: list[object] = [None, None]
+    if rank == 0:
         try:
-            outcome[0] = function()
-        except Exception as error:
-            outcome[1] = error
+            outcome = [function(), None]
+        except Exception as raised:
+            outcome = [None, raised]
     torch.distributed.broadcast_object_list(outcome)
-    if outcome[1] is not None:
-        raise outcome[1]
-    return outcome[0]
+    result, error = outcome
+    if isinstance(error, Exception):
+        raise error
+    return cast(_Result, result)
 
 
 def minibatch(count: int, size: int, distributed: bool) -> Tensor:
@@ -41,18 +45,24 @@ def minibatch(count: int, size: int, distributed: bool) -> Tensor:
     rank, ranks = place(distributed)
     if min(size, count) < ranks:
         raise ValueError(f"A batch of {min(size, count)} rows cannot be shared among {ranks} ranks.")
-    return (torch.randint(count, (size,)) if size < count else torch.arange(count))[rank::ranks]
+    rows = torch.randint(count, (size,)) if size < count else torch.arange(count)
+    return rows[rank::ranks]
 
 
 def average_gradients(parameters: Sequence[Tensor], *others: Tensor) -> None:
     """Replace the gradients, and some other tensors, by their means over the ranks, in one message."""
+    _, ranks = place()
+    tensors = []
     for parameter in parameters:
-        parameter.grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
-    tensors: list[Any] = [*(parameter.grad for parameter in parameters), *others]
+        if parameter.grad is None:
+            parameter.grad = torch.zeros_like(parameter)
+        tensors.append(parameter.grad)
+    tensors += others
     flat = torch.cat([tensor.reshape(-1).to(tensors[0].device, torch.float64) for tensor in tensors])
     torch.distributed.all_reduce(flat)
-    for tensor, total in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
-        tensor.copy_(total.view_as(tensor) / place()[1])
+    totals = flat.split([tensor.numel() for tensor in tensors])
+    for tensor, total in zip(tensors, totals, strict=True):
+        tensor.copy_(total.view_as(tensor) / ranks)
 
 
 class DataParallel(PyroOptim):
@@ -68,24 +78,27 @@ class DataParallel(PyroOptim):
     def __init__(self, optimizer: PyroOptim) -> None:
         if not isinstance(optimizer, PyroOptim):
             raise ValueError(f"optimizer must come from pyro.optim, but is {type(optimizer).__name__}.")
-        place()
-        self._optimizer, self._shared = optimizer, set[str | None]()
+        place()  # Checks that there is a process group.
+        self._optimizer = optimizer
+        self._shared: set[str | None] = set()
 
     def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
         named = {pyro.get_param_store().param_name(parameter): parameter for parameter in params}
-        names = sorted(named, key=str)
-        for name in (name for name in names if name not in self._shared):
-            torch.distributed.broadcast(named[name].data, 0)
-        self._shared.update(names)
-        if parameters := [named[name] for name in names]:
+        names = sorted(named, key=str)  # Every rank must send them in one order.
+        for name in names:
+            if name not in self._shared:
+                torch.distributed.broadcast(named[name].data, 0)
+                self._shared.add(name)
+        parameters = [named[name] for name in names]
+        if parameters:
             average_gradients(parameters)
             self._optimizer(parameters, *args, **kwargs)
 
-    def get_state(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, object]:
         return self._optimizer.get_state()
 
-    def set_state(self, state_dict: dict[str, Any]) -> None:
+    def set_state(self, state_dict: dict[str, object]) -> None:
         self._optimizer.set_state(state_dict)
 
-    def load(self, filename: str, map_location: Any = None) -> None:
+    def load(self, filename: str, map_location: object = None) -> None:
         self._optimizer.load(filename, map_location)

@@ -1,29 +1,51 @@
-"""MCMC on the optimal sparse variational posterior, with no quadrature and most rows only in a control
-variate.
+"""MCMC on the optimal sparse variational posterior, with most rows only in a control variate.
+
+The estimator's random numbers lie in *slots*. A slot holds the rows and the normal noise of one estimate, and
+its owner: the block that it belongs to, or none.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pyro.distributions as dist
 import torch
+from pyro.poutine import Trace
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import Message
 from torch import Tensor
 
-from pyrogp._engine.density import Params
+from pyrogp._engine.start import InitStrategy
+from pyrogp._engine.supports import Params
 from pyrogp._util.inputs import as_count, check_choice
 from pyrogp.infer import block_poisson
-from pyrogp.infer.gibbs.evaluator import Evaluator, Model, State, unwrap
+from pyrogp.infer.gibbs.evaluator import Evaluator
 from pyrogp.infer.gibbs.gradient_steps import NUTSStep
 from pyrogp.infer.gibbs.kernel import Gibbs
+from pyrogp.infer.gibbs.model import Extension, GibbsState, SharedModel, prior_at
+from pyrogp.infer.gibbs.step import Step
 from pyrogp.reparam.probe import is_tempered
 from pyrogp.sparse import Expected
-from pyrogp.sparse.conditional import Mixtures
+from pyrogp.sparse.internal import control_terms, estimate_terms, is_two_level, num_inducing
 
-_PILOT_SLOTS, _PILOT_SHARE, _REFRESHES = 20, 0.5, 4
+# The names of the slots' arrays in a state. The space keeps them apart from the names of sites.
+_ROWS = " rows"
+_NOISE = " noise"
+_OWNER = " owner"
+_NO_BLOCK = -1.0
+
+_LEAST_WARMUP = 20
+_PILOT_SHARE = 0.5  # Of warm-up.
+_PILOT_SLOTS = 20
+_PILOT_DRAWS = 20  # About how many draws, from the pilot's later half, the estimator is tuned at.
+_SPREAD_WEIGHT = 4  # The bound is fixed, so it must allow for a correction two posterior sds from its mean.
+_DEFAULT_DEPTH = 5
+_REFRESHES = 4  # Blocks that are redrawn after each sweep.
+
+# A sweep with more estimates than slots runs eagerly, and adds to a strain that each other sweep eases by 1.
+_OVERFLOW_STRAIN = 20  # So the strain grows if more than about one sweep in 20 overflows.
+_MAX_STRAIN = 200  # After about ten overflows too many, tracing again with more slots pays.
 
 
 def _slots_for(count: int) -> int:
@@ -31,7 +53,9 @@ def _slots_for(count: int) -> int:
     return math.ceil(count + 2.5 * count**0.5)
 
 
-class _Statistics(NamedTuple):
+class SignedStatistics(NamedTuple):
+    """Each block's probability of acceptance in a sweep, the estimator's sign, and its κ."""
+
     acceptance_rate: np.ndarray
     sign: float
     num_blocks: int
@@ -42,30 +66,57 @@ class _Estimate(Messenger):
 
     def __init__(self, site: str, cheap: bool, bound: float, blocks: int, inputs: Params) -> None:
         super().__init__()
-        self.site, self.cheap, self.bound, self.blocks, self.inputs = site, cheap, bound, blocks, inputs
+        self._site = site
+        self._cheap = cheap
+        self._bound = bound
+        self._blocks = blocks
+        self._inputs = inputs
 
-    def _pyro_sample(self, msg: Any) -> None:
-        if msg["name"] != self.site:
+    def _pyro_sample(self, msg: Message) -> None:
+        if msg["name"] != self._site:
             return
-        expected, y = unwrap(msg["fn"]), msg["value"]
-        rows, noise, owner = (self.inputs[f" {name}"].to(y.device) for name in ("rows", "noise", "owner"))
-        rows, control = rows.long().clamp(max=len(y) - 1), expected._control(y, self.cheap)
-        differences = len(y) * (expected._draw_terms(y, rows, noise) - control[rows])
+        expected = cast(Expected, prior_at(msg))
+        y = cast(Tensor, msg["value"])
+        rows, noise, owner = (self._inputs[name].to(y.device) for name in (_ROWS, _NOISE, _OWNER))
+        rows = rows.long().clamp(max=len(y) - 1)  # The tracer checks itself at perturbed inputs.
+        control = control_terms(expected, y, self._cheap)
+        differences = len(y) * (estimate_terms(expected, y, rows, noise) - control[rows])
         estimates = differences.reshape(len(owner), -1).mean(-1)
-        log_size = estimates.mean()
-        if self.blocks:
-            log_size, _ = block_poisson.log_estimate(estimates, owner >= 0, self.bound, self.blocks)
-        log_density = (control.sum() + log_size) / len(y)
-        shape = y.shape[: y.dim() - msg["fn"].event_dim]
-        msg["fn"] = dist.Delta(
-            y, (log_density * (len(y) // shape.numel())).expand(shape), msg["fn"].event_dim
-        )
-        msg["infer"] = msg["infer"] | {"differences": differences}
+        if self._blocks:
+            correction, _ = block_poisson.log_estimate(estimates, owner >= 0, self._bound, self._blocks)
+        else:
+            correction = estimates.mean()
+        # The site may be one event, or a row in a plate. Then each row gets an equal share.
+        event_dim = msg["fn"].event_dim  # type: ignore[attr-defined]
+        batch_shape = y.shape[: y.dim() - event_dim]
+        per_row = (control.sum() + correction) / len(y)
+        share = per_row * (len(y) // batch_shape.numel())
+        msg["fn"] = dist.Delta(y, share.expand(batch_shape), event_dim)
+        msg["infer"] = msg["infer"] | {"differences": differences}  # type: ignore[operator,typeddict-item]
+
+
+def _expected_site(trace: Trace) -> str:
+    """The name of the model's one ``Expected`` site."""
+    sites = [
+        site
+        for site in trace.nodes.values()
+        if site["type"] == "sample" and isinstance(prior_at(site), Expected)
+    ]
+    if len(sites) == 1:
+        site = sites[0]
+        if site["is_observed"] and site["value"].dim() == 1 and site["scale"] == 1 and not is_tempered(site):
+            return site["name"]
+    raise ValueError("PseudoMarginal needs one observed sparse.Expected site, neither subsampled nor masked.")
+
+
+def _select(pool: GibbsState, slots: np.ndarray) -> GibbsState:
+    """The arrays of some of a pool's slots."""
+    count = len(pool[_OWNER])
+    return {name: values.reshape(count, -1)[slots].ravel() for name, values in pool.items()}
 
 
 class PseudoMarginal(Gibbs):
-    """The signed, doubly stochastic block-Poisson sampler, for a model that observes one ``sparse.Expected``
-    site.
+    """The signed, doubly stochastic block-Poisson sampler, for a model with one ``sparse.Expected`` site.
 
     The site's sum over rows is a control variate, plus a correction estimated from subsamples and draws of
     the function. Those random numbers stay fixed while the blocks move, and Metropolis steps then refresh a
@@ -93,149 +144,171 @@ class PseudoMarginal(Gibbs):
 
     def __init__(
         self,
-        model: Callable[..., Any],
-        blocks: Sequence[Any] = (),
+        model: Callable[..., object],
+        blocks: Sequence[tuple[str | Sequence[str], Step]] = (),
         *,
         batch_size: int = 30,
         control: str = "full",
         num_blocks: int | None = None,
         bound: float | None = None,
-        init_strategy: Any = None,
+        init_strategy: InitStrategy | None = None,
     ) -> None:
         super().__init__(model, blocks, init_strategy=init_strategy)
         check_choice(control, "control", ("full", "cheap"))
-        self._batch_size, self._cheap = as_count(batch_size, "batch_size"), control == "cheap"
-        self._given = None if num_blocks is None else as_count(num_blocks, "num_blocks"), bound
+        self._batch_size = as_count(batch_size, "batch_size")
+        self._cheap = control == "cheap"
+        self._given_blocks = None if num_blocks is None else as_count(num_blocks, "num_blocks")
+        self._given_bound = bound
 
     @property
     def _settings(self) -> str:
-        return f"{super()._settings} {self._batch_size} {self._cheap} {self._given}"
+        given = (self._given_blocks, self._given_bound)
+        return f"{super()._settings} {self._batch_size} {self._cheap} {given}"
 
-    def _estimate(self, inputs: Params) -> _Estimate:
+    def _prepare(self, model: SharedModel, warmup_steps: int) -> None:
+        self._site = _expected_site(model.prototype)
+        self._num_rows = len(model.prototype.nodes[self._site]["value"])
+        if not self.blocks:
+            self.blocks = [(tuple(model.transforms), NUTSStep(_DEFAULT_DEPTH, full_mass=True))]
+        self._pilot: list[GibbsState] = []
+        self._pilot_steps = int(_PILOT_SHARE * warmup_steps)
+        self._signs: list[float] = []
+        self._start_estimator(bound=0.0, blocks=0)
+
+    def _draw(self, slots: int) -> GibbsState:
+        """Fresh random numbers for some slots."""
+        rows = self._rng.integers(self._num_rows, size=slots * self._batch_size)
+        return {_ROWS: rows.astype(float), _NOISE: self._rng.standard_normal(len(rows))}
+
+    def _handler(self, inputs: Params) -> _Estimate:
         return _Estimate(self._site, self._cheap, self._bound, self._blocks, inputs)
 
-    def _prepare(self, model: Model, warmup_steps: int) -> None:
-        nodes = model.prototype.nodes
-        sites = [
-            k
-            for k, site in nodes.items()
-            if site["type"] == "sample" and isinstance(unwrap(site["fn"]), Expected)
-        ]
-        if (
-            len(sites) != 1
-            or not nodes[sites[0]]["is_observed"]
-            or nodes[sites[0]]["value"].dim() != 1
-            or nodes[sites[0]]["scale"] != 1
-            or is_tempered(nodes[sites[0]])
-        ):
-            raise ValueError(
-                "PseudoMarginal needs one observed sparse.Expected site, neither subsampled nor masked."
-            )
-        self.blocks = self.blocks or [(tuple(model.transforms), NUTSStep(5, full_mass=True))]
-        self._site, self._rows = sites[0], len(nodes[sites[0]]["value"])
-        self._pilot: list[State] = []
-        self._signs: list[float] = []
-        self._pilot_steps = int(_PILOT_SHARE * warmup_steps)
-        self._start(0.0, 0)
-
-    def _draw(self, slots: int) -> State:
-        rows = self._rng.integers(self._rows, size=slots * self._batch_size)
-        return {" rows": rows.astype(float), " noise": self._rng.standard_normal(len(rows))}
-
     def _room(self, name: str) -> int:
-        return self._slots * (1 if name == " owner" else self._batch_size)
+        return self._slots if name == _OWNER else self._slots * self._batch_size
 
-    def _install(self, auxiliary: State) -> None:
-        """Each slot holds one estimate's random numbers, and belongs to a block or, if -1, to none."""
-        self._slots, self._strain = len(auxiliary[" owner"]), 0
+    def _install(self, slots: GibbsState) -> None:
+        """Use these slots, and have every evaluator trace the model again at their number."""
+        self._slots = len(slots[_OWNER])
+        self._strain = 0
         self._evaluator: Evaluator | None = None
-        handler = functools.partial(self._estimate)  # A new object, so that every evaluator traces again.
-        self._model.install(handler, auxiliary, self._room)
+        self._model.extension = Extension(self._handler, self._room)
+        self._model.auxiliary = slots
 
-    def _start(self, bound: float, blocks: int) -> None:
-        self._bound, self._blocks = bound, blocks
+    def _start_estimator(self, bound: float, blocks: int) -> None:
+        """Start with one estimate in each block; or with no blocks, start the pilot."""
+        self._bound = bound
+        self._blocks = blocks
         slots = _slots_for(blocks) if blocks else _PILOT_SLOTS
-        self._install(
-            self._draw(slots) | {" owner": np.append(np.arange(blocks), np.full(slots - blocks, -1.0))}
-        )
+        owner = np.append(np.arange(blocks), np.full(slots - blocks, _NO_BLOCK))
+        self._install(self._draw(slots) | {_OWNER: owner})
 
-    def _tune(self, state: State) -> None:
-        """Algorithm 2.
+    def _differences_in(self, trace: Trace) -> list[Tensor]:
+        return [trace.nodes[self._site]["infer"]["differences"]]
 
-        The correction's own spread over the posterior counts as noise too, since a is fixed.
-        """
-        draws = self._pilot[len(self._pilot) // 2 :: -(-len(self._pilot) // 40) or 1] or [state]
-        same = np.array([self._differences(draw).mean() for draw in draws])
-        rows = np.array([self._differences(draw | self._draw(_PILOT_SLOTS)).ravel() for draw in draws])
-        variance = max(rows.var(1).max() / self._batch_size + 4 * same.var(), 1e-12)
-        f = unwrap(self._model.prototype.nodes[self._site]["fn"]).f
-        size = len((f.upper if isinstance(f, Mixtures) else f)._conditional.points)
-        full = isinstance(f, Mixtures) and not self._cheap
-        block_cost = self._batch_size * size / (self._rows * (size if full else 1) + size**2)
-        blocks = self._given[0] or block_poisson.best_blocks(variance, block_cost)
-        self._start(float(rows.mean()) - blocks if self._given[1] is None else self._given[1], blocks)
-        self._pilot = []
-
-    def _differences(self, state: State) -> np.ndarray:
+    def _differences(self, state: GibbsState) -> np.ndarray:
         """Each subsampled row's estimate of the correction, of shape (slots, batch size)."""
         if self._evaluator is None:
-            self._evaluator = Evaluator(
-                self._model, state, extract=lambda trace: [trace.nodes[self._site]["infer"]["differences"]]
-            )
-        return self._evaluator.given(state).at()[1:].reshape(-1, self._batch_size).copy()
+            self._evaluator = Evaluator(self._model, state, extract=self._differences_in)
+        return self._evaluator.extracted(state).reshape(-1, self._batch_size)
 
-    def _refresh(self, state: State) -> float:
-        """Redraw a few blocks in turn, each under a Metropolis test. Returns the sign.
+    def _block_cost(self) -> float:
+        """The cost of one estimate, relative to the rest of an evaluation."""
+        expected = cast(Expected, self._model.prior(self._site))
+        size = num_inducing(expected)
+        control_cost = size if is_two_level(expected) and not self._cheap else 1
+        return self._batch_size * size / (self._num_rows * control_cost + size**2)
+
+    def _tune(self, state: GibbsState) -> None:
+        """End the pilot, and choose κ and the bound by the paper's algorithm 2."""
+        stride = max(math.ceil(len(self._pilot) / (2 * _PILOT_DRAWS)), 1)
+        draws = self._pilot[len(self._pilot) // 2 :: stride] or [state]
+        corrections = np.array([self._differences(draw).mean() for draw in draws])
+        fresh = np.array([self._differences(draw | self._draw(_PILOT_SLOTS)).ravel() for draw in draws])
+        variance = max(fresh.var(1).max() / self._batch_size + _SPREAD_WEIGHT * corrections.var(), 1e-12)
+        blocks = self._given_blocks or block_poisson.best_blocks(variance, self._block_cost())
+        bound = float(fresh.mean()) - blocks if self._given_bound is None else self._given_bound
+        self._start_estimator(bound, blocks)
+        self._pilot = []
+
+    def _estimates(self, state: GibbsState, pool: GibbsState, needed: np.ndarray) -> np.ndarray:
+        """The estimate in each of a pool's slots that is ``needed``, and zero in the others."""
+        estimates = np.zeros(len(pool[_OWNER]))
+        for first in range(0, len(needed), self._slots):
+            some = needed[first : first + self._slots]
+            padded = _select(pool, np.resize(some, self._slots))
+            estimates[some] = self._differences(state | padded)[: len(some)].mean(1)
+        return estimates
+
+    def _log_estimate(self, estimates: np.ndarray, owner: np.ndarray) -> tuple[float, float]:
+        """log |Ê| and its sign."""
+        active = torch.from_numpy(owner >= 0)
+        log_size, sign = block_poisson.log_estimate(
+            torch.from_numpy(estimates), active, self._bound, self._blocks
+        )
+        return float(log_size), float(sign)
+
+    def _refresh(self, state: GibbsState) -> float:
+        """Redraw a few blocks in turn, each under a Metropolis test. Returns the estimator's sign.
 
         The proposals wait in further slots, so that one evaluation nearly always serves them all.
         """
-        counts, slots = self._rng.poisson(size=_REFRESHES), self._slots
-        pool = {name: np.append(state[name], new) for name, new in self._draw(counts.sum()).items()}
-        owner = np.append(state[" owner"], np.full(counts.sum(), -1))
-        fresh, estimates = np.arange(len(state[" owner"]), len(owner)), np.zeros(len(owner))
+        counts = self._rng.poisson(size=_REFRESHES)
+        proposals = self._draw(counts.sum()) | {_OWNER: np.full(counts.sum(), _NO_BLOCK)}
+        pool = {name: np.append(state[name], values) for name, values in proposals.items()}
+        owner = pool[_OWNER]
+        waiting = np.arange(len(state[_OWNER]), len(owner))
+        estimates = self._estimates(state, pool, np.append(np.flatnonzero(owner >= 0), waiting))
+        log_size, sign = self._log_estimate(estimates, owner)
+        for slots in np.split(waiting, counts.cumsum()[:-1]):
+            block = self._rng.integers(self._blocks)
+            new_owner = np.where(owner == block, _NO_BLOCK, owner)
+            new_owner[slots] = block
+            new_log_size, new_sign = self._log_estimate(estimates, new_owner)
+            if new_log_size - log_size > -self._rng.exponential():
+                owner = new_owner
+                log_size = new_log_size
+                sign = new_sign
+        self._keep_owned(pool | {_OWNER: owner})
+        return sign
 
-        def select(chosen: np.ndarray) -> State:
-            numbers = {name: v.reshape(len(owner), -1)[chosen].ravel() for name, v in pool.items()}
-            return numbers | {" owner": owner[chosen]}
+    def _keep_owned(self, pool: GibbsState) -> None:
+        """Keep the slots that belong to a block, padded to the number that is traced."""
+        is_free = pool[_OWNER] < 0
+        count = int((~is_free).sum())
+        if count > self._slots:
+            self._strain += _OVERFLOW_STRAIN
+        else:
+            self._strain = max(self._strain - 1, 0)
+        must_grow = self._strain > _MAX_STRAIN
+        size = _slots_for(count) if must_grow else max(self._slots, count)
+        kept = _select(pool, np.resize(np.argsort(is_free, kind="stable"), size))
+        kept[_OWNER][count:] = _NO_BLOCK
+        if must_grow:
+            self._install(kept)
+        else:
+            self._model.auxiliary = kept
 
-        def estimate(owner: np.ndarray) -> tuple[Tensor, Tensor]:
-            values, active = torch.from_numpy(estimates), torch.from_numpy(owner >= 0)
-            return block_poisson.log_estimate(values, active, self._bound, self._blocks)
-
-        needed = np.append(np.flatnonzero(owner >= 0), fresh)
-        for some in (needed[k : k + slots] for k in range(0, len(needed), slots)):
-            estimates[some] = self._differences(state | select(np.resize(some, slots)))[: len(some)].mean(1)
-        for new in np.split(fresh, counts.cumsum()[:-1]):
-            proposal = np.where(owner == (block := self._rng.integers(self._blocks)), -1, owner)
-            proposal[new] = block
-            if estimate(proposal)[0] - estimate(owner)[0] > -self._rng.exponential():
-                owner = proposal
-        # Estimates beyond the traced slots make the model run eagerly. If that is common, trace more.
-        count, order = int((owner >= 0).sum()), np.argsort(owner < 0, kind="stable")
-        self._strain = max(0, self._strain + (20 if count > slots else -1))
-        size = _slots_for(count) if self._strain > 200 else max(slots, count)
-        self._model.auxiliary = select(np.resize(order, size))
-        self._model.auxiliary[" owner"][count:] = -1
-        if self._strain > 200:
-            self._install(self._model.auxiliary)
-        return float(estimate(owner)[1])
-
-    def sample(self, params: Params) -> Params:
-        if self._warmup_steps < 20 and None in self._given:
+    def _sweep(self, point: Params) -> Params:
+        needs_pilot = self._given_blocks is None or self._given_bound is None
+        if needs_pilot and self._warmup_steps < _LEAST_WARMUP:
             raise ValueError(
-                "PseudoMarginal tunes itself in warm-up. Give it 20 steps, or num_blocks and bound."
+                f"PseudoMarginal tunes itself in warm-up. Give it {_LEAST_WARMUP} steps, "
+                "or num_blocks and bound."
             )
         if self._time == self._pilot_steps:
-            self._tune(self._model.state_of(params))
-        params = super().sample(params)
-        state = self._model.state_of(params)
-        if not self._blocks:
+            self._tune(self._model.state_of(point))
+        point = super()._sweep(point)
+        state = self._model.state_of(point)
+        if self._blocks:
+            sign = self._refresh(state)
+        else:
+            sign = 1.0
             self._pilot.append(state)
-        sign = self._refresh(state) if self._blocks else 1.0
-        self._statistics: Any = _Statistics(self._statistics.acceptance_rate, sign, self._blocks)
-        self._signs += [sign] * (self._time > self._warmup_steps)
-        return params
+        self._statistics = SignedStatistics(self._latest_rates, sign, self._blocks)
+        if self._time > self._warmup_steps:
+            self._signs.append(sign)
+        return point
 
-    def diagnostics(self) -> dict[str, Any]:
-        """Also each draw's sign, which estimates from stock ``MCMC`` must be weighted by."""
+    def diagnostics(self) -> dict[str, list[float]]:
+        """Each block's mean acceptance rate, and each draw's sign, by which it must be weighted."""
         return super().diagnostics() | {"sign": self._signs}

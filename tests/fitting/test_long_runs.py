@@ -226,6 +226,44 @@ def test_checkpoints_of_each_release_still_resume(method, tmp_path):
         assert torch.equal(fit.samples["scale"][0, :-3], saved["chains"][0]["samples"]["scale"])
 
 
+def make_early(path):
+    """Take the marker out of a checkpoint, and change its hash of the arguments."""
+    content = storage.read(path)[1]
+    del content["revision"]
+    content["model"]["data"] = "of other arguments"
+    storage.write(path, "checkpoint", content)
+
+
+def test_only_an_early_checkpoint_of_a_ready_made_model_is_known_by_its_densities(tmp_path):
+    options = {
+        "checkpoint": tmp_path / "run",
+        "reparam": "whiten",
+        "max_tree_depth": 1,
+        "progress_bar": False,
+    }
+    options |= {"num_chains": 1, "warmup_steps": 0, "num_samples": 2}
+    run = functools.partial(LatentGP("poisson").fit, X, **options)
+    first = run(Y)
+    make_early(tmp_path / "run")
+    assert_same(run(Y), first)
+    with pytest.raises(ValueError, match="differs"):
+        run(Y[::-1])
+    (tmp_path / "run").unlink()
+    pyrogp.sample(model, Y, **options)
+    make_early(tmp_path / "run")
+    with pytest.raises(ValueError, match="other data"):
+        pyrogp.sample(model, Y, **options)
+
+
+def test_a_kernels_transforms_and_rule_of_choice_are_settings(tmp_path):
+    options = SHORT | {"checkpoint": tmp_path / "run", "num_chains": 1, "warmup_steps": 0, "num_samples": 1}
+    pyrogp.sample(infer.NUTS(model), Y, **options)
+    softplus = {"length_scale": dist.transforms.SoftplusTransform().inv}
+    for name, value in {"transforms": softplus, "use_multinomial_sampling": False}.items():
+        with pytest.raises(ValueError, match=f"a run with {name}="):
+            pyrogp.sample(infer.NUTS(model, **{name: value}), Y, **options)
+
+
 def test_a_full_disk_does_not_end_the_run(tmp_path, monkeypatch):
     def full_disk(*args, **arrays):
         raise OSError(28, "No space left on device")

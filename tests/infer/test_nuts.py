@@ -7,7 +7,8 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.infer import MCMC
-from pyro.infer.mcmc import ArrowheadMassMatrix
+from pyro.infer.autoguide import init_to_value
+from pyro.infer.mcmc import ArrowheadMassMatrix, BlockMassMatrix
 
 import pyrogp
 from pyrogp import Grid
@@ -191,3 +192,69 @@ def test_a_trace_that_goes_stale_restarts_warm_up_or_stops():
     assert_moments(run(("Warmup", 0)), 50.0, 1.0)
     with pytest.raises(RuntimeError, match="in doubt"):
         run(("Sample", 0))
+
+
+def test_the_learned_mass_matrix_is_where_pyro_keeps_it():
+    scales = torch.tensor([0.1, 10.0])
+    kernel = NUTS(lambda: pyro.sample("x", dist.Normal(0.0, scales).to_event(1)))
+    adapter = kernel.mass_matrix_adapter
+    run(kernel, draws=1, warmup=50)
+    torch.testing.assert_close(adapter.inverse_mass_matrix, {("x",): scales**2})
+    assert adapter.mass_matrix_size == {("x",): 2}
+    torch.testing.assert_close(adapter.scale({("x",): scales}, {"x": scales}), {"x": torch.ones(2)})
+
+
+@pytest.mark.parametrize("how", ["init_scale", "set"])
+def test_a_mass_matrix_can_be_given(how):
+    """With the identity, a step of 0.5 would diverge at once."""
+    covariance = 1e-6 * (torch.eye(2) if how == "init_scale" else torch.tensor([[1.0, 99.9], [99.9, 1e4]]))
+    normal = dist.MultivariateNormal(torch.zeros(2), covariance)
+    fixed = {"step_size": 0.5, "adapt_step_size": False, "adapt_mass_matrix": False, "full_mass": True}
+    kernel = NUTS(lambda: pyro.sample("x", normal), **fixed)
+    kernel.initial_params = {"x": torch.zeros(2)}
+    if how == "init_scale":
+        kernel.mass_matrix_adapter = BlockMassMatrix(init_scale=1e-6)
+    kernel.setup(0)
+    if how == "set":
+        kernel.mass_matrix_adapter.inverse_mass_matrix = {("x",): covariance}
+    draws = torch.stack([kernel.sample(kernel.initial_params)["x"] for _ in range(1000)])
+    assert_moments(draws[None], 0.0, covariance.diag())
+    torch.testing.assert_close(kernel.inverse_mass_matrix["x",], covariance, atol=0, rtol=1e-9)
+
+
+def test_validation_is_on_if_mcmc_asks_for_it():
+    def model():
+        scale = pyro.sample("scale", dist.Normal(0.2, 1.0))
+        pyro.sample("y", dist.Normal(0.0, scale), obs=torch.tensor(0.001))
+
+    options = {"draws": 100, "warmup": 20}
+    start = init_to_value(values={"scale": torch.tensor(0.2)})
+    assert (run(NUTS(model, init_strategy=start), **options)["scale"] > 0).all()
+    with pytest.raises(ValueError, match="Expected parameter scale"):
+        run(NUTS(model, init_strategy=start), disable_validation=False, **options)
+
+
+def test_enumeration_adds_no_axis_to_any_site():
+    def model():
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        x = pyro.sample("x", dist.Normal(z, 1.0))
+        pyro.deterministic("twice", 2 * z)
+        with pyro.plate("rows", 3):
+            pyro.sample("w", dist.Bernoulli(logits=x))
+
+    assert_moments(run(NUTS(model), draws=1000, warmup=100)["x"], 0.5, 1.25)
+    with pytest.warns(pyrogp.ConvergenceWarning):
+        fit = pyrogp.sample(model, num_chains=1, warmup_steps=0, num_samples=5, progress_bar=False)
+    shapes = {name: draws.shape[2:] for name, draws in fit.samples.items()}
+    assert shapes == {"z": (), "x": (), "twice": (), "w": (3,)}
+
+
+@pytest.mark.parametrize("full_mass", [[()], ["f"], [("f",), ("f",)], "f"])
+def test_a_malformed_full_mass_is_refused(full_mass):
+    with pytest.raises(ValueError, match="full_mass must list"):
+        NUTS(conjugate_model, full_mass=full_mass, adapt_mass_matrix=False).setup(0, Y)
+
+
+def test_initial_params_must_cover_the_model():
+    with pytest.raises(ValueError, match=r"must have the sites \['f', 'rate'\]"):
+        run(NUTS(conjugate_model), Y, initial_params={"rate": torch.tensor(0.0)})

@@ -1,32 +1,22 @@
-"""What a step is, and the conditional distribution that it sees."""
+"""The conditional distributions that a step sees."""
 
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
+from pyro.poutine import Trace
+from torch import Tensor
 
-from pyrogp.distributions import GaussianField
-from pyrogp.infer.gibbs.evaluator import Evaluator, Model, State, unwrap
-from pyrogp.reparam.probe import is_tempered
+from pyrogp.infer.gibbs.evaluator import Evaluator
+from pyrogp.infer.gibbs.model import GibbsState, SharedModel, View, prior_at
 
+_NO_SITES = np.zeros(0)
 
-def check_gaussian(model: Model, name: str, user: object, field: bool = False) -> None:
-    """Check that a site has a Gaussian prior, or more strictly that it is a field."""
-    if name not in model.transforms:
-        raise ValueError(
-            f"{type(user).__name__} names {name!r}, but the latent sites are {list(model.transforms)}."
-        )
-    if is_tempered(model.prototype.nodes[name]):
-        raise ValueError(
-            f"{type(user).__name__} needs the prior of {name!r} neither scaled nor masked; use RandomWalk."
-        )
-    prior = model.prior(name)
-    if not isinstance(prior, GaussianField) and (field or not isinstance(prior, torch.distributions.Normal)):
-        kind = "a GaussianField" if field else "a GaussianField or Normal"
-        raise ValueError(
-            f"{type(user).__name__} needs {kind}, but site {name!r} is a {type(prior).__name__}."
-        )
+# Finite differences of a gradient, as shares of a field's spread. Each is near the cube root of its rounding.
+_DOUBLE_STEP = 1e-5
+_SINGLE_STEP = 5e-3
+_LEVEL_SHARE = 1e-2  # Of the field's largest value, which stands in for the spread of a constant field.
 
 
 class Block:
@@ -37,136 +27,103 @@ class Block:
         energy: Minus the log density there.
     """
 
-    def __init__(self, model: Model, sites: Sequence[str], views: Mapping[str, str]) -> None:
-        self.model, self.sites, self.views = model, tuple(sites), dict(views)
-        self.size = sum(model.layout.sites[name][0].numel() for name in sites)
-        self._evaluators: dict[tuple[bool, bool], Evaluator] = {}
+    position: np.ndarray
+    energy: float
 
-    def _evaluator(self, state: State, from_noise: bool, gradient: bool = False) -> Evaluator:
-        if (key := (from_noise, gradient)) not in self._evaluators:
-            self._evaluators[key] = Evaluator(
-                self.model, state, self.sites * from_noise, self.views, from_noise, gradient
-            )
-        return self._evaluators[key].given(state)
+    def __init__(self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View]) -> None:
+        self.model = model
+        self.sites = tuple(sites)
+        self.views = dict(views)
+        self.size = sum(model.layout.sites[name].shape.numel() for name in sites)
+        self._to_noise: Evaluator | None = None
+        self._evaluators: dict[bool, Evaluator] = {}  # By whether they give the gradient.
 
-    def enter(self, state: State, from_noise: bool = False) -> None:
-        """Start from a state of the sites' values; or ``from_noise``, only take what the block is given."""
-        self._state, self._ready = state, dict[bool, Evaluator]()
-        self._latest: tuple[np.ndarray | None, State] = None, {}
-        if from_noise:
-            return
+    def condition_on(self, state: GibbsState) -> None:
+        """Take the other sites from a state, in which any that have views are noise already."""
+        self._state = state
+        self._conditioned: dict[bool, Evaluator] = {}
+        self._latest_position: np.ndarray | None = None
+        self._latest_values: GibbsState = {}
+
+    def enter(self, state: GibbsState) -> None:
+        """Start from a state of the sites' values."""
         if self.views:
-            result = (evaluator := self._evaluator(state, from_noise=False)).at()
-            self._state, self.energy = state | evaluator.other_forms(result), float(result[0])
-        self.position = np.concatenate([self._state[name] for name in self.sites])
+            if self._to_noise is None:
+                self._to_noise = Evaluator(self.model, state, views=self.views, from_noise=False)
+            result = self._to_noise.given(state).at(_NO_SITES)
+            self.energy = float(result[0])
+            state = state | self._to_noise.other_forms(result)
+        self.condition_on(state)
+        self.position = np.concatenate([state[name] for name in self.sites])
         if not self.views:
             self.energy = self.energy_at(self.position)
 
     def evaluator(self, gradient: bool) -> Evaluator:
-        if gradient not in self._ready:
-            self._ready[gradient] = self._evaluator(self._state, True, gradient)
-        return self._ready[gradient]
+        """The energy as a function of the block's position, given the present values of the other sites."""
+        if gradient not in self._conditioned:
+            if gradient not in self._evaluators:
+                built = Evaluator(self.model, self._state, self.sites, self.views, gradient=gradient)
+                self._evaluators[gradient] = built
+            self._conditioned[gradient] = self._evaluators[gradient].given(self._state)
+        return self._conditioned[gradient]
 
     def _result(self, position: np.ndarray, gradient: bool) -> np.ndarray:
-        result = (evaluator := self.evaluator(gradient)).at(position)
-        self._latest = position, evaluator.other_forms(result)
+        evaluator = self.evaluator(gradient)
+        result = evaluator.at(position)
+        self._latest_position = position
+        self._latest_values = evaluator.other_forms(result)
         return result
 
     def energy_at(self, position: np.ndarray) -> float:
-        """Infinite where the model fails."""
-        energy = float(self._result(position, False)[0])
+        """The energy at a position. It is infinite where the model fails."""
+        energy = float(self._result(position, gradient=False)[0])
         return energy if math.isfinite(energy) else math.inf
 
     def gradient_at(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        result = self._result(position, True)[: 1 + self.size]
-        return float(result[0]) if np.isfinite(result).all() else math.inf, result[1:].copy()
+        """The energy at a position, and its gradient."""
+        result = self._result(position, gradient=True)[: 1 + self.size]
+        energy = float(result[0]) if np.isfinite(result).all() else math.inf
+        return energy, result[1:].copy()
 
-    def values_at(self, position: np.ndarray) -> State:
+    def values_at(self, position: np.ndarray) -> GibbsState:
         """The values of every site that a move to ``position`` changes."""
-        if self.views and self._latest[0] is not position:
-            self._result(position, True in self._ready)
-        parts = self.evaluator(True in self._ready).layout.slices.items()
-        return {name: position[part].copy() for name, part in parts} | self._latest[1]
-
-
-class Step:
-    """Moves some sites and leaves their conditional distribution invariant. Each block gets its own copy."""
-
-    #: The form in which the step sees its own sites: None, "whitened" or "surrogate".
-    _view: str | None = None
-    _resumed: tuple[str, ...] = ("_time",)
-
-    def setup(self, model: Model, sites: Sequence[str], views: Mapping[str, str], warmup_steps: int) -> None:
-        """``views`` are those of other sites, which a strategy holds fixed."""
-        for name in sites if self._view else ():
-            check_gaussian(model, name, self, field=self._view == "surrogate")
-        self.block = Block(model, sites, {**views, **{name: self._view for name in sites if self._view}})
-        self._warmup_steps, self._time = warmup_steps, 0
-
-    @property
-    def _name_in_full(self) -> str:
-        return type(self).__name__ + (f" {self._view}" if self._view else "")
-
-    @property
-    def adapting(self) -> bool:
-        return self._time <= self._warmup_steps
-
-    def __call__(self, state: State, rng: np.random.Generator) -> float:
-        """Update ``state``, and return the probability of acceptance."""
-        self._time += 1
-        self.block.enter(state)
-        position, acceptance = self.move(self.block, rng)
-        if position is not self.block.position:
-            state.update(self.block.values_at(position))
-        return acceptance
-
-    def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        """A new position, or the block's own to stay; and the probability of acceptance."""
-        raise NotImplementedError
-
-
-class TunedStep(Step):
-    """A Metropolis step whose ``step_size`` is tuned during warm-up, by stochastic approximation."""
-
-    step_size: float
-    _target: float
-    _largest = 1e6
-    _resumed: tuple[str, ...] = ("step_size",)
-
-    def accepts(self, log_ratio: float, rng: np.random.Generator) -> tuple[bool, float]:
-        acceptance = math.exp(min(log_ratio, 0.0)) if not math.isnan(log_ratio) else 0.0
-        if self.adapting:
-            gain = 2 * (acceptance - self._target) / (self._time + 3) ** 0.6
-            self.step_size = min(self.step_size * math.exp(gain), self._largest)
-        return rng.random() < acceptance, acceptance
-
-
-def as_step_size(value: float) -> float:
-    if not 0 < value < math.inf:
-        raise ValueError(f"step_size must be positive, but is {value}.")
-    return float(value)
+        gradient = True in self._conditioned  # Use the evaluator that the step has used.
+        if self.views and self._latest_position is not position:
+            self._result(position, gradient)
+        slices = self.evaluator(gradient).layout.slices
+        return {name: position[part].copy() for name, part in slices.items()} | self._latest_values
 
 
 class Curvature:
     """The slope and curvature, at each site of a field, of all the model but the field's own prior."""
 
-    def __init__(self, model: Model, name: str) -> None:
-        self._model, self._name = model, name
-        self._evaluator: Evaluator | None = None
-        self._mean: Evaluator | None = None
+    def __init__(self, model: SharedModel, name: str) -> None:
+        self._model = model
+        self._name = name
+        self._likelihood: Evaluator | None = None
+        self._prior_mean: Evaluator | None = None
+        is_double = model.layout.sites[name].dtype == torch.float64
+        self._relative_step = _DOUBLE_STEP if is_double else _SINGLE_STEP
 
-    def __call__(self, state: State, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._evaluator is None:
-            self._evaluator = Evaluator(self._model, state, [self._name], {self._name: "flat"}, gradient=True)
-        evaluator = self._evaluator.given(state)
-        single = self._model.layout.sites[self._name][1] != torch.float64
-        step = (5e-3 if single else 1e-5) * (value.std() + 1e-2 * np.abs(value).max() or 1.0)
-        slope = -evaluator.at(value)[1:]
-        return slope, np.nan_to_num((evaluator.at(value + step)[1:] + slope) / step, posinf=0.0).clip(min=0)
-
-    def prior_mean(self, state: State) -> np.ndarray:
-        if self._mean is None:
-            self._mean = Evaluator(
-                self._model, state, extract=lambda trace: [unwrap(trace.nodes[self._name]["fn"]).mean]
+    def __call__(self, state: GibbsState, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slope and the curvature at a value of the field. One shift of all sites gives the latter."""
+        if self._likelihood is None:
+            self._likelihood = Evaluator(
+                self._model, state, [self._name], {self._name: "flat"}, gradient=True
             )
-        return self._mean.given(state).at()[1:].copy()
+        evaluator = self._likelihood.given(state)
+        spread = value.std() + _LEVEL_SHARE * np.abs(value).max()
+        step = self._relative_step * (spread or 1.0)
+        slope = -evaluator.at(value)[1:]
+        shifted_slope = -evaluator.at(value + step)[1:]
+        curvature = np.nan_to_num((slope - shifted_slope) / step, posinf=0.0)
+        return slope, curvature.clip(min=0)
+
+    def _mean_in(self, trace: Trace) -> list[Tensor]:
+        return [prior_at(trace.nodes[self._name]).mean]
+
+    def prior_mean(self, state: GibbsState) -> np.ndarray:
+        """The field's mean given the sites before it."""
+        if self._prior_mean is None:
+            self._prior_mean = Evaluator(self._model, state, extract=self._mean_in)
+        return self._prior_mean.extracted(state)

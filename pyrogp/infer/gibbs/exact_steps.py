@@ -2,26 +2,38 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
+from pyro.poutine import Trace
 from torch import Tensor
+from torch.distributions import Distribution
 
-from pyrogp.distributions import NonstationaryGMRF
-from pyrogp.distributions.banded.field import BandedField
-from pyrogp.distributions.transport import matrix_of
-from pyrogp.infer.gibbs.block import Block, Curvature, Step, check_gaussian
-from pyrogp.infer.gibbs.evaluator import Evaluator, Model, State, unwrap
-from pyrogp.infer.gibbs.gradient_steps import set_surrogate
+from pyrogp.distributions import GaussianField, NonstationaryGMRF
+from pyrogp.distributions.internal import whitening_bands, whitening_matrix
+from pyrogp.infer.gibbs.block import Block, Curvature
+from pyrogp.infer.gibbs.evaluator import Evaluator
+from pyrogp.infer.gibbs.model import GibbsState, SharedModel, View, prior_at, set_surrogate
+from pyrogp.infer.gibbs.step import Step, check_gaussian, log_step_change
+
+_FORM_TOLERANCE = 1e-4  # How far the model's energy may lie from the form that a step assumes.
+_PROBE_STEPS = (-1.0, 1.0, 0.5)  # In a log variance. Two fix the conditional, and the third checks it.
+
+_FIRST_SITE_STEP = 0.5
+_SITE_ACCEPTANCE = 0.44  # The best for a random walk in one dimension.
+_CHECKED_SWEEPS = 3  # The first sweeps are compared with the model's own energy.
 
 
 class _OneSite(Step):
-    def setup(self, model: Model, sites: Sequence[str], views: Mapping[str, str], warmup_steps: int) -> None:
+    """A step that moves one site, with no other held in the form of its noise."""
+
+    def setup(
+        self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View], warmup_steps: int
+    ) -> None:
         if len(sites) != 1 or views:
-            raise ValueError(
-                f"{type(self).__name__} moves one site by itself, but was given {(*sites, *views)}."
-            )
+            given = (*sites, *views)
+            raise ValueError(f"{type(self).__name__} moves one site by itself, but was given {given}.")
         super().setup(model, sites, views, warmup_steps)
         self._name = sites[0]
 
@@ -37,64 +49,78 @@ class GaussianDraw(_OneSite):
             posterior.
     """
 
-    def __init__(self, conditional: Callable[[dict[str, Tensor]], Any] | None = None) -> None:
-        self._conditional, self._view = conditional, "surrogate" if conditional is None else None
+    def __init__(self, conditional: Callable[[dict[str, Tensor]], Distribution] | None = None) -> None:
+        self._conditional = conditional
+        self._view = "surrogate" if conditional is None else None
 
-    def setup(self, model: Model, *args: Any) -> None:
-        super().setup(model, *args)
+    def setup(
+        self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View], warmup_steps: int
+    ) -> None:
+        super().setup(model, sites, views, warmup_steps)
         self._curvature = Curvature(model, self._name)
 
-    def __call__(self, state: State, rng: np.random.Generator) -> float:
-        model, name = self.block.model, self._name
+    def __call__(self, state: GibbsState, rng: np.random.Generator) -> float:
         if self._conditional is not None:
-            nodes = model.trace(state).nodes.items()
-            value = self._conditional(
-                {k: site["value"] for k, site in nodes if site["type"] == "sample"}
-            ).sample()
-            state.update(model.state_of({name: model.transforms[name](value)}))
+            self._draw_from(self._conditional, state)
             return 1.0
         mean = self._curvature.prior_mean(state)
         slope, precision = self._curvature(state, mean)
-        set_surrogate(state, name, precision, precision * mean + slope)
+        set_surrogate(state, self._name, precision, precision * mean + slope)
         return super().__call__(state, rng)
+
+    def _draw_from(self, conditional: Callable[[dict[str, Tensor]], Distribution], state: GibbsState) -> None:
+        model = self.block.model
+        nodes = model.trace(state).nodes
+        values = {name: site["value"] for name, site in nodes.items() if site["type"] == "sample"}
+        drawn = conditional(dict(values)).sample()
+        point = {self._name: model.transforms.at(nodes[self._name])(drawn)}
+        if model.bounded_sites:  # Their supports may have moved, and their values must not.
+            free = model.transforms.unconstrain(model.function, values | {self._name: drawn})
+            point |= {name: free[name] for name in model.bounded_sites}
+        state.update(model.state_of(point))
 
     def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         noise = rng.standard_normal(block.size)
         gain = block.energy - block.energy_at(noise) + 0.5 * (noise @ noise - block.position @ block.position)
-        return noise if gain > -rng.exponential() else block.position, math.exp(min(gain, 0.0))
+        position = noise if gain > -rng.exponential() else block.position
+        return position, math.exp(min(gain, 0.0))
+
+
+def _fit_gamma(rises: np.ndarray, sign: int) -> tuple[float, float] | None:
+    """The shape and rate of a gamma in exp(sign · step), if its energy has these rises at the probe steps."""
+    design = np.array([[-sign * step, math.expm1(sign * step)] for step in _PROBE_STEPS])
+    shape, rate = np.linalg.solve(design[:2], rises[:2])
+    misfit = abs(design[2] @ (shape, rate) - rises[2])
+    if min(shape, rate) > 0 and misfit < _FORM_TOLERANCE * (1 + shape + rate):
+        return shape, rate
+    return None
 
 
 class ConjugateVariance(_OneSite):
     """An exact draw of a variance with an inverse-gamma prior, or of a precision with a gamma prior.
 
-    Its conditional's energy is a u + b exp(∓u) in the logarithm u, so three values of it give a, b and the
-    sign.
+    In the logarithm u, its conditional's energy is a u + b exp(∓u). Three values give a, b and the sign.
     """
 
     def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         if block.size == 1:
-            rises = (
-                np.array([block.energy_at(block.position + step) for step in (-1.0, 1.0, 0.5)]) - block.energy
-            )
+            energies = np.array([block.energy_at(block.position + step) for step in _PROBE_STEPS])
             for sign in (-1, 1):
-                design = np.array([[-sign * step, math.expm1(sign * step)] for step in (-1.0, 1.0, 0.5)])
-                shape, rate = np.linalg.solve(design[:2], rises[:2])
-                if min(shape, rate) > 0 and abs(design[2] @ (shape, rate) - rises[2]) < 1e-4 * (
-                    1 + shape + rate
-                ):
+                gamma = _fit_gamma(energies - block.energy, sign)
+                if gamma is not None:
+                    shape, rate = gamma
                     return block.position + sign * math.log(rng.gamma(shape) / rate), 1.0
         raise ValueError(
-            f"Site {self._name!r} is not conjugate. ConjugateVariance needs one InverseGamma "
-            "variance or Gamma precision that multiplies whole Gaussian covariances; otherwise "
-            "use RandomWalk."
+            f"Site {self._name!r} is not conjugate. ConjugateVariance needs one InverseGamma variance or "
+            "Gamma precision that multiplies whole Gaussian covariances; otherwise use RandomWalk."
         )
 
 
 class LengthScaleSweep(_OneSite):
     """Metropolis on each value in turn of a field that is a ``NonstationaryGMRF``'s log length scale.
 
-    A compiled sweep costs O(n) under a banded prior, and O(n²) under any other. Warm-up tunes each site's
-    step.
+    A compiled sweep costs O(n) under a banded prior, and O(n²) under any other. Warm-up tunes the step at
+    each site.
 
     Args:
         signal: The GMRF's site.
@@ -108,52 +134,66 @@ class LengthScaleSweep(_OneSite):
     def __init__(self, signal: str) -> None:
         self._signal = signal
 
-    def setup(self, model: Model, *args: Any) -> None:
-        super().setup(model, *args)
+    def setup(
+        self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View], warmup_steps: int
+    ) -> None:
+        super().setup(model, sites, views, warmup_steps)
         for name in (self._name, self._signal):
             check_gaussian(model, name, self, field=True)
+        prior = cast(GaussianField, model.prior(self._name))
         signal = model.prior(self._signal)
-        if (
-            not isinstance(signal, NonstationaryGMRF)
-            or signal.shape() != model.prior(self._name).shape()
-            or signal.batch_shape
-        ):
+        if not isinstance(signal, NonstationaryGMRF) or signal.batch_shape or signal.shape() != prior.shape():
             raise ValueError(
                 f"{self._signal!r} must be one NonstationaryGMRF with {self._name!r} as its log length scale."
             )
-        self._spacing, self._sizes = signal.grid.spacing[0], np.full(self.block.size, 0.5)
+        self._spacing = signal.grid.spacing[0]
+        self._is_banded = whitening_bands(prior) is not None
+        self._sizes = np.full(self.block.size, _FIRST_SITE_STEP)
         self._evaluator: Evaluator | None = None
 
-    def _parts(self, trace: Any) -> list[Tensor]:
+    def _parts(self, trace: Trace) -> list[Tensor]:
         """The standardised signal, the prior's whitened noise, and the columns of its whitening matrix."""
-        (prior, u), (signal, f) = (
-            (unwrap(trace.nodes[k]["fn"]), trace.nodes[k]["value"]) for k in (self._name, self._signal)
-        )
-        if isinstance(prior, BandedField):
-            left, centre, right = prior._bands
-            columns = torch.stack([-right.roll(1), left + centre + right, -left.roll(-1)], 1)
+        site = trace.nodes[self._name]
+        signal_site = trace.nodes[self._signal]
+        prior = cast(GaussianField, prior_at(site))
+        signal = cast(NonstationaryGMRF, prior_at(signal_site))
+        bands = whitening_bands(prior)
+        if bands is None:
+            columns = whitening_matrix(prior).T
         else:
-            columns = matrix_of(prior._whiten, len(u), prior).T
-        return [(f - signal.loc) / signal.scale, prior.whiten(u), columns]
+            left, centre, right = bands
+            columns = torch.stack([-right.roll(1), left + centre + right, -left.roll(-1)], 1)
+        return [(signal_site["value"] - signal.loc) / signal.scale, prior.whiten(site["value"]), columns]
 
-    def __call__(self, state: State, rng: np.random.Generator) -> float:
+    def __call__(self, state: GibbsState, rng: np.random.Generator) -> float:
         from pyrogp.ops.loops.sweep import sweep
 
-        self._time, block, n = self._time + 1, self.block, self.block.size
-        self._evaluator = self._evaluator or Evaluator(block.model, state, extract=self._parts)
-        signal, noise, columns = np.split(self._evaluator.given(state).at()[1:].copy(), [n, 2 * n])
-        banded = isinstance(block.model.prior(self._name), BandedField)
-        accepted = np.empty(n)
-        u = state[self._name].copy()
-        steps, bars = self._sizes * rng.standard_normal(n), -rng.exponential(size=n)
-        gain = sweep(u, signal, noise, columns.reshape(n, -1), banded, self._spacing, steps, bars, accepted)
-        if self._time <= 3:
-            block.enter(state)
-            if abs(block.energy - block.energy_at(u) - gain) > 1e-4 * (1 + abs(gain) + abs(block.energy)):
-                raise ValueError(
-                    f"{self._name!r} must be the log length scale of {self._signal!r}, and nothing more."
-                )
+        self._time += 1
+        size = self.block.size
+        if self._evaluator is None:
+            self._evaluator = Evaluator(self.block.model, state, extract=self._parts)
+        signal, noise, columns = np.split(self._evaluator.extracted(state), [size, 2 * size])
+        columns = columns.reshape(size, -1)
+        value = state[self._name].copy()
+        steps = self._sizes * rng.standard_normal(size)
+        thresholds = -rng.exponential(size=size)
+        accepted = np.empty(size)
+        gain = sweep(
+            value, signal, noise, columns, self._is_banded, self._spacing, steps, thresholds, accepted
+        )
+        if self._time <= _CHECKED_SWEEPS:
+            self._check_gain(state, value, gain)
         if self.adapting:
-            self._sizes *= np.exp(2 * (accepted - 0.44) / (self._time + 3) ** 0.6)
-        state[self._name] = u
+            self._sizes *= np.exp(log_step_change(accepted - _SITE_ACCEPTANCE, self._time))
+        state[self._name] = value
         return float(accepted.mean())
+
+    def _check_gain(self, state: GibbsState, value: np.ndarray, gain: float) -> None:
+        """Check that the model's log density rises by what the sweep has found."""
+        block = self.block
+        block.enter(state)
+        misfit = abs(block.energy - block.energy_at(value) - gain)
+        if misfit > _FORM_TOLERANCE * (1 + abs(gain) + abs(block.energy)):
+            raise ValueError(
+                f"{self._name!r} must be the log length scale of {self._signal!r}, and nothing more."
+            )

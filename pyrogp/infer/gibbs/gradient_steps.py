@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +10,19 @@ from pyrogp._engine import tree
 from pyrogp._engine.metric import Metric
 from pyrogp._engine.warmup import Warmup
 from pyrogp._util.inputs import as_count, check_choice
-from pyrogp.infer.gibbs.block import Block, Curvature, Step, TunedStep, as_step_size
-from pyrogp.infer.gibbs.evaluator import Model, State
+from pyrogp.infer.gibbs.block import Block, Curvature
+from pyrogp.infer.gibbs.model import GibbsState, SharedModel, View, set_surrogate
+from pyrogp.infer.gibbs.step import Step, TunedStep, as_step_size
 
-_MASSES = {"identity": None, "prior": "whitened", "curvature": "surrogate"}
+#: A mass matrix is the identity in one view of the sites.
+_VIEW_OF_MASS: dict[str, View | None] = {"identity": None, "prior": "whitened", "curvature": "surrogate"}
+_STEP_JITTER = (0.8, 1.2)  # Keeps a trajectory's length from matching a period of the target.
 
-
-def set_surrogate(state: State, name: str, precision: np.ndarray, shift: np.ndarray) -> None:
-    state[f"{name} precision"], state[f"{name} shift"] = precision, shift
+_FIRST_STEP_SIZE = 0.1
+_HESSIAN_STEP = 1e-5
+_LEAST_CURVATURE = 0.5  # Away from the mode the Hessian may be flat, but priors are about standard.
+_HESSIAN_SHARE = 0.7  # Of warm-up. The rest is left to the step size.
+_BURN_IN = 8  # Hessians from before this move are too far from the posterior to average.
 
 
 class HMCStep(TunedStep):
@@ -33,26 +38,32 @@ class HMCStep(TunedStep):
     _target = 0.75
 
     def __init__(self, mass: str = "identity", num_steps: int = 10, step_size: float = 0.1) -> None:
-        check_choice(mass, "mass", tuple(_MASSES))
-        self._view, self.num_steps = _MASSES[mass], as_count(num_steps, "num_steps")
+        check_choice(mass, "mass", tuple(_VIEW_OF_MASS))
+        self._view = _VIEW_OF_MASS[mass]
+        self.num_steps = as_count(num_steps, "num_steps")
         self.step_size = as_step_size(step_size)
 
-    def setup(self, model: Model, sites: Sequence[str], views: Mapping[str, str], warmup_steps: int) -> None:
+    def setup(
+        self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View], warmup_steps: int
+    ) -> None:
         if self._view == "surrogate" and (len(sites) != 1 or views):  # Its mass would depend on what moves.
             raise ValueError(f"HMCStep('curvature') moves one field by itself, not {(*sites, *views)}.")
         super().setup(model, sites, views, warmup_steps)
         self._curvature = Curvature(model, sites[0])
 
-    def __call__(self, state: State, rng: np.random.Generator) -> float:
+    def __call__(self, state: GibbsState, rng: np.random.Generator) -> float:
         if self._view == "surrogate":
             mean = self._curvature.prior_mean(state)
-            set_surrogate(state, self.block.sites[0], self._curvature(state, mean)[1], np.zeros_like(mean))
+            _, precision = self._curvature(state, mean)
+            set_surrogate(state, self.block.sites[0], precision, np.zeros_like(mean))
         return super().__call__(state, rng)
 
     def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        position, momentum = block.position, rng.standard_normal(block.size)
-        (energy, gradient), step = block.gradient_at(position), self.step_size * rng.uniform(0.8, 1.2)
-        start = energy + 0.5 * momentum @ momentum
+        position = block.position
+        momentum = rng.standard_normal(block.size)
+        energy, gradient = block.gradient_at(position)
+        step = self.step_size * rng.uniform(*_STEP_JITTER)
+        start_energy = energy + 0.5 * momentum @ momentum
         for _ in range(rng.integers(self.num_steps) + 1):
             momentum = momentum - 0.5 * step * gradient
             position = position + step * momentum
@@ -60,8 +71,7 @@ class HMCStep(TunedStep):
             if math.isinf(energy):
                 break
             momentum = momentum - 0.5 * step * gradient
-        accepted, acceptance = self.accepts(float(start - energy - 0.5 * momentum @ momentum), rng)
-        return position if accepted else block.position, acceptance
+        return self._metropolis(position, float(start_energy - energy - 0.5 * momentum @ momentum), rng)
 
 
 class NUTSStep(Step):
@@ -77,75 +87,119 @@ class NUTSStep(Step):
     ) -> None:
         if not 0 < target_accept_prob < 1:
             raise ValueError(f"target_accept_prob must lie between 0 and 1, but is {target_accept_prob}.")
+        self._max_depth = as_count(max_tree_depth, "max_tree_depth")
+        self._target = target_accept_prob
         self._full_mass = full_mass
-        self._depth, self._target = as_count(max_tree_depth, "max_tree_depth"), target_accept_prob
 
-    def setup(self, *args: Any) -> None:
-        super().setup(*args)
-        blocks: Any = None if self._full_mass else []
-        self._warmup = Warmup(self._warmup_steps, self.block.size, 0.1, self._target, blocks, slice(0))
+    def setup(
+        self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View], warmup_steps: int
+    ) -> None:
+        super().setup(model, sites, views, warmup_steps)
+        self._warmup = Warmup(
+            warmup_steps,
+            self.block.size,
+            _FIRST_STEP_SIZE,
+            self._target,
+            blocks=None if self._full_mass else [],
+            watched=slice(0),
+        )
         self._hessian: np.ndarray | None = None
 
-    def _measure(self, block: Block) -> Metric:
+    @property
+    def _is_hessian_due(self) -> bool:
+        """The Hessian is measured at moves 1, 2, 4, 8 and so on."""
+        is_early = self._time <= max(1, _HESSIAN_SHARE * self._warmup_steps)
+        return self._full_mass and is_early and self._time.bit_count() == 1
+
+    def _hessian_metric(self, block: Block) -> Metric:
         """A dense metric from the Hessian, by differences of gradients, averaged with the earlier ones."""
-        here, step = block.gradient_at(block.position)[1], 1e-5
-        rows = np.array(
-            [block.gradient_at(block.position + step * axis)[1] - here for axis in np.eye(block.size)]
-        )
-        values, vectors = np.linalg.eigh(np.nan_to_num(rows + rows.T) / (2 * step))
-        latest = vectors * np.abs(values).clip(min=0.5) @ vectors.T
-        self._hessian = latest if self._hessian is None or self._time < 8 else (self._hessian + latest) / 2
-        values, vectors = np.linalg.eigh(self._hessian)
+        _, here = block.gradient_at(block.position)
+        changes = np.empty((block.size, block.size))
+        for row, axis in enumerate(np.eye(block.size)):
+            _, there = block.gradient_at(block.position + _HESSIAN_STEP * axis)
+            changes[row] = there - here
+        values, vectors = np.linalg.eigh(np.nan_to_num(changes + changes.T) / (2 * _HESSIAN_STEP))
+        hessian = vectors * np.abs(values).clip(min=_LEAST_CURVATURE) @ vectors.T
+        if self._hessian is not None and self._time >= _BURN_IN:
+            hessian = (self._hessian + hessian) / 2
+        self._hessian = hessian
+        values, vectors = np.linalg.eigh(hessian)
         return Metric(np.ones(block.size), np.ascontiguousarray(vectors.T), values**-0.5 - 1)
 
     def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        potential: Any = block.evaluator(gradient=True)
-        warmup, start = self._warmup, tree.State.at(block.position, potential)
-        if self._full_mass and self._time.bit_count() == 1 and self._time <= max(1, 0.7 * self._warmup_steps):
-            warmup.metric = self._measure(block)
-            warmup.restart(tree.find_step_size(start, potential, warmup.metric, warmup.step_size, rng))
-        depth = warmup.max_depth(self._depth)
+        warmup = self._warmup
+        potential = block.evaluator(gradient=True)
+        start = tree.State.at(block.position, potential)
+        if self._is_hessian_due:
+            warmup.metric = self._hessian_metric(block)
+            warmup.search_step_size(start, potential, rng)
+        depth = warmup.max_depth(self._max_depth)
         end, statistics = tree.transition(start, potential, warmup.metric, warmup.step_size, depth, rng)
         if self.adapting and warmup.observe(end, statistics.acceptance_rate):
-            warmup.restart(tree.find_step_size(end, potential, warmup.metric, warmup.step_size, rng))
-        return block.position if end is start else end.position, statistics.acceptance_rate
+            warmup.search_step_size(end, potential, rng)
+        position = block.position if end is start else end.position
+        return position, statistics.acceptance_rate
+
+
+class _Langevin(NamedTuple):
+    """A Langevin proposal from one state, in the noise of the metric there.
+
+    Attributes:
+        mean: The proposal's.
+        log_det: Of the map from that noise to the field.
+        energy: The model's at the state.
+    """
+
+    mean: np.ndarray
+    log_det: float
+    energy: float
 
 
 class ManifoldMALA(TunedStep):
-    """Simplified manifold MALA for one field, whose metric is its prior's precision plus the current
-    curvature.
+    """Simplified manifold MALA for one field.
+
+    Its metric is the prior's precision plus the likelihood's curvature at the current value.
     """
 
-    _view, _target = "surrogate", 0.6
+    _view = "surrogate"
+    _target = 0.6
 
     def __init__(self, step_size: float = 0.3) -> None:
         self.step_size = as_step_size(step_size)
 
-    def setup(self, model: Model, sites: Sequence[str], views: Mapping[str, str], warmup_steps: int) -> None:
+    def setup(
+        self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View], warmup_steps: int
+    ) -> None:
         if len(sites) != 1 or views:
             raise ValueError(f"ManifoldMALA moves one field by itself, but was given {(*sites, *views)}.")
         super().setup(model, sites, views, warmup_steps)
-        self._curvature, self._centered = Curvature(model, sites[0]), Block(model, sites, {})
+        self._name = sites[0]
+        self._curvature = Curvature(model, self._name)
+        self._centered = Block(model, sites, {})
 
-    def _proposal_at(self, state: State) -> tuple[np.ndarray, float, float]:
-        """In the metric's noise at a state: the proposal's mean, the map's log determinant, the energy."""
-        (name,), block = self.block.sites, self.block
-        set_surrogate(state, name, self._curvature(state, state[name])[1], np.zeros(block.size))
+    def _proposal_from(self, state: GibbsState) -> _Langevin:
+        """Give the state the metric at its own value, and enter it."""
+        block = self.block
+        _, precision = self._curvature(state, state[self._name])
+        set_surrogate(state, self._name, precision, np.zeros(block.size))
         block.enter(state)
         self._centered.enter(state)
-        mean = block.position - 0.5 * self.step_size**2 * block.gradient_at(block.position)[1]
-        return mean, self._centered.energy - block.energy, self._centered.energy
+        _, gradient = block.gradient_at(block.position)
+        mean = block.position - 0.5 * self.step_size**2 * gradient
+        return _Langevin(mean, self._centered.energy - block.energy, self._centered.energy)
 
-    def __call__(self, state: State, rng: np.random.Generator) -> float:
+    def __call__(self, state: GibbsState, rng: np.random.Generator) -> float:
         self._time += 1
-        (name,), noise = self.block.sites, rng.standard_normal(self.block.size)
-        mean, log_det, energy = self._proposal_at(state)
-        proposed = state | self.block.values_at(mean + self.step_size * noise)
-        back_mean, back_log_det, new_energy = self._proposal_at(proposed)
-        self.block.enter(proposed | {name: state[name]})
-        back = (self.block.position - back_mean) / self.step_size
-        accepted, acceptance = self.accepts(
-            energy - new_energy + log_det - back_log_det + 0.5 * (noise @ noise - back @ back), rng
-        )
-        state[name] = proposed[name] if accepted else state[name]
+        name = self._name
+        noise = rng.standard_normal(self.block.size)
+        forward = self._proposal_from(state)
+        proposed = state | self.block.values_at(forward.mean + self.step_size * noise)
+        backward = self._proposal_from(proposed)
+        self.block.enter(proposed | {name: state[name]})  # The old value, under the proposal's metric.
+        back_noise = (self.block.position - backward.mean) / self.step_size
+        log_ratio = forward.energy - backward.energy + forward.log_det - backward.log_det
+        log_ratio += 0.5 * (noise @ noise - back_noise @ back_noise)
+        accepted, acceptance = self.accepts(log_ratio, rng)
+        if accepted:
+            state[name] = proposed[name]
         return acceptance

@@ -7,32 +7,47 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from pyro.poutine.util import site_is_subsample
 
-from pyrogp._engine.density import Params
-from pyrogp._engine.start import find_start
-from pyrogp.infer.gibbs.block import Step
-from pyrogp.infer.gibbs.evaluator import Model
+from pyrogp._engine.isolation import numpy_generator
+from pyrogp._engine.modes import autograd_enabled
+from pyrogp._engine.start import InitStrategy, Start, find_start
+from pyrogp._engine.supports import Params, SiteTransforms
+from pyrogp.infer.gibbs.model import SharedModel
+from pyrogp.infer.gibbs.step import Step
 from pyrogp.infer.gibbs.strategies import JointLaplace
+from pyrogp.infer.handover import Handover
 
 
-class _Statistics(NamedTuple):
+class SweepStatistics(NamedTuple):
+    """The probability of acceptance in each block of a sweep."""
+
     acceptance_rate: np.ndarray
+
+
+def _as_block(block: object) -> tuple[tuple[str, ...], Step]:
+    """Check a user's pair of sites and a step."""
+    if isinstance(block, tuple | list) and len(block) == 2:
+        sites, step = block
+        if sites and isinstance(step, Step):
+            names = [sites] if isinstance(sites, str) else dict.fromkeys(sites)
+            return tuple(names), step
+    raise ValueError(f"blocks must hold pairs such as ('f', EllipticalSlice()), but has {block!r}.")
 
 
 class Gibbs(MCMCKernel):
     """Updates blocks of sites in turn, each by its own step.
 
-    For ``pyro.infer.MCMC`` and :func:`pyrogp.sample`.
+    It is a kernel for ``pyro.infer.MCMC`` and :func:`pyrogp.sample`.
 
     Each block's density is traced, and repeats only the work that depends on a site that has moved: a step on
     a field does not factorise its covariance again. Steps adapt during warm-up and not after.
 
     Args:
         model: A Pyro model with continuous latent sites.
-        blocks: Pairs of a site name, or several, and a step. A site may be in several blocks, and must be in
-            one.
+        blocks: Pairs of one or more site names and a step. Every site must be in a block, and may be in
+            several.
         init_strategy: A Pyro strategy; by default, near the prior's centre.
 
     Example:
@@ -40,36 +55,27 @@ class Gibbs(MCMCKernel):
     """
 
     _resumed: tuple[str, ...] = ("_time", "_total", "_rng", "_steps", "_model")
+    _statistics: NamedTuple
 
     def __init__(
         self,
-        model: Callable[..., Any],
+        model: Callable[..., object],
         blocks: Sequence[tuple[str | Sequence[str], Step]],
         *,
-        init_strategy: Any = None,
+        init_strategy: InitStrategy | None = None,
     ) -> None:
         super().__init__()
-        for block in blocks:
-            if not (
-                isinstance(block, tuple | list)
-                and len(block) == 2
-                and block[0]
-                and isinstance(block[1], Step)
-            ):
-                raise ValueError(
-                    f"blocks must hold pairs such as ('f', EllipticalSlice()), but has {block!r}."
-                )
-        self.model, self._init_strategy = model, init_strategy
-        self.blocks = [
-            ((sites,) if isinstance(sites, str) else tuple(dict.fromkeys(sites)), step)
-            for sites, step in blocks
-        ]
-        self.transforms: dict[str, Any] | None = None
+        self.model = model
+        self.blocks = [_as_block(block) for block in blocks]
+        self.transforms: SiteTransforms | None = None
+        self._init_strategy = init_strategy
         self._initial_params: Params | None = None
+        self._given_start: Start | None = None  # From pyrogp.sample, which maps draws back by itself.
+        self._handover: Handover | None = None
         self._steps: list[Step] = []
 
     @property
-    def initial_params(self) -> Any:
+    def initial_params(self) -> Params | None:
         return self._initial_params
 
     @initial_params.setter
@@ -82,59 +88,83 @@ class Gibbs(MCMCKernel):
         blocks = ", ".join(f"{sites}: {step._name_in_full}" for sites, step in self.blocks)
         return f"{type(self).__name__}({blocks})"
 
-    def _check_sites(self, model: Model) -> None:
-        latent = list(model.transforms)
-        named = [name for sites, _ in self.blocks for name in sites]
-        named += [step._field for _, step in self.blocks if isinstance(step, JointLaplace)]
-        if discrete := model.prototype.stochastic_nodes:
-            discrete = [name for name in discrete if type(model.prior(name)).__name__ != "_Subsample"]
+    def _check_sites(self, model: SharedModel) -> None:
+        discrete = [
+            name for name, site in model.prototype.iter_stochastic_nodes() if not site_is_subsample(site)
+        ]
         if discrete:
             raise ValueError(
                 f"Gibbs has no step for the discrete sites {discrete}. Sum them out, or use NUTS."
             )
-        if unknown := [name for name in named if name not in latent]:
+        latent = list(model.transforms)
+        named = [name for sites, _ in self.blocks for name in sites]
+        named += [step._field for _, step in self.blocks if isinstance(step, JointLaplace)]
+        unknown = [name for name in named if name not in latent]
+        if unknown:
             raise ValueError(f"blocks names {unknown}, but the model's latent sites are {latent}.")
-        if missing := [name for name in latent if name not in named]:
+        missing = [name for name in latent if name not in named]
+        if missing:
             raise ValueError(
                 f"The sites {missing} are in no block, so they would never move. Give them a step."
             )
 
-    def _prepare(self, model: Model, warmup_steps: int) -> None:
-        """For a subclass, once the model has been seen."""
+    def _prepare(self, model: SharedModel, warmup_steps: int) -> None:
+        """A hook for subclasses, called once the model has been seen and before the blocks are set up."""
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        bound = functools.partial(self.model, *args, **kwargs)
-        start = find_start(bound, 1, self._init_strategy)
-        self.transforms, self._initial_params = start.transforms, self._initial_params or start.points[0]
-        self._model = Model(bound, start.transforms, self.initial_params)
-        self._rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
-        self._prepare(self._model, warmup_steps)
-        self._check_sites(self._model)
-        self._steps = [copy.deepcopy(step) for _, step in self.blocks]
-        for (sites, _), step in zip(self.blocks, self._steps, strict=True):
-            step.setup(self._model, sites, {}, warmup_steps)
-        self._warmup_steps, self._time, self._total = warmup_steps, 0, np.zeros(len(self._steps))
+        with autograd_enabled():
+            start = self._given_start
+            if start is None:
+                start = find_start(functools.partial(self.model, *args, **kwargs), 1, self._init_strategy)
+            self._initial_params = self._initial_params or start.points[0]
+            if self._given_start is None:
+                self._handover = Handover(start.model, start.transforms, self._initial_params)
+                self.transforms = self._handover.publish(self.transforms)
+            else:
+                self.transforms = start.transforms
+            self._model = SharedModel(start.model, start.transforms, self._initial_params)
+            self._rng = numpy_generator()
+            self._prepare(self._model, warmup_steps)
+            self._check_sites(self._model)
+            self._steps = [copy.deepcopy(step) for _, step in self.blocks]
+            for (sites, _), step in zip(self.blocks, self._steps, strict=True):
+                step.setup(self._model, sites, {}, warmup_steps)
+        self._warmup_steps = warmup_steps
+        self._time = 0
+        self._total = np.zeros(len(self._steps))  # Of the acceptance rates, in warm-up or since.
 
     def sample(self, params: Params) -> Params:
-        state, layout = self._model.state_of(params), self._model.layout
-        with np.errstate(all="ignore"):
-            rates = np.array([step(state, self._rng) for step in self._steps])
-        self._total = rates + self._total * (self._time != self._warmup_steps)
-        self._time, self._statistics = self._time + 1, _Statistics(rates)
-        return layout.unpack(np.concatenate([state[name] for name in layout.sites]))
+        with autograd_enabled():
+            if self._handover is None:
+                return self._sweep(params)
+            return self._handover.hand_out(self._sweep(self._handover.take_back(params)))
 
-    def _rates(self) -> list[float]:
-        count = self._time - self._warmup_steps * (self._time > self._warmup_steps)
+    def _sweep(self, point: Params) -> Params:
+        """Take every block's step, from one unconstrained point to the next."""
+        state = self._model.state_of(point)
+        with np.errstate(all="ignore"):
+            self._latest_rates = np.array([step(state, self._rng) for step in self._steps])
+        if self._time == self._warmup_steps:
+            self._total = np.zeros(len(self._steps))
+        self._total = self._total + self._latest_rates
+        self._time += 1
+        self._statistics = SweepStatistics(self._latest_rates)
+        return self._model.point_of(state)
+
+    def _mean_rates(self) -> list[float]:
+        count = self._time if self._time <= self._warmup_steps else self._time - self._warmup_steps
         return (self._total / max(count, 1)).tolist()
 
-    def logging(self) -> Any:
-        return OrderedDict([("acc. prob", " ".join(f"{rate:.2f}" for rate in self._rates()))])
+    def logging(self) -> OrderedDict[str, str]:
+        return OrderedDict([("acc. prob", " ".join(f"{rate:.2f}" for rate in self._mean_rates()))])
 
-    def diagnostics(self) -> dict[str, Any]:
+    def diagnostics(self) -> dict[str, list[float]]:
         """The mean acceptance rate of each block."""
-        return {"acceptance rate": self._rates()}
+        return {"acceptance rate": self._mean_rates()}
 
     def cleanup(self) -> None:
-        self._steps, self._initial_params = [], None
+        self._initial_params = None
+        self._handover = None
+        self._steps = []
         for name in ("_model", "_evaluator"):  # Traces do not pickle.
             vars(self).pop(name, None)

@@ -1,13 +1,21 @@
 """Steps that need no gradient."""
 
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pyrogp.infer.gibbs.block import Block, Step, TunedStep, as_step_size
+from pyrogp.infer.gibbs.block import Block
+from pyrogp.infer.gibbs.model import SharedModel, View
+from pyrogp.infer.gibbs.step import Step, TunedStep, as_step_size
 
-_LARGEST_COVARIANCE = 64
+# The best acceptance rate of a random walk falls from 0.44 for one number to 0.234 for many.
+_LIMITING_ACCEPTANCE = 0.234
+_SCALAR_EXCESS = 0.206
+
+_LARGEST_COVARIANCE = 64  # Warm-up is too short to learn a larger one.
+_LEAST_MOVES = 10  # Accepted moves needed to learn a shape at all, and for each number to trust it by half.
+_LEAST_BRACKET = 1e-12  # An angle this small no longer moves the position.
 
 
 class RandomWalk(TunedStep):
@@ -18,32 +26,42 @@ class RandomWalk(TunedStep):
     def __init__(self, step_size: float = 0.1) -> None:
         self.step_size = as_step_size(step_size)
 
-    def setup(self, *args: Any) -> None:
-        super().setup(*args)
-        self._target, self._root = 0.234 + 0.206 / self.block.size, None
+    def setup(
+        self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View], warmup_steps: int
+    ) -> None:
+        super().setup(model, sites, views, warmup_steps)
+        self._target = _LIMITING_ACCEPTANCE + _SCALAR_EXCESS / self.block.size
+        self._root: np.ndarray | None = None  # Of the proposal's covariance, over the squared step size.
         self._history: list[np.ndarray] = []
 
-    def _reshape(self, position: np.ndarray) -> None:
+    def _learn_shape(self, position: np.ndarray) -> None:
         """Take the shape of the later half of the draws, at one, two and three fifths of warm-up."""
         self._history.append(position)
-        if self._time in [self._warmup_steps * k // 5 for k in (1, 2, 3)]:
-            draws = np.array(self._history[self._time // 2 :])
-            if (moves := len(np.unique(draws[:, 0]))) > 10 and draws.std(0).all():
-                trust = moves / (moves + 10 * len(position))
-                root = np.linalg.cholesky(trust * np.corrcoef(draws.T) + (1 - trust) * np.eye(len(position)))
-                spread = draws.std(0) ** max(trust, 0.5)
-                self._root = (spread / np.exp(np.log(spread).mean()))[:, None] * root
+        if self._time not in [self._warmup_steps * fifths // 5 for fifths in (1, 2, 3)]:
+            return
+        draws = np.array(self._history[self._time // 2 :])
+        moves = len(np.unique(draws[:, 0]))
+        if moves <= _LEAST_MOVES or not draws.std(0).all():
+            return
+        size = len(position)
+        trust = moves / (moves + _LEAST_MOVES * size)
+        correlation = trust * np.corrcoef(draws.T) + (1 - trust) * np.eye(size)
+        spread = draws.std(0) ** max(trust, 0.5)
+        relative_spread = spread / np.exp(np.log(spread).mean())
+        self._root = relative_spread[:, None] * np.linalg.cholesky(correlation)
 
     def propose(self, position: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A symmetric proposal."""
         if self.adapting and 1 < len(position) <= _LARGEST_COVARIANCE:
-            self._reshape(position)
+            self._learn_shape(position)
         noise = rng.standard_normal(len(position))
-        return position + self.step_size * (noise if self._root is None else self._root @ noise)
+        if self._root is not None:
+            noise = self._root @ noise
+        return position + self.step_size * noise
 
     def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
         proposal = self.propose(block.position, rng)
-        accepted, acceptance = self.accepts(block.energy - block.energy_at(proposal), rng)
-        return proposal if accepted else block.position, acceptance
+        return self._metropolis(proposal, block.energy - block.energy_at(proposal), rng)
 
 
 class PriorWalk(RandomWalk):
@@ -51,48 +69,53 @@ class PriorWalk(RandomWalk):
 
     _view = "whitened"
 
-    def _reshape(self, position: np.ndarray) -> None:
-        """The prior's shape is kept."""
+    def _learn_shape(self, position: np.ndarray) -> None:
+        """Keep the prior's shape."""
 
 
 def _likelihood(energy: float, noise: np.ndarray) -> float:
+    """The log density without the standard normal prior of the noise."""
     return 0.5 * float(noise @ noise) - energy
 
 
 class CrankNicolson(TunedStep):
     """Metropolis for a Gaussian site with the proposal √(1 - α²) f + α · prior draw: "MH v2", or pCN."""
 
-    _view, _target, _largest = "whitened", 0.25, 1.0
+    _view = "whitened"
+    _target = 0.25
+    _largest_step = 1.0
 
     def __init__(self, step_size: float = 0.1) -> None:
-        self.step_size = min(as_step_size(step_size), 1.0)
+        self.step_size = min(as_step_size(step_size), self._largest_step)
 
     def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        proposal = math.sqrt(1 - self.step_size**2) * block.position + self.step_size * rng.standard_normal(
-            block.size
-        )
+        kept = math.sqrt(1 - self.step_size**2)
+        proposal = kept * block.position + self.step_size * rng.standard_normal(block.size)
         gain = _likelihood(block.energy_at(proposal), proposal) - _likelihood(block.energy, block.position)
-        accepted, acceptance = self.accepts(gain, rng)
-        return proposal if accepted else block.position, acceptance
+        return self._metropolis(proposal, gain, rng)
 
 
 class EllipticalSlice(Step):
     """Slice sampling of a Gaussian site along an ellipse through a prior draw (Murray et al., 2010).
 
-    No tuning.
+    It needs no tuning.
     """
 
     _view = "whitened"
 
     def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        other = rng.standard_normal(block.size)
+        prior_draw = rng.standard_normal(block.size)
         level = _likelihood(block.energy, block.position) - rng.exponential()
         angle = rng.uniform(0, 2 * math.pi)
-        low, high = angle - 2 * math.pi, angle
-        while high - low > 1e-12:
-            proposal = block.position * math.cos(angle) + other * math.sin(angle)
+        low = angle - 2 * math.pi
+        high = angle
+        while high - low > _LEAST_BRACKET:
+            proposal = block.position * math.cos(angle) + prior_draw * math.sin(angle)
             if _likelihood(block.energy_at(proposal), proposal) > level:
                 return proposal, 1.0
-            low, high = (angle, high) if angle < 0 else (low, angle)
+            if angle < 0:
+                low = angle
+            else:
+                high = angle
             angle = rng.uniform(low, high)
         return block.position, 0.0

@@ -10,22 +10,27 @@ Reference:
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from pyrogp.infer.gibbs.block import Block, Curvature, Step, check_gaussian
-from pyrogp.infer.gibbs.evaluator import Model, State
-from pyrogp.infer.gibbs.gradient_steps import set_surrogate
+from pyrogp.infer.gibbs.block import Block, Curvature
+from pyrogp.infer.gibbs.model import GibbsState, SharedModel, View, set_surrogate, surrogate_keys
 from pyrogp.infer.gibbs.random_steps import RandomWalk
+from pyrogp.infer.gibbs.step import Step, check_gaussian
+from pyrogp.ops import newton
 
 _NEWTON_STEPS = 30
+_NEWTON_TOLERANCE = 1e-2  # A tenth of a standard deviation. The surrogate's mean is one step nearer still.
+_AGREEMENT_MEMORY = 20  # The moves over which the acceptance rate of a step of zero is averaged.
+_TARGET_SHARE = 0.4  # Of that rate, which a step of any size cannot exceed.
 
 
 class Whitened(Step):
     """Take a step with the noise of some Gaussian sites held fixed, so that they move along (AA)."""
 
-    _held = "whitened"
+    _held: View = "whitened"
     _resumed: tuple[str, ...] = ("_step",)
 
     def __init__(self, step: Step, *fields: str) -> None:
@@ -33,19 +38,25 @@ class Whitened(Step):
             raise ValueError(
                 f"{type(self).__name__} takes a step and then site names, as in (RandomWalk(), 'f')."
             )
-        self._step, self._fields = step, fields
+        self._step = step
+        self._fields = fields
 
     @property
     def _name_in_full(self) -> str:
         return f"{type(self).__name__}({self._step._name_in_full}, {', '.join(self._fields)})"
 
-    def setup(self, model: Model, sites: Sequence[str], views: Mapping[str, str], warmup_steps: int) -> None:
+    def setup(
+        self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View], warmup_steps: int
+    ) -> None:
+        views = dict(views)
         for name in self._fields:
             check_gaussian(model, name, self, field=self._held != "whitened")
-        self._step.setup(model, sites, {**views, **dict.fromkeys(self._fields, self._held)}, warmup_steps)
-        self._warmup_steps, self._time = warmup_steps, 0
+            views[name] = self._held
+        self._step.setup(model, sites, views, warmup_steps)
+        self._warmup_steps = warmup_steps
+        self._time = 0
 
-    def __call__(self, state: State, rng: np.random.Generator) -> float:
+    def __call__(self, state: GibbsState, rng: np.random.Generator) -> float:
         return self._step(state, rng)
 
 
@@ -58,21 +69,30 @@ class SurrogateData(Whitened):
     _held = "surrogate data"
     _resumed = ("_precisions",)
 
-    def setup(self, model: Model, *args: Any) -> None:
-        super().setup(model, *args)
+    def setup(
+        self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View], warmup_steps: int
+    ) -> None:
+        super().setup(model, sites, views, warmup_steps)
         self._curvatures = {name: Curvature(model, name) for name in self._fields}
-        self._precisions: State = {}
+        self._precisions: dict[str, np.ndarray] = {}
 
-    def __call__(self, state: State, rng: np.random.Generator) -> float:
+    def __call__(self, state: GibbsState, rng: np.random.Generator) -> float:
         self._time += 1
         for name, curvature in self._curvatures.items():
             if self.adapting or name not in self._precisions:
-                now, before = curvature(state, state[name])[1], self._precisions.get(name, 0.0)
-                self._precisions[name] = before + (now - before) * 3 / (self._time + 2)
+                _, latest = curvature(state, state[name])
+                average = self._precisions.get(name, 0.0)
+                # This weights each move by about the square of its time, so that the start is forgotten.
+                self._precisions[name] = average + (latest - average) * 3 / (self._time + 2)
             precision = self._precisions[name]
             noise = np.sqrt(precision) * rng.standard_normal(len(precision))
             set_surrogate(state, name, precision, precision * state[name] + noise)
         return self._step(state, rng)
+
+
+def _log_weight(noise: np.ndarray, energy: float) -> float:
+    """The log ratio of the model's density to the Laplace approximation's, in the latter's noise."""
+    return 0.5 * float(noise @ noise) - energy
 
 
 class JointLaplace(RandomWalk):
@@ -84,70 +104,93 @@ class JointLaplace(RandomWalk):
         super().__init__(step_size)
         self._field = field
 
-    def setup(self, model: Model, sites: Sequence[str], views: Mapping[str, str], warmup_steps: int) -> None:
+    def setup(
+        self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View], warmup_steps: int
+    ) -> None:
         check_gaussian(model, self._field, self, field=True)
         super().setup(model, [name for name in sites if name != self._field], {}, warmup_steps)
         self._noise = Block(model, [self._field], {self._field: "surrogate"})
+        self._centered = Block(model, [self._field], {})
         self._curvature = Curvature(model, self._field)
-        self._known: tuple[np.ndarray, State] | None = None
+        self._known: tuple[np.ndarray, GibbsState] | None = None  # The other sites, and the surrogate there.
         self._agreement = 1.0
 
-    def _approximate(self, state: State) -> State:
-        """The surrogate at the field's mode.
+    def _other_sites(self, state: GibbsState) -> np.ndarray:
+        return np.concatenate([state[name] for name in self.block.model.transforms if name != self._field])
 
-        Newton's method starts from the prior mean, so it ignores the field.
+    def _with_approximation(self, state: GibbsState) -> GibbsState:
+        """A copy of the state, with the surrogate at the field's conditional mode.
+
+        The search starts from the prior mean, since the proposal must not depend on the field's value.
         """
-        name = self._field
-        others = np.concatenate([state[k] for k in self.block.model.transforms if k != self._field])
-        if self._known is not None and np.array_equal(self._known[0], others):
-            return state | self._known[1]
-        state, value = dict(state), self._curvature.prior_mean(state)
-        for _ in range(_NEWTON_STEPS):
+        if self._known is not None:
+            others, surrogate = self._known
+            if np.array_equal(others, self._other_sites(state)):
+                return state | surrogate
+        state = dict(state)
+        self._centered.condition_on(state)
+
+        def log_density(point: Tensor) -> Tensor:
+            energy, _ = self._centered.gradient_at(point.numpy())
+            return point.new_tensor(-energy)
+
+        def newton_step(point: Tensor) -> newton.NewtonStep:
+            value = point.numpy()
             slope, precision = self._curvature(state, value)
-            set_surrogate(state, name, precision, precision * value + slope)
-            self._noise.enter(state, from_noise=True)
-            step = self._noise.values_at(np.zeros_like(value))[name] - value
-            if not np.isfinite(step).all() or (step**2 * precision).max() < 1e-4:
-                break
-            # Far from the mode, a step along an exponential likelihood overshoots wildly.
-            bent = np.abs(np.log((self._curvature(state, value + step)[1] + 1e-300) / (precision + 1e-300)))[
-                precision > 0
-            ]
-            value = value + step / max(1.0, np.nan_to_num(bent.max(initial=0), nan=50.0) / 3)
+            set_surrogate(state, self._field, precision, precision * value + slope)
+            self._noise.condition_on(state)
+            mean = self._noise.values_at(np.zeros_like(value))[self._field]
+            _, gradient = self._centered.gradient_at(value)
+            return newton.NewtonStep(torch.from_numpy(-gradient), torch.from_numpy(mean - value))
+
+        start = torch.from_numpy(self._curvature.prior_mean(state))
+        newton.maximize(log_density, newton_step, start, tolerance=_NEWTON_TOLERANCE, max_steps=_NEWTON_STEPS)
         return state
 
-    def __call__(self, state: State, rng: np.random.Generator) -> float:
+    def _propose_sites(self, state: GibbsState, rng: np.random.Generator) -> GibbsState:
+        sites = self.block.sites
+        proposal = self.propose(np.concatenate([state[name] for name in sites]), rng)
+        ends = np.cumsum([len(state[name]) for name in sites])
+        return dict(zip(sites, np.split(proposal, ends[:-1]), strict=True))
+
+    def _adapt_target(self, log_ratio: float) -> None:
+        """Learn from the ratio for a step of zero, which is often rejected too."""
+        self._agreement += (math.exp(min(log_ratio, 0)) - self._agreement) / _AGREEMENT_MEMORY
+        self._target = _TARGET_SHARE * self._agreement
+
+    def __call__(self, state: GibbsState, rng: np.random.Generator) -> float:
         self._time += 1
-        name, sites, noise = self._field, self.block.sites, self._noise
-        here = self._approximate(state)
+        noise = self._noise
+        here = self._with_approximation(state)
         noise.enter(here)
-        weight = 0.5 * noise.position @ noise.position - noise.energy
-        moved = np.split(
-            self.propose(np.concatenate([state[k] for k in sites]), rng),
-            np.cumsum([len(state[k]) for k in sites])[:-1],
-        )
-        there = self._approximate(state | dict(zip(sites, moved, strict=True)))
+        log_weight = _log_weight(noise.position, noise.energy)
+        there = self._with_approximation(state | self._propose_sites(state, rng))
         draw = rng.standard_normal(noise.size)
-        if self.adapting:  # Even a step of zero is often rejected, so the target is a share of that rate.
+        if self.adapting:
             noise.enter(here)
-            self._agreement += (
-                math.exp(min(0.5 * draw @ draw - noise.energy_at(draw) - weight, 0)) - self._agreement
-            ) / 20
-            self._target = 0.4 * self._agreement
-        noise.enter(there, from_noise=True)
-        accepted, acceptance = self.accepts(0.5 * draw @ draw - noise.energy_at(draw) - weight, rng)
-        state.update(there | noise.values_at(draw) if accepted else here)
-        others = np.concatenate([state[k] for k in self.block.model.transforms if k != name])
-        self._known = others, {key: state[key] for key in (f"{name} precision", f"{name} shift")}
+            self._adapt_target(_log_weight(draw, noise.energy_at(draw)) - log_weight)
+        noise.condition_on(there)
+        accepted, acceptance = self.accepts(_log_weight(draw, noise.energy_at(draw)) - log_weight, rng)
+        if accepted:
+            state.update(there | noise.values_at(draw))
+        else:
+            state.update(here)
+        self._known = (self._other_sites(state), {key: state[key] for key in surrogate_keys(self._field)})
         return acceptance
 
 
-def interweave(sites: str | Sequence[str], step: Step, *fields: str) -> list[tuple[Any, Step]]:
+def interweave(
+    sites: str | Sequence[str], step: Step, *fields: str
+) -> list[tuple[str | Sequence[str], Step]]:
     """Blocks that move ``sites`` with each field in turn centred and whitened (ASIS).
 
     With two layers of fields, upper first, these are the four blocks of the nested interweaving of
-    Coube-Sisqueille et al. Regression coefficients are interwoven too, if they enter through a field's
-    ``loc``.
+    Coube-Sisqueille et al. Regression coefficients are interwoven too, if they enter through the ``loc`` of
+    a field.
     """
-    choices = itertools.product(*([(), (name,)] for name in reversed(fields)))
-    return [(sites, Whitened(step, *held) if (held := sum(choice, ())) else step) for choice in choices]
+    lower_first = fields[::-1]
+    blocks: list[tuple[str | Sequence[str], Step]] = []
+    for is_whitened in itertools.product((False, True), repeat=len(fields)):
+        held = list(itertools.compress(lower_first, is_whitened))
+        blocks.append((sites, Whitened(step, *held) if held else step))
+    return blocks

@@ -1,0 +1,224 @@
+"""From what a user asks to sample, a model or a kernel, to a kernel with its chains' starting points."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+from torch.distributions.transforms import identity_transform
+
+from pyrogp._engine.density import Layout, SiteValues, choose_sites
+from pyrogp._engine.observations import BoundModel
+from pyrogp._engine.start import InitStrategy, Start, find_start
+from pyrogp._engine.supports import Model, Params, SiteTransforms, find_bounded_sites
+from pyrogp._util.inputs import as_count, check_choice, check_memory
+from pyrogp.fitting.checkpoint import Checkpoint
+from pyrogp.infer import NUTS, kernel_access
+from pyrogp.reparam.auto import (
+    ReparameterizedModel,
+    auxiliary_sites,
+    handler_state,
+    restore_handlers,
+    tune,
+    whitened,
+)
+
+#: True for one dense mass matrix, or the sites of each dense block.
+FullMass = bool | Sequence[tuple[str, ...]]
+
+_LARGEST_FULL_MASS = 1000  # With more parameters, warm-up is too short for their correlations to pay.
+
+
+class Prepared(NamedTuple):
+    """A ``kernel``, the ``start`` of its chains, and what a checkpoint must hold to make them again."""
+
+    kernel: MCMCKernel
+    start: Start
+    shared: dict[str, object]
+
+
+class Target(Protocol):
+    """Something to sample.
+
+    Attributes:
+        model: It takes no arguments.
+        settings: What a checkpoint must agree on, by name.
+        is_resumable: Whether a chain's state can be saved.
+    """
+
+    model: Model
+    settings: dict[str, object]
+    is_resumable: bool
+
+    def prepare(self, num_chains: int, init_strategy: InitStrategy | None, store: Checkpoint) -> Prepared:
+        """Choose the parameterisation and the starting points, or take them from the checkpoint."""
+
+
+def _prepared(
+    kernel: MCMCKernel, start: Start, store: Checkpoint, handlers: Mapping[str, object]
+) -> Prepared:
+    if store.state is not None:
+        if store.is_early:
+            _refuse_if_mapped_wrongly(start, store)
+        start = start._replace(points=[start.layout.unpack(point.numpy()) for point in store.state["starts"]])
+    kernel_access.attach(kernel, start)
+    return Prepared(
+        kernel, start, {"handlers": handlers, "starts": list(map(start.layout.pack, start.points))}
+    )
+
+
+def _refuse_if_mapped_wrongly(start: Start, store: Checkpoint) -> None:
+    """Early checkpoints hold wrong draws of a site that has its own transform, or a support that moves."""
+    bounded = find_bounded_sites(start.model, start.transforms, start.points[0])
+    wrong = [name for name in start.transforms if bounded.get(name) or name in start.transforms.given]
+    if wrong:
+        raise ValueError(
+            f"The checkpoint {store.path} is from a version of pyrogp that drew the sites {wrong} wrongly. "
+            "Give another path, or delete it to start afresh."
+        )
+
+
+class ModelTarget:
+    """A Pyro model, to be reparameterised and sampled by NUTS. The options are those of ``sample``."""
+
+    is_resumable = True
+
+    def __init__(
+        self,
+        model: Callable[..., object],
+        args: Sequence[object],
+        kwargs: Mapping[str, object],
+        reparam: str | bool | None,
+        target_accept_prob: float,
+        max_tree_depth: int,
+        full_mass: FullMass | None,
+    ) -> None:
+        self.model: Model = BoundModel(model, *args, **kwargs)
+        self._reparam = "auto" if reparam is True else reparam
+        if self._reparam:
+            check_choice(self._reparam, "reparam", ("auto", "whiten"))
+        self._target_accept_prob = float(target_accept_prob)
+        self._max_tree_depth = as_count(max_tree_depth, "max_tree_depth")
+        self._full_mass = full_mass
+        self.settings: dict[str, object] = {
+            "reparam": self._reparam or None,
+            "target_accept_prob": self._target_accept_prob,
+            "max_tree_depth": self._max_tree_depth,
+            "full_mass": str(full_mass),
+            "kernel": None,
+        }
+
+    def _reparameterized(self, init_strategy: InitStrategy | None, store: Checkpoint) -> ReparameterizedModel:
+        if store.state is not None:
+            return restore_handlers(self.model, store.state["handlers"])
+        if self._reparam == "auto":
+            return ReparameterizedModel(self.model, *tune(self.model, init_strategy))
+        if self._reparam == "whiten":
+            return whitened(self.model)
+        return ReparameterizedModel(self.model, {})
+
+    def _dense_blocks(self, model: ReparameterizedModel, layout: Layout) -> FullMass:
+        """``full_mass``, under the names of the sites that are sampled."""
+        if self._full_mass is None:
+            return bool(model.config) and layout.size <= _LARGEST_FULL_MASS
+        if isinstance(self._full_mass, bool):
+            return self._full_mass
+        sampled = {name: name + handler.suffix for name, handler in model.config.items()}
+        return [tuple(sampled.get(name, name) for name in block) for block in self._full_mass]
+
+    def prepare(self, num_chains: int, init_strategy: InitStrategy | None, store: Checkpoint) -> Prepared:
+        model = self._reparameterized(init_strategy, store)
+        start = find_start(model, num_chains, init_strategy)
+        kernel = NUTS(
+            model,
+            target_accept_prob=self._target_accept_prob,
+            max_tree_depth=self._max_tree_depth,
+            full_mass=self._dense_blocks(model, start.layout),
+        )
+        return _prepared(kernel, start, store, handler_state(model))
+
+
+class _PotentialModel:
+    """The model that a bare ``potential_fn`` stands for: flat priors, and the potential as a factor."""
+
+    def __init__(self, kernel: MCMCKernel) -> None:
+        point = kernel_access.initial_params_of(kernel)
+        if not point:
+            raise ValueError(
+                "A kernel with a potential_fn needs a point to start from. Set it first, as in "
+                "kernel.initial_params = {'x': torch.zeros(3)}."
+            )
+        self.point = {name: value.detach() for name, value in point.items()}
+        self.potential_fn: Callable[[Params], Tensor] = kernel.potential_fn
+        own = kernel_access.own_transforms_of(kernel)
+        self.transforms = SiteTransforms({name: own.get(name, identity_transform) for name in point})
+        self.transforms.update(self.transforms.given)
+
+    def __call__(self) -> None:
+        point = {}
+        for name, like in self.point.items():
+            transform = self.transforms[name]
+            flat_prior = dist.ImproperUniform(transform.domain, (), transform.inverse_shape(like.shape))
+            point[name] = transform(pyro.sample(name, flat_prior)).to(like)
+        with pyro.poutine.block():  # The potential may run a model of its own.
+            energy = self.potential_fn(point)
+        pyro.factor("potential_fn", -energy.reshape(()))
+
+
+class KernelTarget:
+    """A user's kernel, which is used as it is."""
+
+    def __init__(self, kernel: MCMCKernel, args: Sequence[object], kwargs: Mapping[str, object]) -> None:
+        self._kernel = kernel
+        self.model: Model
+        if getattr(kernel, "model", None) is not None:
+            self.model = BoundModel(kernel.model, *args, **kwargs)
+        elif args or kwargs:
+            raise ValueError(
+                "A kernel with a potential_fn takes no model arguments; bind them to it instead."
+            )
+        else:
+            self.model = _PotentialModel(kernel)
+        description = kernel_access.settings_of(kernel)
+        self.is_resumable = description is not None
+        self.settings = {"kernel": description, **kernel_access.further_settings_of(kernel)}
+
+    def prepare(self, num_chains: int, init_strategy: InitStrategy | None, store: Checkpoint) -> Prepared:
+        if isinstance(self.model, _PotentialModel):
+            bare = self.model
+            start = Start(
+                [bare.point] * num_chains, bare.potential_fn, bare.transforms, Layout(bare.point), 0, bare
+            )
+        else:
+            start = self._find_start(num_chains, init_strategy)
+        return _prepared(self._kernel, start, store, {})
+
+    def _find_start(self, num_chains: int, init_strategy: InitStrategy | None) -> Start:
+        kernel = self._kernel
+        start = find_start(
+            self.model,
+            num_chains,
+            init_strategy or kernel_access.init_strategy_of(kernel),
+            transforms=kernel_access.own_transforms_of(kernel),
+            max_plate_nesting=kernel_access.max_plate_nesting_of(kernel),
+        )
+        own = kernel_access.initial_params_of(kernel)
+        if init_strategy is not None or not own or Layout(own).sites != start.layout.sites:
+            return start
+        point = {name: own[name].detach() for name in start.layout.sites}
+        return start._replace(points=[point] * num_chains)
+
+
+def stored_sites(start: Start, sites: str | Sequence[str] | None, count: int) -> tuple[list[str], list[str]]:
+    """The names of the sites to store for ``count`` draws, and of the others."""
+    reader = SiteValues(start.model, start.transforms, start.layout)
+    values = reader.sites(start.layout.flatten(start.points[0]))
+    hidden = auxiliary_sites(start.model)
+    every = [name for name in values if name not in hidden]
+    kept = choose_sites(sites, every)
+    doubles = sum(values[name].nbytes for name in kept) / torch.float64.itemsize
+    check_memory(count * doubles, f"Storing {count:,} draws", "Store fewer with thinning, or choose sites.")
+    return kept, [name for name in every if name not in kept]
