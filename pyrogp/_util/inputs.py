@@ -1,12 +1,12 @@
 """Conversion and checking of what users pass in."""
 
+import datetime
 import functools
 import numbers
 import os
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
-from datetime import date
 from types import FrameType
 from typing import Any, Protocol, TypeAlias
 
