@@ -17,6 +17,7 @@ from pyrogp.reparam import SurrogateReparam
 from tests import accelerator
 from tests.distributions import cases
 from tests.distributions.test_contract import arguments, members
+from tests.distributions.test_contract_extend import members as extensions
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
@@ -63,6 +64,19 @@ def test_fields_give_the_same_values_and_gradients(kind, device, crossings):
         agree(there, here, device)
     if not issubclass(kind, cases.Ornstein | cases.GMRF | cases.Kronecker | cases.MainEffects):
         assert crossings <= ({"sparse_solve"} if issubclass(kind, cases.Neighbors) else set())
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [cases.Dense, cases.Ornstein, cases.CirculantPlane, cases.UnevenKronecker, cases.Additive],
+    ids=lambda kind: kind.__name__,
+)
+def test_extensions_give_the_same_values(kind, device):
+    case = kind(4)
+    inputs = [torch.tensor(0.8), torch.tensor(1.3), torch.randn(case.field(1.0, 1.0).event_shape)]
+    there = extensions(case, *(tensor.to(device) for tensor in inputs))
+    for name, here in extensions(case, *inputs).items():
+        agree(there[name], here, device)
 
 
 def test_geometry_alone_places_a_field(device):

@@ -33,9 +33,11 @@ class Marginal(Gaussian):
     less their mean, and a mask of those that are present; missing ones arrive as zeros. :meth:`extend` and
     :meth:`left_out` follow from them, and ``_extend`` and ``_left_out`` are the places for quicker ways.
 
-    Attributes:
+    Args:
         field: The field that is observed.
-        noise_scale: The noise's standard deviation, which broadcasts to the batch and event shapes.
+        noise_scale: The noise's standard deviation: a scalar, or one value a row.
+        rows: The shape of the observations.
+        at: The rows' inputs, which :meth:`extend` needs. None says that they are the field's own sites.
     """
 
     def __init__(
@@ -96,6 +98,10 @@ class Marginal(Gaussian):
             # Rows that equal their mean leave the prior's mean, which a prediction includes.
             unmoved = self._posterior(torch.zeros_like(residual), present, torch.float64)
             return Shifted(posterior.predict(onto._row_inputs), -unmoved.predict(onto._row_inputs)._mean)
+        if onto.event_shape != onto.field.event_shape:
+            raise ValueError(
+                f"{onto} has other rows than its field. Pass their inputs to Marginal's __init__."
+            )
         at_sites = Shifted(posterior, -self.field.loc)
         if self.field._same_sites(onto.field):
             return at_sites

@@ -55,7 +55,7 @@ class Expected(dist.TorchDistribution):
         super().__init__(shape, validate_args=False)
 
     @property
-    def support(self) -> constraints.Constraint:
+    def support(self) -> constraints.Constraint | None:
         return self._given(self.f.mean).support
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:

@@ -41,6 +41,28 @@ def test_any_fields_on_any_number_of_axes():
     )
 
 
+def test_any_factors_extend_each_along_its_axis():
+    x = torch.rand(3)
+    x_new = torch.tensor([x[1], 1.5])
+    kernel = Matern(0.5)
+
+    def product(x, grid):
+        factors = [DenseGP(x, kernel, jitter=0.0), NNGP(NeighborGraph(x), kernel, jitter=0.0)]
+        return KroneckerGP([*factors, RFFTGP(Grid(2), kernel), OrnsteinUhlenbeck(grid, 1.0)])
+
+    field = product(x, Grid(2))
+    value = field.sample()
+    axes = [
+        (x, x, torch.arange(2.0), torch.arange(2.0)),
+        (x_new, x_new, torch.arange(2.0), torch.arange(3.0)),
+    ]
+    cells = torch.cat([torch.cartesian_prod(*axis) for axis in axes])
+    periodic = oracles.wrapped(Grid(2), [1.0], 0.5)[cells[:, 2].long()][:, cells[:, 2].long()]
+    joint = periodic * math.prod(kernel(cells[:, axis]) for axis in (0, 1, 3))
+    mean, covariance = oracles.condition(torch.zeros(60), joint, torch.arange(36), value.flatten())
+    agrees(field.extend(value, product(x_new, Grid(3))), mean[36:], covariance[36:, 36:])
+
+
 def additive(lengths, shape, keys):
     """The field, and for rows x each component's covariance between them."""
     lines = [[OrnsteinUhlenbeck(Grid(n), length) for n in shape] for length in lengths]

@@ -21,13 +21,12 @@ from pyrogp.ops.operator import broadcast_shapes
 
 
 def _check_interaction(axes: object, field: object, main: Sequence[GaussianField]) -> None:
-    valid = (
+    if not (
         isinstance(axes, tuple)
         and len(axes) >= 2
         and all(isinstance(axis, numbers.Integral) and 0 <= int(axis) < len(main) for axis in axes)
         and list(axes) == sorted(set(axes))
-    )
-    if not (valid and isinstance(axes, tuple)):
+    ):
         raise ValueError(f"interactions has the key {axes}; give two or more rising axes below {len(main)}.")
     shape = tuple(int(main[axis].event_shape[0]) for axis in axes)
     if not isinstance(field, KroneckerGP) or field.event_shape != shape:

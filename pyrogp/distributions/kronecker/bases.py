@@ -16,7 +16,7 @@ from pyrogp.ops import dense, kronecker
 
 def _dense_design(corners: Corners, num_nodes: int) -> Tensor:
     """Z as a dense matrix."""
-    return corners.share.new_zeros(len(corners.index), num_nodes).scatter_add(1, *corners).T
+    return corners.share.new_zeros(len(corners.nodes), num_nodes).scatter_add(1, *corners).T
 
 
 class Base:
@@ -169,13 +169,13 @@ class EigenBase(Base):
         axes = zip(reading.matrices, term.lines, self._eigen.vectors, strict=True)
         cross = [features @ line.observed.mT @ vectors for features, line, vectors in axes]
         if self._needs_gradient:
-            pairs = zip(cross, reading.index, strict=True)
+            pairs = zip(cross, reading.places, strict=True)
             columns = kronecker.outer([matrix[..., index, :].movedim(-2, 0) for matrix, index in pairs])
             columns = self._tables(self._flat(columns))
             explained = self._flat(columns * self._eigen.solve(columns)).sum(-1).movedim(0, -1)
         else:
             squares = [matrix.square() for matrix in cross]
-            explained = kronecker.read(squares, reading.index, 1 / self._eigen.spectrum)
+            explained = kronecker.read(squares, reading.places, 1 / self._eigen.spectrum)
         if not coupled:
             return explained, None
-        return explained, kronecker.read(cross, reading.index, self._solved).movedim(0, -2)
+        return explained, kronecker.read(cross, reading.places, self._solved).movedim(0, -2)

@@ -37,9 +37,9 @@ class Projection(NamedTuple):
 
 
 class Corners(NamedTuple):
-    """For each of some rows, the ``index`` (rows, c) of the nodes that it reads, and their ``share``."""
+    """For each of some rows, the indices (rows, c) of the ``nodes`` that it reads, and their ``share``."""
 
-    index: Tensor
+    nodes: Tensor
     share: Tensor
 
 
@@ -87,7 +87,7 @@ class Line:
         """The matrix from the weights to the rows' coordinates."""
         if self.grid is None or self._coordinates is None:
             return self.nodes
-        return (self.nodes[..., self.corners.index, :] * self.corners.share[..., None]).sum(-2)
+        return (self.nodes[..., self.corners.nodes, :] * self.corners.share[..., None]).sum(-2)
 
     def interpolation(self, x: Tensor) -> Tensor:
         """The matrix that takes values at the sites to their prediction at x."""
@@ -132,6 +132,7 @@ class Line:
     @lazy_property
     def _extra_root(self) -> Tensor:
         """The matrix from the extra weights to what the sites leave unexplained at the rows' coordinates."""
+        assert self._coordinates is not None
         return self._unexplained(self._coordinates)._covariance_root()
 
     def _predict(self, residual: Tensor, x: Tensor) -> Gaussian:
@@ -173,6 +174,7 @@ class _BeyondRows(Gaussian):
     def _regress(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The features at x, and a root of the covariance that they leave."""
         line = self._line
+        assert line._coordinates is not None
         joint_root = line._unexplained(torch.cat([line._coordinates, x]))._covariance_root()
         at_rows, at_x = joint_root.split([line._extra, len(x)], -2)
         negligible = _NEGLIGIBLE_SHARE * line.field._variance.detach().amax(-1).sqrt()

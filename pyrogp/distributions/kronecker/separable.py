@@ -51,7 +51,8 @@ class SeparableField(GaussianField):
         tensor = self._accept(value, "value", self.event_shape)
         dtype = float_dtype(self._dtype, value)
         lines = [Line(field) for field in self._lines]
-        matrices = [line.interpolation(x) for line, x in zip(lines, rows.coordinates, strict=True)]
+        axes = zip(lines, rows.coordinates, strict=True)
+        matrices = [line.interpolation(x) for line, x in axes if x is not None]
         if all(line.grid is not None for line in lines):
             return Known(kronecker.read(matrices, rows.index, tensor), self.batch_shape, dtype)
         mean = self._loc_at(rows.num_rows, loc) + kronecker.read(matrices, rows.index, tensor - self.loc)

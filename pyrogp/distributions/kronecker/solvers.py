@@ -53,12 +53,12 @@ def _join(parts: Sequence[Tensor]) -> Tensor:
 def _scatter(rows: Tensor, corners: Corners, num_nodes: int) -> Tensor:
     """Z rows: each node's share of the rows that read it."""
     sums = rows.new_zeros(*rows.shape[:-1], num_nodes)
-    return sums.index_add(-1, corners.index.flatten(), (rows[..., None] * corners.share).flatten(-2))
+    return sums.index_add(-1, corners.nodes.flatten(), (rows[..., None] * corners.share).flatten(-2))
 
 
 def _gather(nodes: Tensor, corners: Corners) -> Tensor:
     """Zᵀ nodes: the rows that the nodes give."""
-    read = nodes.index_select(-1, corners.index.flatten()).unflatten(-1, corners.index.shape)
+    read = nodes.index_select(-1, corners.nodes.flatten()).unflatten(-1, corners.nodes.shape)
     return (read * corners.share).sum(-1)
 
 
@@ -185,7 +185,7 @@ class Solver:
         start = 0
         for term in self._free:
             corners = term.corners(lattice)
-            indices.append(start + corners.index)
+            indices.append(start + corners.nodes)
             shares.append(corners.share)
             start += term.num_nodes
         if len(self._gaps):

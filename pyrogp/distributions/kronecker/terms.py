@@ -30,20 +30,20 @@ class Reading(NamedTuple):
     """A term at some rows: for each of its axes, a matrix on the weights, and each row's place in that."""
 
     matrices: Sequence[Tensor]
-    index: Sequence[Tensor]
+    places: Sequence[Tensor]
 
     def apply(self, weights: Tensor) -> Tensor:
         """Map flat weights to the rows."""
         shape = [matrix.shape[-1] for matrix in self.matrices]
-        return kronecker.read(self.matrices, self.index, weights.unflatten(-1, shape))
+        return kronecker.read(self.matrices, self.places, weights.unflatten(-1, shape))
 
     def variance(self) -> Tensor:
-        axes = zip(self.matrices, self.index, strict=True)
+        axes = zip(self.matrices, self.places, strict=True)
         return _product(matrix.square().sum(-1)[..., index] for matrix, index in axes)
 
     def covariance(self, other: "Reading") -> Tensor:
         """The dense covariance between these rows and others."""
-        axes = zip(self.matrices, self.index, other.matrices, other.index, strict=True)
+        axes = zip(self.matrices, self.places, other.matrices, other.places, strict=True)
         return _product(
             (mine @ theirs.mT).index_select(-2, rows).index_select(-1, columns)
             for mine, rows, theirs, columns in axes
@@ -51,7 +51,7 @@ class Reading(NamedTuple):
 
     def part(self, rows: slice) -> "Reading":
         """Some rows, with only the coordinates that they use."""
-        found = [distinct(index[rows]) for index in self.index]
+        found = [distinct(index[rows]) for index in self.places]
         matrices = [matrix[..., used, :] for matrix, (used, _) in zip(self.matrices, found, strict=True)]
         return Reading(matrices, [place for _, place in found])
 
@@ -78,7 +78,7 @@ class Term:
         index = lattice.index[0].new_zeros(lattice.num_rows, 1)
         share = torch.ones_like(index).double()
         for line, rows in zip(self.lines, self.pick(lattice.index), strict=True):
-            index = (index[:, :, None] * line.num_nodes + line.corners.index[rows, None]).flatten(1)
+            index = (index[:, :, None] * line.num_nodes + line.corners.nodes[rows, None]).flatten(1)
             share = (share[:, :, None] * line.corners.share[rows, None]).flatten(1)
         return Corners(index, share)
 
@@ -119,7 +119,7 @@ class Target:
 
     def rest_variance(self) -> Tensor:
         totals = []
-        for (features, rest), index in zip(self._projections, self.explained.index, strict=True):
+        for (features, rest), index in zip(self._projections, self.explained.places, strict=True):
             total = features.square().sum(-1) + (0 if rest is None else rest._variance)
             totals.append(total[..., index])
         return (_product(totals) - self.explained.variance()).clamp(min=0)
@@ -142,7 +142,7 @@ class Target:
             else:
                 root = rest._covariance_root()
                 matrices.append(pad(features, (0, root.shape[-1])) + pad(root, (features.shape[-1], 0)))
-        return Reading(matrices, self.explained.index)
+        return Reading(matrices, self.explained.places)
 
     @lazy_property
     def _rest_root(self) -> Tensor:

@@ -48,6 +48,14 @@ _SYMMETRY_TOLERANCE = 1e-5
 _LEAST_VARIANCE = 1e-300
 
 
+def _real_part(value: ArrayLike) -> ArrayLike:
+    """The real part of a complex array, and anything else as it is."""
+    if isinstance(value, Tensor):
+        return value.real
+    array = np.asarray(value)
+    return array.real if np.iscomplexobj(array) else value
+
+
 def _read_spectrum(cov_rfft: ArrayLike, grid: Grid) -> Tensor:
     """Check that ``cov_rfft`` is the real FFT of a covariance on the grid."""
     spectrum = as_parameter(cov_rfft, "cov_rfft")
@@ -128,9 +136,7 @@ class RFFTGP(PooledField):
         Its shape is (..., *grid.shape[:-1], grid.shape[-1] // 2 + 1). No jitter is applied.
         """
         check_grid(grid)
-        is_complex = cov_rfft.is_complex() if isinstance(cov_rfft, Tensor) else np.iscomplexobj(cov_rfft)
-        if is_complex:
-            cov_rfft = cov_rfft.real
+        cov_rfft = _real_part(cov_rfft)
         spectrum = _read_spectrum(cov_rfft, grid)
         field = cls.__new__(cls)
         field._setup(grid, spectrum.to(device_of(spectrum, grid, loc)), loc, num_modes, float_dtype(cov_rfft))
