@@ -47,6 +47,12 @@ def _read(path: storage.PathLike) -> _Content | None:
     return cast(_Content, content)
 
 
+def is_early(path: storage.PathLike | None) -> bool:
+    """Whether a checkpoint exists at the path, and was saved before format 3."""
+    saved = None if path is None else _read(path)
+    return saved is not None and "revision" not in saved
+
+
 class Checkpoint:
     """A run's saved state, which is refused if it belongs to another run.
 

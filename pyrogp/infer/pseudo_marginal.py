@@ -127,7 +127,8 @@ class PseudoMarginal(Gibbs):
     ``stats["sign"]``, and a ``Fit`` applies it.
 
     Args:
-        model: Its ``Expected`` site covers all rows, with likelihood parameters that do not vary by row.
+        model: Its ``Expected`` site covers all rows. A likelihood's parameters that vary by row must be given
+            to ``Expected`` as keywords.
         blocks: As for :class:`Gibbs`. By default, one ``NUTSStep`` moves every site.
         batch_size: The rows in each estimate.
         control: For a two-level process, "full" controls cost O(N M²). "cheap" ones cost O(N M), and leave

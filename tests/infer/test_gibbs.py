@@ -204,6 +204,21 @@ def test_steps_refuse_what_they_would_get_wrong():
     assert not pyrogp.reparam.auto_reparam(pyro.poutine.scale(two_level, 2.0)).config
 
 
+def test_the_sweep_takes_a_constant_amplitude_and_refuses_another():
+    def sweep(log_amplitude, scale):
+        def model():
+            u = pyro.sample("u", OrnsteinUhlenbeck(GRID, 1.0))
+            pyro.sample("f", NonstationaryGMRF(GRID, u, scale, log_amplitude=log_amplitude))
+
+        kernel = Gibbs(model, [("u", infer.LengthScaleSweep("f")), ("f", RandomWalk())])
+        options = {"num_chains": 1, "warmup_steps": 0, "num_samples": 10, "progress_bar": False}
+        return pyrogp.sample(kernel, seed=0, **options).samples
+
+    torch.testing.assert_close(sweep(1.0, 1.0), sweep(0.0, math.e))
+    with pytest.raises(ValueError, match="one amplitude"):
+        sweep(Y, 1.0)
+
+
 def test_a_kernel_starts_afresh_on_other_data():
     kernel = Gibbs(
         lambda size: pyro.sample("a", dist.Normal(torch.zeros(size), 1.0).to_event(1)), [("a", RandomWalk())]

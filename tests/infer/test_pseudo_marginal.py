@@ -12,6 +12,7 @@ from pyrogp import Fit, Prediction, sparse
 from pyrogp.infer import EllipticalSlice, PseudoMarginal, RandomWalk, block_poisson
 from pyrogp.kernels import RBF
 from pyrogp.results.diagnostics import diagnose
+from pyrogp.sparse.internal import control_terms, estimate_terms
 from tests.sparse.test_layer import two_level
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
@@ -56,8 +57,8 @@ def test_the_acceptance_formula_matches_simulation():
 @pytest.mark.parametrize("cheap", [False, True])
 def test_two_level_differences_are_unbiased(cheap):
     expected, y = sparse.ExpectedNormal(two_level(torch.randn(4))(torch.rand(5, 2)), 0.5), torch.randn(5)
-    rows, control = torch.randint(5, (100_000,)), expected._control(y, cheap)
-    differences = 5 * (expected._draw_terms(y, rows, torch.randn(100_000)) - control[rows])
+    rows, control = torch.randint(5, (100_000,)), control_terms(expected, y, cheap)
+    differences = 5 * (estimate_terms(expected, y, rows, torch.randn(100_000)) - control[rows])
     exact = (expected.log_prob(y) - control).sum()
     assert abs(differences.mean() - exact) < 4.5 * differences.std() / 100_000**0.5
 

@@ -146,6 +146,11 @@ class LengthScaleSweep(_OneSite):
             raise ValueError(
                 f"{self._signal!r} must be one NonstationaryGMRF with {self._name!r} as its log length scale."
             )
+        if signal.log_amplitude.diff().any():
+            raise ValueError(
+                f"LengthScaleSweep needs {self._signal!r} to have one amplitude at all its points. "
+                f"Move {self._name!r} by EllipticalSlice instead."
+            )
         self._spacing = signal.grid.spacing[0]
         self._is_banded = whitening_bands(prior) is not None
         self._sizes = np.full(self.block.size, _FIRST_SITE_STEP)
@@ -163,7 +168,8 @@ class LengthScaleSweep(_OneSite):
         else:
             left, centre, right = bands
             columns = torch.stack([-right.roll(1), left + centre + right, -left.roll(-1)], 1)
-        return [(signal_site["value"] - signal.loc) / signal.scale, prior.whiten(site["value"]), columns]
+        standardized = (signal_site["value"] - signal.loc) / (signal.scale * signal.log_amplitude.exp())
+        return [standardized, prior.whiten(site["value"]), columns]
 
     def __call__(self, state: GibbsState, rng: np.random.Generator) -> float:
         from pyrogp.ops.loops.sweep import sweep
