@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from pyro import poutine
@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 
 from pyrogp._engine.density import Layout, plate_nesting
-from pyrogp._engine.supports import Constrain, Model, Params, SiteTransforms
+from pyrogp._engine.supports import Constrain, Model, Params, SiteTransforms, value_of
 from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.internal import result_device, result_dtype
 from pyrogp.geometry.grid import PaddingWarning
@@ -42,7 +42,7 @@ def _near_zero(prior: TorchDistribution) -> Tensor:
 
 
 def _near_center(prior: TorchDistribution) -> Tensor:
-    field = getattr(prior, "base_dist", prior)
+    field = cast(Gaussian, getattr(prior, "base_dist", prior))
     if getattr(field, "starts_standard", False) or getattr(field, "_starts_standard", False):
         return torch.randn(prior.shape(), dtype=result_dtype(field), device=result_device(field)) / 2
     if isinstance(prior, Gaussian):
@@ -89,7 +89,7 @@ def _continuous_sites(trace: Trace) -> dict[str, Message]:
     sites = {}
     for name, site in trace.iter_stochastic_nodes():
         if site_is_subsample(site):
-            if len(site["value"]) < site["fn"].size:  # type: ignore[attr-defined,arg-type]
+            if len(value_of(site)) < site["fn"].size:  # type: ignore[attr-defined]
                 raise NotImplementedError("HMC/NUTS does not support model with subsample sites.")
         elif not _is_discrete(site):
             sites[name] = site
@@ -127,7 +127,8 @@ class ModelPotential:
         run = Constrain(self.transforms, point)
         model = run(self.model)
         if not self._has_discrete:
-            return -run.unconstrained_density(poutine.trace(model).get_trace().log_prob_sum())  # type: ignore[arg-type]
+            log_density = cast(Tensor, poutine.trace(model).get_trace().log_prob_sum())
+            return -run.unconstrained_density(log_density)
         model = poutine.enum(config_enumerate(model), first_available_dim=-1 - self.max_plate_nesting)
         trace = poutine.trace(model).get_trace()
         if self._evaluator is None:

@@ -8,6 +8,7 @@ import contextlib
 import numbers
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from typing import cast
 
 import pyro
 import torch
@@ -37,9 +38,13 @@ class SiteTransforms(dict[str, Transform]):
         given: The user's own maps. They take the place of their sites' supports.
     """
 
+    given: dict[str, Transform]
+
     def __init__(self, given: Mapping[str, Transform] | None = None) -> None:
         super().__init__()
-        self.given = dict(given.given if isinstance(given, SiteTransforms) else given or {})
+        if isinstance(given, SiteTransforms):  # Its items are only those of one run.
+            given = given.given
+        self.given = dict(given or {})
 
     def at(self, site: Message) -> Transform:
         """The map to unconstrained space of a site in the current run."""
@@ -64,6 +69,11 @@ class SiteTransforms(dict[str, Transform]):
 def support_of(site: Message) -> Constraint:
     """The support of a sample site's distribution."""
     return site["fn"].support  # type: ignore[attr-defined]
+
+
+def value_of(site: Message) -> Tensor:
+    """The value of a sample site that has been run."""
+    return cast(Tensor, site["value"])
 
 
 @contextlib.contextmanager

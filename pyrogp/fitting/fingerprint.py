@@ -24,7 +24,7 @@ from pyrogp._engine.density import is_derived
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.observations import BoundModel
 from pyrogp._engine.start import init_near_center
-from pyrogp._engine.supports import Model, Params
+from pyrogp._engine.supports import Model, Params, value_of
 from pyrogp.geometry import NeighborGraph
 from pyrogp.reparam.auto import whitened
 
@@ -121,7 +121,7 @@ def take_fingerprint(model: Model, arguments: object, earlier: Params | None) ->
     with isolated(0), warnings.catch_warnings(action="ignore"):
         model = whitened(model)
         trace = _repeatable_trace(InitMessenger(init_near_center)(model))
-        point: Params = {name: site["value"] for name, site in trace.iter_stochastic_nodes()}  # type: ignore[misc]
+        point = {name: value_of(site) for name, site in trace.iter_stochastic_nodes()}
         if earlier is not None and _shapes(earlier) == _shapes(point):
             point = {name: earlier[name].to(value) for name, value in point.items()}
         trace = _repeatable_trace(poutine.condition(model, point))
@@ -131,7 +131,7 @@ def take_fingerprint(model: Model, arguments: object, earlier: Params | None) ->
     observed = [site["value"] for name, site in sites.items() if name not in point and not is_derived(site)]
     data, numbers = _digest([arguments, observed])
     densities = {
-        name: float(site["value"].sum() if is_derived(site) else site["log_prob_sum"])
+        name: float(value_of(site).sum() if is_derived(site) else site["log_prob_sum"])
         for name, site in sites.items()
     }
     return {
@@ -140,7 +140,7 @@ def take_fingerprint(model: Model, arguments: object, earlier: Params | None) ->
         "data": data,
         "numbers": torch.tensor(numbers, dtype=torch.float64, device="cpu"),
         "densities": densities,
-        "single": any(site["value"].dtype == torch.float32 for site in sites.values()),
+        "single": any(value_of(site).dtype == torch.float32 for site in sites.values()),
     }
 
 

@@ -7,13 +7,12 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from torch import Tensor
 from torch.distributions.transforms import identity_transform
 
 from pyrogp._engine.density import Layout, SiteValues, choose_sites
 from pyrogp._engine.observations import BoundModel
 from pyrogp._engine.start import InitStrategy, Start, find_start
-from pyrogp._engine.supports import Model, Params, SiteTransforms, find_bounded_sites
+from pyrogp._engine.supports import Model, SiteTransforms, find_bounded_sites
 from pyrogp._util.inputs import as_count, check_choice, check_memory
 from pyrogp.fitting.checkpoint import Checkpoint
 from pyrogp.infer import NUTS, kernel_access
@@ -145,6 +144,7 @@ class _PotentialModel:
     """The model that a bare ``potential_fn`` stands for: flat priors, and the potential as a factor."""
 
     def __init__(self, kernel: MCMCKernel) -> None:
+        self.potential_fn = kernel_access.potential_of(kernel)
         point = kernel_access.initial_params_of(kernel)
         if not point:
             raise ValueError(
@@ -152,7 +152,6 @@ class _PotentialModel:
                 "kernel.initial_params = {'x': torch.zeros(3)}."
             )
         self.point = {name: value.detach() for name, value in point.items()}
-        self.potential_fn: Callable[[Params], Tensor] = kernel.potential_fn
         own = kernel_access.own_transforms_of(kernel)
         self.transforms = SiteTransforms({name: own.get(name, identity_transform) for name in point})
         self.transforms.update(self.transforms.given)
@@ -174,8 +173,9 @@ class KernelTarget:
     def __init__(self, kernel: MCMCKernel, args: Sequence[object], kwargs: Mapping[str, object]) -> None:
         self._kernel = kernel
         self.model: Model
-        if getattr(kernel, "model", None) is not None:
-            self.model = BoundModel(kernel.model, *args, **kwargs)
+        model = kernel_access.model_of(kernel)
+        if model is not None:
+            self.model = BoundModel(model, *args, **kwargs)
         elif args or kwargs:
             raise ValueError(
                 "A kernel with a potential_fn takes no model arguments; bind them to it instead."

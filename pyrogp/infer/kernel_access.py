@@ -1,17 +1,41 @@
 """What ``pyrogp.sample`` needs of an MCMC kernel, whether it is one of ours, Pyro's or a user's."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Protocol, cast
 
 import pyro.infer
 from pyro.infer.autoguide import init_to_uniform
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
 from torch.distributions import Transform
 
 from pyrogp._engine.start import InitStrategy, Start
 from pyrogp._engine.supports import Params, SiteTransforms, find_bounded_sites
 from pyrogp.infer.gibbs.kernel import Gibbs
 from pyrogp.infer.nuts import NUTS
+
+
+class _Conventional(Protocol):
+    """The members that Pyro's kernels have by convention, though ``MCMCKernel`` declares none."""
+
+    model: Callable[..., object] | None
+    potential_fn: Callable[[Params], Tensor]
+    transforms: Mapping[str, Transform]
+
+
+def model_of(kernel: MCMCKernel) -> Callable[..., object] | None:
+    """The kernel's model, or None if it has a ``potential_fn`` instead."""
+    return getattr(kernel, "model", None)
+
+
+def potential_of(kernel: MCMCKernel) -> Callable[[Params], Tensor]:
+    """The ``potential_fn`` of a kernel that has no model."""
+    if getattr(kernel, "potential_fn", None) is None:
+        raise ValueError(
+            f"A kernel needs a model or a potential_fn, but {type(kernel).__name__} has neither."
+        )
+    return cast(_Conventional, kernel).potential_fn
 
 
 def settings_of(kernel: MCMCKernel) -> str | None:
@@ -66,26 +90,28 @@ def own_transforms_of(kernel: MCMCKernel) -> Mapping[str, Transform]:
 
 def attach(kernel: MCMCKernel, start: Start) -> None:
     """Make a kernel sample the model of ``start``, and give its draws in that unconstrained space."""
-    if isinstance(kernel, NUTS | Gibbs):
-        kernel._given_start = start
-    if kernel.model is None:  # It has a potential_fn instead.
+    is_ours = isinstance(kernel, NUTS | Gibbs)
+    if is_ours:
+        cast(NUTS | Gibbs, kernel)._given_start = start
+    if model_of(kernel) is None:
         return
-    kernel.model = start.model
-    if isinstance(kernel, NUTS | Gibbs):
+    members = cast(_Conventional, kernel)
+    members.model = start.model
+    if is_ours:
         return
     bounded = find_bounded_sites(start.model, start.transforms, start.points[0])
     moving = [name for name, is_moving in bounded.items() if is_moving]
     if bounded and isinstance(kernel, pyro.infer.HMC):  # Pyro's own potential would freeze the bounds.
-        kernel.model = None
-        kernel.potential_fn = start.potential_fn
-        kernel.transforms = start.transforms
+        members.model = None
+        members.potential_fn = start.potential_fn
+        members.transforms = start.transforms
     elif moving:
         raise ValueError(
             f"The supports of the sites {moving} depend on other sites, which {type(kernel).__name__} cannot "
             "follow. Use NUTS or Gibbs from pyrogp.infer."
         )
     elif start.transforms.given:
-        kernel.transforms = dict(start.transforms)
+        members.transforms = dict(start.transforms)
 
 
 def copy_for_chain(kernel: MCMCKernel) -> MCMCKernel:

@@ -17,7 +17,7 @@ from pyro.poutine.runtime import Message
 from torch import Tensor
 
 from pyrogp._engine.start import InitStrategy
-from pyrogp._engine.supports import Params
+from pyrogp._engine.supports import Params, value_of
 from pyrogp._util.inputs import as_count, check_choice
 from pyrogp.infer import block_poisson
 from pyrogp.infer.gibbs.evaluator import Evaluator
@@ -76,7 +76,7 @@ class _Estimate(Messenger):
         if msg["name"] != self._site:
             return
         expected = cast(Expected, prior_at(msg))
-        y = cast(Tensor, msg["value"])
+        y = value_of(msg)
         rows, noise, owner = (self._inputs[name].to(y.device) for name in (_ROWS, _NOISE, _OWNER))
         rows = rows.long().clamp(max=len(y) - 1)  # The tracer checks itself at perturbed inputs.
         control = control_terms(expected, y, self._cheap)
@@ -104,8 +104,8 @@ def _expected_site(trace: Trace) -> str:
     ]
     if len(sites) == 1:
         site = sites[0]
-        if site["is_observed"] and site["value"].dim() == 1 and site["scale"] == 1 and not is_tempered(site):
-            return site["name"]
+        if site["is_observed"] and value_of(site).dim() == 1 and site["scale"] == 1 and not is_tempered(site):
+            return str(site["name"])
     raise ValueError("PseudoMarginal needs one observed sparse.Expected site, neither subsampled nor masked.")
 
 
@@ -168,7 +168,7 @@ class PseudoMarginal(Gibbs):
 
     def _prepare(self, model: SharedModel, warmup_steps: int) -> None:
         self._site = _expected_site(model.prototype)
-        self._num_rows = len(model.prototype.nodes[self._site]["value"])
+        self._num_rows = len(value_of(model.prototype.nodes[self._site]))
         if not self.blocks:
             self.blocks = [(tuple(model.transforms), NUTSStep(_DEFAULT_DEPTH, full_mass=True))]
         self._pilot: list[GibbsState] = []
@@ -204,7 +204,8 @@ class PseudoMarginal(Gibbs):
         self._install(self._draw(slots) | {_OWNER: owner})
 
     def _differences_in(self, trace: Trace) -> list[Tensor]:
-        return [trace.nodes[self._site]["infer"]["differences"]]
+        notes = cast(Params, trace.nodes[self._site]["infer"])
+        return [notes["differences"]]
 
     def _differences(self, state: GibbsState) -> np.ndarray:
         """Each subsampled row's estimate of the correction, of shape (slots, batch size)."""

@@ -10,6 +10,7 @@ from pyro.poutine import Trace
 from torch import Tensor
 from torch.distributions import Distribution
 
+from pyrogp._engine.supports import value_of
 from pyrogp.distributions import GaussianField, NonstationaryGMRF
 from pyrogp.distributions.internal import whitening_bands, whitening_matrix
 from pyrogp.infer.gibbs.block import Block, Curvature
@@ -71,7 +72,7 @@ class GaussianDraw(_OneSite):
     def _draw_from(self, conditional: Callable[[dict[str, Tensor]], Distribution], state: GibbsState) -> None:
         model = self.block.model
         nodes = model.trace(state).nodes
-        values = {name: site["value"] for name, site in nodes.items() if site["type"] == "sample"}
+        values = {name: value_of(site) for name, site in nodes.items() if site["type"] == "sample"}
         drawn = conditional(dict(values)).sample()
         point = {self._name: model.transforms.at(nodes[self._name])(drawn)}
         if model.bounded_sites:  # Their supports may have moved, and their values must not.
@@ -168,8 +169,8 @@ class LengthScaleSweep(_OneSite):
         else:
             left, centre, right = bands
             columns = torch.stack([-right.roll(1), left + centre + right, -left.roll(-1)], 1)
-        standardized = (signal_site["value"] - signal.loc) / (signal.scale * signal.log_amplitude.exp())
-        return [standardized, prior.whiten(site["value"]), columns]
+        standardized = (value_of(signal_site) - signal.loc) / (signal.scale * signal.log_amplitude.exp())
+        return [standardized, prior.whiten(value_of(site)), columns]
 
     def __call__(self, state: GibbsState, rng: np.random.Generator) -> float:
         from pyrogp.ops.loops.sweep import sweep
