@@ -39,6 +39,7 @@ class Memo:
 
     def recall(self, key: Sequence[object], compute: Callable[[], Result]) -> Result:
         """The result that is kept under ``key``, or else that of ``compute``, which is then kept."""
+        key = [*key, torch.is_inference_mode_enabled()]  # Tensors of that mode cannot enter a gradient.
         for entry in self._entries:
             if len(entry[0]) == len(key) and all(map(_is_same, entry[0], key)):
                 break

@@ -159,6 +159,7 @@ class NeighborGraph(Frozen):
         graph._link(sites, "edges", 0, np.arange(len(sites.points)), neighbors)
         return graph
 
+    @torch.inference_mode(False)  # The graph must be able to enter gradients later.
     def _link(
         self, sites: _Sites, ordering: str, seed: int, order: np.ndarray, neighbors: np.ndarray
     ) -> None:

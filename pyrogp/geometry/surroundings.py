@@ -6,25 +6,61 @@ the nearest of ever sparser subsets of the sites, until they reach well beyond t
 """
 
 import functools
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._util.memo import Memo
+from pyrogp.geometry import grouping
 from pyrogp.geometry.blocks import Blocks
-from pyrogp.geometry.graph import NeighborGraph
+from pyrogp.geometry.graph import DEFAULT_NEIGHBORS, NeighborGraph
 from pyrogp.geometry.search import Search
 
 _ROWS = 2**14  # New points are conditioned this many at a time, which bounds the memory.
-_LEAST_NEAR, _FAR, _THINNING, _REACH = 30, 20, 4, 4.0
+_LEAST_NEAR = 30  # Twice a graph's default, since these lie all around a point and not only before it.
+_FAR = 20  # The sites that a point in a gap takes from each sparser subset.
+_THINNING = 4  # Each subset has this many times fewer sites, which in a plane are twice as far apart.
+_REACH = 4.0  # A point's sites must reach this many times as far as its nearest.
+
+_NUM_PROBES = 32  # Two tiles of the compiled loop.
+_PROBE_WIDENING = 2
+
+_KEPT_WEIGHTS = 2**24  # Weights for several kernels are kept only while they number less than this: 128 MB.
+_MOST_KEPT = 6  # Enough for the kriging and the draws of three fields on one graph.
 
 
 def _packed(labels: np.ndarray) -> np.ndarray:
     """Each row's distinct labels, first, and -1 after them."""
     labels = -np.sort(-labels, axis=1)
     labels[:, 1:][labels[:, 1:] == labels[:, :-1]] = -1
-    return -np.sort(-labels, axis=1)[:, : (labels >= 0).sum(1).max(initial=0)]
+    width = (labels >= 0).sum(1).max(initial=0)
+    return np.ascontiguousarray(-np.sort(-labels, axis=1)[:, :width])
+
+
+class ChainLinks(NamedTuple):
+    """New points in an ``order``, each conditioned on ``earlier`` ones and on its known sites.
+
+    ``parts`` are like those of the surroundings, with the earlier points as their first columns.
+    """
+
+    parts: list[Blocks]
+    earlier: Tensor
+    order: Tensor
+
+
+class PooledLinks(NamedTuple):
+    """A neighbour graph over the known sites that are in use, and then the new points.
+
+    ``labels`` are theirs in the surroundings, and the rest refer to positions among those. ``probes`` are the
+    blocks of a few new points with more neighbours, which show what the graph's own leave out.
+    """
+
+    labels: Tensor
+    blocks: Blocks
+    order: Tensor
+    probes: Blocks
 
 
 class Surroundings:
@@ -34,50 +70,106 @@ class Surroundings:
         known: The graph of the known sites.
         points: The new points, as kernels see them.
         twins: For each new point, the known site that observes it, or -1. A block leaves its twin out.
-        widen: A factor on the number of near sites, which noisy ones need.
+        widening: A factor on the number of near sites, which noisy ones need.
+
+    Attributes:
+        pool: The coordinates of the known sites, and then of the new points.
+        parts: Each new point given known sites, in some order and a few thousand at a time.
+        position: Where each new point comes in the concatenated ``parts``.
+        num_weights: How many weights the parts have.
+        num_earlier: How many neighbours a point has among other new points, in a joint draw.
+        memo: For the weights of the latest kernels.
     """
 
-    def __init__(self, known: NeighborGraph, points: np.ndarray, twins: np.ndarray, widen: int) -> None:
-        self._known, self._points, self._twins = known, points, twins
-        self._pool = np.concatenate([known.structure.coordinates, points])
-        self._near = min(max(2 * known.num_neighbors, widen * _LEAST_NEAR), known.num_sites)
+    def __init__(self, known: NeighborGraph, points: np.ndarray, twins: np.ndarray, widening: int) -> None:
+        self._search = known.structure.search
+        self._maxmin_order = known.structure.maxmin_order
+        self._num_known = known.num_sites
+        self._num_near = min(max(2 * known.num_neighbors, widening * _LEAST_NEAR), known.num_sites)
+        self._twins = twins
+        self.pool = np.concatenate([known.structure.coordinates, points])
+        self.num_earlier = max(known.num_neighbors, DEFAULT_NEIGHBORS)
 
-    def _parts(self) -> Iterator[tuple[slice, np.ndarray]]:
-        for start in range(0, max(len(self._points), 1), _ROWS):
-            rows = slice(start, start + _ROWS)
-            yield rows, self._known.num_sites + np.arange(len(self._points))[rows]
+        order = grouping.compact_order(points / self._search.axis_scale)
+        chunks = np.split(order, range(_ROWS, len(order), _ROWS))
+        self.parts = [part for rows in chunks for part in self._parts_of(rows)]
+        self.position = torch.cat([part.own for part in self.parts]).argsort()
+        self.num_weights = sum(part.count * part.width for part in self.parts)
+        self.memo = Memo(int(np.clip(_KEPT_WEIGHTS // max(self.num_weights, 1), 2, _MOST_KEPT)))
 
-    def _choose(self, order: np.ndarray, rows: slice) -> np.ndarray:
-        search, among, points = self._known.structure.search, len(order), self._points[rows]
-        found, squares = search.nearest(order, among, points, self._near)
-        chosen, gap, inside = [found], _REACH**2 * squares[:, 0], np.arange(len(points))
-        while (among := among // _THINNING) and among * _THINNING > found.shape[1]:
-            if not len(inside := inside[squares[:, -1] < gap[inside]]):
+    def _parts_of(self, rows: np.ndarray) -> list[Blocks]:
+        """The rows whose groups share enough neighbours, and the others."""
+        own = self._num_known + rows
+        neighbors = self._choose_neighbors(rows)
+        shared = grouping.sharing_pays(neighbors)
+        if not shared.any():
+            return [Blocks(self.pool, own, neighbors)]
+        bounds = grouping.group_bounds(int(shared.sum()))
+        parts = [Blocks(self.pool, own[shared], neighbors[shared], group_bounds=bounds)]
+        if not shared.all():
+            parts.append(Blocks(self.pool, own[~shared], neighbors[~shared]))
+        return parts
+
+    def _choose_neighbors(self, rows: np.ndarray) -> np.ndarray:
+        points = self.pool[self._num_known + rows]
+        among = self._num_known
+        found, squares = self._search.nearest(self._maxmin_order, among, points, self._num_near)
+        chosen = [found]
+        wanted_square = _REACH**2 * squares[:, 0]
+        in_gap = np.arange(len(points))
+        while True:
+            among //= _THINNING
+            in_gap = in_gap[squares[:, -1] < wanted_square[in_gap]]
+            if len(in_gap) == 0 or among * _THINNING <= found.shape[1]:
                 break
-            found, squares = search.nearest(order, among, points[inside], _FAR)
-            chosen.append(np.full((len(points), _FAR), -1, np.int32))
-            chosen[-1][inside] = found
+            found, squares = self._search.nearest(self._maxmin_order, among, points[in_gap], _FAR)
+            farther = np.full((len(points), _FAR), -1, np.int32)
+            farther[in_gap] = found
+            chosen.append(farther)
         labels = np.concatenate(chosen, axis=1)
         return _packed(np.where(labels == self._twins[rows, None], -1, labels))
 
     @functools.cached_property
-    def separate(self) -> list[Blocks]:
-        """Each new point given known sites."""
-        order = self._known.structure.maxmin_order
-        return [Blocks(self._pool, own, self._choose(order, rows)) for rows, own in self._parts()]
+    def chain(self) -> ChainLinks:
+        """The links for drawing new points one after another."""
+        search = Search(self.pool[self._num_known :], self._search.axis_scale)
+        order = search.order("maxmin")
+        earlier = search.earlier(order, min(self.num_earlier, len(order) - 1))
+        twin_of = np.append(self._twins, -1)
+        parts = []
+        for part in self.parts:
+            own = part.own.numpy()
+            before = earlier[own - self._num_known]
+            known = part.neighbors.numpy().copy()
+            for twins in twin_of[before].T:  # A point's value screens off its observation.
+                known[known == twins[:, None]] = -1
+            new = np.where(before < 0, -1, before + self._num_known)
+            parts.append(Blocks(self.pool, own, np.column_stack([new, _packed(known)])))
+        return ChainLinks(parts, torch.from_numpy(earlier), torch.from_numpy(order))
 
     @functools.cached_property
-    def joint(self) -> tuple[list[Blocks], Tensor, Tensor]:
-        """Each new point given earlier new points (its first columns) and known sites; those; their order."""
-        known, count = self._known, len(self._points)
-        search = Search(self._points, known.structure.search.axis_scale)
+    def sites_in_use(self) -> np.ndarray:
+        """The known sites that some new point is conditioned on."""
+        in_use = np.zeros(self._num_known + 1, bool)  # The last stands for -1.
+        for part in self.parts:
+            in_use[part.neighbors.numpy()] = True
+        return np.flatnonzero(in_use[:-1])
+
+    @functools.cached_property
+    def pooled(self) -> PooledLinks:
+        """The links for drawing the prior at known sites and new points together."""
+        labels = np.append(self.sites_in_use, np.arange(self._num_known, len(self.pool)))
+        points = self.pool[labels]
+        search = Search(points, self._search.axis_scale)
         order = search.order("maxmin")
-        earlier = search.earlier(order, min(max(known.num_neighbors, _LEAST_NEAR // 2), count - 1))
-        blocks = []
-        for (rows, own), separate in zip(self._parts(), self.separate, strict=True):
-            labels = separate.neighbors.numpy().copy()
-            for column in np.append(self._twins, -1)[earlier[rows]].T:  # A value screens off its observation.
-                labels[labels == column[:, None]] = -1
-            new = np.where(earlier[rows] < 0, -1, earlier[rows] + known.num_sites)
-            blocks.append(Blocks(self._pool, own, np.column_stack([new, _packed(labels)])))
-        return blocks, torch.from_numpy(earlier), torch.from_numpy(order)
+        earlier = search.earlier(order, min(self.num_earlier, len(order) - 1))
+        blocks = Blocks(points, np.arange(len(points)), earlier, search.schedule)
+
+        ranks = np.flatnonzero(order >= len(self.sites_in_use))
+        # Every scale, from the coarse start of the order to its fine end, gets as many probes.
+        chosen = np.searchsorted(ranks, np.geomspace(max(ranks[0], self.num_earlier), ranks[-1], _NUM_PROBES))
+        ranks = ranks[chosen.clip(max=len(ranks) - 1)]
+        width = min(_PROBE_WIDENING * self.num_earlier, len(order) - 1)
+        wider, _ = search.nearest(order, ranks, points[order[ranks]], width)
+        probes = Blocks(points, order[ranks], wider)
+        return PooledLinks(torch.from_numpy(labels), blocks, torch.from_numpy(order), probes)

@@ -1,6 +1,7 @@
 """What fields ask of a kernel: covariances of float64 blocks, unchecked and uncast, and subsets of sites."""
 
 from torch import Tensor
+from torch.nn import Module
 
 from pyrogp.kernels.base import Fused, Kernel, KernelLike, as_kernel
 
@@ -31,6 +32,21 @@ def at_sites(kernel: Kernel, index: Tensor) -> Kernel:
 def joined(first: Kernel, second: Kernel, sizes: tuple[int, int]) -> Kernel:
     """The kernel for the sites of ``first`` and then those of ``second``, which continues it."""
     return first._join(second, sizes)
+
+
+def fingerprint(kernel: Kernel) -> list[object] | None:
+    """The classes, settings and tensors that determine a kernel, or None if other things may too."""
+    if not type(kernel).__module__.startswith(f"{__package__}."):
+        return None
+    parts: list[object] = [type(kernel)]
+    for value in vars(kernel).values():
+        if isinstance(value, Module):  # GPyTorch's kernels change as they are trained.
+            return None
+        inner = fingerprint(value) if isinstance(value, Kernel) else [value]
+        if inner is None:
+            return None
+        parts += inner
+    return parts
 
 
 def check_sites(kernel: Kernel, count: int, name: str) -> None:

@@ -4,6 +4,7 @@
 variance and a metric; ``loops.blocks`` gives the covariance that they define. ``nu`` is infinite for RBF.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +13,22 @@ from torch import Tensor
 
 from pyrogp.ops.operator import define, flatten_batch
 
+# A thread takes a chunk of tiles at a time. These sizes make about eight chunks of a middling graph, and keep
+# the sites of a chunk in the cache.
+_BLOCKS_FOR_EACH_TILE = 128
+_TILES_A_CHUNK = (64, 256)
+
 
 class Tiles(NamedTuple):
-    """Blocks of sites, laid out for the loop in groups of one block a lane, and in chunks of groups.
+    """Blocks of sites, laid out for the loop in tiles of one block a lane, and in chunks of tiles.
 
     Attributes:
-        starts: (chunks + 1, 2), each chunk's first group and first label.
+        starts: (chunks + 1, 2), each chunk's first tile and first label.
         labels: The sites that each chunk touches. Its first stands for padding.
         places: For each label, 1 and its coordinates; zeros for padding.
-        members: (groups, 1 + m, lanes), each block's own site and neighbours, among its chunk's labels.
-        rows: (groups, lanes), the block in each lane, or -1.
-        sizes: (groups,), the number of members in use.
+        members: (tiles, 1 + m, lanes), each block's own site and neighbours, among its chunk's labels.
+        rows: (tiles, lanes), the block in each lane, or -1.
+        sizes: (tiles,), the number of members in use.
     """
 
     starts: Tensor
@@ -34,39 +40,78 @@ class Tiles(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, blocks: np.ndarray, schedule: np.ndarray) -> "Tiles":
-        """Lay out ``blocks`` (n, 1 + m).
+        """Lay out ``blocks`` (n, 1 + m). A ``schedule`` with near blocks together saves cache misses."""
+        from pyrogp.ops.loops.lanes import WIDTH
+        from pyrogp.ops.loops.vecchia import lay_out
 
-        A ``schedule`` that keeps near blocks together saves cache misses.
-        """
-        from pyrogp.ops.loops.vecchia import tile
-
-        chunk_size = 16 * int(np.clip(len(blocks) // 128, 64, 256))
-        starts, labels, *rest = tile(blocks, schedule.astype(np.int64), chunk_size, len(points))
+        chunk_size = WIDTH * int(np.clip(len(blocks) // _BLOCKS_FOR_EACH_TILE, *_TILES_A_CHUNK))
+        starts, labels, members, rows, sizes = lay_out(
+            blocks, schedule.astype(np.int64), chunk_size, len(points)
+        )
         places = np.column_stack([np.ones(len(labels)), points[labels]])
         places[starts[:-1, 1], 0] = 0.0
-        return cls(*map(torch.from_numpy, (starts, labels, places, *rest)))
+        return cls(*map(torch.from_numpy, (starts, labels, places, members, rows, sizes)))
 
 
+class Groups(NamedTuple):
+    """Runs of blocks that share most of their neighbours, laid out for ``loops.groups``.
+
+    Attributes:
+        points: The coordinates of all sites.
+        own: (n,), each block's own site.
+        bounds: (groups + 1, 2), each group's first block, and its first entry of ``sites``.
+        sites: All the neighbours of each group's blocks, starting with its core: those that every block has.
+        cores: (groups,), the size of each core.
+        positions: (n, m), where each neighbour is among its group's sites, or -1.
+        fringes: Each block's positions beyond the core, in rising order, and then -1.
+    """
+
+    points: Tensor
+    own: Tensor
+    bounds: Tensor
+    sites: Tensor
+    cores: Tensor
+    positions: Tensor
+    fringes: Tensor
+
+    @classmethod
+    def of(
+        cls, points: np.ndarray, own: np.ndarray, neighbors: np.ndarray, first_blocks: np.ndarray
+    ) -> "Groups":
+        """Lay out the groups that begin at ``first_blocks``, whose last entry is the number of blocks."""
+        from pyrogp.ops.loops.groups import lay_out, overlaps
+
+        num_sites = int(neighbors.max(initial=0)) + 1
+        sizes, cores = overlaps(neighbors, first_blocks, num_sites)
+        bounds = np.column_stack([first_blocks, np.append(0, sizes.cumsum())])
+        sites, positions, fringes = lay_out(neighbors, bounds, cores, num_sites)
+        fringes = np.ascontiguousarray(fringes[:, : (fringes >= 0).any(0).sum()])
+        return cls(*map(torch.from_numpy, (points, own, bounds, sites, cores, positions, fringes)))
+
+
+def _density_shapes(
+    axes: Tensor, values: Tensor, nu: float, gradient: bool, *tiles: Tensor
+) -> list[Sequence[int]]:
+    gradients: list[Sequence[int]] = [axes.shape, values.shape] if gradient else [(0,), (0,)]
+    return [axes.shape[:1], *gradients]
+
+
+def _factor_shapes(
+    axes: Tensor, values: Tensor, nu: float, count: int, *layout: Tensor
+) -> list[Sequence[int]]:
+    width = Tiles(*layout[: len(Tiles._fields)]).members.shape[1] - 1
+    return [(axes.shape[0], count, width), (axes.shape[0], count)]
+
+
+_KERNEL = "Tensor axes, Tensor values, float nu"
 _TILES = ", ".join(f"Const {name}" for name in Tiles._fields)
+_GROUPS = ", ".join(f"Const {name}" for name in Groups._fields)
 _density = define(
-    "vecchia",
-    "vecchia_density",
-    f"Tensor axes, Tensor values, float nu, bool gradient, {_TILES}",
-    lambda axes, values, nu, gradient, *tiles: [
-        axes.shape[:1],
-        *([axes.shape, values.shape] if gradient else [(0,), (0,)]),
-    ],
-    workspace=2,
+    "vecchia", "vecchia_density", f"{_KERNEL}, bool gradient, {_TILES}", _density_shapes, workspace=2
 )
-_factor = define(
-    "vecchia",
-    "vecchia_factor",
-    f"Tensor axes, Tensor values, float nu, int count, {_TILES}",
-    lambda axes, values, nu, count, *tiles: [
-        (axes.shape[0], count, tiles[3].shape[1] - 1),
-        (axes.shape[0], count),
-    ],
-    results=2,
+_factor = define("vecchia", "vecchia_factor", f"{_KERNEL}, int count, {_TILES}", _factor_shapes, results=2)
+_grouped_factor = define(
+    "groups", "grouped_factor", f"{_KERNEL}, int count, {_TILES}, {_GROUPS}", _factor_shapes, results=2
 )
 
 
@@ -77,8 +122,16 @@ def log_density(axes: Tensor, values: Tensor, nu: float, tiles: Tiles) -> Tensor
     return _density(*flat, nu, gradient, *tiles)[0].reshape(batch)
 
 
-def factor(axes: Tensor, values: Tensor, nu: float, tiles: Tiles, count: int) -> tuple[Tensor, Tensor]:
-    """The weights (..., count, m) on its neighbours and the variance (..., count) of each conditional."""
+def factor(
+    axes: Tensor, values: Tensor, nu: float, tiles: Tiles, count: int, groups: Groups | None = None
+) -> tuple[Tensor, Tensor]:
+    """The weights (..., count, m) on its neighbours and the variance (..., count) of each conditional.
+
+    With ``groups`` of the same blocks, the result is the same to rounding, and each group shares its work.
+    """
     batch, flat = flatten_batch((axes, 1), (values, 2))
-    weights, variance = _factor(*flat, nu, count, *tiles)
+    if groups is None:
+        weights, variance = _factor(*flat, nu, count, *tiles)
+    else:
+        weights, variance = _grouped_factor(*flat, nu, count, *tiles, *groups)
     return weights.reshape(batch + weights.shape[1:]), variance.reshape(*batch, count)

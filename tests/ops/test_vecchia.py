@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 import torch
 
 from pyrogp import NeighborGraph
+from pyrogp.geometry.blocks import Blocks
 from pyrogp.ops import triangular, vecchia
 
 
@@ -23,6 +25,18 @@ def test_operators(entries):
         assert torch.autograd.gradcheck(
             lambda *a, fused=fused: ops.vecchia_density(*a, 1.5, fused, *tiles)[0], (axes, values)
         )
+
+
+def test_the_grouped_operator():
+    graph, axes, values = arguments(1)
+    own = np.arange(10, 20)
+    neighbors = np.array([[0, 1, 2 + row % 3, 5 + row % 4 if row % 2 else -1] for row in range(10)])
+    blocks = Blocks(graph.structure.coordinates, own, neighbors, group_bounds=np.array([0, 7, 10]))
+    torch.library.opcheck(
+        torch.ops.pyrogp.grouped_factor, (axes, values, 1.5, 10, *blocks.tiles, *blocks.groups)
+    )
+    alone = vecchia.factor(axes, values, 1.5, blocks.tiles, 10)
+    torch.testing.assert_close(vecchia.factor(axes, values, 1.5, blocks.tiles, 10, blocks.groups), alone)
 
 
 def test_triangular_operators():

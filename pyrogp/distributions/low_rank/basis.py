@@ -152,7 +152,7 @@ class SpatialBasis(Frozen):
 
         if carries_gradient(coordinates):
             return build()
-        return self._memo.recall(["at", coordinates, torch.is_inference_mode_enabled()], build)
+        return self._memo.recall(["at", coordinates], build)
 
     def to(self, device: torch.device | str) -> "SpatialBasis":
         """The same basis on ``device``."""

@@ -63,7 +63,7 @@ class LowRankGP(GaussianField):
     def _pseudo_inverse(self) -> Tensor:
         if not isinstance(self.basis, SpatialBasis) or self._matrix.requires_grad:
             return torch.linalg.pinv(self._matrix)
-        key = ["pseudo-inverse", self._device, torch.is_inference_mode_enabled()]
+        key = ["pseudo-inverse", self._device]
         return self.basis._memo.recall(key, lambda: torch.linalg.pinv(self._matrix))
 
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:

@@ -71,7 +71,7 @@ class Conditionals:
         else:
             table = self._site_table(self.fused, self.amplitude.new_zeros(1), blocks)
             weights, variance = vecchia.factor(
-                self.fused.axes, table, self.fused.nu, blocks.tiles, blocks.count
+                self.fused.axes, table, self.fused.nu, blocks.tiles, blocks.count, blocks.groups
             )
         _check_above(variance, 0.0 if positive else -math.inf)
         return Factor(weights, variance)

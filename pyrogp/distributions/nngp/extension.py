@@ -8,7 +8,8 @@ from torch import Tensor
 
 from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.nngp.evidence import Evidence
-from pyrogp.distributions.nngp.kriging import Kriging, Targets
+from pyrogp.distributions.nngp.kriging import Kriging
+from pyrogp.distributions.nngp.weights import Targets
 from pyrogp.geometry.labels import find_rows
 from pyrogp.geometry.space import carries_gradient
 from pyrogp.kernels import covariance

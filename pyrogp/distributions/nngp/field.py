@@ -12,8 +12,9 @@ from pyrogp.distributions.nngp import transport as nngp_transport
 from pyrogp.distributions.nngp.conditionals import Conditionals, Factor
 from pyrogp.distributions.nngp.evidence import Evidence
 from pyrogp.distributions.nngp.extension import extend_values
-from pyrogp.distributions.nngp.kriging import Kriging, Targets
+from pyrogp.distributions.nngp.kriging import Kriging
 from pyrogp.distributions.nngp.marginal import NNGPMarginal
+from pyrogp.distributions.nngp.weights import Targets
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.geometry import NeighborGraph
 from pyrogp.geometry.space import carries_gradient

@@ -17,8 +17,9 @@ from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.nngp.conditionals import Conditionals
 from pyrogp.distributions.nngp.evidence import Evidence
 from pyrogp.distributions.nngp.extension import Placed
-from pyrogp.distributions.nngp.kriging import Kriging, Targets
+from pyrogp.distributions.nngp.kriging import Kriging
 from pyrogp.distributions.nngp.rows import Rows, merge, sum_by_site, take
+from pyrogp.distributions.nngp.weights import KrigingWeights, Targets
 from pyrogp.geometry.minibatch import Minibatch
 from pyrogp.geometry.space import carries_gradient
 from pyrogp.kernels import covariance
@@ -225,9 +226,9 @@ class NNGPMarginal(Marginal):
         num_sites = rows.graph.num_sites
         coordinates = torch.from_numpy(rows.graph.structure.coordinates)
         targets = Targets(coordinates, residual.new_zeros(1), evidence.kernel, twins=np.arange(num_sites))
-        site_mean, site_variance = Kriging(evidence, targets).without_twins
-        mean = take(site_mean, rows.index)
-        variance = take(site_variance, rows.index)
+        kriging = KrigingWeights(evidence, targets)
+        mean = take(kriging.krige(evidence.residual), rows.index)
+        variance = take(kriging.variance, rows.index)
 
         def over_other_rows(value: Tensor) -> Tensor:
             return take(sum_by_site(value, rows.index, num_sites), rows.index) - value

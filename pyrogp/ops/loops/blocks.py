@@ -17,13 +17,27 @@ import math
 
 import numpy as np
 
-from pyrogp.ops.loops import Array, bessel, compiled
+from pyrogp.ops.loops import Array, bessel, compiled, inlined
 from pyrogp.ops.loops.lanes import WIDTH, Lanes, Stack, decay, fused, if_above, splat, stack
+from pyrogp.ops.loops.ldl import LAST_COLUMN, WORK
 
-METRIC = 2  # The column of ``sites`` at which the metric starts.
+# The columns of ``sites``.
+VALUE = 0
+VARIANCE = 1
+METRIC = 2
+
+# How many entries a metric has.
+_ROUND = 1
+_ELLIPTIC = 6
 
 _FARTHEST = 230.0  # Correlations stop falling at 1e-100, well clear of slow subnormal numbers.
-_OCTAVES, _PIECES, _DEGREE = (-200, 56), 8, 9
+_TINY_SQUARE = 1e-290  # Added under a root, so that the slope is finite at distance zero.
+
+# The table of correlations covers squared distances between these powers of two.
+_LOWEST_OCTAVE = -200
+_HIGHEST_OCTAVE = 56
+_PIECES = 8
+_DEGREE = 9
 
 
 @functools.lru_cache(maxsize=16)
@@ -33,9 +47,31 @@ def matern_table(nu: float) -> Array:
         return np.zeros((0, _DEGREE + 1))
     nodes = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
     mantissa = 0.5 + (np.arange(_PIECES)[:, None] + (nodes + 1) / 2) / (2 * _PIECES)
-    square = np.multiply.outer(2.0 ** np.arange(*_OCTAVES), mantissa).reshape(-1, _DEGREE + 1)
+    octaves = 2.0 ** np.arange(_LOWEST_OCTAVE, _HIGHEST_OCTAVE)
+    square = np.multiply.outer(octaves, mantissa).reshape(-1, _DEGREE + 1)
     values = bessel.correlation(nu, 2 * nu * square)
     return np.linalg.solve(np.vander(nodes), values.T).T.copy()
+
+
+@inlined
+def _tabulated(table: Array, square: float) -> tuple[float, float]:
+    """R and its derivative in the squared distance, from the table."""
+    value = 0.0
+    slope = 0.0
+    if 2.0**_LOWEST_OCTAVE < square < 2.0 ** (_HIGHEST_OCTAVE - 1):
+        mantissa, octave = math.frexp(square)
+        position = (mantissa - 0.5) * (2 * _PIECES)
+        row = (octave - _LOWEST_OCTAVE) * _PIECES + int(position)
+        t = 2 * (position - int(position)) - 1
+        for k in range(_DEGREE + 1):
+            slope = slope * t + value
+            value = value * t + table[row, k]
+        slope *= 4 * _PIECES * mantissa / square
+    elif square < 1:
+        value = 1.0
+    elif math.isnan(square):
+        value = math.nan
+    return value, slope
 
 
 @compiled
@@ -43,28 +79,19 @@ def _look_up(table: Array, size: int, matrix: Array, kept: Array) -> None:
     for i in range(size):
         for j in range(i):
             for lane in range(WIDTH):
-                square, value, slope = kept[i, j, lane], 0.0, 0.0
-                if 2.0 ** _OCTAVES[0] < square < 2.0 ** (_OCTAVES[1] - 1):
-                    mantissa, octave = math.frexp(square)
-                    position = (mantissa - 0.5) * (2 * _PIECES)
-                    row = (octave - _OCTAVES[0]) * _PIECES + int(position)
-                    t = 2 * (position - int(position)) - 1
-                    for k in range(_DEGREE + 1):
-                        slope, value = slope * t + value, value * t + table[row, k]
-                    slope *= 4 * _PIECES * mantissa / square
-                else:
-                    value = 1.0 if square < 1 else 0.0 if square > 1 else square
+                value, slope = _tabulated(table, kept[i, j, lane])
                 kept[i, j, lane] = matrix[i, j, lane] * slope
                 matrix[i, j, lane] = kept[j, i, lane] = matrix[i, j, lane] * value
 
 
 @fused
 def _closed_form(square: Lanes, nu: float) -> tuple[Lanes, Lanes]:
-    """R and its derivative in the squared distance."""
-    z = 0.5 * square if nu > 3 else math.sqrt(2 * nu * square + 1e-290)
+    """R and its derivative in the squared distance, for ν of ½, 3/2, 5/2 or infinity."""
+    is_rbf = nu == math.inf
+    z = 0.5 * square if is_rbf else math.sqrt(2 * nu * square + _TINY_SQUARE)
     z = if_above(z, _FARTHEST, _FARTHEST, z)
     fall = decay(z)
-    if nu > 3:
+    if is_rbf:
         return fall, -0.5 * fall
     if nu == 0.5:
         return fall, -0.5 * fall / z
@@ -79,23 +106,61 @@ def _step(places: Stack, i: int, j: int, axis: int, dim: int) -> Lanes:
 
 
 @fused
-def _mean(sites: Stack, i: int, j: int, entry: int) -> Lanes:
+def _mean_metric(sites: Stack, i: int, j: int, entry: int) -> Lanes:
     return 0.5 * (sites[i, METRIC + entry] + sites[j, METRIC + entry])
 
 
 @fused
 def _ellipse(sites: Stack, places: Stack, axes: Stack, i: int, j: int, dim: int) -> tuple[Lanes, ...]:
-    """1 / |S|, ΔᵀS⁻¹Δ, the three entries of S⁻¹Δ, and the six of S⁻¹."""
-    xx, yy, zz = _mean(sites, i, j, 0), _mean(sites, i, j, 1), _mean(sites, i, j, 2)
-    xy, xz, yz = _mean(sites, i, j, 3), _mean(sites, i, j, 4), _mean(sites, i, j, 5)
-    a, b, c = yy * zz - yz * yz, xx * zz - xz * xz, xx * yy - xy * xy
-    d, e, f = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
-    r = 1.0 / (xx * a + xy * d + xz * e)
-    a, b, c, d, e, f = a * r, b * r, c * r, d * r, e * r, f * r
-    x, y = _step(places, i, j, 0, dim) * axes[0, 0], _step(places, i, j, 1, dim) * axes[0, 1]
+    """1 / |S|, ΔᵀS⁻¹Δ, the three entries (u, v, w) of S⁻¹Δ, and the six (a to f) of S⁻¹."""
+    xx = _mean_metric(sites, i, j, 0)
+    yy = _mean_metric(sites, i, j, 1)
+    zz = _mean_metric(sites, i, j, 2)
+    xy = _mean_metric(sites, i, j, 3)
+    xz = _mean_metric(sites, i, j, 4)
+    yz = _mean_metric(sites, i, j, 5)
+    cofactor_xx = yy * zz - yz * yz
+    cofactor_xy = xz * yz - xy * zz
+    cofactor_xz = xy * yz - xz * yy
+    inverse_det = 1.0 / (xx * cofactor_xx + xy * cofactor_xy + xz * cofactor_xz)
+    a = cofactor_xx * inverse_det
+    b = (xx * zz - xz * xz) * inverse_det
+    c = (xx * yy - xy * xy) * inverse_det
+    d = cofactor_xy * inverse_det
+    e = cofactor_xz * inverse_det
+    f = (xy * xz - xx * yz) * inverse_det
+    x = _step(places, i, j, 0, dim) * axes[0, 0]
+    y = _step(places, i, j, 1, dim) * axes[0, 1]
     z = _step(places, i, j, 2, dim) * axes[0, 2]
-    u, v, w = a * x + d * y + e * z, d * x + b * y + f * z, e * x + f * y + c * z
-    return r, x * u + y * v + z * w, u, v, w, a, b, c, d, e, f
+    u = a * x + d * y + e * z
+    v = d * x + b * y + f * z
+    w = e * x + f * y + c * z
+    return inverse_det, x * u + y * v + z * w, u, v, w, a, b, c, d, e, f
+
+
+@fused
+def _compare(
+    sites: Stack, places: Stack, axes: Stack, i: int, j: int, dim: int, entries: int
+) -> tuple[Lanes, Lanes]:
+    """|S|^-½, or 0 for padding, and ΔᵀS⁻¹Δ."""
+    square = splat(0.0)
+    factor = places[i, 0] * places[j, 0]
+    if entries == _ELLIPTIC:
+        parts = _ellipse(sites, places, axes, i, j, dim)
+        factor *= math.sqrt(parts[0])
+        square = parts[1]
+    else:
+        for k in range(dim):
+            step = _step(places, i, j, k, dim) * axes[0, k]
+            square += step * step
+    if entries == _ROUND:
+        inverse = 1.0 / _mean_metric(sites, i, j, 0)
+        square *= inverse
+        for _ in range(dim // 2):
+            factor *= inverse
+        if dim % 2:
+            factor *= math.sqrt(inverse)
+    return factor, square
 
 
 @compiled
@@ -104,27 +169,16 @@ def covariances(
     site_rows: Array, place_rows: Array, axis_rows: Array, matrix_rows: Array, kept_rows: Array,
 ) -> None:  # fmt: skip
     """Fill the lower triangle of ``matrix``, and ``kept``."""
-    sites, places, axes = stack(site_rows), stack(place_rows), stack(axis_rows)
-    matrix, kept, entries = stack(matrix_rows), stack(kept_rows), site_rows.shape[1] - METRIC
+    sites = stack(site_rows)
+    places = stack(place_rows)
+    axes = stack(axis_rows)
+    matrix = stack(matrix_rows)
+    kept = stack(kept_rows)
+    entries = site_rows.shape[1] - METRIC
     for i in range(size):
-        matrix[i, i] = sites[i, 1]
+        matrix[i, i] = sites[i, VARIANCE]
         for j in range(i):
-            square, factor = splat(0.0), places[i, 0] * places[j, 0]
-            if entries == 6:
-                parts = _ellipse(sites, places, axes, i, j, dim)
-                square, factor = parts[1], factor * math.sqrt(parts[0])
-            else:
-                for k in range(dim):
-                    step = _step(places, i, j, k, dim) * axes[0, k]
-                    square += step * step
-            if entries == 1:
-                inverse = 1.0 / _mean(sites, i, j, 0)
-                square *= inverse
-                for _ in range(dim // 2):
-                    factor *= inverse
-                if dim % 2:
-                    factor *= math.sqrt(inverse)
-            matrix[i, j], kept[i, j] = factor, square
+            matrix[i, j], kept[i, j] = _compare(sites, places, axes, i, j, dim, entries)
     if len(table):
         _look_up(table, size, matrix_rows, kept_rows)
         return
@@ -136,38 +190,82 @@ def covariances(
 
 
 @compiled
+def row_covariances(
+    nu: float, table: Array, size: int, num_panels: int,
+    site_rows: Array, place_rows: Array, axis_rows: Array, matrix_rows: Array, square_rows: Array,
+) -> None:  # fmt: skip
+    """The first ``size`` rows of one large matrix, each from the panel of its diagonal on.
+
+    Here the lanes are not separate blocks: site i is lane ``i % WIDTH`` of the panel ``i // WIDTH``. The last
+    row of ``sites`` and of ``places`` is scratch, as is ``squares``.
+    """
+    sites = stack(site_rows)
+    places = stack(place_rows)
+    axes = stack(axis_rows)
+    matrix = stack(matrix_rows)
+    squares = stack(square_rows)
+    entries = site_rows.shape[1] - METRIC
+    dim = place_rows.shape[1] - 1
+    spread = len(site_rows) - 1  # Site i, in every lane.
+    for i in range(size):
+        own_panel, own_lane = divmod(i, WIDTH)
+        for k in range(METRIC, METRIC + entries):
+            sites[spread, k] = site_rows[own_panel, k, own_lane]
+        for k in range(dim + 1):
+            places[spread, k] = place_rows[own_panel, k, own_lane]
+        for panel in range(own_panel, num_panels):
+            matrix[i, panel], squares[i, panel] = _compare(sites, places, axes, spread, panel, dim, entries)
+    for i in range(size):
+        own_panel, own_lane = divmod(i, WIDTH)
+        for panel in range(own_panel, num_panels):
+            if len(table):
+                for lane in range(WIDTH):
+                    matrix_rows[i, panel, lane] *= _tabulated(table, square_rows[i, panel, lane])[0]
+            else:
+                matrix[i, panel] *= _closed_form(squares[i, panel], nu)[0]
+        matrix_rows[i, own_panel, own_lane] = site_rows[own_panel, VARIANCE, own_lane]
+
+
+@compiled
 def covariances_adjoint(
     size: int, dim: int, site_rows: Array, place_rows: Array, axis_rows: Array,
     kept_rows: Array, vector_rows: Array, bar_rows: Array,
 ) -> None:  # fmt: skip
-    """The matrix's gradient is the outer product of the first two ``vectors``.
+    """The adjoint of ``covariances``, for a gradient that is the outer product of two of the ``vectors``.
 
     Sets the variance and metric columns of ``bars``, and adds the gradient of ``axes[0]`` to ``axes[1]``.
     """
-    sites, places, axes = stack(site_rows), stack(place_rows), stack(axis_rows)
-    kept, vectors, bars = stack(kept_rows), stack(vector_rows), stack(bar_rows)
+    sites = stack(site_rows)
+    places = stack(place_rows)
+    axes = stack(axis_rows)
+    kept = stack(kept_rows)
+    vectors = stack(vector_rows)
+    bars = stack(bar_rows)
     entries = site_rows.shape[1] - METRIC
     for i in range(size):
-        bars[i, 1] = vectors[0, i] * vectors[1, i]
+        bars[i, VARIANCE] = vectors[LAST_COLUMN, i] * vectors[WORK, i]
         for k in range(entries):
             bars[i, METRIC + k] = 0.0
         for j in range(i):
-            bar = vectors[0, i] * vectors[1, j] + vectors[0, j] * vectors[1, i]
-            pull = bar * kept[i, j]
-            if entries == 6:
+            bar = vectors[LAST_COLUMN, i] * vectors[WORK, j] + vectors[LAST_COLUMN, j] * vectors[WORK, i]
+            square_bar = bar * kept[i, j]
+            if entries == _ELLIPTIC:
                 _, _, u, v, w, a, b, c, d, e, f = _ellipse(sites, places, axes, i, j, dim)
-                half = 0.5 * bar * kept[j, i]
-                for k, (inverse, first, second) in enumerate(
-                    ((a, u, u), (b, v, v), (c, w, w), (d, u, v), (e, u, w), (f, v, w))
-                ):
-                    share = (half * inverse + pull * first * second) * (0.5 if k < 3 else 1.0)
+                log_det_pull = 0.5 * bar * kept[j, i]
+                terms = ((a, u, u), (b, v, v), (c, w, w), (d, u, v), (e, u, w), (f, v, w))
+                for k, (inverse, first, second) in enumerate(terms):
+                    on_diagonal = k < 3  # Any other entry stands in S twice.
+                    share = (log_det_pull * inverse + square_bar * first * second) * (
+                        0.5 if on_diagonal else 1.0
+                    )
                     bars[i, METRIC + k] -= share
                     bars[j, METRIC + k] -= share
-                    if k < 3:
-                        axes[1, k] += 2.0 * pull * first * _step(places, i, j, k, dim)
+                    if on_diagonal:
+                        axes[1, k] += 2.0 * square_bar * first * _step(places, i, j, k, dim)
                 continue
-            inverse = 1.0 / _mean(sites, i, j, 0) if entries else splat(1.0)
-            pull, along = pull * inverse, splat(0.0)
+            inverse = 1.0 / _mean_metric(sites, i, j, 0) if entries else splat(1.0)
+            pull = square_bar * inverse
+            along = splat(0.0)
             for k in range(dim):
                 step = _step(places, i, j, k, dim)
                 term = pull * step * step * axes[0, k]

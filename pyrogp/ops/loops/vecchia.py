@@ -12,56 +12,20 @@ for the layout. A chunk reads and writes a private copy of its sites, so threads
 import functools
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 
 from pyrogp.ops.loops import Array, blocks, compiled
-from pyrogp.ops.loops.lanes import WIDTH, Stack, fused, if_above, stack
+from pyrogp.ops.loops.blocks import VALUE, VARIANCE
+from pyrogp.ops.loops.lanes import WIDTH, stack
+from pyrogp.ops.loops.ldl import INVERSE_PIVOT, LAST_COLUMN, NUM_VECTORS, SCALARS, WORK, factorize, solve
 from pyrogp.ops.threads import share
 
-_DENSITY, _DENSITY_ADJOINT, _FACTOR, _FACTOR_ADJOINT = range(4)
-_W, _A, _INVERSE, _SCALARS = range(4)  # The rows of ``vectors``.
+NUM_TILE_ARRAYS = 6
 
-
-@fused
-def _factorize(matrix: Stack, vectors: Stack, size: int) -> None:
-    """Overwrite the lower triangle by L and D, and find w. A pivot that is not positive gives NaN."""
-    for i in range(size):
-        pivot = matrix[i, i]
-        for j in range(i):
-            total = matrix[i, j]
-            for k in range(j):
-                total -= vectors[_A, k] * matrix[j, k]
-            vectors[_A, j], matrix[i, j] = total, total * vectors[_INVERSE, j]
-            pivot -= total * matrix[i, j]
-        matrix[i, i], vectors[_INVERSE, i] = pivot, 1.0 / if_above(pivot, 0.0, pivot, math.nan)
-    for i in range(size - 1):
-        vectors[_W, i] = 0.0
-    vectors[_W, size - 1] = 1.0
-    _back_substitute(matrix, vectors, _W, size)
-
-
-@fused
-def _back_substitute(matrix: Stack, vectors: Stack, row: int, size: int) -> None:
-    for i in range(size - 1, 0, -1):
-        known = vectors[row, i]
-        for j in range(i):
-            vectors[row, j] -= matrix[i, j] * known
-
-
-@fused
-def _solve(matrix: Stack, vectors: Stack, size: int) -> None:
-    """Apply the inverse of the leading ``size`` rows and columns to the vector a."""
-    for i in range(size):
-        total = vectors[_A, i]
-        for j in range(i):
-            total -= matrix[i, j] * vectors[_A, j]
-        vectors[_A, i] = total
-    for i in range(size):
-        vectors[_A, i] *= vectors[_INVERSE, i]
-    _back_substitute(matrix, vectors, _A, size)
+_DENSITY, _DENSITY_ADJOINT, _FACTOR, _FACTOR_ADJOINT = range(4)  # What a sweep computes.
 
 
 @compiled
@@ -73,63 +37,72 @@ def _sweep(
     matrix_rows: Array, kept_rows: Array, vector_rows: Array, bar_rows: Array,
 ) -> float:  # fmt: skip
     """One chunk. ``weights`` and ``variance`` are outputs, or for the factor's adjoint their gradients."""
-    sites, matrix, vectors, bars = stack(site_rows), stack(matrix_rows), stack(vector_rows), stack(bar_rows)
-    columns, dim, log_density = values.shape[1], places.shape[1] - 1, 0.0
+    sites = stack(site_rows)
+    matrix = stack(matrix_rows)
+    vectors = stack(vector_rows)
+    bars = stack(bar_rows)
+    columns = values.shape[1]
+    dim = places.shape[1] - 1
+    log_density = 0.0
     for i in range(len(labels)):
         for k in range(columns):
             local[i, k] = values[np.uint32(labels[i]), k]
-    local[0, 0], local[0, 1] = 0.0, 1.0  # Padding is an independent site at its mean.
+    local[0, VALUE] = 0.0  # Padding is an independent site at its mean.
+    local[0, VARIANCE] = 1.0
     local_bar[:] = 0.0
-    for group in range(len(members)):
-        size = np.intp(sizes[group])
+    for tile in range(len(members)):
+        size = np.intp(sizes[tile])
         last = size - 1
+
+        # Gather the blocks, with each one's own site last, and factorise them.
         for i in range(size):
             slot = i + 1 if i < last else 0
             for k in range(columns):
                 for lane in range(WIDTH):
-                    site_rows[i, k, lane] = local[np.uint32(members[group, slot, lane]), k]
+                    site_rows[i, k, lane] = local[np.uint32(members[tile, slot, lane]), k]
             for k in range(dim + 1):
                 for lane in range(WIDTH):
-                    place_rows[i, k, lane] = places[np.uint32(members[group, slot, lane]), k]
+                    place_rows[i, k, lane] = places[np.uint32(members[tile, slot, lane]), k]
         blocks.covariances(nu, table, size, dim, site_rows, place_rows, axis_rows, matrix_rows, kept_rows)
-        _factorize(matrix, vectors, size)
+        factorize(matrix, vectors, size)
 
         if task == _FACTOR:
             for lane in range(WIDTH):
-                row = rows[group, lane]
+                row = rows[tile, lane]
                 if row >= 0:
                     variance[row] = matrix_rows[last, last, lane]
                     for i in range(weights.shape[1]):
-                        weights[row, i] = -vector_rows[_W, i, lane] if i < last else 0.0
+                        weights[row, i] = -vector_rows[LAST_COLUMN, i, lane] if i < last else 0.0
             continue
         if task == _FACTOR_ADJOINT:
             for lane in range(WIDTH):
-                row = rows[group, lane]
-                vector_rows[_SCALARS, 0, lane] = variance[row] if row >= 0 else 0.0
+                row = rows[tile, lane]
+                vector_rows[SCALARS, 0, lane] = variance[row] if row >= 0 else 0.0
                 for i in range(last):
-                    vector_rows[_A, i, lane] = weights[row, i] if row >= 0 else 0.0
+                    vector_rows[WORK, i, lane] = weights[row, i] if row >= 0 else 0.0
             for i in range(size):
-                bars[i, 0] = 0.0
+                bars[i, VALUE] = 0.0
         else:
-            error = sites[last, 0]
+            error = sites[last, VALUE]
             for i in range(last):
-                error += vectors[_W, i] * sites[i, 0]
-            pull = error * vectors[_INVERSE, last]
-            vectors[_SCALARS, 0] = error * pull
+                error += vectors[LAST_COLUMN, i] * sites[i, VALUE]
+            pull = error * vectors[INVERSE_PIVOT, last]
+            vectors[SCALARS, 0] = error * pull
             for lane in range(WIDTH):
-                log_density -= 0.5 * (
-                    math.log(matrix_rows[last, last, lane]) + vector_rows[_SCALARS, 0, lane]
-                )
+                log_variance = math.log(matrix_rows[last, last, lane])
+                log_density -= 0.5 * (log_variance + vector_rows[SCALARS, 0, lane])
             if task == _DENSITY:
                 continue
-            vectors[_SCALARS, 0] = 0.5 * (pull * pull - vectors[_INVERSE, last])
+            vectors[SCALARS, 0] = 0.5 * (pull * pull - vectors[INVERSE_PIVOT, last])
             for i in range(size):
-                vectors[_A, i], bars[i, 0] = pull * sites[i, 0], -pull * vectors[_W, i]
+                vectors[WORK, i] = pull * sites[i, VALUE]
+                bars[i, VALUE] = -pull * vectors[LAST_COLUMN, i]
 
-        _solve(matrix, vectors, last)
-        vectors[_A, last] = 0.0
+        # From the gradients of the variance (in SCALARS) and the weights (in WORK) to those of the sites.
+        solve(matrix, vectors, last)
+        vectors[WORK, last] = 0.0
         for i in range(size):
-            vectors[_A, i] += vectors[_SCALARS, 0] * vectors[_W, i]
+            vectors[WORK, i] += vectors[SCALARS, 0] * vectors[LAST_COLUMN, i]
         blocks.covariances_adjoint(
             size, dim, site_rows, place_rows, axis_rows, kept_rows, vector_rows, bar_rows
         )
@@ -137,7 +110,7 @@ def _sweep(
             slot = i + 1 if i < last else 0
             for k in range(columns):
                 for lane in range(WIDTH):
-                    local_bar[np.uint32(members[group, slot, lane]), k] += bar_rows[i, k, lane]
+                    local_bar[np.uint32(members[tile, slot, lane]), k] += bar_rows[i, k, lane]
     local_bar[:1] = 0.0
     return log_density
 
@@ -152,57 +125,83 @@ def _scatter(labels: Array, local_bar: Array, values_bar: Array) -> None:
 
 
 @functools.lru_cache(maxsize=32)
-def _scratch(thread: int, slots: int, columns: int, dim: int) -> list[Array]:
-    """A thread's stacks for ``_sweep``. PyTorch aligns its memory to cache lines, as wide loads need."""
-    shapes = [(slots, columns), (slots, 1 + dim), (2, max(dim, 3))]
-    shapes += [(slots, slots), (slots, slots), (4, slots), (slots, columns)]
+def _stacks_of(thread: int, shapes: tuple[tuple[int, int], ...]) -> list[Array]:
+    # PyTorch aligns its memory to cache lines, as wide loads need.
     return [torch.empty(*shape, WIDTH, dtype=torch.float64, device="cpu").numpy() for shape in shapes]
 
 
+def scratch_stacks(shapes: tuple[tuple[int, int], ...]) -> list[Array]:
+    """Uninitialised stacks of these shapes, which belong to the calling thread and are used again."""
+    return _stacks_of(threading.get_ident(), shapes)
+
+
 def _run(
-    task: int, axes: Array, values: Array, nu: float, tiles: tuple[Array, ...],
+    task: int, axes: Array, values: Array, nu: float, tiles: Sequence[Array],
     factor: tuple[Array, Array] | None, bars: tuple[Array, Array] | None,
 ) -> Array:  # fmt: skip
-    """Sweep every chunk of every member of the batch, and return the log densities."""
+    """Sweep every chunk of every member of the batch, and return the log densities.
+
+    ``factor`` is the weights and variances, or their gradients; ``bars`` receives those of the arguments.
+    """
     starts, labels, places, members, rows, sizes = tiles
-    (batch, _, columns), chunks, slots, dim = values.shape, len(starts) - 1, members.shape[1], axes.shape[1]
+    batch, num_sites, columns = values.shape
+    chunks = len(starts) - 1
+    slots = members.shape[1]
+    dim = axes.shape[1]
     weights, variance = factor or (np.empty((batch, 0, 0)), np.empty((batch, 0)))
     local_bar = np.empty((batch, len(labels) if bars else 0, columns))
-    totals, table, bounds = np.empty((batch, chunks, 1 + dim)), blocks.matern_table(nu), starts.tolist()
+    totals = np.empty((batch, chunks, 1 + dim))  # The log density, and then the gradient of the axes.
+    table = blocks.matern_table(nu)
+    bounds = starts.tolist()
+    shapes = (
+        (slots, columns),
+        (slots, 1 + dim),
+        (2, max(dim, 3)),
+        (slots, slots),
+        (slots, slots),
+        (NUM_VECTORS, slots),
+        (slots, columns),
+    )
 
     def work(tasks: Iterator[int]) -> None:
-        local = np.empty((min(len(labels), values.shape[1] + 1), columns))
-        scratch = _scratch(threading.get_ident(), slots, columns, dim)
+        local = np.empty((min(len(labels), num_sites + 1), columns))
+        scratch = scratch_stacks(shapes)
+        axis_rows = scratch[2]
         for index in tasks:
             b, chunk = divmod(index, chunks)
-            groups, own = map(slice, bounds[chunk], bounds[chunk + 1])
-            scratch[2][:], scratch[2][0, :dim] = 0.0, axes[b, :, None]
+            tiled, own = map(slice, bounds[chunk], bounds[chunk + 1])
+            axis_rows[:] = 0.0
+            axis_rows[0, :dim] = axes[b, :, None]
             totals[b, chunk, 0] = _sweep(
-                task, nu, table, values[b], labels[own], places[own], members[groups], rows[groups],
-                sizes[groups], weights[b], variance[b], local, local_bar[b, own], *scratch,
+                task, nu, table, values[b], labels[own], places[own], members[tiled], rows[tiled],
+                sizes[tiled], weights[b], variance[b], local, local_bar[b, own], *scratch,
             )  # fmt: skip
-            totals[b, chunk, 1:] = scratch[2][1, :dim].sum(-1)
+            totals[b, chunk, 1:] = axis_rows[1, :dim].sum(-1)
 
     with np.errstate(all="ignore"):
         share(work, batch * chunks, batch * members.size * slots)
         summed = totals.sum(1)
     if bars:
-        bars[0][:] = summed[:, 1:]
-        _scatter(labels, local_bar, bars[1])
+        axes_bar, values_bar = bars
+        axes_bar[:] = summed[:, 1:]
+        _scatter(labels, local_bar, values_bar)
     return summed[:, 0]
 
 
 def vecchia_density(axes: Array, values: Array, nu: float, gradient: bool, *arrays: Array) -> None:
     *tiles, log_density, axes_bar, values_bar = arrays
-    task, bars = (_DENSITY_ADJOINT, (axes_bar, values_bar)) if gradient else (_DENSITY, None)
-    log_density[:] = _run(task, axes, values, nu, tuple(tiles), None, bars)
+    if gradient:
+        log_density[:] = _run(_DENSITY_ADJOINT, axes, values, nu, tiles, None, (axes_bar, values_bar))
+    else:
+        log_density[:] = _run(_DENSITY, axes, values, nu, tiles, None, None)
 
 
 def vecchia_density_adjoint(axes: Array, values: Array, nu: float, gradient: bool, *arrays: Array) -> None:
     *tiles, _, axes_unit, values_unit, seed, axes_bar, values_bar = arrays
-    if not gradient:
-        axes_unit, values_unit = axes_bar, values_bar
-        _run(_DENSITY_ADJOINT, axes, values, nu, tuple(tiles), None, (axes_bar, values_bar))
+    if not gradient:  # The forward pass did not know that a gradient would be wanted.
+        _run(_DENSITY_ADJOINT, axes, values, nu, tiles, None, (axes_bar, values_bar))
+        axes_unit = axes_bar
+        values_unit = values_bar
     with np.errstate(all="ignore"):
         np.multiply(axes_unit, seed[:, None], out=axes_bar)
         np.multiply(values_unit, seed[:, None, None], out=values_bar)
@@ -210,35 +209,44 @@ def vecchia_density_adjoint(axes: Array, values: Array, nu: float, gradient: boo
 
 def vecchia_factor(axes: Array, values: Array, nu: float, count: int, *arrays: Array) -> None:
     *tiles, weights, variance = arrays
-    _run(_FACTOR, axes, values, nu, tuple(tiles), (weights, variance), None)
+    _run(_FACTOR, axes, values, nu, tiles, (weights, variance), None)
 
 
 def vecchia_factor_adjoint(axes: Array, values: Array, nu: float, count: int, *arrays: Array) -> None:
     *tiles, _, _, weights_bar, variance_bar, axes_bar, values_bar = arrays
-    _run(_FACTOR_ADJOINT, axes, values, nu, tuple(tiles), (weights_bar, variance_bar), (axes_bar, values_bar))
+    _run(_FACTOR_ADJOINT, axes, values, nu, tiles, (weights_bar, variance_bar), (axes_bar, values_bar))
 
 
 @compiled
-def tile(blocks: Array, schedule: Array, chunk_size: int, num_sites: int) -> tuple[Array, ...]:
+def lay_out(block_sites: Array, schedule: Array, chunk_size: int, num_sites: int) -> tuple[Array, ...]:
     """The starts, labels, members, rows and sizes of ``ops.vecchia.Tiles``."""
-    groups, chunks, slots = -(-len(blocks) // WIDTH), -(-len(blocks) // chunk_size), blocks.shape[1]
-    starts, labels = np.zeros((chunks + 1, 2), np.int64), np.empty(blocks.size + chunks, np.int32)
-    members, rows = np.zeros((groups, slots, WIDTH), np.int32), np.full((groups, WIDTH), -1, np.int32)
-    sizes, position, count = np.ones(groups, np.int32), np.full(num_sites, -1, np.int64), 0
+    num_blocks, slots = block_sites.shape
+    tiles = math.ceil(num_blocks / WIDTH)
+    chunks = math.ceil(num_blocks / chunk_size)
+    starts = np.zeros((chunks + 1, 2), np.int64)
+    labels = np.empty(block_sites.size + chunks, np.int32)
+    members = np.zeros((tiles, slots, WIDTH), np.int32)
+    rows = np.full((tiles, WIDTH), -1, np.int32)
+    sizes = np.ones(tiles, np.int32)
+    position = np.full(num_sites, -1, np.int64)  # Where each site was last put in ``labels``.
+    count = 0
     for chunk in range(chunks):
         first = count
         labels[first] = 0
         count += 1
-        for k in range(chunk * chunk_size, min((chunk + 1) * chunk_size, len(blocks))):
-            group, lane = divmod(k, WIDTH)
-            rows[group, lane] = schedule[k]
+        for k in range(chunk * chunk_size, min((chunk + 1) * chunk_size, num_blocks)):
+            tile, lane = divmod(k, WIDTH)
+            rows[tile, lane] = schedule[k]
             for slot in range(slots):
-                site = blocks[schedule[k], slot]
-                if site >= 0:
-                    if position[site] < first:
-                        position[site], labels[count] = count, site
-                        count += 1
-                    members[group, slot, lane] = position[site] - first
-                    sizes[group] = max(sizes[group], slot + 1)
-        starts[chunk + 1, 0], starts[chunk + 1, 1] = min(groups, (chunk + 1) * chunk_size // WIDTH), count
+                site = block_sites[schedule[k], slot]
+                if site < 0:
+                    continue
+                if position[site] < first:
+                    position[site] = count
+                    labels[count] = site
+                    count += 1
+                members[tile, slot, lane] = position[site] - first
+                sizes[tile] = max(sizes[tile], slot + 1)
+        starts[chunk + 1, 0] = min(tiles, (chunk + 1) * chunk_size // WIDTH)
+        starts[chunk + 1, 1] = count
     return starts, labels[: starts[-1, 1]].copy(), members, rows, sizes
