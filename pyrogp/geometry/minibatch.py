@@ -12,15 +12,31 @@ from pyrogp.geometry.graph import NeighborGraph
 from pyrogp.geometry.labels import as_labels
 
 
-def _rows_by_site(graph: NeighborGraph) -> tuple[np.ndarray, np.ndarray]:
-    index = graph.index.cpu().numpy()
-    return np.argsort(index, kind="stable"), np.append(0, np.bincount(index).cumsum())
+def _rows_at(graph: NeighborGraph, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The graph's rows at some of its sites, and for each row its position among those sites."""
+    if len(graph.index) == graph.num_sites:
+        return sites, np.arange(len(sites))
+
+    def sort_rows() -> tuple[np.ndarray, np.ndarray]:
+        site_of_row = graph.index.cpu().numpy()
+        return np.argsort(site_of_row, kind="stable"), np.append(0, np.bincount(site_of_row).cumsum())
+
+    rows_by_site, starts = graph.structure.memo.recall(["rows by site"], sort_rows)
+    counts = starts[sites + 1] - starts[sites]
+    index = np.repeat(np.arange(len(sites)), counts)
+    within_site = np.arange(len(index)) - (counts.cumsum() - counts)[index]
+    return rows_by_site[starts[sites][index] + within_site], index
 
 
 @dataclass
 class Minibatch:
-    """``blocks`` refers to ``sites``, which are the graph's; ``index`` gives each of ``rows`` its place
-    there.
+    """Some of a graph's conditionals.
+
+    Attributes:
+        blocks: The conditionals, whose labels are positions in ``sites``.
+        sites: The graph's sites that they involve.
+        rows: The graph's rows at those sites.
+        index: For each of those rows, the position of its site in ``sites``.
     """
 
     blocks: Blocks
@@ -30,16 +46,13 @@ class Minibatch:
 
     @classmethod
     def of(cls, graph: NeighborGraph, chosen: ArrayLike) -> "Minibatch":
-        """It takes time in proportion to the number ``chosen``, whatever the size of the graph."""
+        """The conditionals of the ``chosen`` sites, in a time that does not depend on the graph's size."""
         own = as_labels(chosen, "sites", graph.num_sites).reshape(-1)
         members = np.column_stack([own, graph.structure.blocks.neighbors.numpy()[own]])
-        sites, local = np.unique(np.append(-1, members), return_inverse=True)
-        sites, local = sites[1:], local[1:].reshape(members.shape) - 1
-        rows, index = sites, np.arange(len(sites))
-        if len(graph.index) > graph.num_sites:
-            order, starts = graph.structure.memo.recall(["rows by site"], lambda: _rows_by_site(graph))
-            counts = starts[sites + 1] - starts[sites]
-            index = np.repeat(index, counts)
-            rows = order[(starts[sites] - counts.cumsum() + counts)[index] + np.arange(len(index))]
+        # With -1 always among the labels it sorts first, so padding keeps its name.
+        labels, positions = np.unique(np.append(-1, members), return_inverse=True)
+        sites = labels[1:]
+        local = positions[1:].reshape(members.shape) - 1
+        rows, index = _rows_at(graph, sites)
         blocks = Blocks(graph.structure.coordinates[sites], local[:, 0], local[:, 1:])
-        return cls(blocks, *(torch.from_numpy(a).to(graph.device) for a in (sites, rows, index)))
+        return cls(blocks, *(torch.from_numpy(array).to(graph.device) for array in (sites, rows, index)))

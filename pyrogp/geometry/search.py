@@ -1,6 +1,8 @@
 """Orderings and neighbour searches whose ties do not depend on row order, units or offsets."""
 
+import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,19 +10,53 @@ from pyrogp.ops.threads import share
 
 ORDERINGS = ("maxmin", "random", "coordinate", "middle-out")
 
-_LEAF_SIZE, _QUERIES_A_TASK = 16, 2048
+_LEAF_SIZE = 16
+_QUERIES_A_TASK = 2048
+_NANOSECONDS_A_NEIGHBOR = 100
+_TINY = 1e-300
+
 _SNAP = 1e-3  # Coordinates within this share of a step from a lattice count as on it.
+_SINGLE_ROUNDING = 1e-7  # Gaps below this share of a column's range may be the rounding of float32.
+_DOUBLE_ROUNDING = 1e-12  # Gaps below this share of a value are the rounding of float64.
+_MOST_ROUNDINGS = 4  # On a lattice, each level appears with at most this many roundings, on average.
+_WEIGHT_BITS = 13  # With so few, squared distances on a lattice are exact.
+_CENTRAL = 1e-6  # Squared distances from the middle tie when they differ by less than this share.
+_STRAY = 1e6  # A range of this many times a column's densest quarter would hide that quarter's detail.
+
+
+class _Ruler(NamedTuple):
+    """How one column is measured: from ``origin``, in a ``unit`` that is the lattice's step if it has one."""
+
+    origin: float
+    unit: float
+    on_lattice: bool
 
 
 def _lattice_step(offsets: np.ndarray) -> float:
     """The step of the lattice through 0 that holds these non-negative numbers, or 0 if there is none."""
     values = np.unique(offsets)
     gaps = np.diff(values)
-    gaps = gaps[gaps > 1e-7 * values[-1]]
-    if len(gaps) == 0 or len(values) > 4 * (len(gaps) + 1):
+    gaps = gaps[gaps > _SINGLE_ROUNDING * values[-1]]
+    if len(gaps) == 0 or len(values) > _MOST_ROUNDINGS * (len(gaps) + 1):
         return 0.0
     step = values[-1] / np.round(gaps / gaps.min()).sum()
-    return step if np.abs(values / step - np.round(values / step)).max() < _SNAP else 0.0
+    misfit = np.abs(values / step - np.round(values / step)).max()
+    return step if misfit < _SNAP else 0.0
+
+
+def _ruler(column: np.ndarray) -> _Ruler:
+    values = np.unique(column)
+    extent = values[-1] - values[0]
+    if extent == 0:
+        return _Ruler(values[0], 1.0, on_lattice=False)
+    quarter = max(1, len(values) // 4)
+    spans = values[quarter:] - values[:-quarter]
+    start = spans.argmin()
+    if _DOUBLE_ROUNDING * abs(values[start]) < spans[start] < extent / _STRAY:
+        # Measured from a stray site, such as a code for "missing", the others could round to one place.
+        return _Ruler(values[start], spans[start], on_lattice=False)
+    step = _lattice_step(values - values[0])
+    return _Ruler(values[0], step or extent, on_lattice=step > 0)
 
 
 class Search:
@@ -36,26 +72,28 @@ class Search:
     def __init__(self, points: np.ndarray, axis_scale: np.ndarray) -> None:
         from pyrogp.ops.loops import kd_tree
 
-        self.axis_scale, self._origin = axis_scale, points.min(0)
-        steps = np.array([_lattice_step(column) for column in (points - self._origin).T])
-        self._on_lattice = steps > 0
-        self._unit = np.where(self._on_lattice, steps, np.maximum(np.ptp(points, axis=0), 1e-300))
+        self.axis_scale = axis_scale
+        rulers = [_ruler(column) for column in points.T]
+        self._origin, self._unit, self._on_lattice = map(np.array, zip(*rulers, strict=True))
         weight = np.where(np.ptp(points, axis=0) > 0, self._unit / axis_scale, 0.0)
-        mantissa, exponent = np.frexp(weight / max(weight.max(), 1e-300))
-        rounded = np.ldexp(np.round(mantissa * 2**13), exponent - 13)
-        self._weight = np.where(self._on_lattice, rounded, np.ldexp(mantissa, exponent))
+        weight /= max(weight.max(), _TINY)
+        mantissa, exponent = np.frexp(weight)
+        rounded = np.ldexp(np.round(mantissa * 2**_WEIGHT_BITS), exponent - _WEIGHT_BITS)
+        self._weight = np.where(self._on_lattice, rounded, weight)
 
+        # The tree numbers the points in sorted order, so that the rows' own cannot settle a tie.
         standard = self._standardize(points)
         self._sorted = np.lexsort(standard.T[::-1])
-        leaves = 2 ** ((len(points) - 1) // _LEAF_SIZE).bit_length()
-        self._labels, self._boxes = kd_tree.build(standard[self._sorted], leaves)
+        num_leaves = 2 ** ((len(points) - 1) // _LEAF_SIZE).bit_length()
+        self._labels, self._boxes = kd_tree.build(standard[self._sorted], num_leaves)
         self.schedule = self._sorted[self._labels]
         self._points = standard[self.schedule]
 
     def _standardize(self, points: np.ndarray) -> np.ndarray:
-        steps = (points - self._origin) / self._unit.clip(min=np.where(self._weight > 0, 0.0, 1.0))
+        steps = (points - self._origin) / self._unit
         halves = np.round(2 * steps) / 2  # Predictions half way between sites are common, and tie too.
-        return np.where(self._on_lattice & (np.abs(steps - halves) < _SNAP), halves, steps) * self._weight
+        snaps = self._on_lattice & (np.abs(steps - halves) < _SNAP)
+        return np.where(snaps, halves, steps) * self._weight
 
     def order(self, name: str, seed: int = 0) -> np.ndarray:
         """The points' labels in one of the ``ORDERINGS``."""
@@ -68,38 +106,45 @@ class Search:
         from_middle = np.square(self._points - self._points.mean(0)).sum(1)
         if name == "middle-out":
             return self.schedule[np.lexsort([self._labels, from_middle])]
-        central = np.flatnonzero(from_middle <= from_middle.min() * (1 + 1e-6))
+        central = np.flatnonzero(from_middle <= from_middle.min() * (1 + _CENTRAL))
         first = central[self._labels[central].argmin()]
         return self._sorted[kd_tree.maxmin(self._points, self._labels, self._boxes, first)]
 
     def earlier(self, order: np.ndarray, count: int) -> np.ndarray:
         """For each point, the labels of the ``count`` nearest before it in ``order``; -1 is none."""
+        ranks = self._ranks(order)
         neighbors = np.empty((len(order), count), np.int32)
-        neighbors[self.schedule] = self._nearest(order, self._points, None, count)[0]
+        neighbors[self.schedule], _ = self._nearest(order, ranks, self._points, ranks, count)
         return neighbors
 
     def nearest(
-        self, order: np.ndarray, among: int, points: np.ndarray, count: int
-    ) -> tuple[np.ndarray, ...]:
-        """For other points, the nearest labels among the first of ``order``, and their squared distances."""
-        return self._nearest(order, self._standardize(points), np.full(len(points), among), count)
+        self, order: np.ndarray, among: int | np.ndarray, points: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For other points, the nearest labels ``among`` the first of ``order``, and squared distances."""
+        limits = np.full(len(points), among)
+        return self._nearest(order, self._ranks(order), self._standardize(points), limits, count)
+
+    def _ranks(self, order: np.ndarray) -> np.ndarray:
+        """Where each of the tree's points comes in ``order``."""
+        ranks = np.empty_like(order)
+        ranks[order] = np.arange(len(order))
+        return ranks[self.schedule]
 
     def _nearest(
-        self, order: np.ndarray, queries: np.ndarray, limits: np.ndarray | None, count: int
+        self, order: np.ndarray, ranks: np.ndarray, queries: np.ndarray, limits: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         from pyrogp.ops.loops import kd_tree
 
-        ranks = np.empty_like(order)
-        ranks[order] = np.arange(len(order))
-        ranks = ranks[self.schedule]
-        tree = self._points, ranks, self._boxes, kd_tree.lowest_ranks(ranks, len(self._boxes) // 2)
-        below = ranks if limits is None else limits
-        found, squares = np.empty((len(queries), count), np.int32), np.empty((len(queries), count))
+        lowest = kd_tree.lowest_ranks(ranks, len(self._boxes) // 2)
+        tree = (self._points, ranks, self._boxes, lowest)
+        found = np.empty((len(queries), count), np.int32)
+        squares = np.empty((len(queries), count))
 
         def work(tasks: Iterator[int]) -> None:
             for task in tasks:
                 rows = slice(task * _QUERIES_A_TASK, (task + 1) * _QUERIES_A_TASK)
-                kd_tree.nearest(*tree, queries[rows], below[rows], found[rows], squares[rows])
+                kd_tree.nearest(*tree, queries[rows], limits[rows], found[rows], squares[rows])
 
-        share(work, -(-len(queries) // _QUERIES_A_TASK) if count else 0, 100 * found.size)
-        return np.append(order, -1).astype(np.int32)[found], squares
+        if count > 0:
+            share(work, math.ceil(len(queries) / _QUERIES_A_TASK), _NANOSECONDS_A_NEIGHBOR * found.size)
+        return np.where(found < 0, -1, order[found]).astype(np.int32), squares

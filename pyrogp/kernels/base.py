@@ -2,7 +2,8 @@
 
 import sys
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias, Union
 
 import torch
 from torch import Tensor
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 #: One of our kernels, or one of GPyTorch's, which is slow to import.
 KernelLike: TypeAlias = Union["Kernel", "gpytorch.kernels.Kernel"]
+
+_COPIES = 4  # About so many matrices are alive at once while a kernel is evaluated.
 
 
 class Fused(NamedTuple):
@@ -57,16 +60,15 @@ class Kernel(Frozen, ABC):
                 "This kernel has values for the rows of x1 alone. Build it over both, and slice."
             )
         check_memory(
-            4 * self.batch_shape.numel() * len(first) * len(second),
+            _COPIES * self.batch_shape.numel() * len(first) * len(second),
             f"A {len(first):,} × {len(second):,} covariance matrix",
             "Evaluate it in blocks.",
         )
-        return self._matrix(first, second, self).to(
-            float_dtype(x1, x2, self.dtype) or torch.get_default_dtype()
-        )
+        dtype = float_dtype(x1, x2, self.dtype) or torch.get_default_dtype()
+        return self._matrix(first, second, self).to(dtype)
 
     @abstractmethod
-    def _matrix(self, x1: Tensor, x2: Tensor, other: Any) -> Tensor:
+    def _matrix(self, x1: Tensor, x2: Tensor, other: Self) -> Tensor:
         """Map float64 blocks (*L, n, d) and (*L, m, d) to covariances (*batch_shape, *L, n, m).
 
         A kernel with values for each site has those of ``x1``; ``other`` is the same kernel for ``x2``.
@@ -84,11 +86,11 @@ class Kernel(Frozen, ABC):
         """The kernel for the sites ``index`` (*L, n)."""
         return self
 
-    def _join(self, other: Any, sizes: tuple[int, int]) -> "Kernel":
+    def _join(self, other: Self, sizes: tuple[int, int]) -> "Kernel":
         """The kernel for this one's sites and then ``other``'s."""
         return self
 
-    def _form(self) -> Any:
+    def _form(self) -> Hashable:
         """What two kernels must share for one to continue the other."""
         return type(self)
 
@@ -96,23 +98,24 @@ class Kernel(Frozen, ABC):
         if self.num_sites not in (None, count):
             raise ValueError(f"kernel has values for {self.num_sites} sites, but {name} has {count}.")
 
-    def _continued(self, other: Any, count: int, name: str) -> "Kernel":
+    def _continued(self, other: KernelLike | None, count: int, name: str) -> "Kernel":
         from pyrogp.kernels.covariance import continued
 
         return continued(self, other, count, name)
 
-    def __add__(self, other: Any) -> "Kernel":
-        return _Sum(self, as_kernel(other))
+    def __add__(self, other: KernelLike) -> "Kernel":
+        return KernelSum(self, as_kernel(other))
 
-    def __mul__(self, other: Any) -> "Kernel":
-        return _Product(self, as_kernel(other))
+    def __mul__(self, other: KernelLike) -> "Kernel":
+        return KernelProduct(self, as_kernel(other))
 
 
-class _Pair(Kernel):
-    _combine: Any
+class KernelPair(Kernel):
+    """Two kernels whose covariances are combined entry by entry."""
 
     def __init__(self, first: Kernel, second: Kernel) -> None:
-        self.first, self.second = first, second
+        self.first = first
+        self.second = second
         self.batch_shape = broadcast_shapes(first.batch_shape, second.batch_shape)
         self.dtype = float_dtype(first.dtype, second.dtype)
         self.device = device_of(first, second)
@@ -120,10 +123,13 @@ class _Pair(Kernel):
             second._check_sites(first.num_sites, "the kernel it is combined with")
         self.num_sites = first.num_sites or second.num_sites
 
-    def _matrix(self, x1: Tensor, x2: Tensor, other: Any) -> Tensor:
-        return self._combine(
-            self.first._matrix(x1, x2, other.first), self.second._matrix(x1, x2, other.second)
-        )
+    @abstractmethod
+    def _combine(self, first: Tensor, second: Tensor) -> Tensor: ...
+
+    def _matrix(self, x1: Tensor, x2: Tensor, other: Self) -> Tensor:
+        first = self.first._matrix(x1, x2, other.first)
+        second = self.second._matrix(x1, x2, other.second)
+        return self._combine(first, second)
 
     def _diagonal(self, x: Tensor) -> Tensor:
         return self._combine(self.first._diagonal(x), self.second._diagonal(x))
@@ -131,52 +137,65 @@ class _Pair(Kernel):
     def _at(self, index: Tensor) -> Kernel:
         return type(self)(self.first._at(index), self.second._at(index))
 
-    def _join(self, other: Any, sizes: tuple[int, int]) -> Kernel:
+    def _join(self, other: Self, sizes: tuple[int, int]) -> Kernel:
         return type(self)(self.first._join(other.first, sizes), self.second._join(other.second, sizes))
 
-    def _form(self) -> Any:
+    def _form(self) -> Hashable:
         return type(self), self.first._form(), self.second._form()
 
 
-class _Sum(_Pair):
-    _combine = staticmethod(torch.add)
+class KernelSum(KernelPair):
+    """The kernel of the sum of two independent processes."""
+
+    def _combine(self, first: Tensor, second: Tensor) -> Tensor:
+        return first + second
 
     def __repr__(self) -> str:
         return f"({self.first} + {self.second})"
 
 
-class _Product(_Pair):
-    _combine = staticmethod(torch.mul)
+class KernelProduct(KernelPair):
+    """The product of two kernels."""
+
+    def _combine(self, first: Tensor, second: Tensor) -> Tensor:
+        return first * second
 
     def __repr__(self) -> str:
         return f"{self.first} * {self.second}"
 
 
 class _FromGPyTorch(Kernel):
-    def __init__(self, module: Any) -> None:
+    """One of GPyTorch's kernels behind our interface."""
+
+    def __init__(self, module: "gpytorch.kernels.Kernel") -> None:
         self.module = module
         self.batch_shape = torch.Size(module.batch_shape)
         self.dtype = float_dtype(*module.parameters())
         self.device = device_of(*module.parameters())
 
-    def _matrix(self, x1: Tensor, x2: Tensor, other: Any) -> Tensor:
-        # GPyTorch lines its batch axes up with the inputs' last batch axes; ours come first.
-        blocks, rank = x1.dim() - 2, len(self.batch_shape)
-        x1, x2 = (x.reshape(x.shape[:-2] + (1,) * rank + x.shape[-2:]) for x in (x1, x2))
-        x1, x2 = (x.expand(x.shape[:blocks] + self.batch_shape + x.shape[-2:]) for x in (x1, x2))
-        matrix = self.module(x1, x2).to_dense().double()
-        return matrix.movedim(tuple(range(blocks, blocks + rank)), tuple(range(rank)))
+    def _with_batch_axes(self, x: Tensor) -> Tensor:
+        """GPyTorch lines its batch axes up with the last batch axes of the inputs."""
+        room = (1,) * len(self.batch_shape)
+        return x.reshape(x.shape[:-2] + room + x.shape[-2:]).expand(
+            x.shape[:-2] + self.batch_shape + x.shape[-2:]
+        )
+
+    def _matrix(self, x1: Tensor, x2: Tensor, other: Self) -> Tensor:
+        matrix = self.module(self._with_batch_axes(x1), self._with_batch_axes(x2)).to_dense().double()
+        ours = tuple(range(len(self.batch_shape)))  # Our batch axes come before those of the blocks.
+        theirs = tuple(x1.dim() - 2 + axis for axis in ours)
+        return matrix.movedim(theirs, ours)
 
     def __repr__(self) -> str:
         return repr(self.module)
 
 
-def as_kernel(kernel: Any) -> Kernel:
+def as_kernel(kernel: KernelLike) -> Kernel:
     """Accept one of our kernels, or any ``gpytorch.kernels.Kernel``."""
     if isinstance(kernel, Kernel):
         return kernel
-    gpytorch = sys.modules.get("gpytorch")
-    if gpytorch is not None and isinstance(kernel, gpytorch.kernels.Kernel):
+    imported = sys.modules.get("gpytorch")
+    if imported is not None and isinstance(kernel, imported.kernels.Kernel):
         return _FromGPyTorch(kernel)
     raise ValueError(
         f"kernel must be a pyrogp or GPyTorch kernel, such as Matern(1.5), but is {kernel!r}. "

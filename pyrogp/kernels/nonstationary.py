@@ -1,7 +1,8 @@
 """Kernels whose range and scale vary from site to site."""
 
 import copy
-from typing import Any
+from collections.abc import Hashable
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,6 +13,25 @@ from pyrogp.kernels.base import Fused, Kernel
 from pyrogp.kernels.stationary import RBF, Matern, lift
 from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
+
+_SYMMETRY_TOLERANCE = 1e-4  # Loose enough for products of float32 matrices.
+_LOOP_ENTRIES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))  # A 3 × 3 metric in the compiled loop.
+
+
+def _count_sites(*shapes: torch.Size) -> int:
+    """The last size of the parameter with the most axes, and of two such, the larger."""
+    most_axes = max(len(shape) for shape in shapes)
+    if most_axes == 0:
+        return 1
+    sizes = [shape[-1] for shape in shapes if len(shape) == most_axes and shape[-1] != 1]
+    return max(sizes, default=1)
+
+
+def _take_sites(value: Tensor, index: Tensor) -> Tensor:
+    """Map (..., sites or 1, k) to (..., *index.shape, k), or to a shape that broadcasts to it."""
+    if value.shape[-2] == 1:
+        return value.unflatten(-2, (1,) * index.dim())
+    return value.index_select(-2, index.flatten().to(value.device)).unflatten(-2, index.shape)
 
 
 class Nonstationary(Kernel):
@@ -32,11 +52,9 @@ class Nonstationary(Kernel):
     def __init__(self, base: RBF | Matern, log_length_scale: ArrayLike, scale: ArrayLike = 1.0) -> None:
         lengths = as_parameter(log_length_scale, "log_length_scale")
         scales = as_parameter(scale, "scale", positive=True)
-        longest = max(
-            lengths.shape, scales.shape, (1,), key=lambda shape: (len(shape), shape[-1:] != (1,), shape[-1:])
-        )
-        lengths = per_site(lengths, "log_length_scale", longest[-1:])
-        self._setup(base, lengths[..., None], scales, longest[-1], log_length_scale, scale)
+        count = _count_sites(lengths.shape, scales.shape)
+        lengths = per_site(lengths, "log_length_scale", (count,))
+        self._setup(base, lengths[..., None], scales, count, given=(log_length_scale, scale))
 
     @staticmethod
     def elliptic(base: RBF | Matern, log_metric: ArrayLike, scale: ArrayLike = 1.0) -> "Nonstationary":
@@ -52,58 +70,66 @@ class Nonstationary(Kernel):
 
     @classmethod
     def _of(cls, base: RBF | Matern, log_length_scale: Tensor) -> "Nonstationary":
-        """From a tensor whose last axis is known to be sites, whatever plates are open."""
-        kernel, one = cls.__new__(cls), log_length_scale.new_ones(1)
-        kernel._setup(base, log_length_scale[..., None], one, log_length_scale.shape[-1], log_length_scale)
-        return kernel
+        return with_site_ranges(base, log_length_scale)
 
-    def _setup(self, base: RBF | Matern, ranges: Tensor, scale: Tensor, count: int, *given: Any) -> None:
-        """``ranges`` is (..., sites, k), where sites may be 1."""
+    def _setup(
+        self, base: RBF | Matern, ranges: Tensor, scale: Tensor, count: int, given: tuple[ArrayLike, ...]
+    ) -> None:
+        """Keep ``ranges`` (..., sites or 1, k). The arguments that were ``given`` set the dtype and device."""
         if not isinstance(base, RBF | Matern):
             raise ValueError(
                 f"base must be RBF() or Matern(nu), which are valid in any dimension, not {base}."
             )
-        self.base, self.device = base, device_of(base, *given)
-        self.dtype, self._ranges = float_dtype(base.dtype, *given), ranges.to(self.device)
+        self.base = base
+        self.device = device_of(base, *given)
+        self.dtype = float_dtype(base.dtype, *given)
+        self._ranges = ranges.to(self.device)
         self._scale = per_site(scale.to(self.device), "scale", (count,), ranges.shape[:-2])
         self.batch_shape = broadcast_shapes(base.batch_shape, ranges.shape[:-2], self._scale.shape[:-1])
-        self.num_sites = count if max(ranges.shape[-2], self._scale.shape[-1]) > 1 else None
+        varies = ranges.shape[-2] > 1 or self._scale.shape[-1] > 1
+        self.num_sites = count if varies else None
 
-    def _with(self, ranges: Tensor, scale: Tensor, **changes: Any) -> "Nonstationary":
+    def _with(self, **changes: object) -> Self:
         changed = copy.copy(self)
-        vars(changed).update(_ranges=ranges, _scale=scale, **changes)
+        vars(changed).update(changes)
         return changed
 
     def _at(self, index: Tensor) -> Kernel:
-        def take(value: Tensor) -> Tensor:
-            if value.shape[-2] == 1:
-                return value.unflatten(-2, (1,) * index.dim())
-            return value.index_select(-2, index.flatten().to(value.device)).unflatten(-2, index.shape)
+        return self._with(
+            _ranges=_take_sites(self._ranges, index),
+            _scale=_take_sites(self._scale[..., None], index)[..., 0],
+            num_sites=None if self.num_sites is None else index.shape[-1],
+        )
 
-        count = self.num_sites and index.shape[-1]
-        return self._with(take(self._ranges), take(self._scale[..., None])[..., 0], num_sites=count)
-
-    def _join(self, other: Any, sizes: tuple[int, int]) -> Kernel:
+    def _join(self, other: Self, sizes: tuple[int, int]) -> Kernel:
         batch = broadcast_shapes(self.batch_shape, other.batch_shape)
         parts = list(zip((self, other), sizes, strict=True))
         ranges = torch.cat([kernel._ranges.expand(*batch, size, -1) for kernel, size in parts], -2)
         scale = torch.cat([kernel._scale.expand(*batch, size) for kernel, size in parts], -1)
-        return self._with(ranges, scale, batch_shape=batch, num_sites=sum(sizes))
+        return self._with(_ranges=ranges, _scale=scale, batch_shape=batch, num_sites=sum(sizes))
 
-    def _form(self) -> Any:
+    def _form(self) -> Hashable:
         return type(self), self.base._form(), self._ranges.shape[-1]
 
     def _compare(self, x1: Tensor, x2: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """The ratio of determinants and ΔᵀS⁻¹Δ, from ranges that broadcast to (..., n, m, k)."""
-        first, second = first[..., 0].exp(), second[..., 0].exp()
-        inverse = (0.5 * first.square() + 0.5 * second.square()).reciprocal()
-        ratio, dim = first * second * inverse, len(self.base._dims(x1.shape[-1]))
-        overlap = ratio.sqrt() if dim == 1 else ratio if dim == 2 else ratio ** (dim / 2)
-        return overlap, self.base._square(x1, x2) * inverse
+        first_length = first[..., 0].exp()
+        second_length = second[..., 0].exp()
+        inverse_mean = (0.5 * first_length.square() + 0.5 * second_length.square()).reciprocal()
+        ratio = first_length * second_length * inverse_mean
+        dim = len(self.base._dims(x1.shape[-1]))
+        if dim == 1:  # A general power is slow.
+            overlap = ratio.sqrt()
+        elif dim == 2:
+            overlap = ratio
+        else:
+            overlap = ratio ** (dim / 2)
+        return overlap, self.base._square(x1, x2) * inverse_mean
 
-    def _matrix(self, x1: Tensor, x2: Tensor, other: Any) -> Tensor:
-        ranges = self._ranges.unsqueeze(-2).to(x1.device), other._ranges.unsqueeze(-3).to(x1.device)
-        overlap, square = self._compare(x1, x2, *ranges)
+    def _matrix(self, x1: Tensor, x2: Tensor, other: Self) -> Tensor:
+        first = self._ranges.unsqueeze(-2).to(x1.device)
+        second = other._ranges.unsqueeze(-3).to(x1.device)
+        overlap, square = self._compare(x1, x2, first, second)
         scales = (self._scale[..., :, None] * other._scale[..., None, :]).to(x1.device)
         return scales * lift(self.base.scale.square(), x1) * overlap * self.base._correlation(square)
 
@@ -117,30 +143,41 @@ class Nonstationary(Kernel):
 
     def _fused(self, dim: int) -> Fused | None:
         base = self.base._fused(dim)
-        if base is None or len(self.base._dims(dim)) < dim or (metric := self._metric(dim)) is None:
+        if base is None or len(self.base._dims(dim)) < dim:
             return None
-        size = metric[1].exp()
-        return Fused(base.nu, base.axes, metric[0], size**-2, base.amplitude * self._scale * size)
+        metric = self._metric(dim)
+        if metric is None:
+            return None
+        entries, log_size = metric
+        size = log_size.exp()
+        return Fused(
+            base.nu, base.axes, entries, variance=size**-2, amplitude=base.amplitude * self._scale * size
+        )
 
     def __repr__(self) -> str:
         return f"Nonstationary({self.base}, {self.num_sites or 'any'} sites)"
 
 
 class _Elliptic(Nonstationary):
-    """Its ranges are the entries of A and then log |A|."""
+    """Paciorek's kernel with a matrix A at each site. Its ranges are A's entries and then log |A|."""
 
     def __init__(self, base: RBF | Matern, log_metric: ArrayLike, scale: ArrayLike) -> None:
-        matrix, scales = as_parameter(log_metric, "log_metric"), as_parameter(scale, "scale", positive=True)
+        matrix = as_parameter(log_metric, "log_metric")
+        scales = as_parameter(scale, "scale", positive=True)
         if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
             raise ValueError(f"log_metric must have shape (..., sites, d, d), not {tuple(matrix.shape)}.")
-        if validating() and not torch.allclose(matrix, matrix.mT, rtol=1e-4, atol=1e-4):
+        if validating() and not torch.allclose(matrix, matrix.mT, _SYMMETRY_TOLERANCE, _SYMMETRY_TOLERANCE):
             raise ValueError("log_metric must be symmetric in its last two axes; use (m + m.mT) / 2.")
-        matrix = matrix[None] if matrix.dim() == 2 else matrix
-        matrix, self._dim = (matrix + matrix.mT) / 2, int(matrix.shape[-1])
+        if matrix.dim() == 2:
+            matrix = matrix[None]
+        matrix = (matrix + matrix.mT) / 2
+        self._dim = int(matrix.shape[-1])
         trace = matrix.diagonal(0, -2, -1).sum(-1, keepdim=True)
         ranges = torch.cat([dense.symmetric_exp(matrix).flatten(-2), trace], -1)
-        count = matrix.shape[-3] if matrix.shape[-3] > 1 or scales.dim() == 0 else scales.shape[-1]
-        self._setup(base, ranges, scales, count, log_metric, scale)
+        count = matrix.shape[-3]
+        if count == 1 and scales.dim() > 0:
+            count = scales.shape[-1]
+        self._setup(base, ranges, scales, count, given=(log_metric, scale))
 
     def _unpack(self, ranges: Tensor, dim: int) -> Tensor:
         if dim != self._dim:
@@ -155,15 +192,16 @@ class _Elliptic(Nonstationary):
         steps = ((x1.unsqueeze(-2) - x2.unsqueeze(-3)) * axes)[..., dims]
         factor = dense.cholesky(self._unpack(first + second, len(dims)) / 2)
         square = torch.linalg.solve_triangular(factor, steps[..., None], upper=False).square().sum((-2, -1))
-        return torch.exp((first[..., -1] + second[..., -1]) / 4 - dense.log_diagonal(factor)), square
+        log_overlap = (first[..., -1] + second[..., -1]) / 4 - dense.log_diagonal(factor)
+        return log_overlap.exp(), square
 
     def _metric(self, dim: int) -> tuple[Tensor, Tensor] | None:
         if dim > 3 or self.base.active_dims is not None:
             return None
-        a = self._unpack(self._ranges, dim)
-        one = a.new_ones(()).expand(a.shape[:-2])
-        pairs = (0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)
-        entries = [a[..., i, j] if j < dim else one * float(i == j) for i, j in pairs]
+        metric = self._unpack(self._ranges, dim)
+        one = metric.new_ones(()).expand(metric.shape[:-2])
+        # In fewer than three dimensions, the identity fills the rest.
+        entries = [metric[..., i, j] if j < dim else one * float(i == j) for i, j in _LOOP_ENTRIES]
         return torch.stack(entries, -1), self._ranges[..., -1] / 4
 
     def __repr__(self) -> str:
@@ -172,4 +210,7 @@ class _Elliptic(Nonstationary):
 
 def with_site_ranges(base: RBF | Matern, log_length_scale: Tensor) -> Nonstationary:
     """Paciorek's kernel from a tensor whose last axis is known to be sites, whatever plates are open."""
-    return Nonstationary._of(base, log_length_scale)
+    kernel = Nonstationary.__new__(Nonstationary)
+    one = log_length_scale.new_ones(1)
+    kernel._setup(base, log_length_scale[..., None], one, log_length_scale.shape[-1], (log_length_scale,))
+    return kernel

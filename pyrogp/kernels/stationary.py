@@ -1,9 +1,10 @@
 """Kernels that depend only on the difference between two inputs."""
 
+import functools
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,6 +14,20 @@ from pyrogp._util.inputs import ArrayLike, as_count, as_parameter, as_tensor, de
 from pyrogp.kernels.base import Fused, Kernel
 from pyrogp.ops.bessel import matern_correlation
 from pyrogp.ops.operator import broadcast_shapes
+
+# Over more columns than this, one product with all the squared differences beats a pass for each column,
+# provided that they number at most ``_MOST_SQUARES``. To a trace they are constants.
+_FEW_COLUMNS = 3
+_MOST_SQUARES = 2**24
+
+
+def _read_active_dims(active_dims: int | Sequence[int] | None) -> tuple[int, ...] | None:
+    if active_dims is None:
+        return None
+    dims = tuple(as_count(dim, "active_dims", 0) for dim in np.atleast_1d(active_dims).tolist())
+    if not dims:
+        raise ValueError("active_dims is empty; name at least one input dimension.")
+    return dims
 
 
 def lift(parameter: Tensor, like: Tensor) -> Tensor:
@@ -36,14 +51,9 @@ class Stationary(Kernel):
         self.ard = bool(ard)
         if ard and self.length_scale.dim() == 0:
             raise ValueError("With ard=True, length_scale needs a last axis with one value a dimension.")
-        self.active_dims = (
-            None
-            if active_dims is None
-            else tuple(as_count(dim, "active_dims", 0) for dim in np.atleast_1d(active_dims).tolist())
-        )
-        if self.active_dims == ():
-            raise ValueError("active_dims is empty; name at least one input dimension.")
-        self.batch_shape = broadcast_shapes(self.length_scale.shape[: -1 if ard else None], self.scale.shape)
+        self.active_dims = _read_active_dims(active_dims)
+        length_batch = self.length_scale.shape[:-1] if ard else self.length_scale.shape
+        self.batch_shape = broadcast_shapes(length_batch, self.scale.shape)
         self.dtype = float_dtype(length_scale, scale)
         self.device = device_of(length_scale, scale)
 
@@ -70,21 +80,19 @@ class Stationary(Kernel):
     def _square(self, x1: Tensor, x2: Tensor) -> Tensor:
         """The squared distances in length scales."""
         dims = list(self._dims(x1.shape[-1]))
-        if (
-            self.ard
-            and type(self) is not Periodic
-            and 3 < len(dims) <= 2**24 / max(x1[..., 0].numel() * x2.shape[-2], 1)
-        ):
-            squares = (x1[..., :, None, dims] - x2[..., None, :, dims]).square()  # Constants to a trace.
+        num_squares = len(dims) * x1.shape[:-1].numel() * x2.shape[-2]
+        is_straight = type(self)._chord is Stationary._chord
+        if self.ard and is_straight and len(dims) > _FEW_COLUMNS and num_squares <= _MOST_SQUARES:
+            squares = (x1[..., :, None, dims] - x2[..., None, :, dims]).square()
             return torch.tensordot(self.length_scale.to(squares) ** -2, squares, ([-1], [-1]))
-        square: Tensor | float = 0.0
-        for k, dim in enumerate(dims):
-            difference = x1[..., :, None, dim] - x2[..., None, :, dim]
-            term = self._chord(difference).square()
-            square = square + (term * lift(self.length_scale[..., k] ** -2, difference) if self.ard else term)
-        return torch.as_tensor(square if self.ard else square * lift(self.length_scale**-2, difference))
+        terms = (self._chord(x1[..., :, None, dim] - x2[..., None, :, dim]).square() for dim in dims)
+        blocks = x1 if x1.dim() >= x2.dim() else x2
+        if not self.ard:
+            return functools.reduce(torch.add, terms) * lift(self.length_scale**-2, blocks)
+        scaled = (term * lift(self.length_scale[..., k] ** -2, blocks) for k, term in enumerate(terms))
+        return functools.reduce(torch.add, scaled)
 
-    def _matrix(self, x1: Tensor, x2: Tensor, other: Any) -> Tensor:
+    def _matrix(self, x1: Tensor, x2: Tensor, other: Self) -> Tensor:
         return lift(self.scale.square(), x1) * self._correlation(self._square(x1, x2))
 
     def _diagonal(self, x: Tensor) -> Tensor:
@@ -93,27 +101,31 @@ class Stationary(Kernel):
 
     def _axes(self, dim: int) -> Tensor:
         """The inverse length scale (..., dim) of each input column; 0 where it is not in use."""
-        dims, inverse = self._dims(dim), 1 / (self.length_scale if self.ard else self.length_scale[..., None])
+        dims = self._dims(dim)
+        inverse = 1 / (self.length_scale if self.ard else self.length_scale[..., None])
         inverse = inverse.expand(*inverse.shape[:-1], len(dims))
-        return inverse if self.active_dims is None else inverse @ torch.eye(dim).to(inverse)[list(dims)]
+        if self.active_dims is None:
+            return inverse
+        return inverse @ torch.eye(dim).to(inverse)[list(dims)]
 
     def _fused(self, dim: int) -> Fused | None:
-        if type(self) not in (RBF, Matern) or len(set(self._dims(dim))) < len(self._dims(dim)):
+        nu = smoothness_of(self)
+        dims = self._dims(dim)
+        if nu is None or len(set(dims)) < len(dims):
             return None
         one = self.scale.new_ones(1)
         return Fused(
-            getattr(self, "nu", math.inf), self._axes(dim), one.new_ones(1, 0), one, self.scale[..., None]
+            nu, self._axes(dim), metric=one.new_ones(1, 0), variance=one, amplitude=self.scale[..., None]
         )
 
-    def _form(self) -> Any:
+    def _form(self) -> Hashable:
         return repr(self)
 
     def __repr__(self) -> str:
-        hidden = ("batch_shape", "dtype", "device")
-        shown = {
-            name: value for name, value in vars(self).items() if value is not None and name not in hidden
-        }
-        parts = [f"{k}={v.tolist() if isinstance(v, Tensor) else v}" for k, v in shown.items()]
+        parts = []
+        for name, value in vars(self).items():
+            if value is not None and name not in ("batch_shape", "dtype", "device"):
+                parts.append(f"{name}={value.tolist() if isinstance(value, Tensor) else value}")
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
@@ -196,3 +208,10 @@ class Periodic(Stationary):
 
     def _correlation(self, square: Tensor) -> Tensor:
         return torch.exp(-0.5 * square)
+
+
+def smoothness_of(kernel: Kernel) -> float | None:
+    """A Matérn kernel's ν, infinity for RBF, and None for any other kernel, subclasses included."""
+    if type(kernel) is Matern:
+        return kernel.nu
+    return math.inf if type(kernel) is RBF else None

@@ -4,7 +4,7 @@
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -24,18 +24,22 @@ _solve = define(
 )
 
 
-def _apply(op: Any, weights: Tensor, x: Tensor, *pattern: Tensor) -> Tensor:
+def _apply(operator: Callable[..., Tensor], weights: Tensor, x: Tensor, *pattern: Tensor) -> Tensor:
     """Broadcast over batch axes, without copying a matrix for leading axes that it does not have."""
-    batch, (rows, width) = broadcast_shapes(weights.shape[:-2], x.shape[:-1]), weights.shape[-2:]
-    split = len(batch) - (weights.dim() - 2)
-    repeats, count = math.prod(batch[:split]), math.prod(batch[split:])
-    weights = weights.expand(*batch[split:], rows, width).reshape(count, rows, width)
-    x = x.expand(*batch, -1).reshape(repeats, count, x.shape[-1]).transpose(0, 1)
-    return op(weights.contiguous(), x.contiguous(), *pattern).transpose(0, 1).reshape(*batch, rows)
+    batch = broadcast_shapes(weights.shape[:-2], x.shape[:-1])
+    rows, width = weights.shape[-2:]
+    num_leading = len(batch) - (weights.dim() - 2)
+    matrix_batch = batch[num_leading:]
+    num_matrices = math.prod(matrix_batch)
+    vectors_each = math.prod(batch[:num_leading])
+    matrices = weights.expand(*matrix_batch, rows, width).reshape(num_matrices, rows, width)
+    vectors = x.expand(*batch, -1).reshape(vectors_each, num_matrices, x.shape[-1]).transpose(0, 1)
+    result = operator(matrices.contiguous(), vectors.contiguous(), *pattern)
+    return result.transpose(0, 1).reshape(*batch, rows)
 
 
 def multiply(weights: Tensor, neighbors: Tensor, x: Tensor) -> Tensor:
-    """B x."""
+    """The product B x."""
     if not x.is_cpu:
         columns = neighbors.to(x.device).long()
         return (weights * (columns >= 0) * x[..., columns]).sum(-1)
@@ -43,5 +47,5 @@ def multiply(weights: Tensor, neighbors: Tensor, x: Tensor) -> Tensor:
 
 
 def solve(weights: Tensor, neighbors: Tensor, order: Tensor, rhs: Tensor) -> Tensor:
-    """(I - B)⁻¹ rhs, where each row's columns come before it in ``order``."""
+    """The solution (I - B)⁻¹ rhs, where each row's columns come before it in ``order``."""
     return _apply(_solve, weights, rhs, neighbors, order)

@@ -44,6 +44,29 @@ def test_neighbours_are_the_nearest_earlier_sites(ordering, axis_scale):
         assert torch.equal(order, ordering)
 
 
+def awkward_inputs():
+    x = torch.rand(200, 2)
+    few_times = torch.stack([x[:, 0], 1.7e9 + torch.arange(200) % 5], 1)
+    return {
+        "a stray site": torch.cat([1e3 * x + 4e6, torch.zeros(1, 2)]),
+        "a code for missing": torch.cat([x, torch.full((1, 2), -3.4e38)]),
+        "a stray among few levels": torch.cat([few_times, torch.zeros(1, 2)]),
+        "plots far apart": torch.cat([x[:100], x[100:] + 1e7]),
+        "a constant column": torch.cat([x, torch.full((200, 1), 5e8)], 1),
+    }
+
+
+@pytest.mark.parametrize("name", list(awkward_inputs()))
+def test_the_search_is_right_on_awkward_inputs(name):
+    x = awkward_inputs()[name]
+    structure = NeighborGraph(x, 5).structure
+    distances = oracles.distances(x, x)
+    for rank, site in enumerate(structure.order[5:], 5):
+        nearest = distances[site, structure.order[:rank]].sort().values[:5]
+        found = distances[site, structure.blocks.neighbors[site].long()]
+        torch.testing.assert_close(found, nearest, rtol=1e-3, atol=0)  # A lattice's step has 13 bits.
+
+
 def test_simple_orderings():
     x = torch.rand(50, 2)
     assert torch.equal(NeighborGraph(x, ordering="coordinate").structure.order, x[:, 0].argsort())

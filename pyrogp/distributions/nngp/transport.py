@@ -1,6 +1,6 @@
 """An NNGP given pseudo-observations: each site's own is folded into its conditional."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -9,42 +9,48 @@ from torch import Tensor
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.ops import triangular
 
-_ITERATIONS = 40
+if TYPE_CHECKING:
+    from pyrogp.distributions.nngp.field import NNGP
+
+# The mode only centres a map whose density is exact anyway, so a rough one is enough.
+_MOST_ITERATIONS = 40
+_SMALL_SQUARED_GRADIENT = 1e-4  # For each site, in the transport's standard normal noise.
+_TINY = 1e-300
 
 
 class NNGPTransport(Transport):
-    """The same triangular solve as the field's, with other weights."""
+    """A transport that is the field's own triangular solve, with other weights."""
 
-    def __init__(self, field: Any, surrogate: Surrogate) -> None:
+    field: "NNGP"
+
+    def __init__(self, field: "NNGP", surrogate: Surrogate) -> None:
         self.field = field
-        self._neighbors = field.graph.structure.blocks.neighbors
-        amplitude = field._conditionals.amplitude
-        (weights, variance), (precision, shift, links) = field._factor, surrogate
-        sites = field.loc.expand(*field.loc.shape[:-1], field.graph.num_sites)
-        self._amplitude, variance = amplitude, variance * amplitude.square()
-        keep, level = 1 / (1 + variance * precision), sites
-        self._weights = weights * keep[..., None]
+        self._neighbors = field._neighbors
+        self._amplitude = amplitude = field._conditionals.amplitude
+        precision, shift, links = surrogate
+        variance = field._factor.variance * amplitude.square()
+        prior_share = 1 / (1 + variance * precision)
+        self._weights = field._factor.weights * prior_share[..., None]
+
+        # What each pseudo-observation measures, when the field is at its mean.
+        level = field.loc.expand(*field.loc.shape[:-1], field.graph.num_sites)
         if links is not None:
-            level = sites - triangular.multiply(links, self._neighbors, sites)
+            level = level - triangular.multiply(links, self._neighbors, level)
             if amplitude.shape[-1] > 1:
-                links = (
-                    links * amplitude[..., self._neighbors.long().to(amplitude.device)] / amplitude[..., None]
-                )
-            self._weights = self._weights + links * (1 - keep)[..., None]
-        self._center = keep * variance * (shift - precision * level)
-        self._deviation = (keep * variance).sqrt()
+                at_neighbors = amplitude[..., self._neighbors.long().to(amplitude.device)]
+                links = links * at_neighbors / amplitude[..., None]
+            self._weights = self._weights + links * (1 - prior_share)[..., None]
+        self._center = prior_share * variance * (shift - precision * level)
+        self._deviation = (prior_share * variance).sqrt()
 
     def color(self, noise: Tensor) -> Tensor:
         innovations = (self._center + self._deviation * noise) / self._amplitude
-        return self._amplitude * triangular.solve(
-            self._weights, self._neighbors, self.field.graph.structure.order, innovations
-        )
+        order = self.field.graph.structure.order
+        return self._amplitude * triangular.solve(self._weights, self._neighbors, order, innovations)
 
     def whiten(self, residual: Tensor) -> Tensor:
-        expected = self._amplitude * triangular.multiply(
-            self._weights, self._neighbors, residual / self._amplitude
-        )
-        return (residual - expected - self._center) / self._deviation
+        expected = triangular.multiply(self._weights, self._neighbors, residual / self._amplitude)
+        return (residual - self._amplitude * expected - self._center) / self._deviation
 
     @property
     def log_det(self) -> Tensor:
@@ -52,60 +58,65 @@ class NNGPTransport(Transport):
 
 
 def _with_descendants(
-    field: Any, weights: Tensor, variance: Tensor, precision: Tensor
+    field: "NNGP", weights: Tensor, variance: Tensor, precision: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each site's precision and links, with what it hears from its descendants under this field."""
     from pyrogp.ops.loops.messages import backward_pass
 
-    graph, total = field.graph, precision.cpu().numpy().copy()
-    arrays = [a.detach().cpu().contiguous().numpy() for a in (weights, variance)]
+    weight_array = weights.detach().cpu().contiguous().numpy()
+    variance_array = variance.detach().cpu().contiguous().numpy()
+    neighbors = field._neighbors.numpy()
+    order = field.graph.structure.order.numpy()
+    diagonal = precision.cpu().numpy().copy()
     cross = np.empty(weights.shape)
-    for member in np.ndindex(*total.shape[:-1]):
-        pattern = graph.structure.blocks.neighbors.numpy(), graph.structure.order.numpy()
-        backward_pass(arrays[0][member], arrays[1][member], *pattern, total[member], cross[member])
-    precision = torch.from_numpy(total).to(precision)
-    return precision, -torch.from_numpy(cross).to(precision) / precision.clamp(min=1e-300)[..., None]
+    for member in np.ndindex(*diagonal.shape[:-1]):
+        backward_pass(
+            weight_array[member], variance_array[member], neighbors, order, diagonal[member], cross[member]
+        )
+    total = torch.from_numpy(diagonal).to(precision)
+    links = -torch.from_numpy(cross).to(precision) / total.clamp(min=_TINY)[..., None]
+    return total, links
 
 
 def _mode(transport: NNGPTransport, center: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
     """The field's mode under a quadratic likelihood, by conjugate gradients in the transport's noise."""
 
-    def gradient(noise: Tensor) -> Tensor:
-        with torch.enable_grad():
-            residual, log_prior = transport.pull_back(noise := noise.detach().requires_grad_())
-            step = transport.field.loc + residual - center
-            return torch.autograd.grad(
-                log_prior.sum() + ((slope - 0.5 * curvature * step) * step).sum(), noise, retain_graph=True
-            )[0]
+    @torch.enable_grad()
+    def gradient_at(noise: Tensor) -> Tensor:
+        noise = noise.detach().requires_grad_()
+        residual, log_prior = transport.pull_back(noise)
+        step = transport.field.loc + residual - center
+        log_likelihood = (slope - 0.5 * curvature * step) * step
+        return torch.autograd.grad(log_prior.sum() + log_likelihood.sum(), noise, retain_graph=True)[0]
 
     noise = torch.zeros_like(center)
-    first = rest = direction = gradient(noise)
-    for _ in range(_ITERATIONS):
-        size, bend = rest.square().sum(), first - gradient(direction)
-        if size < 1e-4 * rest.numel():
+    at_zero = gradient = direction = gradient_at(noise)
+    for _ in range(_MOST_ITERATIONS):
+        squared_gradient = gradient.square().sum()
+        if squared_gradient < _SMALL_SQUARED_GRADIENT * gradient.numel():
             break
-        step = size / (direction * bend).sum()
-        noise, rest = noise + step * direction, rest - step * bend
-        direction = rest + rest.square().sum() / size * direction
+        hessian_product = at_zero - gradient_at(direction)  # The objective is quadratic.
+        step = squared_gradient / (direction * hessian_product).sum()
+        noise = noise + step * direction
+        gradient = gradient - step * hessian_product
+        direction = gradient + gradient.square().sum() / squared_gradient * direction
     return transport.field.loc + transport.color(noise)
 
 
-def tune(field: Any, center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:
+def tune(field: "NNGP", center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:
     """A surrogate that, at this field's parameters, is an incomplete Cholesky factor centred on the mode."""
-    neighbors, amplitude = (
-        field.graph.structure.blocks.neighbors,
-        field._conditionals.amplitude.expand(center.shape),
-    )
-    weights = (
-        field._factor.weights * amplitude[..., None] / amplitude[..., neighbors.long().to(center.device)]
-    )
+    neighbors = field._neighbors
+    amplitude = field._conditionals.amplitude.expand(center.shape)
+    at_neighbors = amplitude[..., neighbors.long().to(center.device)]
+    weights = field._factor.weights * amplitude[..., None] / at_neighbors
     variance = field._factor.variance * amplitude.square()
     precision, links = _with_descendants(field, weights, variance, curvature)
 
-    def aimed_at(value: Tensor) -> Surrogate:
+    def centered_on(value: Tensor) -> Surrogate:
         residual = value - field.loc
-        pull = (residual - triangular.multiply(weights, neighbors, residual)) / variance
-        shift = precision * (value - triangular.multiply(links, neighbors, value)) + pull
+        prior_pull = (residual - triangular.multiply(weights, neighbors, residual)) / variance
+        shift = precision * (value - triangular.multiply(links, neighbors, value)) + prior_pull
         return Surrogate(precision, shift.detach(), links)
 
-    return aimed_at(_mode(NNGPTransport(field, aimed_at(center)), center, slope, curvature))
+    mode = _mode(NNGPTransport(field, centered_on(center)), center, slope, curvature)
+    return centered_on(mode)

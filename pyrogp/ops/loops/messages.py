@@ -1,18 +1,21 @@
 """What each site of a Vecchia process hears from the observations at its descendants.
 
-Site i is b·parents + Normal(0, v). Going backwards, all that its descendants say is a quadratic form M, which
-is kept on the graph's own pattern as in an incomplete Cholesky factorisation. With m = M[i, parents] and q =
-M[i, i], integrating site i out adds to the parents' block
+Site i is b·parents + Normal(0, v). Going backwards, all that its descendants say is a quadratic form M,
+which is kept on the graph's own pattern as in an incomplete Cholesky factorisation. With m = M[i, parents]
+and q = M[i, i], integrating site i out adds to the parents' block
 
     q b bᵀ + b mᵀ + m bᵀ - (q b + m)(q b + m)ᵀ v / (1 + v q).
 
-Two parents that are not linked have no entry. Theirs goes to their diagonals, which is right for a smooth
-field.
+Two parents that are not linked have no entry. Theirs goes to their diagonals, which suits a smooth field.
 """
 
 import numpy as np
 
 from pyrogp.ops.loops import Array, compiled
+
+_LEAST_SHARE = (
+    0.5  # Descendants only add precision, so a row that loses this much was spoilt by dropped entries.
+)
 
 
 @compiled
@@ -20,12 +23,18 @@ def backward_pass(
     weights: Array, variance: Array, neighbors: Array, order: Array, precision: Array, cross: Array
 ) -> None:
     """``precision`` starts as each site's own and ends as q; ``cross`` ends as m."""
-    own, rank, slot = precision.copy(), np.argsort(order), np.full(len(order), -1)
+    own = precision.copy()
+    rank = np.argsort(order)
+    slot = np.full(len(order), -1)  # Where a site stands among the neighbours of j, if it is one.
     cross[:] = 0.0
     for i in order[::-1]:
-        if not precision[i] > own[i] * 0.5:  # Dropped entries have made nonsense of this row.
-            precision[i], cross[i] = own[i], 0.0
-        q, b, m, parents = precision[i], weights[i], cross[i], neighbors[i]
+        if not precision[i] > own[i] * _LEAST_SHARE:
+            precision[i] = own[i]
+            cross[i] = 0.0
+        q = precision[i]
+        b = weights[i]
+        m = cross[i]
+        parents = neighbors[i]
         keep = 1 / (1 + variance[i] * q)
         for a, j in enumerate(parents):
             if j < 0:

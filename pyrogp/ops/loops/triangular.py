@@ -10,6 +10,7 @@ from pyrogp.ops.loops import Array, compiled
 
 @compiled
 def sparse_multiply(weights: Array, x: Array, neighbors: Array, result: Array) -> None:
+    """result = B x."""
     for b in range(len(x)):
         for r in range(x.shape[1]):
             for i in range(len(neighbors)):
@@ -31,7 +32,8 @@ def sparse_multiply_adjoint(
     weights_bar: Array,
     x_bar: Array,
 ) -> None:
-    weights_bar[:], x_bar[:] = 0.0, 0.0
+    weights_bar[:] = 0.0
+    x_bar[:] = 0.0
     for b in range(len(x)):
         for r in range(x.shape[1]):
             for i in range(len(neighbors)):
