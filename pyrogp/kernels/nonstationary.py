@@ -75,7 +75,7 @@ class Nonstationary(Kernel):
     def _setup(
         self, base: RBF | Matern, ranges: Tensor, scale: Tensor, count: int, given: tuple[ArrayLike, ...]
     ) -> None:
-        """Keep ``ranges`` (..., sites or 1, k). The arguments that were ``given`` set the dtype and device."""
+        """Keep ``ranges`` (..., sites or 1, k). The arguments as ``given`` set the dtype and device."""
         if not isinstance(base, RBF | Matern):
             raise ValueError(
                 f"base must be RBF() or Matern(nu), which are valid in any dimension, not {base}."
