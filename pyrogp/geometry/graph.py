@@ -29,12 +29,12 @@ DEFAULT_NEIGHBORS = 15
 
 
 class _Sites(NamedTuple):
-    """A graph's inputs before they are linked. ``index`` is the site of each of the ``rows``."""
+    """A graph's inputs before they are linked. ``site_of_row`` numbers the distinct ``rows``."""
 
     rows: Tensor
     dtype: torch.dtype | None
     space: Space
-    index: np.ndarray
+    site_of_row: np.ndarray
     points: np.ndarray
     coordinates: np.ndarray
     axis_scale: np.ndarray
@@ -138,7 +138,7 @@ class NeighborGraph(Frozen):
             check_choice(ordering, "ordering", ORDERINGS)
             order = sites.search.order(ordering, seed)
         else:
-            order = _order_of_rows(ordering, sites.index)
+            order = _order_of_rows(ordering, sites.site_of_row)
             ordering = "given"
         width = min(num_neighbors, len(order) - 1)
         _check_width(len(order), width, "Lower num_neighbors.")
@@ -166,7 +166,7 @@ class NeighborGraph(Frozen):
         self.sphere = sites.space.on_sphere
         self.device = device_of(sites.rows)
         self.num_sites = len(sites.points)
-        self.index = torch.from_numpy(sites.index).to(self.device)
+        self.index = torch.from_numpy(sites.site_of_row).to(self.device)
         self.points = torch.from_numpy(sites.points).to(self.device)
         schedule = None if ordering == "edges" else sites.search.schedule
         self.structure = Structure(

@@ -1,5 +1,6 @@
 """Rows of data on a graph, and their exact reduction to one value a site."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ def take(value: Tensor, index: Tensor) -> Tensor:
     return value if value.shape[-1] == 1 else value.index_select(-1, index.to(value.device))
 
 
-class Rows(NamedTuple):
+@dataclass
+class Rows:
     """Rows of data on a graph, which need not be the field's own.
 
     Attributes:
@@ -26,7 +28,7 @@ class Rows(NamedTuple):
     """
 
     graph: NeighborGraph
-    index: Tensor  # type: ignore[assignment]
+    index: Tensor
     field_sites: np.ndarray
     shuffled: bool = False
 
