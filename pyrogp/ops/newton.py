@@ -22,7 +22,7 @@ class NewtonStep(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    """Where Newton's method ended: the ``point``, and each problem's ``value`` and whether it ``converged``."""
+    """The last ``point``, with each problem's ``value`` there and whether it ``converged``."""
 
     point: Tensor
     value: Tensor
@@ -36,6 +36,7 @@ def maximize(
     *,
     tolerance: float = 1e-8,
     max_steps: int = 100,
+    slack: float = 0.0,
 ) -> Maximum:
     """Maximise an objective by Newton steps, each halved until it gains enough.
 
@@ -48,6 +49,7 @@ def maximize(
         tolerance: A problem has converged once gradient · step is below this. For a log density that is the
             squared distance to the mode, in standard deviations.
         max_steps: The most steps to take.
+        slack: How far the objective may seem to fall in a good step, if it is a sum of terms that cancel.
     """
     point = start
     value = objective(point)
@@ -60,7 +62,7 @@ def maximize(
         moving = ~converged & ~stuck & decrement.isfinite()
         if steps_taken == max_steps or not moving.any():
             return Maximum(point, value, converged)
-        point, value, failed = _line_search(objective, point, value, step, decrement, moving)
+        point, value, failed = _line_search(objective, point, value, step, decrement, moving, slack)
         stuck = stuck | failed
         steps_taken += 1
 
@@ -72,11 +74,12 @@ def _line_search(
     step: Tensor,
     decrement: Tensor,
     searching: Tensor,
+    slack: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The next point and its value, and the problems for which no share of the step gained enough."""
     coordinates = (1,) * (point.dim() - value.dim())
     rounding = _ROUNDING * torch.finfo(value.dtype).eps * value.abs()
-    least = torch.where(value.isfinite(), value - rounding, -torch.inf)
+    least = torch.where(value.isfinite(), value - rounding - slack, -torch.inf)
     share = 1.0
     for _ in range(_MAX_HALVINGS):
         trial = torch.where(searching.reshape(value.shape + coordinates), point + share * step, point)

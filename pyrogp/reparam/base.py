@@ -7,6 +7,7 @@ import pyro
 import pyro.distributions as dist
 from pyro.infer.reparam.reparam import Reparam
 from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
@@ -19,6 +20,10 @@ class NoiseMaps(NamedTuple):
     distribution: dist.TorchDistribution
     color: Callable[[Tensor], Tensor]
     whiten: Callable[[Tensor], Tensor]
+
+
+class KeepFieldsCentered(Messenger):
+    """A handler that places the fields itself, so that their own handlers stand aside within it."""
 
 
 def _conditioned(name: str) -> bool:
@@ -39,6 +44,8 @@ class FieldReparam(Reparam):
     def apply(self, msg: Any) -> Any:
         name, value = msg["name"], msg["value"]
         if msg["is_observed"] or (_conditioned(name) and not _conditioned(name + self.suffix)):
+            return msg
+        if any(isinstance(handler, KeepFieldsCentered) for handler in _PYRO_STACK):
             return msg
         field, event_dim = self._unwrap(msg["fn"])
         if not isinstance(field, GaussianField):

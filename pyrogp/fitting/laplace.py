@@ -1,0 +1,240 @@
+"""Fits in which the latent Gaussians are integrated out by Laplace's method."""
+
+import contextlib
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from pyro import poutine
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from pyrogp._engine.density import choose_sites
+from pyrogp._engine.isolation import isolated, resolve_seed
+from pyrogp._engine.start import InitStrategy
+from pyrogp._engine.supports import Model
+from pyrogp._util.inputs import as_count
+from pyrogp.fitting.reporting import padding_complaint, report, warn
+from pyrogp.geometry.grid import PaddingWarning
+from pyrogp.infer.laplace import Approximation, Approximator, SplitModel, UnsuitableModelError, split_model
+from pyrogp.infer.laplace.discovery import has_random_effects, misplaced_fields
+from pyrogp.infer.laplace.draws import draw_from_design, site_values
+from pyrogp.infer.laplace.integration import Design, integrate
+from pyrogp.infer.laplace.search import find_peak
+from pyrogp.results import Fit
+
+_MAX_STEPS = 1000
+_QUIET_SECONDS = 2.0  # A quicker fit shows no progress bar.
+_MOST_HYPERPARAMETERS = 500  # Their Hessian takes a gradient for each.
+# The first-order correction of the mean is good while it is a fraction of a standard deviation.
+_LARGEST_SHIFT = 0.75
+
+# Draws at a mode: as many as a prediction uses, but fewer if they would hold over 160 MB.
+_MOST_CONDITIONAL_DRAWS = 400
+_FEWEST_CONDITIONAL_DRAWS = 100
+_CONDITIONAL_VALUES = 20_000_000
+
+# For so many latent values at most, the effective number of points to aim for. A large problem's points cost
+# more, and its hyperparameters' posterior is narrow and nearly normal.
+_POINTS_BY_SIZE = ((600, 48), (5000, 24))
+_FEWEST_POINTS = 8
+
+
+@contextlib.contextmanager
+def _fitting(seed: int, progress_bar: bool = False) -> Iterator[Callable[[], object]]:
+    """Isolate a fit from the caller's state. It yields what to call after each approximation."""
+    bar = tqdm(desc="Laplace", unit=" approximations", delay=_QUIET_SECONDS, disable=not progress_bar)
+    with isolated(seed), warnings.catch_warnings(), bar:
+        warnings.simplefilter("ignore", PaddingWarning)  # Only the fitted length scale matters.
+        yield bar.update
+
+
+def has_latent_field(model: Model, init_strategy: InitStrategy | None = None) -> bool:
+    """Whether a model's "map" is :func:`laplace_mode`.
+
+    That is so if it has a latent field, or effects whose scale is unknown, and every field that the
+    likelihood reads can be integrated out.
+    """
+    with _fitting(seed=0):
+        try:
+            split = split_model(model, init_strategy)
+        except UnsuitableModelError:
+            return False
+        return not misplaced_fields(split) and has_random_effects(split)
+
+
+def _shift_notes(approximation: Approximation) -> list[str]:
+    if approximation.shift_size <= _LARGEST_SHIFT:
+        return []
+    return [
+        "The latent values' posterior is far from normal: their means lie "
+        f"{approximation.shift_size:.2g} standard deviations from their mode, as when labels are nearly "
+        "separable or most counts are zero. Laplace's method is then rough; check it with method='nuts'."
+    ]
+
+
+def _design_notes(design: Design) -> list[str]:
+    if not design.is_tempered:
+        return []
+    return [
+        f"The {len(design.points[0].position)} hyperparameters' posterior is far from normal: "
+        f"{len(design.weights)} weighted points were worth {design.effective_points:.1f}, so the draws lean "
+        "on the normal at its mode. Raise num_points, or check the fit with method='nuts'."
+    ]
+
+
+def _padding_complaint(split: SplitModel, values: dict[str, Tensor]) -> str | None:
+    given = {name: values[name][0].to(site.value.device) for name, site in split.sites.items()}
+    return padding_complaint(poutine.condition(split.model, given))
+
+
+def _as_stats(**values: float | bool) -> dict[str, Tensor]:
+    return {
+        name: torch.tensor(
+            [[value]], dtype=torch.bool if isinstance(value, bool) else torch.float64, device="cpu"
+        )
+        for name, value in values.items()
+    }
+
+
+def laplace_mode(
+    model: Model,
+    seed: int | None = None,
+    max_steps: int = _MAX_STEPS,
+    init_strategy: InitStrategy | None = None,
+    sites: str | Sequence[str] | None = None,
+    progress_bar: bool = True,
+) -> Fit:
+    """The hyperparameters' mode with the latent Gaussians integrated out, as a fit with a single draw.
+
+    In that draw the latent Gaussians are at their posterior means. The fit's ``conditional`` holds joint
+    draws of the same sites given the mode. The arguments are those of :func:`laplace`.
+    """
+    began = time.perf_counter()
+    seed = resolve_seed(seed)
+    max_steps = as_count(max_steps, "max_steps")
+    with _fitting(seed, progress_bar) as advance:
+        split = split_model(model, init_strategy)
+        _check_has_gaussians(split)
+        kept = choose_sites(sites, list(split.dtypes))
+        peak = find_peak(Approximator(split), max_steps, advance)
+        best = peak.approximation
+        affordable = 2 * (_CONDITIONAL_VALUES // (2 * split.gaussians.size))
+        count = min(max(affordable, _FEWEST_CONDITIONAL_DRAWS), _MOST_CONDITIONAL_DRAWS)
+        means = site_values(split, best.position, best.mean[None])
+        conditional = site_values(split, best.position, best.draw(count), kept)
+        complaint = _padding_complaint(split, means)
+        stats = _as_stats(lp=best.log_density, converged=peak.converged, latent_shift=best.shift_size)
+    if complaint:
+        warn(PaddingWarning(complaint))
+    fit = Fit(
+        {name: means[name][None] for name in kept},
+        stats,
+        method="map",
+        seed=seed,
+        seconds=time.perf_counter() - began,
+        notes=_shift_notes(best),
+        left_out=[name for name in split.dtypes if name not in kept],
+        conditional=conditional,
+    )
+    return report(fit)
+
+
+def _check_has_gaussians(split: SplitModel) -> None:
+    if not split.gaussians.sites:
+        reasons = [f"{name!r} is not one, because {each.reason}. " for name, each in split.objections.items()]
+        raise UnsuitableModelError(
+            f"The model has no latent Gaussian for Laplace's method to integrate out. {''.join(reasons)}"
+            "Use method='nuts' or 'svi'."
+        )
+
+
+def _check_suitable(split: SplitModel) -> None:
+    if not split.sites:
+        raise UnsuitableModelError("The model has no continuous latent site: there is nothing to infer.")
+    for name, reason in misplaced_fields(split).items():
+        if not has_random_effects(split):
+            raise UnsuitableModelError(
+                f"Laplace's method cannot integrate out the field {name!r}, because {reason}. "
+                "Use method='nuts' or 'svi'."
+            )
+    layout = split.hyperparameters
+    if layout.size > _MOST_HYPERPARAMETERS:
+        name = max(layout.sites, key=lambda name: split.sites[name].start.numel())
+        objection = split.objections.get(name)
+        reason = objection.reason if objection else "its prior is not Gaussian"
+        raise UnsuitableModelError(
+            f"The model has {layout.size:,} hyperparameters, and Laplace's method can integrate over "
+            f"{_MOST_HYPERPARAMETERS}. The largest is {name!r}, which counts as one because {reason}. "
+            "Give it fewer values, as a LowRankGP does, or use method='nuts' or 'svi'."
+        )
+
+
+def _default_points(size: int) -> int:
+    return next((points for largest, points in _POINTS_BY_SIZE if size <= largest), _FEWEST_POINTS)
+
+
+def laplace(
+    model: Model,
+    seed: int | None = None,
+    num_samples: int = 1000,
+    sites: str | Sequence[str] | None = None,
+    progress_bar: bool = True,
+    num_points: int | None = None,
+    max_steps: int = _MAX_STEPS,
+    init_strategy: InitStrategy | None = None,
+) -> Fit:
+    """Joint draws by Laplace's method for the latent Gaussians, and importance sampling for the rest.
+
+    Args:
+        model: A Pyro model of no arguments.
+        seed: The same seed gives the same fit.
+        num_samples: How many draws to return. Those that share their hyperparameters are consecutive.
+        sites: The sites to store; by default, all.
+        progress_bar: Whether to count the approximations as they are made.
+        num_points: How many values of the hyperparameters to aim for, counted as if equally weighted. By
+            default 48 for a small model, falling to 8 for one with over 5,000 latent values.
+        max_steps: The most evaluations in the search for the hyperparameters' mode.
+        init_strategy: Where that search begins, as in ``init_to_value``; by default, at the priors' medians.
+
+    Returns:
+        A fit whose ``stats`` hold the ``log_marginal_likelihood``, and two measures of how far to trust it:
+        ``latent_shift``, the distance from the latent mode to the mean in standard deviations, and the
+        ``effective_points`` that were reached.
+    """
+    began = time.perf_counter()
+    seed = resolve_seed(seed)
+    count = as_count(num_samples, "num_samples")
+    max_steps = as_count(max_steps, "max_steps")
+    wanted = None if num_points is None else as_count(num_points, "num_points")
+    with _fitting(seed, progress_bar) as advance:
+        split = split_model(model, init_strategy)
+        _check_suitable(split)
+        every = list(split.dtypes)
+        kept = choose_sites(sites, every)
+        approximator = Approximator(split)
+        peak = find_peak(approximator, max_steps, advance)
+        best = peak.approximation
+        wanted = wanted or _default_points(best.jacobian.size)
+        design = integrate(approximator, peak, wanted, count, advance)
+        draws = draw_from_design(approximator, design, count, kept, advance)
+        complaint = _padding_complaint(split, site_values(split, best.position, best.mean[None]))
+        stats = _as_stats(
+            converged=peak.converged,
+            log_marginal_likelihood=design.log_evidence,
+            latent_shift=best.shift_size,
+            effective_points=design.effective_points,
+        )
+    if complaint:
+        warn(PaddingWarning(complaint))
+    fit = Fit(
+        {name: value[None] for name, value in draws.items()},
+        stats,
+        method="laplace",
+        seed=seed,
+        seconds=time.perf_counter() - began,
+        notes=_shift_notes(best) + _design_notes(design),
+        left_out=[name for name in every if name not in kept],
+    )
+    return report(fit)

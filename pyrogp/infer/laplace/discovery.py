@@ -1,0 +1,268 @@
+"""Deciding which of a model's latent sites are latent Gaussians, and which are hyperparameters.
+
+Gaussian sites qualify together if no covariance and no other prior depends on them, and the likelihood reads
+them through linear predictors, of which each observation has one, or a few in which it is concave. The
+largest sites have the first claim: in ``exp(log_scale) * f``, it is f that is integrated out.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import pyro
+import torch
+from pyro.poutine.runtime import Message
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Distribution, biject_to
+
+from pyrogp._engine.density import is_derived
+from pyrogp._engine.start import InitStrategy, init_near_center
+from pyrogp._util.inputs import ParameterError
+from pyrogp.distributions import GaussianField
+from pyrogp.distributions.internal import result_dtype
+from pyrogp.distributions.roots import GaussianPrior, root_of
+from pyrogp.infer.laplace.curvature import Coupling
+from pyrogp.infer.laplace.likelihood import LogLikelihood
+from pyrogp.infer.laplace.loadings import DenseLoadingsError, Loadings, varying_loadings
+from pyrogp.infer.laplace.predictors import Dependencies
+from pyrogp.infer.laplace.runs import LatentSite, Objection, SplitModel, total, unwrap
+from pyrogp.reparam.base import KeepFieldsCentered
+from pyrogp.reparam.probe import is_tempered
+
+_PRIOR_DRAWS = 255
+_VAGUE = 7.0  # On a log or logit scale, a prior with a larger spread says nothing about where to look.
+_NORMAL_INTERQUARTILE_RANGE = 1.349
+_OFF_CENTER = 0.05  # A start at the exact centre of a symmetric prior can be a saddle.
+_LARGEST_SCALE_SITE = 32
+_FEWEST_EFFECTS = 3  # A site with fewer values cannot drive its own scale to zero.
+
+
+class UnsuitableModelError(ValueError):
+    """Laplace's method does not suit this model."""
+
+
+class _DisqualifiedError(Exception):
+    """Why some sites cannot be integrated out together."""
+
+
+def _center_and_spread(prior: Distribution) -> tuple[Tensor, Tensor]:
+    """A prior's median and robust standard deviation, in unconstrained space."""
+    transform = biject_to(prior.support)
+    try:
+        draws = prior.sample((_PRIOR_DRAWS,))
+    except NotImplementedError:
+        zeros = torch.zeros(transform.inverse_shape(prior.shape()))
+        return zeros, torch.ones_like(zeros)
+    free = transform.inv(draws)
+    ordered = free.sort(0).values
+    low, center, high = (ordered[quarter * _PRIOR_DRAWS // 4] for quarter in (1, 2, 3))
+    spread = (high - low) / _NORMAL_INTERQUARTILE_RANGE
+    if torch.equal(free, draws):
+        return center, spread
+    informative = (spread < _VAGUE) & (spread > 0)
+    return torch.where(informative, center, 0.0), torch.where(informative, spread.clamp(max=1), 1.0)
+
+
+class _Survey(KeepFieldsCentered):
+    """Lists a model's latent sites, and gives each a value from which to start."""
+
+    def __init__(self, init_strategy: InitStrategy | None) -> None:
+        super().__init__()
+        self.sites: dict[str, LatentSite] = {}
+        self.dtypes: dict[str, torch.dtype] = {}
+        self._init_strategy = None if init_strategy is init_near_center else init_strategy
+
+    def _pyro_sample(self, msg: Message) -> None:
+        name = msg["name"]
+        if site_is_subsample(msg):
+            if msg["value"] is None and msg["fn"].subsample_size not in (None, msg["fn"].size):
+                raise UnsuitableModelError(
+                    f"The plate {name!r} is subsampled, and Laplace's method needs all the data at once. "
+                    "Remove subsample_size, or use method='svi'."
+                )
+            return
+        if msg["is_observed"]:
+            return
+        if msg["fn"].support.is_discrete:
+            raise UnsuitableModelError(
+                f"The latent site {name!r} is discrete, and Laplace's method needs continuous ones. Give it "
+                "its data, sum it out, or use method='nuts'."
+            )
+        prior = unwrap(msg["fn"])
+        is_gaussian = isinstance(prior, GaussianPrior) and not is_tempered(msg)
+        if is_gaussian and isinstance(prior, GaussianField):
+            self.sites[name] = self._field_site(prior)
+        else:
+            self.sites[name] = self._plain_site(msg, is_gaussian)
+        msg["value"] = self.sites[name].value
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        if msg["name"] in self.sites or is_derived(msg):
+            self.dtypes[msg["name"]] = torch.as_tensor(msg["value"]).dtype
+
+    def _field_site(self, field: GaussianField) -> LatentSite:
+        dtype = result_dtype(field) or torch.get_default_dtype()
+        value = field.loc.detach().to(dtype).expand(field.shape())
+        noise = value.new_zeros(field.batch_shape + field.noise_shape)
+        return LatentSite(value, noise, torch.ones_like(noise), is_gaussian=True, is_field=True)
+
+    def _plain_site(self, site: Message, is_gaussian: bool) -> LatentSite:
+        transform = biject_to(site["fn"].support)
+        if is_gaussian:
+            spread = site["fn"].stddev.detach()
+            start = site["fn"].mean.detach() + _OFF_CENTER * spread.clamp(max=1) * torch.randn_like(spread)
+        else:
+            start, spread = _center_and_spread(site["fn"])
+        chosen = self._init_strategy(site) if self._init_strategy else None
+        if chosen is not None and getattr(chosen, "_pyro_custom_init", True):
+            start = transform.inv(chosen.detach()).to(start).expand(start.shape)
+            return LatentSite(transform(start), start, spread, is_gaussian, is_field=False)
+        value = transform(start)
+        is_positive = not torch.equal(value, start) or "log" in site["name"]
+        may_be_scale = is_positive and start.numel() <= _LARGEST_SCALE_SITE
+        return LatentSite(value, start, spread, is_gaussian, is_field=False, may_be_scale=may_be_scale)
+
+
+def _off_limits(likelihood: LogLikelihood) -> dict[str, Tensor]:
+    """What must not depend on a latent Gaussian: by its description, a scalar with the same graph."""
+    run = likelihood.run
+    found = {f"the covariance of {name!r}": _covariance_summary(prior) for name, prior in run.priors.items()}
+    densities = [site.centered_log_density(site.error.detach()) for site in likelihood.correlated]
+    found["the covariance of the observations"] = total(densities)
+    found["the prior of a hyperparameter"] = run.log_prior
+    return found
+
+
+def _parameters(model: SplitModel) -> dict[str, Objection]:
+    """Those of a split model's latent Gaussians that set a covariance or another prior."""
+    likelihood = _start_likelihood(model, model.start)
+    found = {}
+    for what, summary in _off_limits(likelihood).items():
+        if likelihood.dependencies.is_constant(summary):
+            continue
+        for name, source in likelihood.run.sources.items():
+            if not Dependencies([source]).is_constant(summary):
+                found.setdefault(name, Objection(f"{what} depends on it", is_parameter=True))
+    return found
+
+
+def _check_dependencies(likelihood: LogLikelihood) -> None:
+    for what, summary in _off_limits(likelihood).items():
+        if not likelihood.dependencies.is_constant(summary):
+            raise _DisqualifiedError(f"{what} depends on it")
+    if not all(likelihood.dependencies.is_affine(site.mean) for site in likelihood.correlated):
+        raise _DisqualifiedError("the mean of the observations is not linear in it")
+
+
+def _covariance_summary(prior: GaussianPrior) -> Tensor:
+    """A scalar whose graph reaches whatever a prior's covariance depends on."""
+    root = root_of(prior)
+    left = torch.ones(root.size, 1, dtype=torch.float64)
+    return root.paired(left, left.new_ones(root.noise_size, 1))
+
+
+def _coupling(likelihood: LogLikelihood, resolution: float) -> Coupling:
+    size = len(likelihood.plain_slope)
+    coupling = Coupling.find(likelihood.plain_curvature_times, size, resolution)
+    if coupling is None:
+        raise _DisqualifiedError(
+            "the likelihood is not a sum over rows that each read a few linear predictors"
+        )
+    curvature = likelihood.curvature(coupling).plain
+    if coupling.width > 1 and likelihood.num_plain_tensors > 1 and not curvature.is_concave:
+        raise _DisqualifiedError("it does not enter the likelihood linearly")
+    if size > 0 and not curvature.blocks.any():
+        raise _DisqualifiedError("the likelihood has no curvature in it")
+    return coupling
+
+
+def _start_likelihood(model: SplitModel, position: Tensor) -> LogLikelihood:
+    return LogLikelihood(model.run(position, model.near_zero()))
+
+
+def find_coupling(model: SplitModel) -> Coupling:
+    """Which of a split model's predictors share an observation."""
+    with pyro.validation_enabled(False):
+        return _coupling(_start_likelihood(model, model.start), model.resolution)
+
+
+def _objection(model: SplitModel) -> Objection | None:
+    """Why a split model's latent Gaussians cannot be integrated out together, if they cannot."""
+    try:
+        likelihood = _start_likelihood(model, model.start)
+        _check_dependencies(likelihood)
+        _coupling(likelihood, model.resolution)
+        Loadings.read(likelihood, model.resolution)
+    except (_DisqualifiedError, DenseLoadingsError) as error:
+        return Objection(str(error))
+    except NotImplementedError:
+        return Objection("it passes through an operation with no second derivative, such as a field's color")
+    return None
+
+
+def _with_workable_dtypes(promoted: SplitModel) -> SplitModel:
+    """The model in float64, unless it cannot mix that with its own tensors."""
+    if all(site.value.dtype == torch.float64 for site in promoted.sites.values()):
+        return promoted
+    try:
+        with torch.no_grad():
+            run = promoted.run(promoted.start, promoted.near_zero())
+            _ = run.log_prior + LogLikelihood(run).value
+    except (RuntimeError, ParameterError):
+        return dataclasses.replace(promoted, promoted=False)
+    return promoted
+
+
+def split_model(model: Callable[[], object], init_strategy: InitStrategy | None = None) -> SplitModel:
+    """Split a model's latent sites into latent Gaussians and hyperparameters.
+
+    Args:
+        model: A Pyro model of no arguments.
+        init_strategy: A Pyro strategy. The values that it chooses on purpose, as ``init_to_value`` does, are
+            the hyperparameters' start. The others start at their priors' medians.
+
+    Raises:
+        UnsuitableModelError: If the model has discrete latent sites or minibatches.
+    """
+    with _Survey(init_strategy) as survey:
+        model()
+    sites = survey.sites
+    candidates = [name for name, site in sites.items() if site.is_gaussian]
+    candidates.sort(key=lambda name: (sites[name].is_field, sites[name].value.numel()), reverse=True)
+    with pyro.validation_enabled(False):
+        split = _with_workable_dtypes(SplitModel(model, sites, survey.dtypes))
+        objections = _parameters(split.with_gaussians(candidates))
+        candidates = [name for name in candidates if name not in objections]
+        if _objection(split.with_gaussians(candidates)) is None:
+            return dataclasses.replace(split.with_gaussians(candidates), objections=objections)
+        for name in candidates:
+            trial = split.with_gaussians([*split.integrated, name])
+            objection = _objection(trial)
+            if objection is None:
+                split = trial
+            else:
+                objections[name] = objection
+    return dataclasses.replace(split, objections=objections)
+
+
+def misplaced_fields(model: SplitModel) -> dict[str, str]:
+    """The fields that the likelihood reads but that cannot be integrated out, each with the reason."""
+    return {
+        name: objection.reason
+        for name, objection in model.objections.items()
+        if model.sites[name].is_field and not objection.is_parameter
+    }
+
+
+def has_random_effects(model: SplitModel) -> bool:
+    """Whether the latent Gaussians include a field, or effects whose scale is a hyperparameter."""
+    names = list(model.gaussians.sites)
+    if any(model.sites[name].is_field for name in names):
+        return True
+    if not names:
+        return False
+    with pyro.validation_enabled(False):
+        likelihood = _start_likelihood(model, model.start.requires_grad_())
+        scaled = [name for name in names if _covariance_summary(likelihood.run.priors[name]).requires_grad]
+        scaled += varying_loadings(likelihood)
+    return sum(model.sites[name].value.numel() for name in set(scaled)) >= _FEWEST_EFFECTS

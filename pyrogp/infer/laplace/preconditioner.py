@@ -1,0 +1,155 @@
+"""A matrix T such that Tᵀ H T is near the identity, for the precision H = I + Jᵀ W J of a large problem.
+
+T is block triangular, and follows the ridges between a field and what is added to it. It places in turn
+
+1. the *coefficients*, which are the small sites, by their exact marginal covariance;
+2. each large site given those, by its own whitener;
+3. the largest site of independent effects, by its exact conditional given all the rest.
+"""
+
+import copy
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrogp.distributions.roots import DiagonalRoot
+from pyrogp.infer.laplace.jacobian import Jacobian
+from pyrogp.infer.laplace.likelihood import JointCurvature
+from pyrogp.infer.laplace.loadings import sparse_times
+from pyrogp.ops.krylov import conjugate_gradients
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_MOST_COEFFICIENTS = 64  # Each costs a right-hand side whenever T is built.
+# A coefficient's marginal precision is a small difference of large terms, so the response must be accurate.
+_RESPONSE_TOLERANCE = 1e-10
+_RESPONSE_ERROR = 1e-3  # As a share of the marginal precision, or of the prior's, which is less.
+
+
+def precision_times(jacobian: Jacobian, curvature: JointCurvature, columns: Tensor) -> Tensor:
+    """H times columns."""
+    return jacobian.transposed_times(curvature.times(jacobian.times(columns))).add_(columns)
+
+
+def _coefficient_sites(jacobian: Jacobian) -> list[str]:
+    """The smallest sites, as many as can be afforded."""
+    names = sorted(jacobian.roots, key=lambda name: jacobian.roots[name].noise_size)
+    totals = np.cumsum([jacobian.roots[name].noise_size for name in names])
+    return [name for name, total in zip(names, totals, strict=True) if total <= _MOST_COEFFICIENTS]
+
+
+def _site_precision(loadings: "csr_array", weights: np.ndarray) -> np.ndarray:
+    """A diagonal stand-in for Aᵀ W A: its row sums, which a smooth field feels, up to thrice its diagonal."""
+    magnitudes = abs(loadings)
+    row_sums = magnitudes.T @ (weights * magnitudes.sum(1))
+    return np.minimum(row_sums, 3 * (loadings.power(2).T @ weights))
+
+
+class _LargeSites:
+    """The steps 2 and 3 of T. The coefficients' rows are zero in its results."""
+
+    def __init__(self, jacobian: Jacobian, weights: np.ndarray, names: list[str]) -> None:
+        self._roots = jacobian.roots
+        self._slices = jacobian.noise_slices
+        loadings = jacobian.loadings.parts
+        precisions = {name: _site_precision(loadings[name], weights) for name in names}
+        independent = [name for name in names if isinstance(self._roots[name], DiagonalRoot)]
+        self._effects = max(independent, key=lambda name: self._roots[name].size, default=None)
+        # For each other site, the matrix from its residuals to the conditional mean of the effects' noise.
+        self._responses: dict[str, csr_array] = {}
+        if self._effects is not None:
+            scale = self._roots[self._effects].scale.numpy()
+            weighted = loadings[self._effects].multiply(weights[:, None]).multiply(scale).T.tocsr()
+            variance = 1 / (1 + scale**2 * precisions[self._effects])
+            for name in names:
+                if name != self._effects:
+                    cross = weighted @ loadings[name]
+                    self._responses[name] = cross.multiply(-variance[:, None]).tocsr()
+                    precisions[name] = (precisions[name] - cross.power(2).T @ variance).clip(min=0)
+        self._whiteners = {k: self._roots[k].whitener(torch.from_numpy(w)) for k, w in precisions.items()}
+        self.log_det = sum(whitener.log_det for whitener in self._whiteners.values())
+
+    def _assemble(self, parts: dict[str, Tensor], like: Tensor) -> Tensor:
+        blocks = [parts[k] if k in parts else torch.zeros_like(like[own]) for k, own in self._slices.items()]
+        return torch.cat(blocks)
+
+    def times(self, columns: Tensor) -> Tensor:
+        parts = {name: each.times(columns[self._slices[name]]) for name, each in self._whiteners.items()}
+        for name, response in self._responses.items():
+            parts[self._effects] += sparse_times(response, self._roots[name].times(parts[name]))
+        return self._assemble(parts, columns)
+
+    def transposed_times(self, columns: Tensor) -> Tensor:
+        parts = {name: columns[self._slices[name]] for name in self._whiteners}
+        for name, response in self._responses.items():
+            pulled = sparse_times(response.T, parts[self._effects])
+            parts[name] = parts[name] + self._roots[name].transposed_times(pulled)
+        return self._assemble({k: self._whiteners[k].transposed_times(v) for k, v in parts.items()}, columns)
+
+
+class Preconditioner:
+    """T, for one J and W.
+
+    Attributes:
+        coefficients: Their places in a vector of noise.
+        coefficient_columns: T's columns at those places.
+        log_det: log |T|.
+    """
+
+    def __init__(self, jacobian: Jacobian, curvature: JointCurvature) -> None:
+        small = _coefficient_sites(jacobian)
+        large = [name for name in jacobian.roots if name not in small]
+        self._weights = curvature.diagonal
+        self._large = _LargeSites(jacobian, self._weights.numpy(), large)
+        is_coefficient = torch.zeros(jacobian.size, dtype=torch.bool)
+        for name in small:
+            is_coefficient[jacobian.noise_slices[name]] = True
+        self.coefficients = is_coefficient.nonzero()[:, 0]
+        self.coefficient_columns = torch.zeros(jacobian.size, len(self.coefficients), dtype=torch.float64)
+        self.coefficient_columns[self.coefficients, torch.arange(len(self.coefficients))] = 1.0
+        self.log_det = self._large.log_det
+        self._jacobian = jacobian
+        self._follow_ridges(curvature)
+
+    def refreshed(self, curvature: JointCurvature) -> "Preconditioner":
+        """T with its first step made exact for another W."""
+        if curvature is self._curvature:
+            return self
+        other = copy.copy(self)
+        other._follow_ridges(curvature)
+        return other
+
+    def _follow_ridges(self, curvature: JointCurvature) -> None:
+        """Add the large sites' conditional response to each coefficient's column, and standardise those."""
+        self._curvature = curvature
+        if len(self.coefficients) == 0:
+            return
+        jacobian = self._jacobian
+
+        def multiply(columns: Tensor) -> Tensor:
+            noise = self._large.times(columns)
+            return self._large.transposed_times(precision_times(jacobian, curvature, noise))
+
+        steps = self.coefficient_columns
+        pull = self._large.transposed_times(precision_times(jacobian, curvature, steps))
+        response = conjugate_gradients(multiply, pull, relative=_RESPONSE_TOLERANCE, absolute=_RESPONSE_ERROR)
+        ridges = steps - self._large.times(response.columns)
+        predictors = jacobian.times(ridges)
+        lower = torch.linalg.cholesky(ridges.T @ ridges + predictors.T @ curvature.times(predictors))
+        self.coefficient_columns = torch.linalg.solve_triangular(lower, ridges.T, upper=False).T
+        self.log_det -= float(lower.diagonal().log().sum())
+
+    def distance(self, curvature: JointCurvature) -> float:
+        """How far another W is from the one that T was built for, relatively."""
+        return float((curvature.diagonal - self._weights).abs().sum() / self._weights.sum())
+
+    def times(self, columns: Tensor) -> Tensor:
+        return self._large.times(columns).addmm_(self.coefficient_columns, columns[self.coefficients])
+
+    def transposed_times(self, columns: Tensor) -> Tensor:
+        result = self._large.transposed_times(columns)
+        result[self.coefficients] = self.coefficient_columns.T @ columns
+        return result
