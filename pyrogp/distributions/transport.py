@@ -9,13 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from pyrogp.distributions.gaussian import matrix_of
 from pyrogp.ops import dense
 
 if TYPE_CHECKING:
     from pyrogp.distributions.field import GaussianField
-
-__all__ = ["MatrixTransport", "Surrogate", "Transport", "WhitenedTransport", "matrix_of"]
 
 
 class Surrogate(NamedTuple):

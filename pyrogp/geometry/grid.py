@@ -161,9 +161,6 @@ class Grid(Frozen):
     def _locate(self, x: ArrayLike, name: str, remedy: str = _COVER_ALL) -> Tensor:
         return locate(self, x, name, remedy)
 
-    def _read(self, value: Tensor, position: Tensor) -> Tensor:
-        return read_at(value, position)
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and vars(self) == vars(other)
 

@@ -82,7 +82,6 @@ class Marginals:
         self, process: Conditional, x: Tensor, kernel: Kernel, row_map: Affine | None = None
     ) -> None:
         self._process = process
-        self._conditional = process
         self._x = x
         self._kernel = kernel
         self._row_map = row_map
@@ -142,9 +141,9 @@ class Marginals:
 
 
 def __getattr__(name: str) -> object:
-    """The former home of two names."""
-    if name not in ("collapsed", "Mixtures"):
+    """The former home of ``collapsed``."""
+    if name != "collapsed":
         raise AttributeError(name)
-    import importlib
+    from pyrogp.sparse.collapsed import collapsed
 
-    return getattr(importlib.import_module("pyrogp.sparse.collapsed"), name)
+    return collapsed

@@ -60,7 +60,7 @@ class Expected(dist.TorchDistribution):
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
         expanded = copy.copy(self)
-        expanded._batch_shape = torch.Size(batch_shape)
+        super(Expected, expanded).__init__(torch.Size(batch_shape), validate_args=False)
         return expanded
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:

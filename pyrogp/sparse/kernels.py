@@ -27,7 +27,7 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
         self.log_length_scale = log_length_scale
         self._base = RBF() if nu == math.inf else Matern(nu)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         logs = [self.log_length_scale(x).reshape(x.shape[:-1]).double() for x in (x1, x2)]
         points = [x1.double(), x2.double()]
         if diag:  # Each pair of rows is then a block of its own.

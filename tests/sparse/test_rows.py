@@ -5,12 +5,14 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+import pyrogp
 from pyrogp import sparse
 from pyrogp.kernels import RBF
 from pyrogp.sparse import internal
 from pyrogp.sparse.collapsed import collapsed
 from pyrogp.sparse.inducing import spread_of
 from pyrogp.sparse.surrogate import surrogate_at_mode
+from tests.monte_carlo import assert_moments
 from tests.sparse.test_layer import two_level
 
 
@@ -125,3 +127,26 @@ def test_a_stray_value_does_not_set_a_columns_spread():
     assert torch.equal(spread_of(x), x.std(0, correction=0))
     stray = torch.cat([x, torch.tensor([[-9999.0, 1.0]])])
     assert spread_of(stray)[0] == pytest.approx(x[:, 0].std(correction=0).item())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
+def test_the_pseudo_marginal_sampler_takes_trials_and_offsets():
+    x = torch.rand(60, 2)
+    dose = torch.randn(60)
+    trials = torch.randint(1, 9, (60,)).double()
+    y = binomial(dose, trials).sample()
+    f = one_level(torch.zeros(4))(x)
+
+    def rows(slope):
+        return sparse.Expected(f.affine(slope * dose), binomial, trials=trials)
+
+    def model():
+        pyro.sample("y", rows(pyro.sample("slope", dist.Normal(0.0, 1.0))).to_event(1), obs=y)
+
+    slopes = torch.linspace(-1, 3, 400)
+    weights = (rows(slopes[:, None]).log_prob(y).sum(-1) - slopes**2 / 2).softmax(0)
+    kernel = pyrogp.infer.PseudoMarginal(model)
+    fit = pyrogp.sample(kernel, num_chains=1, warmup_steps=200, num_samples=600, seed=0, progress_bar=False)
+    mean = weights @ slopes
+    assert_moments(fit.samples["slope"], mean, weights @ (slopes - mean) ** 2)
