@@ -113,16 +113,6 @@ class Expected(dist.TorchDistribution):
         mean = f.mean.expand(self._shape_with(f.mean, y))
         return log_expected_exp(lambda value: self._given(value).log_prob(y), mean, f.variance.sqrt())
 
-    def _control(self, y: Tensor, cheap: bool) -> Tensor:
-        from pyrogp.sparse.internal import control_terms
-
-        return control_terms(self, y, cheap)
-
-    def _draw_terms(self, y: Tensor, rows: Tensor, noise: Tensor) -> Tensor:
-        from pyrogp.sparse.internal import estimate_terms
-
-        return estimate_terms(self, y, rows, noise)
-
     def _at(self, rows: Tensor) -> Self:
         """The same observations of some of the rows."""
         some = self.expand((*self.batch_shape[:-1], len(rows)))
