@@ -16,9 +16,11 @@ from pyrogp import NeighborGraph, infer
 from pyrogp.distributions import NNGP, DenseGP, NonstationaryGMRF
 from pyrogp.infer.gibbs.block import Block
 from pyrogp.kernels import RBF, Matern, Nonstationary
-from pyrogp.models import LatentGP, SpatialGP, TwoLevelGP, factorizing, schemes
-from pyrogp.models.methods import gibbs_method
-from pyrogp.models.spatial import interweaving_model
+from pyrogp.likelihoods.names import as_likelihood
+from pyrogp.models import LatentGP, SpatialGP, TwoLevelGP
+from pyrogp.models.shared.methods import gibbs_plan
+from pyrogp.models.spatial import schemes as spatial_schemes
+from pyrogp.models.two_level import schemes as two_level_schemes
 
 QUIET = {"num_chains": 2, "progress_bar": False, "seed": 0}
 NUTS = {"warmup_steps": 200, "num_samples": 300, **QUIET}
@@ -38,9 +40,9 @@ def simulated(likelihood, size=100):
     """Section 4.1 of Filippone et al., for two inputs."""
     torch.manual_seed(0)
     x = torch.rand(size, 2).double()
-    values = {"scale": torch.tensor(math.e), "cutpoints": torch.tensor([-2.0, 0, 2])}
+    parameters = {"cutpoints": torch.tensor([-2.0, 0, 2])} if likelihood == "ordinal" else {}
     field = DenseGP(x, RBF(torch.tensor([-1.5, -2.0]).exp(), math.e, ard=True))
-    observation = factorizing.observation(likelihood, values)
+    observation = functools.partial(as_likelihood(likelihood), **parameters)
     return x, observation(field.sample()).sample(), field, observation
 
 
@@ -94,7 +96,7 @@ def strategies():
 def two_level():
     (x, y, _), table = simulate("damped sine", 0), {}
     for prior in ("ar1", "se"):
-        for method in (*schemes.TWO_LEVEL, "nuts"):
+        for method in (*two_level_schemes.SAMPLERS, "nuts"):
             count = 4000 if method == "marginal-slice" else 500 if (method, prior) == ("mwg", "se") else 1500
             fit = TwoLevelGP(prior).fit(x, y, method=method, **NUTS if method == "nuts" else sweeps(count))
             table.setdefault(prior, {})[method] = entry(
@@ -104,9 +106,13 @@ def two_level():
 
 
 def slice_overhead(count=2000):
-    model = TwoLevelGP()._prepare(*simulate("damped sine", 0)[:2])[0]
-    (grid, x, y, *_), sites = model.args, pyro.poutine.trace(model).get_trace().stochastic_nodes
-    kernel = infer.Gibbs(model, schemes.two_level("marginal-slice", grid, x, y, False, sites))
+    program = TwoLevelGP().prepare(*simulate("damped sine", 0)[:2])
+    grid, rows, *_ = program.arguments
+    x = rows.x
+    y = rows.y
+    model = functools.partial(program.model, *program.arguments)
+    sites = pyro.poutine.trace(model).get_trace().stochastic_nodes
+    kernel = infer.Gibbs(model, two_level_schemes._blocks("marginal-slice", grid, rows, False, sites))
     calls = []
     original = Block.energy_at
     kernel.setup(count)
@@ -132,11 +138,18 @@ def interweaving():
     x, table = torch.rand(500, 2).double(), {}
     f = NNGP(NeighborGraph(x), Nonstationary(Matern(0.5), np.log(0.1) + torch.sin(5 * x[:, 0]))).sample()
     y, spatial = f + 0.5 * torch.randn(len(x)), SpatialGP(0.5, "range", num_neighbors=5, num_basis=8)
-    model = functools.partial(interweaving_model, *spatial._prepare(x, y, {}))
-    fits = {
-        name: gibbs_method(name, functools.partial(schemes.spatial, halves=halves))(model, **sweeps(2000))
-        for name, halves in {"centred": (0,), "whitened": (1,), "interwoven": (0, 1)}.items()
-    }
+    arguments = spatial_schemes.fitting_arguments(spatial.prepare(x, y), centered=True)
+    model = functools.partial(spatial_schemes.interweaving_model, *arguments)
+    steps = spatial_schemes.Steps
+    fits = {}
+    for name, taken in {
+        "centred": steps.CENTERED,
+        "whitened": steps.WHITENED,
+        "interwoven": steps.BOTH,
+    }.items():
+        blocks = functools.partial(spatial_schemes.interweaving_blocks, steps=taken)
+        plan = gibbs_plan(name, model, blocks, sweeps(2000))
+        fits[name] = plan.run(plan.model, **plan.options)
     for name, fit in (fits | {"nuts": spatial.fit(x, y, **NUTS)}).items():
         table[name] = {
             site: entry(fit, [site])

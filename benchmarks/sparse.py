@@ -17,7 +17,7 @@ from examples import terrain, topography
 from examples.sparse_two_level import simulate
 from pyrogp import infer, sparse
 from pyrogp.models import SparseGP, TwoLevelGP
-from pyrogp.models.sparse import collapsed_model, sparse_model
+from pyrogp.models.sparse.schemes import collapsed_model, find_surrogate, surrogate_model
 
 QUIET = {"num_chains": 2, "progress_bar": False, "seed": 0}
 
@@ -64,6 +64,10 @@ def sweeper(kernel, warmup_steps=0):
     return sweep
 
 
+def around_the_data(program):
+    return functools.partial(surrogate_model, *program.arguments, find_surrogate(program))
+
+
 @mock.patch("pyrogp._engine.tracing.function.COMPILE_AFTER", 2)  # As after a run's first 100 iterations.
 def iteration(sizes=(30, 45, 60), orders=(4, 10, 15)):
     """Every sampler takes the same Metropolis steps from the same posterior draw, and they take turns."""
@@ -93,13 +97,13 @@ def iteration(sizes=(30, 45, 60), orders=(4, 10, 15)):
             progress_bar=False,
         )
         start = pyro.infer.autoguide.init_to_value(values={name: v[0, 0] for name, v in fit.samples.items()})
-        prepare = functools.partial(SparseGP, "gaussian", size, True, inducing=fit._predictor.points)
+        prepare = functools.partial(SparseGP, "gaussian", size, True, inducing=fit.program.points)
         sweeps = {}
         for order in orders if size == sizes[-1] else [10]:
-            model = functools.partial(collapsed_model, *prepare(order=order)._prepare(x, y)[:2])
+            model = functools.partial(collapsed_model, *prepare(order=order).prepare(x, y).arguments)
             blocks = [*walks, ("inducing_whitened", infer.CrankNicolson(1.0))]
             sweeps[f"order {order}"] = sweeper(infer.Gibbs(model, blocks, init_strategy=start))
-        model = functools.partial(sparse_model, *prepare()._prepare(x, y)[:3])
+        model = around_the_data(prepare().prepare(x, y))
         blocks = [*walks, ("inducing_whitened", infer.CrankNicolson(0.3))]
         kernel = infer.PseudoMarginal(model, blocks, init_strategy=start)
         sweeps["pseudo-marginal"] = sweeper(kernel, 20)
@@ -113,13 +117,14 @@ def tall():
     torch.manual_seed(0)
     x = torch.rand(100_000).double()
     y = torch.poisson(torch.sin(8 * x).exp())
-    model = functools.partial(sparse_model, *(prepared := SparseGP("poisson", 12)._prepare(x, y))[:3])
+    program = SparseGP("poisson", 12).prepare(x, y)
+    model = around_the_data(program)
     kernel = infer.PseudoMarginal(
         model,
         [(["loc_whitened", "scale", "length_scale", "inducing_whitened"], infer.NUTSStep(3, full_mass=True))],
     )
     fit = pyrogp.sample(kernel, warmup_steps=100, num_samples=40, **QUIET)
-    fit._predictor = prepared[0]
+    fit.program = program
     error = (fit.predict(x[:200], num_draws=20).latent.mean - torch.sin(8 * x[:200])).abs().mean().item()
     row = {
         "seconds": fit.seconds,

@@ -1,5 +1,6 @@
 """The nonstationary GMRF: speed beside NumPyro and stock Pyro, scaling, and accuracy."""
 
+import functools
 import time
 
 import numpy as np
@@ -22,8 +23,10 @@ SITES = ["log_length_scale", "hyper_loc", "hyper_length_scale", "scale", "noise_
 QUIET = {"num_chains": 2, "progress_bar": False}
 
 
-def bumps_in_numpyro(model, **settings):
-    grid, x, y, _, priors = model.args
+def bumps_in_numpyro(program, **settings):
+    grid, rows, _, priors, *_ = program.arguments
+    x = rows.x[:, 0]
+    y = rows.y
     nodes = ((x - grid.origin[0]) / grid.spacing[0]).round().long()
     on_grid = torch.zeros(2, *grid.shape, dtype=torch.float64)
     on_grid[0, nodes], on_grid[1, nodes] = y - priors["loc"], 1.0
@@ -46,7 +49,7 @@ def numpyro():
     for seed in range(3):
         settings = {"warmup_steps": 500, "num_samples": 1000, "seed": seed}
         fit = model.fit(x, y, **settings, **QUIET)
-        peer = bumps_in_numpyro(model._prepare(x, y)[0], **settings)
+        peer = bumps_in_numpyro(model.prepare(x, y), **settings)
         runs = [("pyrogp", fit.samples, fit.seconds, fit.stats["n_steps"].double().mean())]
         for name, samples, seconds, steps in [*runs, ("NumPyro", peer, peer["seconds"], peer["steps"])]:
             ess, r_hat = harness.mixing(samples, SITES)
@@ -83,7 +86,8 @@ def steps_a_second(kernel, start, draws):
 
 
 def stock():
-    model = TwoLevelGP(pad=30 / 511)._prepare(*simulate("bumps", 0)[:2])[0]
+    program = TwoLevelGP(pad=30 / 511).prepare(*simulate("bumps", 0)[:2])
+    model = functools.partial(program.model, *program.arguments)
     model = pyro.poutine.reparam(model, {"log_length_scale": WhitenReparam()})
     start, potential_fn, _, _ = pyro.infer.mcmc.util.initialize_model(model, init_strategy=init_near_center)
     layout, fixed = Layout(start), {"step_size": 1e-4, "adapt_step_size": False, "max_tree_depth": 6}
@@ -156,7 +160,7 @@ def grids():
     for size, fit in fits.items():
         prediction = fit.predict(x)
         shift = (prediction.mean - finest.mean).abs() / finest.std
-        log_length_scale = fit._predictor.grid.interpolate(fit.samples["log_length_scale"].flatten(0, 1), x)
+        log_length_scale = fit.program.grid.interpolate(fit.samples["log_length_scale"].flatten(0, 1), x)
         rows[size] = dict(zip(["MAE", "coverage"], accuracy(fit, x, truth), strict=True)) | {
             "mean shift / sd": shift.mean().item(),
             "largest shift / sd": shift.max().item(),

@@ -1,21 +1,29 @@
 """Large and nonstationary Gaussian processes as ordinary Pyro distributions."""
 
-from pyrogp import distributions, infer, kernels, likelihoods, models, reparam, sparse
+from pyrogp import distributions, infer, kernels, likelihoods, reparam, sparse
+from pyrogp._util.inputs import DataWarning
 from pyrogp._version import __version__
-from pyrogp.fitting import sample
+from pyrogp.fitting import fit, sample
 from pyrogp.geometry import Grid, NeighborGraph
 from pyrogp.geometry.grid import PaddingWarning
-from pyrogp.results import ConvergenceWarning, Fit, Prediction, load
+from pyrogp.results import ConvergenceWarning, Fit, Prediction, Predictive, load
+
+# isort: split
+# The ready-made programs import the names above from here, as a user's do.
+from pyrogp import models
 
 __all__ = [
     "ConvergenceWarning",
+    "DataWarning",
     "Fit",
     "Grid",
     "NeighborGraph",
     "PaddingWarning",
     "Prediction",
+    "Predictive",
     "__version__",
     "distributions",
+    "fit",
     "infer",
     "kernels",
     "likelihoods",

@@ -1,5 +1,20 @@
-"""A likelihood that Pyro lacks."""
+"""How observations depend on a Gaussian process: likelihoods for any model, and a base for your own."""
 
+from pyrogp.likelihoods.base import Likelihood
+from pyrogp.likelihoods.continuous import GaussianLikelihood, StudentTLikelihood, VolatilityLikelihood
+from pyrogp.likelihoods.counts import NegativeBinomialLikelihood, PoissonLikelihood
+from pyrogp.likelihoods.labels import BernoulliLikelihood, BinomialLikelihood, OrdinalLikelihood
 from pyrogp.likelihoods.ordered_probit import OrderedProbit
 
-__all__ = ["OrderedProbit"]
+__all__ = [
+    "BernoulliLikelihood",
+    "BinomialLikelihood",
+    "GaussianLikelihood",
+    "Likelihood",
+    "NegativeBinomialLikelihood",
+    "OrderedProbit",
+    "OrdinalLikelihood",
+    "PoissonLikelihood",
+    "StudentTLikelihood",
+    "VolatilityLikelihood",
+]

@@ -1,200 +1,122 @@
-"""How observations depend on a latent field ``f``."""
+"""The base class of likelihoods."""
 
-from typing import Any, ClassVar
+import functools
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
 
-import pyro.distributions as dist
 import torch
+from pyro.distributions import TorchDistribution
 from torch import Tensor
 
 from pyrogp._util.inputs import describe_rows
-from pyrogp.likelihoods.ordered_probit import OrderedProbit
+from pyrogp._util.priors import Prior
+
+#: The names under which a likelihood's ``forward`` may ask for a known column of the table.
+COLUMNS = ("trials",)
 
 
-def _scipy(name: str, *args: Tensor) -> Tensor:
+class Likelihood(ABC):
+    """The distribution of an observation y given the value f of a Gaussian process at its row.
+
+    A subclass defines :meth:`forward` and :meth:`signal`. The arguments of ``forward`` after ``f`` are the
+    likelihood's parameters, and :meth:`priors` gives each a default prior. An argument named ``trials`` is
+    instead the column of that name, and one named ``noise_scale`` can vary and take in known ``errors``.
+    Calling a likelihood calls ``forward``, so it serves in a Pyro model of your own too.
+
+    Attributes:
+        in_units_of_y: Whether f is the centre of y, in the same units, so that the process's priors scale
+            with the data. Otherwise f is taken to be on a log or logit scale.
+
+    Example:
+        >>> class GammaLikelihood(Likelihood):
+        ...     def forward(self, f, shape):
+        ...         return dist.Gamma(shape, shape / f.exp())
+        ...
+        ...     def signal(self, f):
+        ...         return f.exp()
+        ...
+        ...     def priors(self, y, scale):
+        ...         return {"shape": dist.LogNormal(1.0, 1.0)}
+    """
+
+    in_units_of_y: ClassVar[bool] = False
+
+    #: ``forward(self, f, ...)`` returns the Pyro distribution of y, elementwise. Its parameters broadcast to f.
+    forward: Callable[..., TorchDistribution]
+
+    def __call__(self, f: Tensor, **parameters: Tensor) -> TorchDistribution:
+        """The distribution of y given f and the likelihood's parameters."""
+        return self.forward(f, **parameters)
+
+    @abstractmethod
+    def signal(self, f: Tensor) -> Tensor:
+        """What predictions report, such as a rate or a probability. It must rise with f."""
+
+    def priors(self, y: Tensor, scale: float) -> dict[str, Prior]:
+        """A default prior for each parameter: a Pyro distribution or a fixed number.
+
+        Args:
+            y: The observations.
+            scale: The spread of y if ``in_units_of_y``, and otherwise 1.
+        """
+        return {}
+
+    def check(self, y: Tensor, trials: Tensor | None = None) -> None:
+        """Raise a ``ValueError`` for impossible observations, where NaN is missing.
+
+        The models also check y against the support of ``forward``, so this is only for a better message.
+        """
+        return
+
+    def guess(self, y: Tensor, trials: Tensor | None = None) -> Tensor | None:
+        """For each row, a finite f that would explain its y, from which priors and starts are set.
+
+        With the default of None, the models search for the one value of f that best explains all rows.
+        """
+        return y if self.in_units_of_y else None
+
+    def cdf(self, y: Tensor, f: Tensor, **parameters: Tensor) -> Tensor:
+        """The distribution function of y. If it raises ``NotImplementedError``, quantiles come from draws."""
+        return self(f, **parameters).cdf(y)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters that have priors."""
+        return tuple(name for name in arguments_of(self) if name not in COLUMNS)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether y is f plus normal noise, so that a field can be integrated out exactly."""
+        return False
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+def arguments_of(likelihood: Likelihood) -> tuple[str, ...]:
+    """The names that a likelihood's ``forward`` takes after f."""
+    return _arguments_after_f(type(likelihood).forward)
+
+
+@functools.cache
+def _arguments_after_f(forward: Callable[..., TorchDistribution]) -> tuple[str, ...]:
+    _self, _f, *rest = inspect.signature(forward).parameters.values()
+    return tuple(item.name for item in rest if item.kind not in (item.VAR_POSITIONAL, item.VAR_KEYWORD))
+
+
+def refuse(impossible: Tensor, y: Tensor, wanted: str) -> None:
+    """Name the observed rows that are impossible, if there are any."""
+    impossible = impossible & ~y.isnan()
+    if impossible.any():
+        first = y[impossible][0].item()
+        raise ValueError(f"y must hold {wanted}, but is {first} in {describe_rows(impossible)}.")
+
+
+def scipy_special(name: str, *arguments: Tensor) -> Tensor:
+    """Evaluate a function of ``scipy.special`` that PyTorch lacks."""
     import scipy.special
 
-    return torch.from_numpy(getattr(scipy.special, name)(*(a.cpu().numpy() for a in args))).to(args[0].device)
-
-
-class Likelihood:
-    """Built from its ``parameters`` by name, which broadcast against ``f``."""
-
-    parameters: ClassVar[tuple[str, ...]] = ()
-    discrete = True
-
-    def __init__(self, **values: Tensor) -> None:
-        self.values = values
-
-    def __call__(self, f: Tensor) -> Any:
-        """The distribution of y given f."""
-        raise NotImplementedError
-
-    def signal(self, f: Tensor) -> Tensor:
-        """What a user would call the signal. It rises with f."""
-        raise NotImplementedError
-
-    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    @staticmethod
-    def check(y: Tensor) -> None:
-        """Refuse impossible observations. NaN is missing."""
-        raise NotImplementedError
-
-    @staticmethod
-    def guess(y: Tensor) -> Tensor:
-        """A finite value of f that would explain y."""
-        raise NotImplementedError
-
-    def slopes(self, y: Tensor, f: Tensor) -> Tensor:
-        """The first derivative in f of each log likelihood, and minus the second, stacked."""
-        with torch.enable_grad():
-            f = f.detach().requires_grad_()
-            (first,) = torch.autograd.grad(self(f).log_prob(y).sum(), f, create_graph=True)
-            return torch.stack([first.detach(), -torch.autograd.grad(first.sum(), f)[0]])
-
-
-def _refuse(bad: Tensor, y: Tensor, kind: str) -> None:
-    if (bad := bad & ~y.isnan()).any():
-        raise ValueError(f"y must hold {kind}, but is {y[bad][0].item()} in {describe_rows(bad)}.")
-
-
-class Poisson(Likelihood):
-    """Counts with the rate exp(f)."""
-
-    def __call__(self, f: Tensor) -> Any:
-        return dist.Poisson(f.exp())
-
-    def signal(self, f: Tensor) -> Tensor:
-        return f.exp()
-
-    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
-        return torch.special.gammaincc(y + 1, f.exp())
-
-    @staticmethod
-    def check(y: Tensor) -> None:
-        _refuse((y < 0) | (y != y.round()), y, "counts")
-
-    @staticmethod
-    def guess(y: Tensor) -> Tensor:
-        return (y + 0.5 * min(1.0, y.mean().item() + 1 / y.numel())).log()
-
-
-class NegativeBinomial(Poisson):
-    """Counts with the mean μ = exp(f) and the variance μ + μ² / concentration."""
-
-    parameters = ("concentration",)
-
-    def __call__(self, f: Tensor) -> Any:
-        concentration = self.values["concentration"]
-        return dist.NegativeBinomial(concentration, logits=f - concentration.log())
-
-    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
-        concentration = self.values["concentration"]
-        return _scipy("betainc", concentration, y + 1, torch.sigmoid(concentration.log() - f))
-
-
-class Bernoulli(Likelihood):
-    """Labels that are 1 with the probability sigmoid(f)."""
-
-    def __call__(self, f: Tensor) -> Any:
-        return dist.Bernoulli(logits=f)
-
-    def signal(self, f: Tensor) -> Tensor:
-        return f.sigmoid()
-
-    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
-        return torch.where(y >= 1, 1.0, torch.sigmoid(-f))
-
-    @staticmethod
-    def check(y: Tensor) -> None:
-        _refuse((y != 0) & (y != 1), y, "the labels 0 and 1")
-
-    @staticmethod
-    def guess(y: Tensor) -> Tensor:
-        return ((y + (y.sum() + 0.5) / (y.numel() + 1)) / 2).logit()
-
-
-class Ordinal(Likelihood):
-    """Classes that count the cutpoints below f plus standard normal noise."""
-
-    parameters = ("cutpoints",)
-
-    def __call__(self, f: Tensor) -> Any:
-        return OrderedProbit(f, self.values["cutpoints"])
-
-    def signal(self, f: Tensor) -> Tensor:
-        return f
-
-    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
-        probs = self(f).probs
-        return (probs * (torch.arange(probs.shape[-1]).to(y) <= y[..., None])).sum(-1)
-
-    @staticmethod
-    def check(y: Tensor) -> None:
-        _refuse((y < 0) | (y != y.round()) | (y > 200), y, "class numbers 0, 1, 2, ...")
-
-    @staticmethod
-    def guess(y: Tensor) -> Tensor:
-        return torch.zeros_like(y)
-
-
-class Gaussian(Likelihood):
-    """f plus normal noise."""
-
-    parameters: ClassVar[tuple[str, ...]] = ("noise_scale",)
-    discrete = False
-
-    def __call__(self, f: Tensor) -> Any:
-        return dist.Normal(f, self.values["noise_scale"])
-
-    def signal(self, f: Tensor) -> Tensor:
-        return f
-
-    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
-        return self(f).cdf(y)
-
-    @staticmethod
-    def check(y: Tensor) -> None:
-        """Any finite value is possible."""
-
-
-class StudentT(Gaussian):
-    """f plus heavy-tailed noise."""
-
-    parameters = ("noise_scale", "df")
-
-    def __call__(self, f: Tensor) -> Any:
-        return dist.StudentT(self.values["df"], f, self.values["noise_scale"])
-
-    def cdf(self, y: Tensor, f: Tensor) -> Tensor:
-        return _scipy("stdtr", self.values["df"], (y - f) / self.values["noise_scale"])
-
-
-class Volatility(Gaussian):
-    """Zero-mean normal returns whose standard deviation is exp(f)."""
-
-    parameters = ()
-
-    def __call__(self, f: Tensor) -> Any:
-        return dist.Normal(0.0, f.exp())
-
-    def signal(self, f: Tensor) -> Tensor:
-        return f.exp()
-
-    @staticmethod
-    def guess(y: Tensor) -> Tensor:
-        if not y.any():
-            raise ValueError("y is constant at 0, so it has no volatility to fit. Check the column.")
-        return 0.5 * ((y.square() + y.square().mean()) / 2).log()
-
-
-LIKELIHOODS: dict[str, type[Likelihood]] = {
-    "poisson": Poisson,
-    "negative_binomial": NegativeBinomial,
-    "bernoulli": Bernoulli,
-    "ordinal": Ordinal,
-    "gaussian": Gaussian,
-    "student_t": StudentT,
-    "volatility": Volatility,
-}
+    arrays = [argument.numpy(force=True) for argument in arguments]
+    return torch.from_numpy(getattr(scipy.special, name)(*arrays)).to(arguments[0].device)

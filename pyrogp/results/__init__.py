@@ -4,5 +4,6 @@ from pyrogp.results.diagnostics import ConvergenceWarning
 from pyrogp.results.fit import Fit
 from pyrogp.results.loading import load
 from pyrogp.results.prediction import Prediction
+from pyrogp.results.predictive import Predictive
 
-__all__ = ["ConvergenceWarning", "Fit", "Prediction", "load"]
+__all__ = ["ConvergenceWarning", "Fit", "Prediction", "Predictive", "load"]

@@ -5,17 +5,28 @@ These agree with ArviZ's, which visits a field one site at a time and so takes m
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from pyro.ops.stats import gelman_rubin
 from torch import Tensor
 
-MAX_R_HAT, MIN_ESS = 1.05, 100
-_BLOCK = 2**20
+MAX_R_HAT = 1.05
+MIN_ESS = 100
+_MOST_NEGATIVE_SIGNS = 0.1  # As a share of the draws.
+_MOST_CUT_SHORT = 0.2  # The share of trajectories that may reach the depth limit without comment.
+_BLOCK = 2**20  # The most values to diagnose at once.
 
 
 class ConvergenceWarning(UserWarning):
     """A fit may not represent its posterior."""
+
+
+class Diagnostics(NamedTuple):
+    """The R-hat and effective sample size of each element of a site."""
+
+    r_hat: Tensor
+    ess: Tensor
 
 
 def _normal_scores(draws: Tensor) -> Tensor:
@@ -28,7 +39,8 @@ def _normal_scores(draws: Tensor) -> Tensor:
 
 def _effective_size(draws: Tensor) -> Tensor:
     """Geyer's initial monotone sequence estimate, for (sites, chains, draws)."""
-    length, total = draws.shape[-1], draws[0].numel()
+    length = draws.shape[-1]
+    total = draws[0].numel()
     spectrum = torch.view_as_real(torch.fft.rfft(draws - draws.mean(-1, keepdim=True), 2 * length))
     covariance = torch.fft.irfft(spectrum.square().sum(-1).mean(1))[:, :length] / length
     pooled = covariance[:, :1] + draws.mean(-1).var(-1, keepdim=True)
@@ -42,56 +54,77 @@ def _effective_size(draws: Tensor) -> Tensor:
     return total / time.clamp(min=1 / math.log10(total))
 
 
-def diagnose(samples: Tensor) -> tuple[Tensor, Tensor]:
+def _diagnose_block(draws: Tensor) -> Diagnostics:
+    """For (sites, chains, draws). Each chain is split in half, so that a trend within it shows."""
+    half = draws.shape[-1] // 2
+    split = torch.cat([draws[..., :half], draws[..., -half:]], 1).contiguous()
+    median = split.flatten(1).median(1).values[:, None, None]
+    bulk = _normal_scores(split)
+    tail = _normal_scores((split - median).abs())
+    r_hat = torch.fmax(gelman_rubin(bulk, 1, 2), gelman_rubin(tail, 1, 2))
+    varies = split.amax((1, 2)) > split.amin((1, 2))
+    return Diagnostics(
+        torch.where(varies, r_hat, math.nan), torch.where(varies, _effective_size(bulk), math.nan)
+    )
+
+
+def diagnose(samples: Tensor) -> Diagnostics:
     """R-hat and ESS for each element of (chains, draws, ...). NaN if it is constant or draws are too few."""
-    r_hat, ess = torch.full((2, math.prod(samples.shape[2:])), math.nan, dtype=torch.float64)
-    half = samples.shape[1] // 2
-    if half >= 2:
-        flat, step = samples.reshape(*samples.shape[:2], -1), max(1, _BLOCK // samples.shape[:2].numel())
-        for start in range(0, flat.shape[-1], step):
-            block = flat[..., start : start + step].double().permute(2, 0, 1)
-            split = torch.cat([block[..., :half], block[..., -half:]], 1).contiguous()
-            bulk = _normal_scores(split)
-            tail = _normal_scores((split - split.flatten(1).median(1).values[:, None, None]).abs())
-            varies = torch.where(split.amax((1, 2)) > split.amin((1, 2)), 1.0, math.nan)
-            r_hat[start : start + step] = varies * torch.fmax(
-                gelman_rubin(bulk, 1, 2), gelman_rubin(tail, 1, 2)
-            )
-            ess[start : start + step] = varies * _effective_size(bulk)
-    return r_hat.reshape(samples.shape[2:]), ess.reshape(samples.shape[2:])
+    shape = samples.shape[2:]
+    r_hat, ess = torch.full((2, shape.numel()), math.nan, dtype=torch.float64, device="cpu")
+    if samples.shape[1] >= 4:
+        elements = samples.reshape(*samples.shape[:2], shape.numel()).permute(2, 0, 1)
+        step = max(1, _BLOCK // samples.shape[:2].numel())
+        for start in range(0, len(elements), step):
+            block = slice(start, start + step)
+            r_hat[block], ess[block] = _diagnose_block(elements[block].double())
+    return Diagnostics(r_hat.reshape(shape), ess.reshape(shape))
 
 
 def worst(values: Tensor, largest: bool) -> float:
     """The largest or smallest value that is not NaN."""
     known = values[~values.isnan()]
-    return float(known.max() if largest else known.min()) if len(known) else math.nan
+    if len(known) == 0:
+        return math.nan
+    return float(known.max() if largest else known.min())
 
 
-def find_problems(diagnostics: Mapping[str, tuple[Tensor, Tensor]], stats: Mapping[str, Tensor]) -> list[str]:
-    """Reasons to doubt MCMC draws, each with what to try."""
-    problems = []
-    r_hats = {name: r for name, (r_hat, _) in diagnostics.items() if not math.isnan(r := worst(r_hat, True))}
-    sizes = {name: n for name, (_, ess) in diagnostics.items() if not math.isnan(n := worst(ess, False))}
+def _mixing_problems(diagnostics: Mapping[str, Diagnostics]) -> list[str]:
+    r_hats = [(worst(site.r_hat, largest=True), name) for name, site in diagnostics.items()]
+    sizes = [(worst(site.ess, largest=False), name) for name, site in diagnostics.items()]
+    r_hats = [pair for pair in r_hats if not math.isnan(pair[0])]
+    sizes = [pair for pair in sizes if not math.isnan(pair[0])]
     if not r_hats:
-        problems.append("R-hat is undefined: the draws are too few or never moved. Raise num_samples.")
-    elif r_hats[name := max(r_hats, key=r_hats.__getitem__)] > MAX_R_HAT:
+        return ["R-hat is undefined: the draws are too few or never moved. Raise num_samples."]
+    problems = []
+    r_hat, name = max(r_hats)
+    if r_hat > MAX_R_HAT:
         problems.append(
-            f"R-hat is {r_hats[name]:.3f} for {name!r}, above {MAX_R_HAT}: the chains disagree. "
+            f"R-hat is {r_hat:.3f} for {name!r}, above {MAX_R_HAT}: the chains disagree. "
             "Raise warmup_steps and num_samples, or tighten the priors."
         )
-    if sizes and sizes[name := min(sizes, key=sizes.__getitem__)] < MIN_ESS:
-        problems.append(f"The ESS is {sizes[name]:.0f} for {name!r}, below {MIN_ESS}. Raise num_samples.")
-    if "diverging" in stats and (count := int(stats["diverging"].sum())):
+    ess, name = min(sizes, default=(math.inf, ""))
+    if ess < MIN_ESS:
+        problems.append(f"The ESS is {ess:.0f} for {name!r}, below {MIN_ESS}. Raise num_samples.")
+    return problems
+
+
+def find_problems(diagnostics: Mapping[str, Diagnostics], stats: Mapping[str, Tensor]) -> list[str]:
+    """Reasons to doubt MCMC draws, each with what to try."""
+    problems = _mixing_problems(diagnostics)
+    if "diverging" in stats and stats["diverging"].any():
         problems.append(
-            f"{count} of {stats['diverging'].numel()} transitions were divergences. "
+            f"{int(stats['diverging'].sum())} of {stats['diverging'].numel()} transitions were divergences. "
             "Raise target_accept_prob towards 0.95, or reparameterise the fields."
         )
-    if "sign" in stats and (share := (stats["sign"] < 0).double().mean()) > 0.1:
+    negative = float((stats["sign"] < 0).double().mean()) if "sign" in stats else 0.0
+    if negative > _MOST_NEGATIVE_SIGNS:
         problems.append(
-            f"{share:.0%} of the estimator's signs were negative, which leaves "
-            f"{(1 - 2 * share) ** 2:.0%} of the ESS. "
+            f"{negative:.0%} of the estimator's signs were negative, which leaves "
+            f"{(1 - 2 * negative) ** 2:.0%} of the ESS. "
             "Raise warmup_steps, batch_size or the number of inducing points."
         )
-    if problems and "reached_max_treedepth" in stats and stats["reached_max_treedepth"].double().mean() > 0.2:
+    cut_short = stats.get("reached_max_treedepth")
+    if problems and cut_short is not None and cut_short.double().mean() > _MOST_CUT_SHORT:
         problems.append("Many trajectories were cut short: raise max_tree_depth, or try full_mass=True.")
     return problems

@@ -2,50 +2,40 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from pyrogp._util.inputs import check_memory
+from pyrogp._util.inputs import warn_at_user
 
 
-class Pointwise(NamedTuple):
-    """The observed rows' numbers, their values, and their log likelihoods (chains, draws, rows)."""
+class Observations(NamedTuple):
+    """The fitted rows: the user's number for each, and its value."""
 
     rows: Tensor
     y: Tensor
-    log_likelihood: Tensor
 
 
-def pointwise(predictor: Any, draws: Mapping[str, Tensor], shape: torch.Size) -> Pointwise:
-    check_memory(
-        3 * shape.numel() * len(predictor.y), "The pointwise log likelihood", "Fit with more thinning."
-    )
-    rows, order = (torch.arange(len(predictor.y)) if predictor.rows is None else predictor.rows.cpu()).sort()
-    with torch.no_grad():
-        return Pointwise(
-            rows, predictor.y.cpu()[order], predictor.pointwise(draws).cpu()[:, order].unflatten(0, shape)
-        )
-
-
-def to_arviz(samples: Mapping[str, Tensor], stats: Mapping[str, Tensor], observed: Pointwise | None) -> Any:
+def to_arviz(
+    groups: Mapping[str, Mapping[str, Tensor]], dims: Mapping[str, list[str]], coords: Mapping[str, Tensor]
+) -> object:
+    """ArviZ's container of some groups of named tensors, such as "posterior" and "sample_stats"."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.x announces 1.0 on import.
         import arviz
 
-    if "sign" in stats and (stats["sign"] < 0).any():
-        message = (
-            "ArviZ does not weight draws by sample_stats['sign']. The fit's own summary and predictions do."
+    signs = groups["sample_stats"].get("sign")
+    if signs is not None and (signs < 0).any():
+        warn_at_user(
+            "ArviZ does not weight draws by sample_stats['sign']. The fit's own summary and predictions do.",
+            RuntimeWarning,
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
-    groups, axes = {"posterior": samples, "sample_stats": stats}, dict[str, Any]()
-    if observed is not None:
-        groups |= {"observed_data": {"y": observed.y}, "log_likelihood": {"y": observed.log_likelihood}}
-        axes = {"coords": {"row": observed.rows.numpy()}, "dims": {"y": ["row"]}}
-    arrays: Any = {
-        group: {name: v.numpy() for name, v in values.items()} for group, values in groups.items() if values
+    arrays = {
+        group: {name: value.numpy() for name, value in values.items()}
+        for group, values in groups.items()
+        if values
     }
+    labels = {name: value.numpy() for name, value in coords.items()}
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**arrays, **axes)
-    return arviz.from_dict(arrays, **axes)
+        return arviz.from_dict(**arrays, dims=dims, coords=labels)
+    return arviz.from_dict(arrays, dims=dims, coords=labels)  # type: ignore[arg-type]

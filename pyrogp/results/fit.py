@@ -2,26 +2,39 @@
 
 import functools
 import html
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pyrogp._engine.density import choose_sites
 from pyrogp._engine.isolation import isolated
-from pyrogp._util.inputs import ArrayLike, as_count
-from pyrogp.results import diagnostics, export, plots, signed, storage
+from pyrogp._util.inputs import ArrayLike, as_count, check_memory
+from pyrogp.results import diagnostics, export, plots, storage, summary
+from pyrogp.results.draws import Draws
 from pyrogp.results.prediction import Prediction
 from pyrogp.results.predictor import AUXILIARY, Predictor
 
-_MAX_ROWS = 20  # A site with more elements than this gets a single row in the summary.
-_COLUMNS = ["mean", "std", "2.5%", "median", "97.5%", "ess", "r_hat"]
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_SUPPORTED = 0.95  # The probability at which the summary calls a variation supported.
+_DIC_DRAWS = 1000
+_MOST_POINTWISE = 10**7  # The export leaves out more pointwise log likelihoods than this, unless asked.
+_LEAST_MEAN_SIGN = 0.1  # Below this, weighting by sign gives noise alone, as ``problems`` says.
+_STOPPED_EARLY = "The optimiser stopped before it converged. Raise max_steps, or use method='nuts'."
 
 
 class Fit:
-    """Posterior draws, as returned by :func:`pyrogp.sample`, a model's ``fit`` and :func:`pyrogp.load`.
+    """Posterior draws, as returned by :func:`pyrogp.fit`, a model's ``fit`` and :func:`pyrogp.load`.
+
+    Args:
+        notes: What went wrong in the run itself, for :attr:`problems`.
+        left_out: The sites that the run did not store.
+        conditional: For a mode, draws (draws, ...) of every site given the hyperparameters there.
+            Predictions use them, and so keep the latent fields' uncertainty.
 
     Attributes:
         samples: For each site, a tensor of shape (chains, draws, ...). A mode is one draw of one chain.
@@ -30,6 +43,7 @@ class Fit:
         method: How the draws were made, such as "nuts" or "map".
         seed: The seed that reproduces them.
         seconds: The time taken, warm-up included.
+        program: For a ready-made model, its :class:`~pyrogp.models.Program`; otherwise None.
     """
 
     def __init__(
@@ -49,30 +63,46 @@ class Fit:
         self.method = method
         self.seed = seed
         self.seconds = seconds
-        self._predictor: Predictor | None = None
+        self.program: Predictor | None = None
         self._notes = list(notes)
         self._left_out = list(left_out)
-        self.conditional = conditional
+        self._conditional = conditional
 
     @property
     def _shape(self) -> torch.Size:
+        """The numbers of chains and draws."""
         return next(iter(self.samples.values())).shape[:2]
 
+    @property
+    def _is_mode(self) -> bool:
+        return self._shape.numel() == 1
+
+    @property
+    def _is_mcmc(self) -> bool:
+        return "converged" not in self.stats
+
+    @property
+    def _signs(self) -> Tensor:
+        """Each draw's weight, in one axis. Only the pseudo-marginal sampler has negative ones."""
+        signs = self.stats.get("sign", torch.ones(self._shape, device="cpu")).flatten().double()
+        return signs if signs.mean() > _LEAST_MEAN_SIGN else signs.abs()
+
     @functools.cached_property
-    def _diagnostics(self) -> dict[str, tuple[Tensor, Tensor]]:
-        chained = slice(None) if "converged" not in self.stats else slice(1)  # A guide's draws have no R-hat.
-        return {name: diagnostics.diagnose(draws[:, chained]) for name, draws in self.samples.items()}
+    def _diagnostics(self) -> dict[str, diagnostics.Diagnostics]:
+        kept = slice(None) if self._is_mcmc else slice(1)  # Independent draws have no R-hat or ESS.
+        return {name: diagnostics.diagnose(draws[:, kept]) for name, draws in self.samples.items()}
 
     @property
     def problems(self) -> list[str]:
         """Reasons to doubt the fit, each with what to try. Empty if it has converged."""
-        if "converged" not in self.stats:
+        if self._is_mcmc:
             return self._notes + diagnostics.find_problems(self._diagnostics, self.stats)
-        stopped = "The optimiser stopped before it converged. Raise max_steps, or use method='nuts'."
-        interrupted = any("interrupted" in note for note in self._notes)
-        return self._notes if interrupted or self.stats["converged"].all() else [*self._notes, stopped]
+        was_interrupted = any("interrupted" in note for note in self._notes)
+        if was_interrupted or self.stats["converged"].all():
+            return list(self._notes)
+        return [*self._notes, _STOPPED_EARLY]
 
-    def summary(self, sites: str | Sequence[str] | None = None) -> Any:
+    def summary(self, sites: str | Sequence[str] | None = None) -> "pd.DataFrame":
         """A pandas table of moments, quantiles, bulk ESS and rank-normalised R-hat.
 
         For a model whose parameters may vary in space, the column ``supported`` says whether they do.
@@ -84,29 +114,15 @@ class Fit:
         """
         import pandas as pd
 
-        rows, signs = {}, self._signs.numpy()
-        for name in choose_sites(sites, list(self.samples)):
-            if sites is None and self._predictor is not None and name.endswith(AUXILIARY):
-                continue
-            draws, (r_hat, ess) = self.samples[name].flatten(0, 1).double().numpy(), self._diagnostics[name]
-            if sites is None and r_hat.numel() > _MAX_ROWS:
-                label = f"{name}[{', '.join(f':{size}' for size in r_hat.shape)}]"
-                rows[label] = [
-                    *signed.describe(draws, signs),
-                    diagnostics.worst(ess, False),
-                    diagnostics.worst(r_hat, True),
-                ]
-                continue
-            for index in np.ndindex(*r_hat.shape):
-                label = name + (str(list(index)) if index else "")
-                rows[label] = [
-                    *signed.describe(draws[:, *index], signs),
-                    float(ess[index]),
-                    float(r_hat[index]),
-                ]
-        table = pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
-        if self._predictor is not None and (support := self._predictor.support(self)):
-            table["supported"] = pd.Series({name: p >= 0.95 for name, p in support.items()}, dtype="boolean")
+        names = choose_sites(sites, list(self.samples))
+        if sites is None and self.program is not None:
+            names = [name for name in names if not name.endswith(AUXILIARY)]
+        chosen = {name: self.samples[name] for name in names}
+        table = summary.summarize(chosen, self._diagnostics, self._signs.numpy(), pool_large=sites is None)
+        support = {} if self.program is None else self.program.support(self)
+        if support:
+            supported = {name: probability >= _SUPPORTED for name, probability in support.items()}
+            table["supported"] = pd.Series(supported, dtype="boolean")
         return table
 
     def predict(
@@ -115,24 +131,21 @@ class Fit:
         """The predictive distribution of a ready-made model.
 
         Args:
-            x_new: New inputs, in the form and units of those fitted.
+            x_new: New inputs, in the form and units of those fitted. If they are a tensor that requires
+                grad, the prediction's ``mean`` and ``std`` are differentiable in them.
             noise: Whether to predict new observations rather than the signal.
             num_draws: How many posterior draws to mix over, and how many joint samples to return.
-            **covariates: Those of the new inputs, under the names that the model's ``fit`` took.
+            **covariates: The new rows' ``covariates``, ``offset``, ``trials``, ``groups`` and ``errors``,
+                under the names that the model's ``fit`` took.
         """
-        if self._predictor is None:
+        if self.program is None:
             raise ValueError(
-                "predict needs a fit of one of pyrogp.models that stores all its sites; thinning "
-                "saves memory "
-                "too. For your own model, pass the draws, fit.samples[name].flatten(0, 1), to "
-                "field.predict, a marginal's posterior or Predictive."
+                "predict needs a fit of one of pyrogp.models that stores all its sites; thinning saves "
+                "memory too. For your own model, use pyrogp.Predictive(model, fit, *args)."
             )
-        with isolated(self.seed), torch.no_grad():
-            draws = self._thinned(as_count(num_draws, "num_draws"))
-            prediction = self._predictor.predict(draws, num_draws, x_new, noise, **covariates)
-            return (
-                prediction._signed(self._thinned_signs(num_draws)) if (self._signs < 0).any() else prediction
-            )
+        draws = draws_of(self).thinned(as_count(num_draws, "num_draws"))
+        prediction = self.program.predict(draws, x_new, covariates, noise, num_draws, self.seed)
+        return prediction._signed(draws.signs) if (draws.signs < 0).any() else prediction
 
     def dic(self) -> float:
         """The deviance information criterion of a ready-made model; lower is better.
@@ -140,111 +153,124 @@ class Fit:
         It is twice the mean deviance less that at the posterior mean, which for a positive site is taken on
         the log scale. A field under Gaussian noise is integrated out of the likelihood.
         """
-        if self._predictor is None or self._shape.numel() < 2:
+        if self.program is None or self._is_mode:
             raise ValueError("dic needs posterior draws from one of pyrogp.models; a mode is not enough.")
-        draws, weights = self._thinned(1000), self._thinned_signs(1000) / self._thinned_signs(1000).sum()
+        draws = draws_of(self).thinned(_DIC_DRAWS)
+        center = {}
+        for name, values in draws.values.items():
+            mean = draws.mean(values.log()).exp() if (values > 0).all() else draws.mean(values)
+            center[name] = mean[None]
+        with isolated(self.seed), torch.no_grad():
+            mean_deviance = -2 * draws.mean(self.program.log_likelihood(draws))
+            deviance_at_center = -2 * self.program.log_likelihood(Draws.unsigned(center))
+        return (2 * mean_deviance - deviance_at_center).item()
 
-        def mean(value: Tensor) -> Tensor:
-            return torch.tensordot(weights.to(value), value, 1)
-
-        centre = {
-            name: (mean(v.log()).exp() if (v > 0).all() else mean(v))[None] for name, v in draws.items()
-        }
-        with torch.no_grad():
-            return (
-                2 * self._predictor.log_likelihood(centre) - 4 * mean(self._predictor.log_likelihood(draws))
-            ).item()
-
-    @property
-    def _signs(self) -> Tensor:
-        """Each draw's weight, in one axis. Only the pseudo-marginal sampler has negative ones."""
-        signs = self.stats.get("sign", torch.ones(self._shape)).flatten().double()
-        return signs if signs.mean() > 0.1 else signs.abs()  # Beyond repair, as ``problems`` says.
-
-    def _spaced(self, count: int) -> Tensor:
-        total = self._shape.numel()
-        return torch.arange(min(count, total)) * total // min(count, total)
-
-    def _thinned(self, count: int) -> dict[str, Tensor]:
-        """At most ``count`` draws, evenly spaced over all chains."""
-        return {name: draws.flatten(0, 1)[self._spaced(count)] for name, draws in self.samples.items()}
-
-    def _thinned_signs(self, count: int) -> Tensor:
-        return self._signs[self._spaced(count)]
-
-    def plot(self, sites: str | Sequence[str] | None = None) -> Any:
+    def plot(self, sites: str | Sequence[str] | None = None) -> "Figure":
         """A matplotlib figure: a ready-made model's own, or else traces and bands of the ``sites``."""
-        if self._predictor is not None and sites is None:
-            return self._predictor.plot(self)
-        return plots.sites(
-            {name: self.samples[name] for name in choose_sites(sites, list(self.samples))},
-            self._signs.numpy(),
-        )
+        if self.program is not None and sites is None:
+            with isolated(self.seed), torch.no_grad():
+                return self.program.plot(self)
+        chosen = {name: self.samples[name] for name in choose_sites(sites, list(self.samples))}
+        return plots.sites(chosen, self._signs.numpy())
 
-    def plot_elbo(self) -> Any:
+    def plot_elbo(self) -> "Figure":
         """A matplotlib figure of the ELBO at each step of SVI."""
         if "elbo" not in self.stats:
             raise ValueError(f"plot_elbo needs a fit by method='svi', but this one is by {self.method!r}.")
         return plots.elbo(self.stats["elbo"][0].numpy())
 
-    def to_arviz(self, log_likelihood: bool | None = None) -> Any:
+    def to_arviz(self, log_likelihood: bool | Mapping[str, Tensor] | None = None) -> object:
         """The draws and statistics as ArviZ's ``InferenceData``, or its ``DataTree`` from ArviZ 1.0.
 
         Args:
             log_likelihood: Whether to add a ready-made model's observations ``y`` and their pointwise log
                 likelihoods, as ``arviz.loo`` needs. By default they are added if there are at most ten
-                million.
+                million. For your own model, pass the result of :meth:`Predictive.log_likelihood`; the draws
+                are then thinned to those that it used.
         """
-        predictor, count = self._predictor, self._shape.numel()
-        if log_likelihood and (predictor is None or count < 2):
-            raise ValueError("log_likelihood needs posterior draws from one of pyrogp.models.")
-        if log_likelihood is None:
-            log_likelihood = predictor is not None and count > 1 and count * len(predictor.y) <= 10**7
-        pointwise = export.pointwise(predictor, self._thinned(count), self._shape) if log_likelihood else None
         stats = {name: value for name, value in self.stats.items() if value.shape[:2] == self._shape}
-        return export.to_arviz(self.samples, stats, pointwise)
+        groups: dict[str, Mapping[str, Tensor]] = {"posterior": self.samples, "sample_stats": stats}
+        if isinstance(log_likelihood, Mapping):
+            return export.to_arviz(self._beside(groups, log_likelihood), {}, {})
+        if log_likelihood and (self.program is None or self._is_mode):
+            raise ValueError(
+                "log_likelihood needs posterior draws from one of pyrogp.models. For your own model, pass "
+                "pyrogp.Predictive(model, fit, *args).log_likelihood()."
+            )
+        if self.program is None or self._is_mode:
+            return export.to_arviz(groups, {}, {})
+        rows, y = self.program.observations
+        size = self._shape.numel() * len(y)
+        if not (size <= _MOST_POINTWISE if log_likelihood is None else log_likelihood):
+            return export.to_arviz(groups, {}, {})
+        check_memory(3 * size, "The pointwise log likelihood", "Fit with more thinning.")
+        with isolated(self.seed), torch.no_grad():
+            pointwise = self.program.left_out(draws_of(self)).unflatten(0, self._shape)
+        order = rows.argsort()
+        groups |= {"observed_data": {"y": y[order]}, "log_likelihood": {"y": pointwise[..., order]}}
+        return export.to_arviz(groups, {"y": ["row"]}, {"row": rows[order]})
+
+    def _beside(
+        self, groups: Mapping[str, Mapping[str, Tensor]], log_likelihood: Mapping[str, Tensor]
+    ) -> dict[str, Mapping[str, Tensor]]:
+        """Add log likelihoods (draws, rows) to the groups, which are thinned to the same draws."""
+        count = len(next(iter(log_likelihood.values())))
+        if count > self._shape.numel():
+            raise ValueError(f"log_likelihood has {count} draws, and this fit only {self._shape.numel()}.")
+        chains = self._shape[0] if count % self._shape[0] == 0 else 1
+        index = Draws.spacing(count, self._shape.numel()).reshape(chains, -1)
+        thinned: dict[str, Mapping[str, Tensor]] = {
+            group: {name: value.flatten(0, 1)[index] for name, value in values.items()}
+            for group, values in groups.items()
+        }
+        present = {name: value[:, ~value.isnan().all(0)] for name, value in log_likelihood.items()}
+        thinned["log_likelihood"] = {name: value.unflatten(0, index.shape) for name, value in present.items()}
+        return thinned
 
     def save(self, path: storage.PathLike) -> None:
         """Write one ``.npz`` file, atomically, that :func:`pyrogp.load` opens in any later release."""
+        model = None if self.program is None else {"name": self.program.name, "fields": self.program.state()}
         content = {name: getattr(self, name) for name in ("samples", "stats", "method", "seed", "seconds")}
-        storage.write(
-            path,
-            "fit",
-            content
-            | {
-                "notes": self._notes,
-                "conditional": self.conditional,
-                "model": self._predictor and self._predictor.state(),
-            },
-        )
+        content |= {"notes": self._notes, "conditional": self._conditional, "model": model}
+        storage.write(path, "fit", content)
 
     @classmethod
-    def _restore(cls, content: dict[str, Any]) -> "Fit":
-        model, notes = content.pop("model"), content.pop("notes", [])
+    def _restore(cls, content: dict) -> "Fit":
+        model = content.pop("model")
         fit = cls(**content)
-        fit._predictor, fit._notes = model and Predictor.restore(model), notes
+        if model is not None:
+            fit.program = Predictor.named(model["name"]).restore(model["fields"], fit.samples)
         return fit
 
     @property
     def _title(self) -> str:
-        subject = "Fit" if self._predictor is None else f"{self._predictor.name} fit"
-        return (
-            f"{subject} by {self.method}: {self._shape[0]} × {self._shape[1]} draws in {self.seconds:.1f} s"
-        )
-
-    def _table(self) -> Any:
-        """The summary as text, without what is undefined."""
-        table = self.summary().dropna(axis=1, how="all").astype(object).fillna("")
-        if self._shape.numel() == 1:
-            table = table.filter(["mean", "supported"]).rename(columns={"mean": "mode"})
-        formats = {"ess": "{:.0f}", "r_hat": "{:.3f}"}
-        return table.apply(
-            lambda c: c.map(lambda v: formats.get(c.name, "{:.4g}").format(v) if type(v) is float else v)
-        )
+        subject = "Fit" if self.program is None else f"{self.program.name} fit"
+        chains, draws = self._shape
+        return f"{subject} by {self.method}: {chains} × {draws} draws in {self.seconds:.1f} s"
 
     def __repr__(self) -> str:
-        return "\n".join([self._title, self._table().to_string(), *self.problems])
+        table = summary.as_text(self.summary(), self._is_mode)
+        return "\n".join([self._title, table.to_string(), *self.problems])
 
     def _repr_html_(self) -> str:
+        table = summary.as_text(self.summary(), self._is_mode)
         problems = "".join(f"<p>⚠ {html.escape(problem)}</p>" for problem in self.problems)
-        return f"<p><b>{html.escape(self._title)}</b></p>{self._table().to_html()}{problems}"
+        return f"<p><b>{html.escape(self._title)}</b></p>{table.to_html()}{problems}"
+
+
+def draws_of(fit: Fit) -> Draws:
+    """The draws that a fit's predictions mix over, with its chains laid end to end."""
+    if fit._conditional is not None:
+        return Draws.unsigned(fit._conditional)
+    return Draws({name: values.flatten(0, 1) for name, values in fit.samples.items()}, fit._signs)
+
+
+def attach(fit: Fit, program: Predictor) -> None:
+    """Give a fit its ready-made model, unless it has left out a site that predictions need."""
+    if all(name.endswith(AUXILIARY) for name in fit._left_out):
+        fit.program = program
+
+
+def add_problems(fit: Fit, problems: Sequence[str]) -> None:
+    """Record further reasons to doubt a fit."""
+    fit._notes.extend(problems)

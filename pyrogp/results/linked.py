@@ -1,139 +1,206 @@
 """Predictions of data that depend on a Gaussian field through a likelihood."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Mapping
 
+import pyro
 import torch
+from pyro.distributions import TorchDistribution
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike
-from pyrogp.likelihoods.base import LIKELIHOODS
-from pyrogp.ops.quadrature import expectation, gauss_hermite
+from pyrogp.likelihoods import Likelihood
+from pyrogp.likelihoods.calculus import log_integral
+from pyrogp.likelihoods.names import UndefinedLikelihood, as_likelihood, load_likelihood, save_likelihood
+from pyrogp.ops.quadrature import expectation
 from pyrogp.results.prediction import Prediction
 
+_ORDER = 32  # Of the quadrature for moments.
 _NODES = 256  # The least number of latent values over which a distribution function is averaged.
+_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples, modulo 1, are as even as any sequence.
+_LARGEST_LOG_COUNT = 40.0  # PyTorch's Poisson sampler overflows beyond this.
+_LARGEST = 1e15  # Whole numbers are exact up to about here.
+_MOST_STEPS = 200
+
+ALL = slice(None)
 
 
 class LinkedPrediction(Prediction):
     """The signal at m inputs, such as a rate or a probability, or with ``noise`` new observations there.
 
-    Attributes:
-        latent: The prediction of the Gaussian field itself.
+    Args:
+        latent: The prediction of the Gaussian field itself, which is also an attribute.
+        likelihood: How observations depend on it.
+        values: The likelihood's parameters that hold for all inputs, each (draws, ...).
+        noise: Whether to predict observations.
+        samples: Joint draws, if they have been made already.
+        row_values: Its arguments that have a value for each input, each (draws, m).
     """
 
     _kind = "linked prediction"
-    _center: Any = 0.0
 
     def __init__(
-        self, latent: Prediction, likelihood: str, values: dict[str, Tensor], noise: bool, samples: Any = None
+        self,
+        latent: Prediction,
+        likelihood: str | Likelihood,
+        values: Mapping[str, Tensor],
+        noise: bool,
+        samples: Tensor | None = None,
+        row_values: Mapping[str, Tensor] | None = None,
     ) -> None:
         self.x = latent.x
         self.latent = latent
-        self._name = likelihood
-        self._values = values
+        self._likelihood = as_likelihood(likelihood)
+        self._values = dict(values)
+        self._row_values = dict(row_values or {})
         self._noise = noise
-        self._likelihood = self._of_draws(torch.arange(len(latent._loc)))
-        if samples is None:
-            paired = self._of_draws(torch.arange(len(latent.samples)) % len(latent._loc))
-            samples = (
-                paired(latent.samples.clamp(max=40) if paired.discrete else latent.samples).sample()
-                if noise
-                else paired.signal(latent.samples)
-            )
-        self.samples = samples
-        self._center = self._moments(latent._loc)[0].mean(0)  # Squares about it do not cancel.
-        self.mean, square = latent._weights @ expectation(self._moments, latent._loc, latent._scale, 32)
-        self.std = (square - (self.mean - self._center).square()).clamp(min=0).sqrt()
+        self.samples = self._draw_samples() if samples is None else samples
+        self.mean, self.std = self._find_moments()
+
+    def _parameters(self, draws: Tensor | slice = ALL, rows: Tensor | slice = ALL) -> dict[str, Tensor]:
+        """The likelihood's arguments for some draws and inputs, which broadcast to (draws, inputs)."""
+        shared = {name: value[draws].unsqueeze(1) for name, value in self._values.items()}
+        return shared | {name: value[draws][:, rows] for name, value in self._row_values.items()}
+
+    def _given(self, f: Tensor, draws: Tensor | slice = ALL) -> TorchDistribution:
+        with pyro.validation_enabled(False):  # An outer node of the quadrature may overflow.
+            return self._likelihood(f, **self._parameters(draws))
+
+    @property
+    def _is_discrete(self) -> bool:
+        return self._given(self.latent._loc).support.is_discrete
+
+    def _draw_samples(self) -> Tensor:
+        f = self.latent.samples
+        if not self._noise:
+            return self._likelihood.signal(f)
+        draw_of_sample = torch.arange(len(f), device="cpu") % len(self.latent._loc)
+        if self._is_discrete and not self._likelihood.in_units_of_y:
+            f = f.clamp(max=_LARGEST_LOG_COUNT)
+        return self._given(f, draw_of_sample).sample()
+
+    def _moments_given(self, f: Tensor) -> tuple[Tensor, Tensor | float]:
+        if not self._noise:
+            return self._likelihood.signal(f), 0.0
+        observation = self._given(f)
+        return observation.mean, observation.variance
+
+    def _find_moments(self) -> tuple[Tensor, Tensor]:
+        latent = self.latent
+        try:
+            center = self._moments_given(latent._loc)[0].mean(0)  # Squares about it do not cancel.
+        except NotImplementedError:  # A user's distribution need not know its moments.
+            return self.samples.mean(0), self.samples.std(0)
+
+        def mean_and_square(f: Tensor) -> Tensor:
+            mean, variance = self._moments_given(f)
+            return torch.stack([mean, (mean - center).square() + variance])
+
+        mean, square = latent._weights @ expectation(mean_and_square, latent._loc, latent._scale, _ORDER)
+        return mean, (square - (mean - center).square()).clamp(min=0).sqrt()
 
     def _signed(self, signs: Tensor) -> Prediction:
-        kept = signs.repeat(-(-len(self.samples) // len(signs)))[: len(self.samples)] > 0
+        latent = self.latent._signed(signs)
+        samples = self._positive_samples(signs)
         return LinkedPrediction(
-            self.latent._signed(signs), self._name, self._values, self._noise, self.samples[kept]
+            latent, self._likelihood, self._values, self._noise, samples, self._row_values
         )
 
-    def _of_draws(self, draws: Tensor) -> Any:
-        return LIKELIHOODS[self._name](**{name: value[draws, None] for name, value in self._values.items()})
+    def _distribution_function(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """The predictive probability of not exceeding y, at the inputs under a mask."""
+        loc, scale = self.latent._loc, self.latent._scale
+        rank = torch.arange(len(loc) * math.ceil(_NODES / len(loc)), device="cpu")
+        draws = (rank * _GOLDEN % 1).argsort() % len(loc)  # Spreads each draw over the normal's quantiles.
+        f = loc[draws] + scale[draws] * torch.special.ndtri((rank.to(loc)[:, None] + 0.5) / len(rank))
+        weights = self.latent._weights[draws] * len(loc) / len(draws)
 
-    def _moments(self, f: Tensor) -> Tensor:
-        if not self._noise:
-            return torch.stack([signal := self._likelihood.signal(f), (signal - self._center).square()])
-        given = self._likelihood(f)
-        return torch.stack([given.mean, (given.mean - self._center).square() + given.variance])
+        def probability(y: Tensor, rows: Tensor) -> Tensor:
+            with pyro.validation_enabled(False):  # The search may try values outside the support.
+                below = self._likelihood.cdf(y[rows], f[:, rows], **self._parameters(draws, rows))
+            return weights @ below.nan_to_num()
 
+        return probability
+
+    @torch.no_grad()
     def _quantile(self, probability: float) -> Tensor:
         if not self._noise:
             return self._likelihood.signal(self.latent._quantile(probability))
-        loc, scale = self.latent._loc, self.latent._scale
-        rank = torch.arange(len(loc) * -(-_NODES // len(loc)))
-        draws = (rank * (math.sqrt(5) - 1) / 2 % 1).argsort() % len(loc)  # Spreads each draw over the normal.
-        f = loc[draws] + scale[draws] * torch.special.ndtri((rank.to(loc)[:, None] + 0.5) / len(rank))
-        likelihood, reach = self._of_draws(draws), self.std.nan_to_num(posinf=1.0).clamp(1e-300, 1e15)
-        discrete = likelihood.discrete
-        low = torch.full_like(reach, -math.inf)
+        try:
+            return self._search(self._distribution_function(), probability)
+        except NotImplementedError:
+            rank = min(math.ceil(probability * len(self.samples)), len(self.samples))
+            return self.samples.kthvalue(rank, 0).values
+
+    def _search(self, distribution: Callable[[Tensor, Tensor], Tensor], probability: float) -> Tensor:
+        """Reach out from the mean until each quantile is bracketed, and then bisect."""
+        is_discrete = self._is_discrete
+        reach = self.std.nan_to_num(posinf=1.0).clamp(1e-300, _LARGEST)
+        tolerance = 1.5 if is_discrete else 1e-7 * reach
+        low = torch.full_like(reach, -1.0 if is_discrete else -math.inf)
         high = torch.full_like(reach, math.inf)
-        low, trial = low.clamp(min=-1) if discrete else low, self.mean.nan_to_num().clamp(max=1e15)
-        weights = self.latent._weights[draws] * len(loc) / len(draws)
-        least = 1.5 if discrete else 1e-7 * reach
-        for _ in range(200):  # Reach out until the quantile is bracketed, and then bisect.
-            if not (open_ := high - low > least).any():
+        trial = self.mean.nan_to_num().clamp(max=_LARGEST)
+        for _ in range(_MOST_STEPS):
+            unsettled = high - low > tolerance
+            if not unsettled.any():
                 break
-            trial, enough = trial.floor() if discrete else trial, torch.zeros_like(open_)
-            enough[open_] = weights @ likelihood.cdf(trial[open_], f[:, open_]) >= probability
-            low, high = torch.where(open_ & ~enough, trial, low), torch.where(enough, trial, high)
-            reach = 2 * reach + discrete
-            trial = torch.where(
-                high.isinf(), low + reach, torch.where(low.isinf(), high - reach, (low + high) / 2)
-            )
+            if is_discrete:
+                trial = trial.floor()
+            is_enough = torch.zeros_like(unsettled)
+            is_enough[unsettled] = distribution(trial, unsettled) >= probability
+            low = torch.where(unsettled & ~is_enough, trial, low)
+            high = torch.where(is_enough, trial, high)
+            reach = 2 * reach + 1 if is_discrete else 2 * reach
+            trial = torch.where(low.isinf(), high - reach, (low + high) / 2)
+            trial = torch.where(high.isinf(), low + reach, trial)
         return high
 
     @property
     def probabilities(self) -> Tensor:
         """The probability of each class, of shape (m, classes), for labels and ordinal data."""
-        if self._name not in ("bernoulli", "ordinal"):
-            raise AttributeError(f"The {self._name} likelihood has no classes; use log_prob(y).")
+        latent = self.latent
+        observation = self._given(latent._loc)
+        is_label = isinstance(observation, torch.distributions.Bernoulli)
+        if not is_label and getattr(observation, "probs", latent._loc).dim() != 3:
+            raise AttributeError(f"{self._likelihood} has no classes; use log_prob(y).")
 
-        def probs(f: Tensor) -> Tensor:
-            given = self._likelihood(f).probs
-            return given if self._name == "ordinal" else torch.stack([1 - given, given], -1)
+        def of_classes(f: Tensor) -> Tensor:
+            probs = self._given(f).probs
+            return torch.stack([1 - probs, probs], -1) if is_label else probs
 
         return torch.tensordot(
-            self.latent._weights, expectation(probs, self.latent._loc, self.latent._scale, 32), 1
+            latent._weights, expectation(of_classes, latent._loc, latent._scale, _ORDER), 1
         )
 
     def log_prob(self, y: ArrayLike) -> Tensor:
         """The log probability of observing each of m values, by quadrature around each integrand's peak."""
-        values, likelihood = self._observed(y), self._likelihood
-        likelihood.check(values)
-        known, loc, scale = values.nan_to_num(), self.latent._loc, self.latent._scale
-        z = torch.zeros_like(loc)
-        for _ in range(50):
-            slope, curvature = likelihood.slopes(known, loc + scale * z)
-            precision = 1 + scale.square() * curvature.clamp(min=0)
-            step = ((scale * slope - z) / precision).clamp(-1 / scale, 1 / scale)
-            z = z + step
-            if (step.square() * precision < 1e-3).all():
-                break
-        total = torch.full_like(loc, -math.inf)
-        for node, weight in gauss_hermite(20):
-            at = z + node * precision.rsqrt()
-            term = likelihood(loc + scale * at).log_prob(known) + 0.5 * (node**2 - at**2 - precision.log())
-            total = torch.logaddexp(total, term + math.log(weight))
-        return torch.where(values.isnan(), math.nan, self.latent._log_average(total))
+        values = self._observed(y)
+        self._likelihood.check(values, **{k: v[0] for k, v in self._row_values.items() if k == "trials"})
+        known = values.nan_to_num()
+        each_draw = log_integral(
+            lambda f: self._given(f).log_prob(known), self.latent._loc, self.latent._scale
+        )
+        return torch.where(values.isnan(), math.nan, self.latent._log_average(each_draw))
 
     def _crps(self, y: Tensor) -> Tensor:
-        count, ordered = len(self.samples), self.samples.sort(0).values
+        count = len(self.samples)
+        ordered = self.samples.sort(0).values
         ranks = 2 * torch.arange(count).to(ordered) - count + 1
         return (ordered - y).abs().mean(0) - ranks @ ordered / (count * max(count - 1, 1))
 
-    def _content(self) -> dict[str, Any]:
-        shown = {
-            "likelihood": self._name,
+    def _content(self) -> dict[str, object]:
+        return {
+            "latent": self.latent._content(),
+            "likelihood": save_likelihood(self._likelihood),
             "values": self._values,
+            "row_values": self._row_values,
             "noise": self._noise,
             "samples": self.samples,
         }
-        return shown | {"latent": self.latent._content()}
 
     @classmethod
-    def _restore(cls, content: dict[str, Any]) -> Prediction:
-        return cls(Prediction._restore(content.pop("latent")), **content)
+    def _restore(cls, content: dict) -> Prediction:
+        latent = Prediction._restore(content.pop("latent"))
+        likelihood = load_likelihood(content.pop("likelihood"))
+        if isinstance(likelihood, UndefinedLikelihood):
+            likelihood.refuse()
+        return cls(latent, likelihood, **content)

@@ -1,16 +1,18 @@
 """Opening what was saved."""
 
-from typing import Any
-
 from pyrogp.results import storage
 from pyrogp.results.fit import Fit
 from pyrogp.results.linked import LinkedPrediction
 from pyrogp.results.prediction import Prediction
 
-_KINDS: dict[str, Any] = {"fit": Fit} | {kind._kind: kind for kind in (Prediction, LinkedPrediction)}
+_KINDS: dict[str, type[Fit] | type[Prediction]] = {
+    "fit": Fit,
+    Prediction._kind: Prediction,
+    LinkedPrediction._kind: LinkedPrediction,
+}
 
 
-def load(path: storage.PathLike) -> Any:
+def load(path: storage.PathLike) -> Fit | Prediction:
     """Open a :class:`Fit` or :class:`Prediction` saved by this or any earlier release. No code is run.
 
     Raises:

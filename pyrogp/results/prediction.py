@@ -1,39 +1,20 @@
 """Predictive distributions at new inputs."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_tensor
-from pyrogp.results import plots, storage
+from pyrogp.results import mixture, plots, storage
 
-_BLOCK = 2**21
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-
-def _mixture_quantile(loc: Tensor, scale: Tensor, weights: Tensor, probability: float) -> Tensor:
-    """Solve each column's distribution function by Newton's method, bisecting where a step would escape."""
-    ends = loc + scale * torch.special.ndtri(loc.new_tensor(probability))
-    # Negative weights can move a quantile outside the parts'.
-    margin = 4 * scale.amax(0) * (weights < 0).any()
-    low, high, value = ends.amin(0) - margin, ends.amax(0) + margin, ends.mean(0)
-    tolerance = 1e-11 * (high - low)
-    for _ in range(100):
-        z = (value - loc) / scale
-        excess = weights @ torch.special.ndtr(z) - probability
-        low, high = torch.where(excess < 0, value, low), torch.where(excess < 0, high, value)
-        newton = value - excess * math.sqrt(2 * math.pi) / (weights @ (torch.exp(-0.5 * z * z) / scale))
-        previous, value = value, torch.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
-        if ((value - previous).abs() <= tolerance).all():
-            break
-    return value
-
-
-def _mean_size(loc: Tensor, scale: Tensor) -> Tensor:
-    """E|X| for a normal X."""
-    z = loc / scale
-    return scale * math.sqrt(2 / math.pi) * torch.exp(-0.5 * z * z) + loc * torch.erf(z / math.sqrt(2))
+_LEAST_SCALE = 1e-150  # A known value is a very narrow normal, whose square still does not underflow.
 
 
 class Prediction:
@@ -57,16 +38,22 @@ class Prediction:
         self.x = x
         self.samples = samples
         self._signs = loc.new_ones(len(loc)) if signs is None else signs.to(loc)
-        self._loc, self._scale, self._weights = loc, scale.clamp(min=1e-150), self._signs / self._signs.sum()
+        self._weights = self._signs / self._signs.sum()
+        self._loc = loc
+        self._scale = scale.clamp(min=_LEAST_SCALE)
         self.mean = loc[0] + self._weights @ (loc - loc[0])
         self.std = (self._weights @ ((loc - self.mean).square() + scale.square())).clamp(min=0).sqrt()
 
     def _signed(self, signs: Tensor) -> "Prediction":
-        """The same with each draw weighted by a sign. Samples come from the positive draws alone."""
-        kept = signs.repeat(-(-len(self.samples) // len(signs)))[: len(self.samples)] > 0
-        return Prediction(self.x, self._loc, self._scale, self.samples[kept], signs)
+        """This prediction with each draw weighted by a sign. Samples come from the positive draws alone."""
+        return Prediction(self.x, self._loc, self._scale, self._positive_samples(signs), signs)
+
+    def _positive_samples(self, signs: Tensor) -> Tensor:
+        draw_of_sample = torch.arange(len(self.samples), device=signs.device) % len(signs)
+        return self.samples[signs[draw_of_sample] > 0]
 
     def _log_average(self, logs: Tensor) -> Tensor:
+        """The log of the weighted mean of exp(logs) over the draws."""
         top = logs.amax(0).nan_to_num()
         return top + (self._weights @ (logs - top).exp()).clamp(min=0).log()
 
@@ -77,9 +64,7 @@ class Prediction:
         return self._quantile(probability)
 
     def _quantile(self, probability: float) -> Tensor:
-        step = max(1, _BLOCK // len(self._loc))
-        blocks = zip(self._loc.split(step, 1), self._scale.split(step, 1), strict=True)
-        return torch.cat([_mixture_quantile(loc, scale, self._weights, probability) for loc, scale in blocks])
+        return mixture.quantile(self._loc, self._scale, self._weights, probability)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the central interval that holds ``level`` of the probability."""
@@ -93,20 +78,9 @@ class Prediction:
         return self._log_average(-0.5 * z * z - self._scale.log()) - 0.5 * math.log(2 * math.pi)
 
     def _crps(self, y: Tensor) -> Tensor:
-        """E|X - y| - E|X - X'| / 2. In a large mixture, each component meets an even sample of the others."""
-        loc, scale, count = self._loc, self._scale, len(self._loc)
-        shifts = torch.linspace(1, count - 1, min(count - 1, 24)).round().int().tolist()
-        weights = self._weights
-        others = [
-            weights * weights.roll(k) @ _mean_size(loc - loc.roll(k, 0), scale.hypot(scale.roll(k, 0)))
-            for k in shifts
-        ]
-        spread = 2 / math.sqrt(math.pi) * weights.square() @ scale + (count - 1) * sum(others) / max(
-            len(shifts), 1
-        )
-        return weights @ _mean_size(loc - y, scale) - spread / 2
+        return mixture.crps(self._loc, self._scale, self._weights, y)
 
-    def score(self, y: ArrayLike, level: float = 0.95) -> Any:
+    def score(self, y: ArrayLike, level: float = 0.95) -> "pd.Series":
         """Mean scores against held-out values, as a pandas series.
 
         Predict with ``noise=True``; NaN is skipped.
@@ -116,7 +90,8 @@ class Prediction:
         """
         import pandas as pd
 
-        values, (low, high) = self._observed(y), self.interval(level)
+        values = self._observed(y)
+        low, high = self.interval(level)
         outside = (low - values).clamp(min=0) + (values - high).clamp(min=0)
         scores = {
             "rmse": (self.mean - values).square(),
@@ -137,30 +112,30 @@ class Prediction:
             )
         return values.reshape(-1)
 
-    def summary(self, level: float = 0.95) -> Any:
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """A pandas table of the mean, standard deviation and interval, with a row for each input."""
         import pandas as pd
 
-        columns = zip(
-            ("mean", "std", "lower", "upper"), (self.mean, self.std, *self.interval(level)), strict=True
-        )
-        return pd.DataFrame({name: column.cpu().numpy() for name, column in columns})
+        lower, upper = self.interval(level)
+        columns = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
+        return pd.DataFrame({name: column.numpy(force=True) for name, column in columns.items()})
 
-    def plot(self, ax: Any = None, level: float = 0.95) -> Any:
+    def plot(self, ax: "Axes | None" = None, level: float = 0.95) -> "Figure":
         """Draw the mean, with a band over one input or as a map over two. Returns the figure."""
-        ax = ax or plots.figure(1, 1)[1][0]
+        if ax is None:
+            _, (ax,) = plots.figure(1, 1)
         if self.x.shape[1] == 2:
             plots.surface(ax, self.x, self.mean, "mean")
         else:
             along = self.x[:, 0] if self.x.shape[1] == 1 else torch.arange(len(self.x))
-            plots.band(ax, along.cpu().numpy(), self.mean, *self.interval(level), label="mean")
-        return ax.figure
+            plots.band(ax, along.numpy(force=True), self.mean, *self.interval(level), label="mean")
+        return ax.figure  # type: ignore[return-value]
 
     def save(self, path: storage.PathLike) -> None:
         """Write one ``.npz`` file, atomically, for :func:`pyrogp.load`."""
         storage.write(path, self._kind, self._content())
 
-    def _content(self) -> dict[str, Any]:
+    def _content(self) -> dict[str, object]:
         return {
             "x": self.x,
             "loc": self._loc,
@@ -170,7 +145,7 @@ class Prediction:
         }
 
     @classmethod
-    def _restore(cls, content: dict[str, Any]) -> "Prediction":
+    def _restore(cls, content: dict) -> "Prediction":
         return cls(**content)
 
     def __repr__(self) -> str:

@@ -16,10 +16,9 @@ def quantiles(draws: np.ndarray, signs: np.ndarray, levels: Sequence[float]) -> 
 
 
 def describe(draws: np.ndarray, signs: np.ndarray) -> list[float]:
-    """The mean, standard deviation, and 2.5%, 50% and 97.5% points of draws (draws, ...), all elements
-    pooled.
-    """
-    values, signs = draws.ravel(), np.repeat(signs, draws[0].size)
+    """The mean, sd, and 2.5%, 50% and 97.5% points of draws (draws, ...), with all elements pooled."""
+    values = draws.ravel()
+    signs = np.repeat(signs, draws[0].size)
     mean = values[0] + np.average(values - values[0], weights=signs)
     variance = np.average((values - mean) ** 2, weights=signs)
     return [mean, np.sqrt(max(variance, 0)), *quantiles(values[:, None], signs, [0.025, 0.5, 0.975])[:, 0]]

@@ -4,7 +4,9 @@ The entry ``header`` holds ``{"format": "pyrogp", "version", "written_by", "kind
 is a tree of JSON values in which ``{"array": key}`` stands for an entry and ``{"items": {...}}`` for a
 mapping. Nothing is pickled, so loading runs no code.
 
-Version 2 adds a fit's ``notes``, its model's ``names`` and ``rows``, and the kind "checkpoint".
+Version 2 adds a fit's ``notes``, its model's ``names`` and ``rows``, and the kind "checkpoint". Version 3
+adds a fit's ``conditional`` draws and users' likelihoods, and holds a model's data as a ``table`` with its
+``schema``.
 """
 
 import json
@@ -12,8 +14,8 @@ import os
 import secrets
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -24,19 +26,20 @@ FORMAT_VERSION = 3
 PathLike = str | os.PathLike[str]
 
 
-def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:
+def _encode(value: object, key: str, arrays: dict[str, np.ndarray]) -> object:
+    """The JSON tree of a value, whose arrays are moved into ``arrays``."""
     if isinstance(value, torch.Tensor | np.ndarray):
         key = key if key not in arrays else f"{key}~{len(arrays)}"
         arrays[key] = value.numpy(force=True) if isinstance(value, torch.Tensor) else value
         return {"array": key}
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {"items": {name: _encode(item, f"{key}/{name}", arrays) for name, item in value.items()}}
     if isinstance(value, list | tuple):
         return [_encode(item, f"{key}/{k}", arrays) for k, item in enumerate(value)]
     return value
 
 
-def _decode(node: Any, arrays: Any) -> Any:
+def _decode(node: object, arrays: Mapping[str, np.ndarray]) -> object:
     if isinstance(node, dict) and "array" in node:
         return torch.from_numpy(arrays[node["array"]])
     if isinstance(node, dict):
@@ -52,15 +55,16 @@ def resolve(path: PathLike) -> Path:
     return target
 
 
-def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+def write(path: PathLike, kind: str, content: Mapping[str, object]) -> None:
     """Write atomically: whatever happens, ``path`` holds either its old contents or all of the new."""
-    target, arrays = resolve(path), dict[str, Any]()
+    target = resolve(path)
+    arrays: dict[str, np.ndarray] = {}
     header = {"format": "pyrogp", "version": FORMAT_VERSION, "written_by": __version__, "kind": kind}
     text = json.dumps(header | {"content": _encode(content, kind, arrays)})
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
         with open(partial, "xb") as file:
-            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)
@@ -68,7 +72,7 @@ def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(path: PathLike) -> tuple[str, dict[str, Any]]:
+def read(path: PathLike) -> tuple[str, dict]:
     """The kind and the content of a saved file."""
     with open(Path(path).expanduser(), "rb") as file:
         try:
@@ -82,7 +86,9 @@ def read(path: PathLike) -> tuple[str, dict[str, Any]]:
                     f"release reads up to version {FORMAT_VERSION}. Upgrade pyrogp"
                 )
             else:
-                return header["kind"], _decode(header["content"], arrays)
+                content = _decode(header["content"], arrays)
+                assert isinstance(content, dict)
+                return header["kind"], content
         except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, OSError) as error:
             problem = f"is truncated, damaged or not a pyrogp file ({error})"
     raise ValueError(f"{path} {problem}.")

@@ -3,10 +3,10 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from pyrogp.sparse.conditional import Conditional
+from pyrogp.sparse.conditional import Conditional, Marginals
 from pyrogp.sparse.expected import Expected, ExpectedNormal, ExpectedPoisson
 from pyrogp.sparse.inducing import optimize_inducing, select_inducing
-from pyrogp.sparse.two_level import TwoLevel
+from pyrogp.sparse.two_level import Mixtures, TwoLevel
 
 if TYPE_CHECKING:
     from pyrogp.sparse.kernels import NonstationaryKernel
@@ -17,6 +17,8 @@ __all__ = [
     "Expected",
     "ExpectedNormal",
     "ExpectedPoisson",
+    "Marginals",
+    "Mixtures",
     "NonstationaryKernel",
     "SparseLayer",
     "TwoLevel",

@@ -15,7 +15,8 @@ from pyrogp.distributions import NNGP
 from pyrogp.infer import AutoField, variational
 from pyrogp.kernels import Matern, Nonstationary
 from pyrogp.models import AdditiveGP, SpatialGP, TwoLevelGP
-from pyrogp.models.spatial import minibatch_model, spatial_model
+from pyrogp.models.spatial.model import spatial_model
+from pyrogp.models.spatial.schemes import minibatch_model
 from tests.distributions import cases
 from tests.distributions.test_contract import close, hierarchical_model
 from tests.models import test_additive, test_spatial, test_two_level
@@ -90,9 +91,8 @@ def test_minibatch_terms_sum_to_the_marginal():
 def test_the_spatial_minibatch_model_is_unbiased(monkeypatch):
     x = test_spatial.simulate(40)[0]
     model = SpatialGP(vary=test_spatial.ALL, anisotropic=True, sphere=True, num_basis=3)
-    args = model._prepare(
-        x.repeat(2, 1), torch.randn(80), {k: torch.randn(80) for k in ("mean", "noise", "range")}
-    )
+    columns = {name: torch.randn(80) for name in ("covariates", "noise_covariates", "range_covariates")}
+    args = model.prepare(x.repeat(2, 1), torch.randn(80), **columns).arguments
     whole = pyro.poutine.trace(spatial_model).get_trace(*args)
     parts = []
     for sites in torch.arange(40).split(10):

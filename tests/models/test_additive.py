@@ -125,4 +125,4 @@ def test_examples(tmp_path):
 def test_merged_levels_are_reported_and_interactions_may_be_an_iterator():
     x = torch.cartesian_prod(torch.logspace(-3, 1, 12), torch.arange(5.0))
     with pytest.warns(UserWarning, match="grid_size"):
-        assert AdditiveGP(iter([(0, 1)]))._prepare(x, torch.randn(60))[0].interactions == [[0, 1]]
+        assert AdditiveGP(iter([(0, 1)])).prepare(x, torch.randn(60)).interactions == [[0, 1]]

@@ -21,7 +21,7 @@ import pyrogp
 from pyrogp._engine.density import Potential
 from pyrogp._engine.start import find_start
 from pyrogp._util import inputs as _inputs
-from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP, methods
+from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP
 from pyrogp.reparam.auto import whitened
 from tests import scripts
 
@@ -66,14 +66,11 @@ class Subject:
     def expected(self):
         return self.moments()
 
-    def pyro_model(self, monkeypatch, x=None):
+    def pyro_model(self, x=None):
         """The program that NUTS is given."""
-        found = []
-        monkeypatch.setitem(methods._METHODS, "nuts", lambda model, **options: found.append(model) or 1 / 0)
-        monkeypatch.setattr(methods, "_check_options", lambda *args: None)
-        with pytest.raises(ZeroDivisionError):
-            self.model().fit(self.x if x is None else x, self.y, method="nuts")
-        return whitened(found[0])
+        model = self.model()
+        program = model.prepare(self.x if x is None else x, self.y)
+        return whitened(model._plan(program, "nuts", {}).model)
 
 
 subjects = functools.cache(Subject)
@@ -92,7 +89,7 @@ def read_only(array):
 
 FORMS = {
     "tensor and list": (torch.tensor, np.ndarray.tolist),
-    "pandas": (pd.DataFrame, lambda y: pd.Series(y, index=np.arange(len(y))[::-1])),
+    "pandas": (pd.DataFrame, lambda y: pd.Series(y)[::-1]),
     "integer and column": (lambda x: x.astype(np.int32), lambda y: y.astype(int)[:, None]),
     "read-only and reversed": (read_only, lambda y: y[::-1].copy()[::-1]),
     "list and non-contiguous": (np.ndarray.tolist, lambda y: np.repeat(y, 2)[::2]),
@@ -202,10 +199,10 @@ def test_what_cannot_fit_in_memory_is_refused_at_once(model, remedy, monkeypatch
         model.fit(x, torch.randn(len(x)))
 
 
-def test_gradients_are_finite_at_coincident_points_and_extreme_proposals_are_rejected(subject, monkeypatch):
+def test_gradients_are_finite_at_coincident_points_and_extreme_proposals_are_rejected(subject):
     x = subject.x.copy()
     x[:3] = x[3] * (1 + 1e-15 * np.arange(3)[:, None])
-    start = find_start(subject.pyro_model(monkeypatch, x), 1)
+    start = find_start(subject.pyro_model(x), 1)
     potential, point = Potential(start.potential_fn, start.layout), start.layout.flatten(start.points[0])
     typical = potential(point)
     assert typical.isfinite().all() and potential(torch.zeros_like(point))[1:].isfinite().all()
@@ -230,8 +227,8 @@ def test_no_global_state_changes_and_the_seed_decides(subject, default_float32):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_jit_compile_gives_the_eager_answer_at_a_second_point(subject, monkeypatch):
-    model = subject.pyro_model(monkeypatch)
+def test_jit_compile_gives_the_eager_answer_at_a_second_point(subject):
+    model = subject.pyro_model()
     first, second = find_start(model, 2).points
     eager, traced = (
         initialize_model(model, jit_compile=jit, skip_jit_warnings=True)[1] for jit in (False, True)
@@ -243,14 +240,14 @@ def test_jit_compile_gives_the_eager_answer_at_a_second_point(subject, monkeypat
 @pytest.mark.slow
 def test_stock_parallel_chains_work_twice_after_the_loops_have_run():
     output = scripts.run_script("""
-        import pyro, pytest, torch
+        import pyro, torch
         from tests.models.test_input_and_failure import MODELS, Subject
 
         torch.set_num_threads(2)
         torch.multiprocessing.cpu_count = lambda: 3  # Pyro keeps one core back, and would not fork on two.
         for subject in map(Subject, MODELS):
             subject.fit()
-            model = subject.pyro_model(pytest.MonkeyPatch())
+            model = subject.pyro_model()
             for _ in range(2):
                 kernel = pyro.infer.NUTS(model, max_tree_depth=2)
                 mcmc = pyro.infer.MCMC(kernel, 3, 3, num_chains=2, disable_progbar=True)

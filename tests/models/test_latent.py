@@ -1,15 +1,17 @@
 import math
 
 import numpy as np
+import pyro.distributions as dist
 import pytest
 import torch
 
 import pyrogp
-from pyrogp.models import AdditiveGP, LatentGP, SpatialGP, TwoLevelGP, factorizing
+from pyrogp.models import AdditiveGP, LatentGP, SpatialGP, TwoLevelGP
 from tests.models import test_additive, test_spatial, test_two_level
 from tests.models.test_spatial import QUICK
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
+LIKELIHOODS = ("bernoulli", "poisson", "volatility", "ordinal", "gaussian", "student_t")
 BRIEF = {
     "num_chains": 1,
     "warmup_steps": 4,
@@ -24,17 +26,20 @@ def simulate(likelihood, size=80):
     """Only the first input matters."""
     x = torch.rand(size, 2)
     f = 2 * torch.sin(5 * x[:, 0])
-    values = {"noise_scale": 0.3, "df": 4.0, "cutpoints": [-1.0, 0.0, 1.0], "scale": 1.0}
-    return (
-        x,
-        factorizing.observation(likelihood, {k: torch.tensor(v) for k, v in values.items()})(f).sample(),
-        f,
-    )
+    observations = {
+        "bernoulli": lambda: dist.Bernoulli(logits=f).sample(),
+        "poisson": lambda: torch.poisson(f.exp()),
+        "volatility": lambda: f.exp() * torch.randn(size),
+        "ordinal": lambda: torch.bucketize(f + torch.randn(size), torch.tensor([-1.0, 0.0, 1.0])).double(),
+        "gaussian": lambda: f + 0.3 * torch.randn(size),
+        "student_t": lambda: dist.StudentT(4.0, f, 0.3).sample(),
+    }
+    return x, observations[likelihood](), f
 
 
 @pytest.mark.parametrize(
     "likelihood",
-    [pytest.param(name, marks=[pytest.mark.slow] * (k % 2)) for k, name in enumerate(factorizing.NAMES)],
+    [pytest.param(name, marks=[pytest.mark.slow] * (k % 2)) for k, name in enumerate(LIKELIHOODS)],
 )
 def test_each_likelihood_finds_the_signal(likelihood, tmp_path):
     x, y, f = simulate(likelihood, 140)
@@ -102,7 +107,7 @@ def test_the_samplers_agree_with_nuts(model, data, method):
         (lambda x, y: LatentGP("probit"), "'bernoulli'"),
         (lambda x, y: LatentGP().fit(x, 2 * y - 1), "labels 0 and 1"),
         (lambda x, y: LatentGP("ordinal").fit(x, y / 2), "class numbers"),
-        (lambda x, y: LatentGP().fit(x, y, method="map"), "'khr'"),
+        (lambda x, y: LatentGP().fit(x, y, method="gibbs"), "'khr'"),
         (lambda x, y: LatentGP(priors={"df": 3.0}).fit(x, y), "unknown name 'df'"),
     ],
 )

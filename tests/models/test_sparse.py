@@ -5,8 +5,8 @@ import pytest
 
 import pyrogp
 from examples import sparse_two_level, terrain
-from pyrogp.models import SparseGP, factorizing
-from tests.models.test_latent import simulate
+from pyrogp.models import SparseGP
+from tests.models.test_latent import LIKELIHOODS, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
 OPTIONS = {
@@ -18,7 +18,7 @@ CASES = [
     pytest.param(
         name, method, False, marks=[pytest.mark.slow] * (name not in ("bernoulli", "poisson", "volatility"))
     )
-    for name, method in zip(factorizing.NAMES, [*OPTIONS] * 2, strict=True)
+    for name, method in zip(LIKELIHOODS, [*OPTIONS] * 2, strict=True)
 ]
 
 

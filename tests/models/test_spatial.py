@@ -8,10 +8,12 @@ import torch
 
 import pyrogp
 from examples import topography, tube
+from pyrogp._util import priors
 from pyrogp.distributions import DenseGP
 from pyrogp.infer.shrinkage import shrink
 from pyrogp.kernels import Matern, Nonstationary
-from pyrogp.models import SpatialGP, priors
+from pyrogp.models import SpatialGP
+from pyrogp.results.fit import draws_of
 from tests.test_docs import data_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
@@ -176,7 +178,7 @@ def test_dic_and_the_summary_prefer_the_true_model():
         SpatialGP(vary=v, num_neighbors=8, num_basis=10).fit(x, y, **QUICK) for v in ("noise", ())
     )
     assert right.dic() < wrong.dic() - 20 and right.summary().supported["noise_variation"]
-    deviance = -2 * wrong._predictor.log_likelihood(wrong._thinned(600)).mean()
+    deviance = -2 * wrong.program.log_likelihood(draws_of(wrong)).mean()
     assert wrong.dic() - deviance == pytest.approx(4, abs=1)  # The number of parameters.
 
 

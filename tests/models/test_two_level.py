@@ -12,8 +12,9 @@ import pyrogp
 from examples.signals import accuracy, simulate
 from pyrogp import Grid
 from pyrogp.distributions import NonstationaryGMRF
-from pyrogp.models import TwoLevelGP, length_scale
-from pyrogp.models.forecast import Forecast
+from pyrogp.models import Priors, TwoLevelGP, sample_log_length_scale
+from pyrogp.models.shared import lines
+from pyrogp.results.fit import draws_of
 from tests import oracles
 from tests.monte_carlo import assert_moments
 
@@ -52,8 +53,8 @@ def test_stationary_posterior_matches_quadrature():
 
 def test_the_default_priors_are_the_papers():
     x = torch.linspace(0, 1, 512)
-    grid = length_scale.padded_grid(x, None, 30 / 511)
-    priors = length_scale.default_priors(x, grid, None)
+    grid = lines.padded_grid(x, None, 30 / 511)
+    priors = lines.length_scale_priors(x, grid, varies=False)
     assert grid.shape == (572,)
     assert priors["hyper_loc"] - math.log(3) / 2 == pytest.approx(math.log(1 / 511) / 2)
     assert priors["hyper_loc"] - math.log(3) / 2 + 1.96 * priors["hyper_scale"] == pytest.approx(0, abs=1e-12)
@@ -62,8 +63,8 @@ def test_the_default_priors_are_the_papers():
 def test_the_smooth_hyperprior_is_squared_exponential():
     def field(noise):
         priors = {"hyper_loc": 0.0, "hyper_scale": 1.0, "hyper_length_scale": 3.0}
-        model = pyro.condition(length_scale.sample_log_length_scale, {"log_length_scale_whitened": noise})
-        return model(Grid(40, 0.5), "se", priors)
+        model = pyro.condition(sample_log_length_scale, {"log_length_scale_whitened": noise})
+        return model(Grid(40, 0.5), "se", Priors(priors))
 
     root, lag = torch.autograd.functional.jacobian(field, torch.zeros(100)), 0.5 * torch.arange(40)
     torch.testing.assert_close(root @ root.T, torch.exp(-((lag[:, None] - lag) ** 2) / 18))
@@ -79,7 +80,7 @@ def test_predictions_are_coherent():
     assert (noisy.std**2 - signal.std**2).numpy() == pytest.approx(
         fit.samples["noise_scale"].square().mean().item(), rel=0.05
     )
-    far_scale = fit._thinned(400)["scale"].square().mean().sqrt().item()
+    far_scale = draws_of(fit).thinned(400).values["scale"].square().mean().sqrt().item()
     assert (signal.mean[-1], signal.std[-1]) == pytest.approx((Y.mean(), far_scale), rel=1e-3)
     for k in range(len(x)):
         alone = fit.predict(x[k : k + 1])
@@ -95,18 +96,16 @@ def test_forecast_matches_a_stationary_process(direction):
     field = NonstationaryGMRF(
         Grid(20_001, 7e-4, -7.0), 0.0, scale=torch.tensor([2.0]), loc=torch.tensor([[0.5]])
     )
-    posterior = field.marginal(0.3, at=x).posterior(y)
-    forecast = Forecast(posterior, torch.tensor(1.0 * direction), direction)
+    beyond = field.marginal(0.3, at=direction * (1 + distance), forecast=True)
+    forecast = field.marginal(0.3, at=x, forecast=True).extend(y, beyond)
     points = torch.cat([x, direction * (1 + distance)])[:, None]
     joint = 4 * oracles.matern(oracles.distances(points, points), 1.5) + torch.diag(
         0.09 * (torch.arange(14) < 9)
     )
     mean, covariance = oracles.condition(torch.full((14,), 0.5), joint, torch.arange(9), y)
-    moments = torch.cat(forecast.moments(distance))
+    moments = torch.cat([forecast.mean, forecast.variance])
     torch.testing.assert_close(moments, torch.stack([mean[9:], covariance.diag()[9:]]), rtol=5e-3, atol=5e-3)
-    step = forecast.continue_paths(posterior.sample((400,)), distance)[:, 0] @ torch.tensor(
-        [0.0, 0, 1, -1, 0]
-    )
+    step = forecast.sample((400,))[:, 0] @ torch.tensor([0.0, 0, 1, -1, 0])
     assert_moments(
         step[None], mean[11] - mean[12], covariance[11, 11] + covariance[12, 12] - 2 * covariance[11, 12]
     )
@@ -181,14 +180,14 @@ def test_accuracy_on_the_papers_signals(name, target):
 
 def test_clusters_that_the_grid_cannot_resolve_are_reported():
     with pytest.warns(UserWarning, match="grid_size"):
-        TwoLevelGP()._prepare(np.r_[X, X + 1e5], np.r_[Y, Y])
+        TwoLevelGP().prepare(np.r_[X, X + 1e5], np.r_[Y, Y])
 
 
 def test_priors_are_for_single_numbers():
     with pytest.raises(ValueError, match="single number"):
-        TwoLevelGP(priors={"noise_scale": np.ones(len(X))})
+        TwoLevelGP(priors={"noise_scale": np.ones(len(X))}).fit(X, Y)
 
 
 def test_nanoseconds_are_kept():
     times = np.datetime64("2024-01-01", "ns") + 100 * np.arange(len(Y))
-    assert len(TwoLevelGP()._prepare(times, Y)[1].x.unique()) == len(Y)
+    assert len(TwoLevelGP().prepare(times, Y).table.x.unique()) == len(Y)

@@ -1,6 +1,7 @@
 """ArviZ's leave-one-out, under whichever ArviZ is installed."""
 
 import numpy as np
+import pyro
 import pytest
 import torch
 
@@ -13,9 +14,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning", "ig
 
 
 def marginal_of(fit):
-    predictor, values = fit._predictor, fit._thinned(1)
-    marginal = predictor._marginal(values) if hasattr(predictor, "_marginal") else predictor.marginal(values)
-    return marginal[0] if isinstance(marginal, tuple) else marginal
+    """The distribution of the observations under the fit's first draw."""
+    draw = {name: values[0, 0] for name, values in fit.samples.items()}
+    trace = pyro.poutine.trace(pyro.condition(fit.program.model, draw)).get_trace(*fit.program.arguments)
+    return trace.nodes["y"]["fn"]
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "SparseGP"])
@@ -24,10 +26,12 @@ def test_an_integrated_field_gives_each_row_given_the_others(name):
     subject = Subject(name)
     model = SpatialGP(vary="noise", num_basis=2, num_neighbors=20) if name == "SpatialGP" else subject.model()
     fit = model.fit(subject.x, np.r_[np.nan, subject.y[1:]], **SVI)
-    data, marginal, (y, rows) = fit.to_arviz(), marginal_of(fit), (fit._predictor.y, fit._predictor.rows)
+    data = fit.to_arviz()
+    marginal = marginal_of(fit)
+    rows, y = fit.program.observations
     without = [marginal.log_prob(y.index_fill(0, k, np.nan)) for k in torch.arange(len(y))]
     found = data.log_likelihood["y"].sel(row=rows.numpy())[0, 0]
-    np.testing.assert_allclose(found, marginal.log_prob(y) - torch.cat(without), rtol=1e-6)
+    np.testing.assert_allclose(found, marginal.log_prob(y) - torch.stack(without), rtol=1e-6)
     np.testing.assert_array_equal(data.observed_data["y"], subject.y[1:])
 
 
@@ -42,13 +46,25 @@ def test_loo_runs_on_every_model(name):
     assert elpd.shape == (14,) and np.isfinite(elpd).all() and elpd.sum() < in_sample.sum()
 
 
-def test_a_latent_field_gives_the_likelihood_of_its_draws():
-    x, y = np.array([3.0, 1, 2, 1]), np.array([1, 0, 1, 1])
-    fit = LatentGP().fit(x, y, **SVI)
-    expected = torch.distributions.Bernoulli(logits=fit.samples["f"][..., [2, 0, 1, 0]]).log_prob(
-        torch.tensor(y * 1.0)
+def test_a_latent_field_gives_each_row_with_its_own_value_integrated_out():
+    x = np.array([3.0, 1, 2, 1])
+    y = np.array([1, 0, 1, 1])
+    fit = LatentGP(priors={"loc": 0.0, "scale": 1.5, "length_scale": 0.7}).fit(x, y, **SVI)
+    precision = np.linalg.inv(
+        2.25 * (np.exp(-0.5 * (np.subtract.outer(*[[1, 2, 3]] * 2) / 0.7) ** 2) + 1e-6 * np.eye(3))
     )
-    np.testing.assert_allclose(fit.to_arviz().log_likelihood["y"], expected)
+    f = fit.samples["f"][0, 0].numpy()
+    own = np.linspace(-15, 15, 3001)[:, None]
+    prior = np.exp(-0.5 * precision.diagonal() * (own - f + precision @ f / precision.diagonal()) ** 2)
+    success = 1 / (1 + np.exp(-own[:, 0]))
+    both = prior[:, 0] @ (success * (1 - success))
+    expected = [
+        prior[:, 2] @ success / prior[:, 2].sum(),
+        both / (prior[:, 0] @ success),
+        prior[:, 1] @ success / prior[:, 1].sum(),
+        both / (prior[:, 0] @ (1 - success)),
+    ]
+    np.testing.assert_allclose(fit.to_arviz().log_likelihood["y"][0, 0], np.log(expected), atol=1e-6)
     assert not hasattr(fit.to_arviz(log_likelihood=False), "log_likelihood")
 
 

@@ -144,7 +144,10 @@ def test_bad_files_are_named(fit, tmp_path):
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.fit.npz")), ids=lambda path: path.name)
 def test_fits_saved_by_each_release_still_predict_the_same(path):
     """Never regenerate these files: they stand for what users have on disk."""
-    fit, expected = pyrogp.load(path), pyrogp.load(str(path).replace(".fit.", ".prediction."))
-    prediction = fit.predict(expected.x, noise=True, num_draws=len(expected.samples))
+    fit = pyrogp.load(path)
+    expected = pyrogp.load(str(path).replace(".fit.", ".prediction."))
+    columns = path.with_name(path.name.replace(".fit.", ".columns."))
+    given = dict(np.load(columns)) if columns.exists() else {}
+    prediction = fit.predict(expected.x, noise=True, num_draws=len(expected.samples), **given)
     torch.testing.assert_close((prediction.mean, prediction.std), (expected.mean, expected.std))
     assert fit.plot().axes and len(fit.summary()) > 0

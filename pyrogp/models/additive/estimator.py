@@ -1,0 +1,181 @@
+"""The settings of the additive model, and its choice of grids and method."""
+
+import functools
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyrogp._util.inputs import as_count, check_choice
+from pyrogp._util.priors import Prior
+from pyrogp.infer import GaussianDraw
+from pyrogp.likelihoods import Likelihood
+from pyrogp.models.additive.program import AdditiveProgram
+from pyrogp.models.shared import lines
+from pyrogp.models.shared.methods import Blocks, Options, Plan, gibbs_plan, with_random_walks
+from pyrogp.models.shared.ready_made import ReadyMade, common_plan
+
+#: Beyond both of these, neither exact way to integrate a lattice's missing cells out is quick enough for NUTS.
+_MOST_GAPS = 500
+_MOST_ROWS = 1200
+_MOST_GAPS_FOR_EACH_ROW = 3  # Rows that leave more of their lattice empty count as scattered.
+#: Off a complete lattice the cost is cubic in the number of grid points, which these sizes keep in bounds.
+_SCATTERED_GRID = 100
+_COARSE_GRID = 24
+
+
+class _Occupancy(NamedTuple):
+    """How some rows fill the lattice of their inputs' distinct values."""
+
+    sizes: list[int]
+    gaps: int
+    is_lattice: bool
+
+    @classmethod
+    def of(cls, x: Tensor) -> "_Occupancy":
+        sizes = [len(column.unique()) for column in x.T]
+        gaps = math.prod(sizes) - len(x)
+        return cls(sizes, gaps, gaps <= _MOST_GAPS_FOR_EACH_ROW * len(x) and len(x.unique(dim=0)) == len(x))
+
+
+def _automatic_grid_size(x: Tensor, occupancy: _Occupancy, interactions: list[list[int]]) -> int | None:
+    """The number of points on each axis, or None for grids as fine as the inputs."""
+    if interactions and len(x) > _MOST_ROWS:
+        is_separable = occupancy.is_lattice and len(interactions[-1]) == x.shape[1]
+        if not is_separable:
+            return _COARSE_GRID
+    if occupancy.is_lattice or max(occupancy.sizes) <= _SCATTERED_GRID:
+        return None
+    return _SCATTERED_GRID
+
+
+class AdditiveGP(ReadyMade[AdditiveProgram]):
+    """Regression on several inputs, as a sum of effects that are each smooth in places and sharp in others.
+
+    Rows may fill a grid, fill part of an uneven grid, or be scattered. Grids are by far the quickest. Besides
+    the common methods, ``fit`` takes the paper's sampler "block-slice", which imputes missing cells.
+
+    Args:
+        interactions: Tuples of inputs, by position or column name, such as ``[(0, 1)]``.
+        likelihood: A :class:`~pyrogp.likelihoods.Likelihood` or its shorthand.
+        vary: Any of "range", "scale" and "noise"; by default, the range.
+        hyperprior: "ar1" lets a length scale change abruptly; "se" makes it change smoothly.
+        stationary: Use one length scale for each effect and input, for comparison.
+        grid_size: The number of grid points on each axis, margins included.
+        pad: The margin beyond each end of each input, as a share of its range. Predictions must lie within
+            it.
+        impute: Whether NUTS samples a grid's missing cells; by default, only if there are too many to
+            integrate out.
+        priors: Replacements, each a Pyro distribution or a fixed number in the data's units. The sites are
+            ``loc``, ``noise_scale``, and those of :class:`TwoLevelGP` behind a prefix, such as
+            ``"x0.hyper_scale"``. A name without the prefix stands for all.
+        device: Where to compute; by default, where the data are.
+
+    Reference:
+        Section 5 of Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary
+        models".
+    """
+
+    _samplers = ("block-slice",)
+
+    def __init__(
+        self,
+        interactions: Sequence[Sequence[int | str]] = (),
+        *,
+        likelihood: str | Likelihood = "gaussian",
+        vary: str | Sequence[str] | None = None,
+        hyperprior: str = "ar1",
+        stationary: bool = False,
+        grid_size: int | None = None,
+        pad: float = lines.DEFAULT_PAD,
+        impute: bool | None = None,
+        priors: Mapping[str, Prior] | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__(likelihood, lines.choose_vary(vary, stationary), priors, device)
+        check_choice(hyperprior, "hyperprior", lines.HYPERPRIORS)
+        self._interactions = tuple(interactions)
+        for term in self._interactions:
+            if not (isinstance(term, tuple | list) and len(set(term)) == len(term) > 1):
+                raise ValueError(
+                    f"interactions must list tuples of distinct inputs, as [(0, 1)], not {self._interactions}."
+                )
+        if not 0 <= pad < math.inf:
+            raise ValueError(f"pad must be zero or positive, but is {pad}.")
+        self._hyperprior = hyperprior if "range" in self._vary else None
+        self._grid_size = None if grid_size is None else as_count(grid_size, "grid_size", 4)
+        self._pad = pad
+        self._impute = impute
+
+    def _interacting_axes(self, names: list[str]) -> list[list[int]]:
+        found = set()
+        for term in self._interactions:
+            axes = [names.index(key) if key in names else key for key in term]
+            are_known = all(
+                isinstance(axis, numbers.Integral) and 0 <= int(axis) < len(names) for axis in axes
+            )
+            if not are_known or len(set(axes)) < len(axes):
+                raise ValueError(
+                    f"interactions has {tuple(term)}, but the inputs are {dict(enumerate(names))}."
+                )
+            found.add(tuple(sorted(map(int, axes))))
+        return [list(axes) for axes in sorted(found)]
+
+    def _program(self, **shared: Any) -> AdditiveProgram:
+        x = shared["table"].x
+        names = shared["schema"].names or [f"x{axis}" for axis in range(x.shape[1])]
+        interactions = self._interacting_axes(names)
+        occupancy = _Occupancy.of(x)
+        if 1 in occupancy.sizes:
+            constant = names[occupancy.sizes.index(1)]
+            raise ValueError(f"The input {constant} is constant, so it has no effect to fit. Drop it.")
+        size = self._grid_size or _automatic_grid_size(x, occupancy, interactions)
+        grids = [
+            lines.padded_grid(column, size, self._pad * (column.max() - column.min()).item())
+            for column in x.T
+        ]
+        axes = [lines.axis_of(grid) for grid in grids]
+        return AdditiveProgram(**shared, interactions=interactions, axes=axes, hyperprior=self._hyperprior)
+
+    def _should_impute(self, program: AdditiveProgram, method: str) -> bool:
+        x = program.table.x
+        occupancy = _Occupancy.of(x)
+        has_full_interaction = list(range(x.shape[1])) in program.interactions
+        has_even_noise = "noise" not in program.vary and "errors" not in program.table.columns
+        is_separable = has_full_interaction and has_even_noise and program.likelihood.is_gaussian
+        can_impute = is_separable and occupancy.is_lattice and occupancy.gaps > 0
+        if self._impute and not can_impute:
+            raise ValueError(
+                "impute=True needs an interaction of all inputs, on a grid with some cells missing, under "
+                "constant Gaussian noise."
+            )
+        if not can_impute or method not in ("nuts", "svi", "block-slice"):
+            return False
+        if self._impute is not None:
+            return self._impute
+        return method == "block-slice" or (occupancy.gaps > _MOST_GAPS and len(x) > _MOST_ROWS)
+
+    def _plan(self, program: AdditiveProgram, method: str, options: Options) -> Plan:
+        if self._should_impute(program, method):
+            model = program.imputing()
+        else:
+            model = functools.partial(program.model, *program.arguments)
+        if method == "block-slice":
+            lines.check_papers_model(program, method)
+            return gibbs_plan(method, model, functools.partial(_block_slice, program), options)
+        if method == "nuts":
+            options = lines.nuts_options(program, options)
+        return common_plan(program, method, options, model)
+
+
+def _block_slice(program: AdditiveProgram, sites: list[str]) -> Blocks:
+    """Algorithm 4 of the paper, but with every effect integrated out at once."""
+    blocks = [block for prefix in program._lines for block in lines.length_scale_slice(sites, prefix)]
+    if "imputed_whitened" in sites:
+        grids, rows, *_ = program.arguments
+        gaps = functools.partial(program.completion.gaps_given_surface, grids, rows, program.terms)
+        blocks.append(("imputed_whitened", GaussianDraw(gaps)))
+    return with_random_walks(blocks, sites)

@@ -1,0 +1,107 @@
+"""The plot of a fitted additive model."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+
+from pyrogp.models.shared import figures
+from pyrogp.results import Fit, plots, replay
+from pyrogp.results.draws import Draws
+from pyrogp.results.fit import draws_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from pyrogp.models.additive.program import AdditiveProgram
+
+_DRAWS = 60
+_SURFACE_DRAWS = 20
+_CURVES = 400  # How many joint draws of a main effect make its band.
+_POINTS = 120
+
+
+def _effects(program: "AdditiveProgram", draws: Draws) -> list[Tensor]:
+    """For each term, draws over its grids. An interaction that is integrated out gives only its means."""
+    device = program.table.x.device
+    if not program.likelihood.is_gaussian:
+        return [draws.values[f"{term}.effect"].to(device) for term in program.terms]
+    model = program._bind(program.table, draws)
+    repeats = math.ceil(_CURVES / len(draws))
+    found = []
+    with pyro.validation_enabled(False):
+        for draw in draws.each(device):
+            run = replay.run_fitted(model, draw, pinned=True)
+            parts = run.distribution("y").posterior(run.value("y")).components.values()
+            found.append(
+                [part.rsample((repeats,)) if part.event_dim == 1 else part.mean[None] for part in parts]
+            )
+    return [torch.cat(parts) for parts in zip(*found, strict=True)]
+
+
+def _draw_surface(program: "AdditiveProgram", draws: Draws, axes: np.ndarray, spans: list[Tensor]) -> None:
+    """The signal over the first two inputs, with the others at their medians."""
+    plane = torch.cartesian_prod(*spans[:2])
+    others = program.table.x.median(0).values[2:].expand(len(plane), -1)
+    signal = figures.typical_signal(program, draws.thinned(_SURFACE_DRAWS), torch.cat([plane, others], 1))
+    names = figures.input_names(program)
+    for ax, moment in zip(axes, ("mean", "std"), strict=True):
+        plots.surface(ax, plane, getattr(signal, moment), f"surface: {moment}")
+        ax.set(xlabel=names[0], ylabel=names[1])
+
+
+def _draw_effect(
+    program: "AdditiveProgram", ax: "Axes", term: str, effect: Tensor, spans: list[Tensor]
+) -> None:
+    """The data fix only the sum of the effects' levels, so each is centred."""
+    inputs = list(program.terms[term].values())
+    for axis in inputs:
+        effect = program.grids[axis].interpolate(effect.movedim(1, -1), spans[axis])
+    effect = effect - effect.mean(tuple(range(1, effect.dim())), keepdim=True)
+    if len(inputs) == 1:
+        plots.band_of_draws(ax, program.schema.for_axis(spans[inputs[0]]), effect, term)
+        ax.set(title=f"{term}: effect", xlabel=term)
+        return
+    first, second = inputs[:2]
+    mean = effect.mean(0).reshape(_POINTS**2, -1).mean(1)
+    plots.surface(ax, torch.cartesian_prod(spans[first], spans[second]), mean, f"{term}: effect")
+    names = figures.input_names(program)
+    ax.set(xlabel=names[first], ylabel=names[second])
+
+
+def _draw_length_scales(
+    program: "AdditiveProgram", ax: "Axes", term: str, values: Mapping[str, Tensor], spans: list[Tensor]
+) -> None:
+    lines = program.terms[term]
+    is_main = len(lines) == 1
+    for color, (prefix, axis) in enumerate(lines.items(), 1):
+        grid = program.grids[axis]
+        logs = values[f"{prefix}log_length_scale"].to(spans[axis])
+        curves = grid.interpolate(logs.reshape(len(logs), -1).expand(-1, *grid.shape), spans[axis]).exp()
+        along = program.schema.for_axis(spans[axis]) if is_main else np.linspace(0, 1, _POINTS)
+        plots.band_of_draws(ax, along, curves, figures.input_names(program)[axis], f"C{color}")
+    ax.set(title=f"{term}: length scale", yscale="log", xlabel=term if is_main else "share of the range")
+    if not is_main:
+        ax.legend()
+
+
+def draw(program: "AdditiveProgram", fit: Fit) -> "Figure":
+    """The surface over the first two inputs, and each term's centred effect and length scales."""
+    draws = draws_of(fit).thinned(_DRAWS)
+    spans = [figures.span(column, _POINTS) for column in program.table.x.T]
+    surfaces = 1 if len(spans) > 1 else 0
+    figure, axes = plots.figure(surfaces + len(program.terms), 2, (5.5, 2.9))
+    rows = axes.reshape(-1, 2)
+    if surfaces:
+        _draw_surface(program, draws, rows[0], spans)
+    for term, effect, (left, right) in zip(
+        program.terms, _effects(program, draws), rows[surfaces:], strict=True
+    ):
+        _draw_effect(program, left, term, effect, spans)
+        _draw_length_scales(program, right, term, draws.values, spans)
+    return figure

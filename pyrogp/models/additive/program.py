@@ -1,0 +1,157 @@
+"""The grids, terms and priors of the additive model."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from pyrogp._util.inputs import ArrayLike
+from pyrogp._util.priors import Prior, log_normal
+from pyrogp.geometry import Grid, NeighborGraph
+from pyrogp.geometry.grid import locate
+from pyrogp.models.additive import plot
+from pyrogp.models.additive.imputation import Completion, imputing_model
+from pyrogp.models.additive.model import Terms, additive_model
+from pyrogp.models.shared import figures, lines
+from pyrogp.models.shared.basis import SHARE_OF_EXTENT
+from pyrogp.models.shared.priors import check_names
+from pyrogp.models.shared.program import Program
+from pyrogp.models.shared.variation import Variation
+from pyrogp.models.tables import Table
+from pyrogp.results import Fit
+from pyrogp.results.draws import Draws
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AdditiveProgram(Program):
+    """The program of ``AdditiveGP``, on the grids that ``axes`` describe."""
+
+    name = "AdditiveGP"
+    model = staticmethod(additive_model)
+
+    interactions: list[list[int]]
+    axes: list[lines.Axis]
+    hyperprior: str | None
+
+    @cached_property
+    def grids(self) -> list[Grid]:
+        return [Grid(*axis).to(self.table.x.device) for axis in self.axes]
+
+    @cached_property
+    def terms(self) -> Terms:
+        names = figures.input_names(self)
+        terms = {name: {f"{name}.": axis} for axis, name in enumerate(names)}
+        for axes in self.interactions:
+            term = ":".join(names[axis] for axis in axes)
+            terms[term] = {f"{term}.{names[axis]}.": axis for axis in axes}
+        return terms
+
+    @cached_property
+    def completion(self) -> Completion:
+        return Completion.of(self.table.x, self._y)
+
+    @property
+    def _lines(self) -> dict[str, int]:
+        """The input of every term's lines, by the prefix of their sites."""
+        return {prefix: axis for term in self.terms.values() for prefix, axis in term.items()}
+
+    def _basis_supports(self) -> dict[str, tuple[NeighborGraph, Tensor | float]]:
+        x = self.table.x
+        extents = x.amax(0) - x.amin(0)
+        supports: dict[str, tuple[NeighborGraph, Tensor | float]] = {}
+        if "scale" in self.vary:
+            for axis, extent in enumerate(extents.tolist()):
+                supports[f"axis {axis}"] = (NeighborGraph(x[:, axis], 1), SHARE_OF_EXTENT * extent)
+        if "noise" in self.vary:
+            length_scales = SHARE_OF_EXTENT * math.sqrt(len(extents)) * extents
+            supports["inputs"] = (NeighborGraph(x, 1, axis_scale=extents), length_scales)
+        return supports
+
+    def _variation(self, table: Table) -> Variation:
+        """Each line's scale varies along its own input, and the noise over them all."""
+        bases = {}
+        if "scale" in self.vary:
+            for prefix, axis in self._lines.items():
+                bases[f"{prefix}scale"] = self._bases[f"axis {axis}"](self.grids[axis].points)
+        if "noise" in self.vary:
+            bases["noise"] = self._bases["inputs"](table.x)
+        return Variation(dict.fromkeys(bases, ()), bases)
+
+    def _arguments(self, table: Table) -> tuple:
+        variation = self._variation(table)
+        return (
+            self.grids,
+            self._rows(table),
+            self.likelihood,
+            self._priors,
+            variation,
+            self.terms,
+            self.hyperprior,
+        )
+
+    def _default_priors(self) -> dict[str, Prior]:
+        """The terms share the observations' variance."""
+        varying = [f"{prefix}scale" for prefix in self._lines] if "scale" in self.vary else []
+        priors = self._shared_priors([*varying, "noise"] if "noise" in self.vary else varying)
+        del priors["scale"]
+        if self.likelihood.is_gaussian:
+            priors |= lines.gaussian_priors(self._level)
+        for term in self.terms:
+            priors[f"{term}.scale"] = log_normal(math.log(self._level.scale / len(self.terms) ** 0.5), 1.0)
+        for prefix, axis in self._lines.items():
+            of_line = lines.length_scale_priors(self.table.x[:, axis], self.grids[axis], "range" in self.vary)
+            priors |= {prefix + name: prior for name, prior in of_line.items()}
+        return priors
+
+    def _chosen_priors(self) -> dict[str, Prior]:
+        """A name without a prefix stands for every term's site of that name."""
+        priors = self._default_priors()
+        short_names = {name: name.rpartition(".")[2] for name in priors}
+        check_names(
+            self.given_priors, dict.fromkeys([*priors, *short_names.values(), *self.likelihood.parameters])
+        )
+        for name, short in short_names.items():
+            priors[name] = self.given_priors.get(short, priors[name])
+        known = [*priors, *self.likelihood.parameters]
+        return priors | {name: prior for name, prior in self.given_priors.items() if name in known}
+
+    def _centered_sites(self) -> list[str]:
+        own = ["noise_scale", *(f"{term}.scale" for term in self.terms)]
+        own += [prefix + name for prefix in self._lines for name in lines.HYPER_SITES]
+        return [*own, "loc"] if self.likelihood.is_gaussian else own
+
+    def _read_new(self, x_new: ArrayLike, columns: Mapping[str, ArrayLike], noise: bool) -> Table:
+        table = super()._read_new(x_new, columns, noise)
+        for grid, name, column in zip(self.grids, figures.input_names(self), table.x.T, strict=True):
+            locate(grid, column.detach(), f"x_new's {name}", "Refit with a larger pad.")
+        return table
+
+    def imputing(self) -> functools.partial:
+        """The program with the lattice's missing cells sampled."""
+        return functools.partial(imputing_model, *self.arguments, self.completion)
+
+    def _bind(self, table: Table, draws: Draws) -> functools.partial:
+        if table is self.table and "imputed" in draws.values:
+            return self.imputing()
+        return super()._bind(table, draws)
+
+    def left_out(self, draws: Draws) -> Tensor:
+        densities = super().left_out(draws)
+        return densities[:, self.completion.cells.cpu()] if "imputed" in draws.values else densities
+
+    def plot(self, fit: Fit) -> "Figure":
+        return plot.draw(self, fit)
+
+    @classmethod
+    def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:
+        del fields["impute"]
+        fields["axes"] = fields.pop("layout")
+        fields["hyperprior"] = lines.hyperprior_of(samples, f"{fields['schema'].names[0]}.")
+        fields["vary"] = [] if fields["hyperprior"] is None else ["range"]

@@ -1,0 +1,1 @@
+"""A dense Gaussian process with a length scale for each input."""

@@ -1,0 +1,40 @@
+"""The arguments of the latent Gaussian process model."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyrogp.models.latent.model import latent_model
+from pyrogp.models.shared.many_inputs import ManyInputProgram
+from pyrogp.models.tables import Table
+from pyrogp.results.draws import Draws
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LatentProgram(ManyInputProgram):
+    """The program of ``LatentGP``. A sampled field lives on the distinct inputs, in sorted order."""
+
+    name = "LatentGP"
+    model = staticmethod(latent_model)
+
+    def _arguments(self, table: Table) -> tuple:
+        return self._arguments_with(table, integrate=self.likelihood.is_gaussian)
+
+    def _arguments_with(self, table: Table, integrate: bool) -> tuple:
+        if integrate or table.x.requires_grad:  # Merging rows would lose their gradients.
+            sites = table.x
+            site = torch.arange(len(sites), device=sites.device)
+        else:
+            sites, site = table.x.unique(dim=0, return_inverse=True)
+        variation = self._variation(sites, table.x)
+        return sites, self._rows(table, site), self.likelihood, self._priors, variation, self.nu, integrate
+
+    def _bind(self, table: Table, draws: Draws) -> functools.partial:
+        return functools.partial(self.model, *self._arguments_with(table, integrate="f" not in draws.values))
+
+    @classmethod
+    def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:
+        fields["vary"] = []

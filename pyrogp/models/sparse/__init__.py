@@ -1,0 +1,1 @@
+"""A Gaussian process through inducing points, for many rows or many inputs."""

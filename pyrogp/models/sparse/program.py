@@ -1,0 +1,118 @@
+"""The arguments, priors and predictions of the sparse model."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import pyro
+import torch
+from torch import Tensor
+
+from pyrogp._util.priors import Prior, log_normal
+from pyrogp.likelihoods import Likelihood
+from pyrogp.models.shared import mixing
+from pyrogp.models.shared.many_inputs import ManyInputProgram
+from pyrogp.models.shared.priors import Priors
+from pyrogp.models.shared.rows import Rows
+from pyrogp.models.shared.variation import Variation
+from pyrogp.models.sparse import model
+from pyrogp.models.sparse.model import Inducing, Values
+from pyrogp.models.tables import Table
+from pyrogp.results import replay
+from pyrogp.results.draws import Draws
+from pyrogp.sparse import Marginals, Mixtures
+from pyrogp.sparse.inducing import spread_of
+
+_BLOCK = 2**20  # The most covariances between rows and inducing points to hold at once.
+
+
+def _unobserved_model(
+    inducing: Inducing, rows: Rows, likelihood: Likelihood, priors: Priors, variation: Variation
+) -> tuple[Marginals | Mixtures, Values]:
+    """The model up to its last line, which leaves the rows' marginals to be computed a block at a time."""
+    values, arguments = model.sample_parameters(inducing, rows, likelihood, priors, variation)
+    whitened = pyro.sample("inducing", model.standard_normal(inducing))
+    return model.at_rows(model.build_process(inducing, values, whitened), rows, values), arguments
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SparseProgram(ManyInputProgram):
+    """The program of ``SparseGP``. ``start`` holds the parameters under which the ``points`` were placed."""
+
+    name = "SparseGP"
+    model = staticmethod(model.sparse_model)
+
+    points: Tensor
+    order: int
+    start: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def _low_rank(self) -> list[str]:
+        return [name for name in self.vary if name != "range"]
+
+    def _default_priors(self) -> dict[str, Prior]:
+        priors = super()._default_priors()
+        if "range" in self.vary:
+            priors |= {"hyper_scale": log_normal(-0.5, 0.5), "hyper_length_scale": log_normal(-0.5, 0.7)}
+        return priors
+
+    def _centered_sites(self) -> list[str]:
+        return ["hyper_scale", "hyper_length_scale"]
+
+    def _start(self) -> dict[str, Tensor]:
+        return self.start
+
+    def _arguments(self, table: Table) -> tuple:
+        inducing = Inducing(self.points, self.nu, spread_of(self.table.x), self.order)
+        return inducing, self._rows(table), self.likelihood, self._priors, self._variation(table.x, table.x)
+
+    def _bind(self, table: Table, draws: Draws) -> functools.partial:
+        return functools.partial(_unobserved_model, *super()._bind(table, draws).args)
+
+    def _blocks(self, run: replay.Run, count: int) -> Iterator[tuple[Tensor, Marginals | Mixtures, Values]]:
+        """A few of a run's rows at a time: their numbers, their f and the likelihood's arguments."""
+        assert isinstance(run.returned, tuple)
+        f, arguments = run.returned
+        size = _BLOCK // (len(self.points) * (self.order if "range" in self.vary else 1))
+        for index in torch.arange(count, device=self.points.device).split(max(size, 1)):
+            by_row = [
+                name for name in ("noise_scale", "trials") if name in arguments and arguments[name].dim()
+            ]
+            yield index, f.at(index), arguments | {name: arguments[name][index] for name in by_row}
+
+    def _signal(self, fitted: replay.Run, run: replay.Run, new: Table, rows: Rows) -> mixing.Signal:
+        """Given the inducing values, the model takes the rows to be independent."""
+        means, variances = zip(
+            *((f.mean, f.variance) for _, f, _ in self._blocks(run, len(new.x))), strict=True
+        )
+        return mixing.Signal.independent(torch.cat(means), torch.cat(variances))
+
+    def left_out(self, draws: Draws) -> Tensor:
+        bound = self._bind(self.table, draws)
+        densities = torch.empty(len(draws), len(self._y), dtype=torch.float64)
+        with pyro.validation_enabled(False):
+            for row, draw in zip(densities, draws.each(self.points.device, "Log likelihood"), strict=True):
+                for index, f, arguments in self._blocks(
+                    replay.run_fitted(bound, draw, pinned=True), len(row)
+                ):
+                    row[index.cpu()] = (
+                        model.expected(f, self.likelihood, arguments).left_out(self._y[index]).cpu()
+                    )
+        return densities
+
+    def _log_likelihood(self, run: replay.Run) -> Tensor:
+        """Each row's log likelihood at its conditional mean."""
+        blocks = self._blocks(run, len(self._y))
+        return torch.cat(
+            [self.likelihood(f.mean, **given).log_prob(self._y[index]) for index, f, given in blocks]
+        )
+
+    def log_ordinates(self, draws: Draws) -> Tensor:
+        """Each row's log conditional predictive ordinate, by the harmonic mean of the paper's appendix A.5."""
+        losses = -torch.stack(list(self._log_likelihoods(draws)))
+        largest = losses.amax(0)
+        return -largest - draws.mean((losses - largest).exp()).abs().log()
+
+    @classmethod
+    def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:
+        fields["vary"] = ["range"] if fields.pop("nonstationary") else []

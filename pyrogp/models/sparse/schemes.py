@@ -1,0 +1,141 @@
+"""Equivalent forms of the sparse model that are quicker to fit. Each leaves the same site ``inducing``."""
+
+import functools
+import math
+from typing import TYPE_CHECKING
+
+import pyro
+import torch
+from pyro.infer.autoguide import init_to_median, init_to_value
+from pyro.infer.autoguide.initialization import InitMessenger
+from torch import Tensor
+
+import pyrogp.sparse
+from pyrogp._engine.isolation import isolated
+from pyrogp._engine.optimize import ModeSearch
+from pyrogp._engine.start import find_start
+from pyrogp.infer.parallel import minibatch
+from pyrogp.likelihoods import GaussianLikelihood, Likelihood
+from pyrogp.models.shared.priors import Priors, sample_standard
+from pyrogp.models.shared.rows import Rows
+from pyrogp.models.shared.variation import Variation
+from pyrogp.models.sparse.model import (
+    Inducing,
+    at_rows,
+    build_process,
+    covariance,
+    expected,
+    sample_parameters,
+)
+from pyrogp.models.sparse.program import SparseProgram
+from pyrogp.ops import dense
+from pyrogp.sparse.collapsed import collapsed
+from pyrogp.sparse.surrogate import InducingSurrogate, surrogate_at_mode
+
+if TYPE_CHECKING:
+    from pyrogp.sparse import SparseLayer
+
+_SVI_ORDER = 3  # Of the quadrature, whose error is small beside a minibatch's noise.
+_START_ORDER = 2
+_START_ROWS = 10_000
+_START_STEPS = 100
+
+
+def surrogate_model(
+    inducing: Inducing,
+    rows: Rows,
+    likelihood: Likelihood,
+    priors: Priors,
+    variation: Variation,
+    surrogate: InducingSurrogate,
+) -> None:
+    """The model with its inducing values sampled around the data."""
+    values, arguments = sample_parameters(inducing, rows, likelihood, priors, variation)
+    process = build_process(inducing, values, None)
+    noise = sample_standard("inducing_whitened", (len(inducing.points),), rows.x)
+    trend = rows.trend(values)
+    follows_trend = isinstance(trend, Tensor) and "amplitude" not in values
+    surrogate.place("inducing", process, noise, torch.as_tensor(trend) if follows_trend else None)
+    pyro.sample("y", expected(at_rows(process, rows, values), likelihood, arguments).to_event(1), obs=rows.y)
+
+
+def collapsed_model(
+    inducing: Inducing, rows: Rows, likelihood: Likelihood, priors: Priors, variation: Variation
+) -> None:
+    """The model under Gaussian noise, with its inducing values integrated out and then drawn exactly."""
+    values, arguments = sample_parameters(inducing, rows, likelihood, priors, variation)
+    f = at_rows(build_process(inducing, values, None), rows, values)
+    bound, mean, factor = collapsed(f, rows.y, arguments["noise_scale"])
+    pyro.factor("y", bound)
+    noise = sample_standard("inducing_whitened", mean.shape, mean)
+    pyro.deterministic("inducing", mean + dense.solve(factor.T, noise, upper=True))
+
+
+def minibatch_model(
+    inducing: Inducing,
+    rows: Rows,
+    likelihood: Likelihood,
+    priors: Priors,
+    variation: Variation,
+    surrogate: InducingSurrogate,
+    layer: "SparseLayer",
+    size: int,
+    distributed: bool,
+) -> None:
+    """The model for SVI, in time and memory that do not depend on the number of rows."""
+    index = minibatch(len(rows.x), size, distributed).to(rows.x.device)
+    batch = rows.take(index)
+    values, arguments = sample_parameters(inducing, batch, likelihood, priors, variation.take(index, index))
+    if "hyper_inducing" in values:
+        process = build_process(inducing._replace(order=_SVI_ORDER), values, None)
+        surrogate.place("inducing", process, layer.values())
+    else:
+        process = layer.model(covariance(inducing.nu, values), values["loc"])
+    with pyro.plate("rows", len(rows.x), subsample=index):
+        pyro.sample("y", expected(at_rows(process, batch, values), likelihood, arguments), obs=batch.y)
+
+
+def two_level_start(program: SparseProgram) -> dict[str, Tensor]:
+    """Climb the collapsed bound. With the lower level's values free, the length scales would hardly move."""
+    inducing, rows, likelihood, priors, variation = program.arguments
+    some = slice(None, None, math.ceil(len(rows.x) / _START_ROWS))
+    inducing = inducing._replace(order=min(inducing.order, _START_ORDER))
+    model = functools.partial(
+        collapsed_model, inducing, rows.take(some), likelihood, priors, variation.take(some, some)
+    )
+    with isolated(0):
+        start = find_start(
+            model, 1, init_to_value(values=program.start, fallback=init_to_median), candidates=1
+        )
+        search = ModeSearch(start)
+        search.climb(_START_STEPS)
+        values = start.constrain(start.layout.unpack(search.position))
+    return {name: value for name, value in values.items() if name != "inducing_whitened"}
+
+
+def find_surrogate(program: SparseProgram) -> InducingSurrogate:
+    """What the rows say of the inducing values, under the starting parameters."""
+    inducing, rows, likelihood, priors, variation = program.arguments
+    with isolated(0), InitMessenger(init_to_value(values=program.start, fallback=init_to_median)):
+        values, arguments = sample_parameters(inducing, rows, likelihood, priors, variation)
+    if likelihood.in_units_of_y and "noise_scale" in arguments:
+        # Heavy tails count as Gaussian ones, whose curvature is never negative.
+        likelihood = GaussianLikelihood()
+        arguments = {"noise_scale": arguments["noise_scale"]}
+    process = build_process(inducing, values, inducing.points.new_zeros(len(inducing.points)))
+    return surrogate_at_mode(expected(at_rows(process, rows, values), likelihood, arguments), rows.y)
+
+
+def make_layer(program: SparseProgram, surrogate: InducingSurrogate) -> "SparseLayer":
+    """A layer for SVI. With two levels its site is the surrogate's noise; with one, the inducing values."""
+    if "range" in program.vary:
+        return pyrogp.sparse.SparseLayer(program.points, name="inducing_whitened", learn_locations=False)
+    layer = pyrogp.sparse.SparseLayer(program.points, name="inducing", learn_locations=False)
+    if "noise_scale" in program.start:  # The surrogate is then close to the posterior.
+        identity = torch.eye(len(program.points)).to(program.points)
+        upper = dense.upper_cholesky(identity + surrogate.gram)
+        root = torch.linalg.solve_triangular(upper.T, identity, upper=False)
+        variational = layer.variational_strategy._variational_distribution  # GPyTorch has no setter.
+        variational.variational_mean.data = root @ (root.T @ surrogate.pull)
+        variational.chol_variational_covar.data = root.contiguous()
+    return layer

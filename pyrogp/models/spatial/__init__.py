@@ -1,0 +1,1 @@
+"""A spatial field whose range, scale and noise may vary."""

@@ -1,0 +1,177 @@
+"""The settings of the spatial model, and its choice of method."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyrogp._util.inputs import ArrayLike, as_count, check_choice
+from pyrogp._util.priors import Prior
+from pyrogp.geometry.sphere import canonical
+from pyrogp.likelihoods import Likelihood
+from pyrogp.models.shared.basis import DEFAULT_RANK
+from pyrogp.models.shared.methods import Options, Plan, gibbs_plan
+from pyrogp.models.shared.ready_made import VARYING, ReadyMade, check_smoothness, common_plan
+from pyrogp.models.spatial import schemes
+from pyrogp.models.spatial.program import SpatialProgram
+from pyrogp.results import Fit
+
+_BATCH_SIZE = 4096
+_LEAST_BATCHES = 10  # SVI takes minibatches by itself once the sites would fill this many.
+
+
+class SpatialGP(ReadyMade[SpatialProgram]):
+    """Regression on scattered sites with an :class:`~pyrogp.distributions.NNGP`.
+
+    A varying parameter is log-linear in its covariates and a smooth field, under a scale that shrinks to
+    zero unless the data support it. A gradient costs O(sites · num_neighbors³).
+
+    Args:
+        nu: The Matérn smoothness; ``math.inf`` is the RBF kernel.
+        vary: Any of "range", "scale" and "noise".
+        anisotropic: Whether the range is an ellipse. If the range varies, so does the ellipse's shape.
+        sphere: Whether x begins with longitude and latitude. Length scales are then in degrees of arc.
+        likelihood: A :class:`~pyrogp.likelihoods.Likelihood` or its shorthand.
+        num_neighbors: For the graph.
+        field_prior: "low-rank" builds the smooth fields from a :class:`~pyrogp.distributions.SpatialBasis`.
+            "nngp" gives them a value at every site; that needs method="nuts", and mixes slowly.
+        num_basis: The rank of that basis.
+        field_length_scale: The range of the smooth fields; by default a fifth of the sites' extent.
+        priors: Replacements, each a Pyro distribution or a fixed number in the data's units, for ``loc``,
+            ``coefficients``, ``length_scale``, ``anisotropy``, ``scale``, the likelihood's parameters and
+            ``<parameter>_variation``.
+        device: Where to compute; by default, where the data are.
+
+    Reference:
+        Coube-Sisqueille, Banerjee and Liquet, "Nonstationary nearest neighbor Gaussian process".
+    """
+
+    _samplers = ("interweave",)
+    _own_columns = tuple(f"{name}_covariates" for name in VARYING)
+
+    def __init__(
+        self,
+        nu: float = 1.5,
+        vary: str | Sequence[str] = (),
+        anisotropic: bool = False,
+        sphere: bool = False,
+        likelihood: str | Likelihood = "gaussian",
+        num_neighbors: int = 15,
+        *,
+        field_prior: str = "low-rank",
+        num_basis: int = DEFAULT_RANK,
+        field_length_scale: float | None = None,
+        priors: Mapping[str, Prior] | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__(likelihood, vary, priors, device)
+        check_choice(field_prior, "field_prior", ("low-rank", "nngp"))
+        if field_length_scale is not None and not 0 < field_length_scale < math.inf:
+            raise ValueError(f"field_length_scale must be positive, but is {field_length_scale}.")
+        self._nu = check_smoothness(nu)
+        self._anisotropic = bool(anisotropic)
+        self._sphere = bool(sphere)
+        self._num_neighbors = as_count(num_neighbors, "num_neighbors")
+        self._is_full_rank = bool(self._vary) and field_prior == "nngp"
+        self._num_basis = as_count(num_basis, "num_basis")
+        self._field_length_scale = None if field_length_scale is None else float(field_length_scale)
+
+    def fit(  # type: ignore[override]  # Covariates come third, before the method.
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        covariates: ArrayLike = None,
+        method: str = "nuts",
+        seed: int | None = None,
+        *,
+        range_covariates: ArrayLike = None,
+        scale_covariates: ArrayLike = None,
+        noise_covariates: ArrayLike = None,
+        offset: ArrayLike = None,
+        trials: ArrayLike = None,
+        groups: ArrayLike = None,
+        errors: ArrayLike = None,
+        **options: Any,
+    ) -> Fit:
+        """Fit the model, as :meth:`TwoLevelGP.fit` does. ``fit.predict`` takes the same columns.
+
+        Args:
+            method: Any of :func:`pyrogp.fit`'s, or the paper's sampler "interweave".
+            range_covariates: Of shape (n, p), for the log range, averaged over the rows of a site.
+            scale_covariates: Likewise, for the log scale.
+            noise_covariates: Of shape (n, p), for the log noise scale.
+            **options: The method's. Under Gaussian noise, "svi" also takes ``batch_size``.
+        """
+        columns = {
+            "range_covariates": range_covariates,
+            "scale_covariates": scale_covariates,
+            "noise_covariates": noise_covariates,
+            "covariates": covariates,
+            "offset": offset,
+            "trials": trials,
+            "groups": groups,
+            "errors": errors,
+        }
+        return self._fit(x, y, columns, method, seed, options)
+
+    def _check_columns(self, names: list[str]) -> None:
+        super()._check_columns(names)
+        for name in VARYING:
+            if f"{name}_covariates" in names and name not in self._vary:
+                raise ValueError(
+                    f"{name}_covariates is given, but the {name} is constant: add {name!r} to vary."
+                )
+
+    def _check_x(self, x: Tensor) -> None:
+        if self._anisotropic and x.shape[1] == 1:
+            raise ValueError("anisotropic=True needs x with two or more columns.")
+        if self._sphere:
+            canonical(x.numpy(force=True), "x")
+
+    def _program(self, **shared: Any) -> SpatialProgram:
+        program = SpatialProgram(
+            **shared,
+            nu=self._nu,
+            anisotropic=self._anisotropic,
+            sphere=self._sphere,
+            num_neighbors=self._num_neighbors,
+            is_full_rank=self._is_full_rank,
+            num_basis=self._num_basis,
+            field_length_scale=self._field_length_scale,
+        )
+        if program.graph.num_sites < 2:
+            raise ValueError("x must hold two or more distinct places on the sphere.")
+        return program
+
+    def _plan(self, program: SpatialProgram, method: str, options: Options) -> Plan:
+        if method == "interweave":
+            model = functools.partial(
+                schemes.interweaving_model, *schemes.fitting_arguments(program, centered=True)
+            )
+            return gibbs_plan(method, model, schemes.interweaving_blocks, options)
+        if self._is_full_rank and method not in ("nuts", "svi"):
+            raise ValueError(
+                "field_prior='nngp' has no meaningful mode. Use method='nuts', or the low-rank prior."
+            )
+        arguments = schemes.fitting_arguments(program)
+        if method == "svi" and (size := self._batch_size(program, options)):
+            distributed = options.get("distributed", False)
+            return Plan(functools.partial(schemes.minibatch_model, *arguments, size, distributed), options)
+        if method == "nuts" and self._likelihood.is_gaussian:
+            options.setdefault("full_mass", True)
+        return common_plan(program, method, options, functools.partial(program.model, *arguments))
+
+    def _batch_size(self, program: SpatialProgram, options: Options) -> int | None:
+        """Take ``batch_size`` out of SVI's options. None is the whole table."""
+        is_large = self._likelihood.is_gaussian and program.graph.num_sites > _LEAST_BATCHES * _BATCH_SIZE
+        size = options.pop("batch_size", _BATCH_SIZE if is_large or options.get("distributed") else None)
+        if size is None:
+            return None
+        if not self._likelihood.is_gaussian:
+            raise ValueError(
+                "batch_size and distributed need the Gaussian likelihood, which integrates the field out."
+            )
+        return as_count(size, "batch_size")

@@ -1,0 +1,135 @@
+"""Maps of a fitted spatial model."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+
+from pyrogp.geometry import Grid, NeighborGraph
+from pyrogp.models.spatial.model import traceless
+from pyrogp.models.tables import Table
+from pyrogp.ops import dense
+from pyrogp.results import Fit, plots, replay
+from pyrogp.results.draws import Draws
+from pyrogp.results.fit import draws_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from pyrogp.models.spatial.program import SpatialProgram
+
+_DRAWS = 40
+_MOST_POINTS = 120_000
+_LINE_POINTS = 400
+_LATTICE_SIDE = 120
+_ELLIPSES = 90
+_LOG_COLORS = 5.0  # A parameter that varies by more than this factor is coloured on a log scale.
+_OVERALL = {"range": "length_scale", "scale": "scale", "noise": "noise_scale"}
+
+
+def _unwrapped(x: Tensor) -> Tensor:
+    """Longitudes around their circular mean, which keeps a region that crosses the date line in one piece."""
+    angle = x[:, 0].deg2rad()
+    middle = torch.atan2(angle.sin().mean(), angle.cos().mean()).rad2deg()
+    return torch.column_stack([(x[:, 0] - middle + 180) % 360 - 180 + middle, x[:, 1:]])
+
+
+def _places(program: "SpatialProgram") -> Table:
+    """A lattice over the data, or where covariates or a third input would be unknown there, observed rows."""
+    x = _unwrapped(program.table.x) if program.sphere else program.table.x
+    covariates = {
+        name: values for name, values in program.table.columns.items() if name.endswith("covariates")
+    }
+    if covariates or x.shape[1] > 2 or (x == x[0]).all(0).any():
+        rows = slice(None, None, math.ceil(len(x) / _MOST_POINTS))
+        return Table(x[rows], columns={name: values[rows] for name, values in covariates.items()})
+    grid = Grid.covering(x, _LINE_POINTS if x.shape[1] == 1 else _LATTICE_SIDE)
+    return Table(torch.minimum(grid.points.reshape(-1, x.shape[1]), x.amax(0)))
+
+
+def _parameters(program: "SpatialProgram", draws: Draws, places: Table) -> dict[str, Tensor]:
+    """Draws of the range, scale and noise (draws, places), and of any ellipse's shape (draws, k, places)."""
+    draws = program._readable(draws)
+    _, _, _, priors, fitted_variation, *_ = program.arguments
+    graph, _, _, _, variation, *_ = program._arguments(places)
+    found: dict[str, list[Tensor]] = {}
+    for draw in draws.each(places.x.device):
+        with pyro.validation_enabled(False):
+            fitted = replay.run_fitted(lambda: fitted_variation.sample(priors), draw, pinned=True)
+            deviations = replay.run_at_means(lambda: variation.sample(priors), draw, fitted).returned
+        assert isinstance(deviations, dict)
+        at_rows = {
+            name: value if name == "noise" else value[..., graph.index] for name, value in deviations.items()
+        }
+        nothing = torch.zeros_like(places.x[:, 0])
+        for name, site in _OVERALL.items():
+            if site in draw:
+                found.setdefault(name, []).append(draw[site] * at_rows.get(name, nothing).exp())
+        if "anisotropy" in draw:
+            found.setdefault("anisotropy", []).append(
+                draw["anisotropy"][:, None] + at_rows.get("anisotropy", nothing)
+            )
+    return {name: torch.stack(values) for name, values in found.items()}
+
+
+def _draw_ellipses(ax: "Axes", x: Tensor, log_range: Tensor, on_sphere: bool) -> None:
+    """Each ellipse has the shape of the range (places, d, d) there, and all are shrunk alike to fit."""
+    graph = NeighborGraph(x[:, :2], 1)
+    first_row = np.unique(graph.index.cpu().numpy(), return_index=True)[1]
+    rows = first_row[graph.structure.maxmin_order[:_ELLIPSES]]
+    roots = dense.symmetric_exp(log_range[rows, :2, :2])
+    if on_sphere:
+        roots[:, 0] /= x[rows, 1:2].deg2rad().cos().clamp(min=0.1)
+    room = (x[:, :2].amax(0) - x[:, :2].amin(0)).prod().sqrt() / (2.5 * _ELLIPSES**0.5)
+    angle = torch.linspace(0, 2 * math.pi, 50).to(x)
+    outlines = roots @ torch.stack([angle.cos(), angle.sin()]) * room / roots.norm(dim=(1, 2)).quantile(0.7)
+    limits = ax.axis()
+    ax.plot(*(x[rows, :2, None] + outlines).permute(1, 2, 0).cpu().numpy(), color="black", linewidth=0.6)
+    ax.axis(limits)
+
+
+def _draw_lines(program: "SpatialProgram", x: Tensor, maps: dict[str, Tensor]) -> "Figure":
+    figure, axes = plots.figure(len(maps), 1, (9.0, 1.8), sharex=True)
+    for ax, (name, values) in zip(axes, maps.items(), strict=True):
+        ax.plot(program.schema.for_axis(x[:, 0]), values.cpu())
+        ax.set_ylabel(name)
+    return figure
+
+
+def _draw_map(ax: "Axes", x: Tensor, name: str, values: Tensor) -> None:
+    title = name
+    norm = None
+    if name in _OVERALL and values.min() == values.max():
+        title = f"{name}: {values[0]:.3g} throughout"
+    elif name in _OVERALL and values.max() > _LOG_COLORS * values.min():
+        norm = "log"
+    plots.surface(ax, x[:, :2], values, title, cmap="viridis" if name == "mean" else "YlOrBr", norm=norm)
+
+
+def draw(program: "SpatialProgram", fit: Fit) -> "Figure":
+    """The signal's mean and sd without any offset, and the posterior medians of range, scale and noise."""
+    places = _places(program)
+    x = places.x
+    draws = draws_of(fit).thinned(_DRAWS)
+    signal = program._predict_at(draws, places, noise=False, count=0, seed=0)
+    parameters = _parameters(program, draws, places)
+    maps = {"mean": signal.mean, "sd": signal.std}
+    maps |= {name: values.median(0).values for name, values in parameters.items() if name in _OVERALL}
+    if x.shape[1] == 1:
+        return _draw_lines(program, x, maps)
+
+    figure, axes = plots.figure(2, 3, (4.6, 3.5), sharex=True, sharey=True)
+    for ax, (name, values) in zip(axes, maps.items(), strict=False):
+        _draw_map(ax, x, name, values)
+    if program.anisotropic:
+        size = parameters["range"].log().mean(0)[:, None, None] * torch.eye(x.shape[1]).to(x)
+        _draw_ellipses(
+            axes[2], x, size + traceless(parameters["anisotropy"].mean(0), x.shape[1]), program.sphere
+        )
+    for ax in axes[len(maps) :]:
+        ax.remove()
+    return figure

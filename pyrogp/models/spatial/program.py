@@ -1,0 +1,188 @@
+"""The graph, arguments and priors of the spatial model."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrogp._util.priors import Prior, log_normal, normal
+from pyrogp.distributions import NNGP
+from pyrogp.geometry import NeighborGraph, sphere
+from pyrogp.likelihoods import GaussianLikelihood
+from pyrogp.models.shared.basis import DEFAULT_RANK, SHARE_OF_EXTENT, smooth_kernel
+from pyrogp.models.shared.defaults import log_span
+from pyrogp.models.shared.priors import Priors, Shape
+from pyrogp.models.shared.program import Program
+from pyrogp.models.shared.variation import Variation
+from pyrogp.models.spatial import maps
+from pyrogp.models.spatial.full_rank import FullRankVariation, as_processes
+from pyrogp.models.spatial.model import spatial_model
+from pyrogp.models.tables import Table
+from pyrogp.results import Fit
+from pyrogp.results.draws import Draws
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ANISOTROPY_SCALE = 0.7  # The prior's sd, under which an ellipse's axes typically differ by a factor of 2.7.
+_NO_NOISE = 1e-100
+
+
+def extent_of(x: Tensor, on_sphere: bool) -> float:
+    """Twice the greatest distance of some distinct sites from their centre."""
+    points = x.numpy(force=True)
+    if on_sphere:
+        points = sphere.embed(points, "x")
+    return 2 * float(np.linalg.norm(points - points.mean(0), axis=1).max())
+
+
+def _site_means(values: Tensor, graph: NeighborGraph) -> Tensor:
+    """Average a matrix with a row for each row over the rows of each site."""
+    sums = values.new_zeros(graph.num_sites, values.shape[1]).index_add(0, graph.index, values)
+    return sums / graph.index.bincount()[:, None]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpatialProgram(Program):
+    """The program of ``SpatialGP``. ``field_length_scale`` is the range of the varying parameters' fields."""
+
+    name = "SpatialGP"
+    model = staticmethod(spatial_model)
+
+    nu: float
+    anisotropic: bool
+    sphere: bool
+    num_neighbors: int
+    is_full_rank: bool
+    field_length_scale: float | None
+
+    @cached_property
+    def graph(self) -> NeighborGraph:
+        return NeighborGraph(self.table.x, self.num_neighbors, sphere=self.sphere)
+
+    @cached_property
+    def _extent(self) -> float:
+        return extent_of(self.graph.points, self.sphere)
+
+    @property
+    def _smooth_length_scale(self) -> float:
+        return self.field_length_scale or SHARE_OF_EXTENT * self._extent
+
+    @property
+    def _ellipse_shape(self) -> Shape:
+        """How many numbers describe an ellipse's shape."""
+        dim = self.table.x.shape[1]
+        return (dim * (dim + 1) // 2 - 1,)
+
+    @property
+    def _varying_shapes(self) -> dict[str, Shape]:
+        """If the range varies, so does its ellipse's shape."""
+        shapes: dict[str, Shape] = dict.fromkeys(self.vary, ())
+        if self.anisotropic and "range" in self.vary:
+            shapes["anisotropy"] = self._ellipse_shape
+        return shapes
+
+    def _default_priors(self) -> dict[str, Prior]:
+        """Lengths lie between the sites' spacing and their extent."""
+        spacing = self._extent / self.graph.num_sites ** (1 / self.table.x.shape[1])
+        center, spread = log_span(spacing, self._extent)
+        priors = self._shared_priors(list(self._varying_shapes))
+        priors["length_scale"] = log_normal(center, max(spread, 1.0))
+        if self.anisotropic:
+            priors["anisotropy"] = normal(0.0, _ANISOTROPY_SCALE)
+        return priors
+
+    def _site_shapes(self) -> dict[str, Shape]:
+        return {"anisotropy": self._ellipse_shape}
+
+    def _basis_supports(self) -> dict[str, tuple[NeighborGraph, Tensor | float]]:
+        if not self.vary or self.is_full_rank:
+            return {}
+        return {"sites": (self.graph, self._smooth_length_scale)}
+
+    def _arguments(self, table: Table) -> tuple:
+        # New sites are conditioned on the fitted graph, so they need no neighbours of their own.
+        is_fitted = table is self.table
+        graph = self.graph if is_fitted else NeighborGraph(table.x, 1, "coordinate", sphere=self.sphere)
+        rows = self._rows(table, graph.index)
+        variation = self._variation(table, graph)
+        return graph, rows, self.likelihood, self._priors, variation, self.nu, self._frames(table, graph)
+
+    def _variation(self, table: Table, graph: NeighborGraph) -> Variation:
+        shapes = self._varying_shapes
+        covariates = {
+            name: self._standardized(name, table, graph)
+            for name in shapes
+            if f"{name}_covariates" in self.table.columns
+        }
+        rows = graph.index if graph.num_sites < len(table.x) else slice(None)
+        places = {name: rows if name == "noise" else slice(None) for name in shapes}
+        if not shapes:
+            return Variation()
+        if self.is_full_rank:
+            process = NNGP(graph, smooth_kernel(self._smooth_length_scale))
+            return FullRankVariation(shapes, {}, covariates, process=process, places=places)
+        basis = self._bases["sites"]
+        matrix = basis.matrix if graph is self.graph else basis.at(graph)
+        return Variation(shapes, {name: matrix[places[name]] for name in shapes}, covariates)
+
+    def _standardized(self, name: str, table: Table, graph: NeighborGraph) -> Tensor:
+        """A parameter's covariates in standard units: for the noise by row, and otherwise by site."""
+        fitted = self.table.columns[f"{name}_covariates"]
+        given = table.columns.get(f"{name}_covariates", fitted.mean(0).expand(len(table.x), -1))
+        standard = (given - fitted.mean(0)) / fitted.std(0)
+        return standard if name == "noise" else _site_means(standard, graph)
+
+    def _frames(self, table: Table, graph: NeighborGraph) -> Tensor | None:
+        """East and north at each site, followed by any further inputs, as directions in space."""
+        if not (self.sphere and self.anisotropic):
+            return None
+        points = graph.points + _site_means(table.x - table.x.detach(), graph)  # With the gradient of x.
+        longitude, latitude = points[:, :2].deg2rad().T
+        longitude = torch.where(points[:, 1].abs() == 90, 0.0, longitude)  # A pole has a single name.
+        east = [-longitude.sin(), longitude.cos(), torch.zeros_like(longitude)]
+        north = [-latitude.sin() * longitude.cos(), -latitude.sin() * longitude.sin(), latitude.cos()]
+        frames = torch.eye(points.shape[1] + 1).to(points)[1:].repeat(len(points), 1, 1)
+        frames[:, 0, :3] = torch.stack(east, -1)
+        frames[:, 1, :3] = torch.stack(north, -1)
+        return frames
+
+    def _readable(self, draws: Draws) -> Draws:
+        return Draws(as_processes(draws.values), draws.signs) if self.is_full_rank else draws
+
+    def _bind(self, table: Table, draws: Draws) -> functools.partial:
+        model = super()._bind(table, draws)
+        if "pseudo_y" not in draws.values:
+            return model
+        # In format versions 1 and 2, the mode of counts or labels holds Gaussian pseudo-observations of them.
+        graph, rows, _, priors, *rest = model.args
+        if table is self.table:
+            rows = dataclasses.replace(
+                rows, y=draws.values["pseudo_y"][0], errors=draws.values["pseudo_noise_scale"][0]
+            )
+        priors = Priors({**priors, "noise_scale": _NO_NOISE}, self._vector_shapes)
+        return functools.partial(self.model, graph, rows, GaussianLikelihood(), priors, *rest)
+
+    def plot(self, fit: Fit) -> "Figure":
+        return maps.draw(self, fit)
+
+    def state(self) -> dict[str, object]:
+        return super().state() | {"field_length_scale": self._smooth_length_scale}
+
+    @classmethod
+    def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:
+        fields["vary"] = [name for name in fields.pop("varying") if name != "anisotropy"]
+        basis = fields.pop("basis_state")
+        fields["is_full_rank"] = bool(fields["vary"]) and not basis
+        if fields["vary"] and fields["field_length_scale"] is None:
+            sites = NeighborGraph(fields["table"].x, 1, "coordinate", sphere=fields["sphere"]).points
+            fields["field_length_scale"] = SHARE_OF_EXTENT * extent_of(sites, fields["sphere"])
+        if basis:
+            fields["saved_bases"] = {"sites": basis | {"length_scale": fields["field_length_scale"]}}
+        fields["num_basis"] = basis["projection"].shape[1] if basis else DEFAULT_RANK

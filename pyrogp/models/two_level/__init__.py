@@ -1,0 +1,1 @@
+"""A signal on a line whose length scale is itself a Gaussian process."""

@@ -1,0 +1,100 @@
+"""The arguments, priors and forecasts of the two-level model."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from pyrogp._util.priors import Prior
+from pyrogp.geometry import Grid, NeighborGraph
+from pyrogp.models.shared import lines, mixing
+from pyrogp.models.shared.basis import SHARE_OF_EXTENT
+from pyrogp.models.shared.program import Program
+from pyrogp.models.shared.rows import Rows
+from pyrogp.models.shared.variation import Variation
+from pyrogp.models.tables import Table
+from pyrogp.models.two_level import plot
+from pyrogp.models.two_level.model import two_level_model
+from pyrogp.results import Fit, replay
+from pyrogp.results.draws import Draws
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_EXACT = 1e-6  # The noise, in units of the signal's scale, under which a sampled field counts as observed.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwoLevelProgram(Program):
+    """The program of ``TwoLevelGP``, on the grid that ``axis`` describes."""
+
+    name = "TwoLevelGP"
+    model = staticmethod(two_level_model)
+
+    axis: lines.Axis
+    hyperprior: str | None
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(*self.axis).to(self.table.x.device)
+
+    @property
+    def _low_rank(self) -> list[str]:
+        return [name for name in self.vary if name != "range"]
+
+    def _within_data(self, x: Tensor) -> Tensor:
+        """Beyond the data, a varying parameter keeps its value at the edge."""
+        return x.clamp(self.table.x[0], self.table.x[-1])
+
+    def _arguments(self, table: Table) -> tuple:
+        places = {"scale": self.grid.points[:, None], "noise": table.x}
+        bases = {name: self._bases["inputs"](self._within_data(places[name])) for name in self._low_rank}
+        variation = Variation(dict.fromkeys(bases, ()), bases)
+        return self.grid, self._rows(table), self.likelihood, self._priors, variation, self.hyperprior
+
+    def _default_priors(self) -> dict[str, Prior]:
+        priors = self._shared_priors(self._low_rank)
+        if self.likelihood.is_gaussian:
+            priors |= lines.gaussian_priors(self._level)
+        return priors | lines.length_scale_priors(self.table.x[:, 0], self.grid, "range" in self.vary)
+
+    def _centered_sites(self) -> list[str]:
+        own = ["scale", "noise_scale", *lines.HYPER_SITES]
+        return [*own, "loc"] if self.likelihood.is_gaussian else own
+
+    def _basis_supports(self) -> dict[str, tuple[NeighborGraph, Tensor | float]]:
+        if not self._low_rank:
+            return {}
+        x = self.table.x
+        return {"inputs": (NeighborGraph(x, 1), SHARE_OF_EXTENT * (x[-1] - x[0]).item())}
+
+    def _bind(self, table: Table, draws: Draws) -> functools.partial:
+        if table is not self.table and not self.likelihood.is_gaussian:  # ``_signal`` forecasts from there.
+            table = dataclasses.replace(table, x=self._within_data(table.x))
+        return super()._bind(table, draws)
+
+    def _signal(self, fitted: replay.Run, run: replay.Run, new: Table, rows: Rows) -> mixing.Signal:
+        """A sampled field is forecast as if its values over the data had been observed without noise."""
+        if self.likelihood.is_gaussian or (rows.x == new.x).all():
+            return super()._signal(fitted, run, new, rows)
+        field = fitted.distribution("f")
+        value = fitted.value("f")
+        f, _ = mixing.returned_by(run)
+        trend = f - self.grid.interpolate(value, rows.x)
+        known = self._within_data(self.grid.points).unique()
+        observed = field.marginal(_EXACT * field.scale, at=known, forecast=True)
+        wanted = field.marginal(field.scale, at=new.x, offset=trend, forecast=True)
+        return mixing.Signal.of(observed.extend(self.grid.interpolate(value, known), wanted))
+
+    def plot(self, fit: Fit) -> "Figure":
+        return plot.draw(self, fit)
+
+    @classmethod
+    def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:
+        fields["axis"] = [fields.pop(name) for name in ("size", "spacing", "origin")]
+        fields["hyperprior"] = lines.hyperprior_of(samples, "")
+        fields["vary"] = [] if fields["hyperprior"] is None else ["range"]

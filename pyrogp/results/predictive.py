@@ -1,0 +1,178 @@
+"""Predictions and leave-one-out densities from any Pyro model."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor
+
+from pyrogp._engine.density import choose_sites, is_derived
+from pyrogp._engine.isolation import isolated, resolve_seed
+from pyrogp._engine.observations import BoundModel
+from pyrogp._util.fingerprint import fingerprint
+from pyrogp._util.inputs import as_count, check_memory, device_of, warn_at_user
+from pyrogp.distributions import GaussianField
+from pyrogp.results import replay
+from pyrogp.results.draws import Draws
+from pyrogp.results.fit import Fit, draws_of
+from pyrogp.results.left_out import left_out
+from pyrogp.results.replay import Run
+
+_SIGNAL = "_signal"  # The ending of the entry for the noise-free signal behind a marginal.
+_LEAST_ROWS = 10  # A shorter site that has as many elements as the data has rows does so by chance.
+
+
+class Predictive:
+    """Run a Pyro model at new inputs, once for each posterior draw.
+
+    A field is drawn jointly at its new inputs, given its fitted value or, if it was integrated out, given
+    the observations. Fields that feed other fields are extended in order. Other latent sites keep their
+    fitted values, and sites with ``obs=None`` are drawn. The model need not be vectorised.
+
+    Args:
+        model: The Pyro model that was fitted.
+        fit: A :class:`Fit`, fresh or loaded, or a dict of draws (draws, ...) as stock Pyro gives.
+        *args: The arguments that were fitted, observations included.
+        num_draws: How many draws a call returns. A longer fit is thinned; a shorter one's draws repeat,
+            each time with fresh fields and observations.
+        seed: By default, the fit's. The same call gives the same draws, and calls at other inputs have
+            random numbers of their own. Row k comes from the same posterior draw in every call.
+        model_kwargs: The keyword arguments that were fitted.
+        sites: The sites to return; by default, all.
+        redraw: Latent sites to draw afresh from their priors, such as an independent effect for each row.
+        progress_bar: Whether a call that takes over two seconds shows its progress.
+
+    Example:
+        >>> predictive = pyrogp.Predictive(model, fit, NeighborGraph(x), counts)
+        >>> total = predictive(NeighborGraph(cells))["rate"].sum(-1)
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., object],
+        fit: Fit | Mapping[str, Tensor],
+        *args: Any,
+        num_draws: int = 400,
+        seed: int | None = None,
+        model_kwargs: Mapping[str, object] | None = None,
+        sites: str | Sequence[str] | None = None,
+        redraw: str | Sequence[str] = (),
+        progress_bar: bool = True,
+    ) -> None:
+        self._model = model
+        self._fitted_model = BoundModel(model, *args, **(model_kwargs or {}))
+        self._device = device_of(*args, *(model_kwargs or {}).values())
+        self._num_draws = as_count(num_draws, "num_draws")
+        self._draws = _read_draws(fit).thinned(num_draws)
+        self._seed = resolve_seed(fit.seed if seed is None and isinstance(fit, Fit) else seed)
+        self._sites = sites
+        self._progress_bar = progress_bar
+        with isolated(self._seed), torch.no_grad():
+            first = replay.run_fitted(self._fitted_model, next(self._draws.each(self._device)))
+        self._redraw = _check_redraw(redraw, first)
+        if (self._draws.signs < 0).any():
+            warn_at_user(
+                "Some draws have the weight -1 in fit.stats['sign'], so a plain average of these predictions "
+                "is biased. Refit with a larger batch_size, until none is negative.",
+                RuntimeWarning,
+            )
+
+    def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Draw every site at new arguments, in which the observations are None.
+
+        Returns:
+            For each site, a tensor (num_draws, ...). A site ``y`` that observes a field's ``marginal`` comes
+            with ``y_signal``, which is the same draw without its noise.
+        """
+        new_model = BoundModel(self._model, *args, **kwargs)
+        found: dict[str, Tensor] = {}
+        with isolated(self._seed, fingerprint(args, kwargs)), torch.no_grad():
+            for row, values in enumerate(self._predictions(new_model)):
+                if row == 0:
+                    found = self._allocate(values)
+                for name, column in found.items():
+                    column[row] = values[name]
+        return found
+
+    def log_likelihood(self) -> dict[str, Tensor]:
+        """Each row's log density with its own latent value integrated out, as ``arviz.loo`` needs.
+
+        A row of a ``marginal`` is conditioned on all the other rows. A row that reads a sampled field, or an
+        independent normal effect, is conditioned on all of it but the row's own value.
+
+        Returns:
+            For each observed site, a tensor (draws, rows) over at most ``num_draws`` distinct draws. A
+            missing row of a marginal is NaN.
+        """
+        title = "Log likelihood" if self._progress_bar else None
+        with isolated(self._seed), torch.no_grad():
+            return left_out(self._fitted_model, self._draws.each(self._device, title))
+
+    def _predictions(self, new_model: BoundModel) -> Iterator[dict[str, Tensor]]:
+        """The sites of each run at the new arguments. Only the first run validates its distributions."""
+        repeats = Draws.spacing(self._num_draws, len(self._draws))
+        draws = self._draws.each(self._device, "Predicting" if self._progress_bar else None)
+        is_first = True
+        for draw, count in zip(draws, repeats.bincount().tolist(), strict=True):
+            with pyro.validation_enabled(False):
+                fitted = replay.run_fitted(self._fitted_model, draw)
+            for _ in range(count):
+                with pyro.validation_enabled(is_first and pyro.distributions.is_validation_enabled()):
+                    run, signals = replay.run_extended(new_model, draw, fitted, self._redraw)
+                if is_first:
+                    _warn_of_replayed_rows(fitted, run, self._redraw)
+                    is_first = False
+                values = {
+                    name: run.value(name) for name, site in run.sites.items() if not replay.is_factor(site)
+                }
+                yield {name + _SIGNAL: signal for name, signal in signals.items()} | values
+
+    def _allocate(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        names = choose_sites(self._sites, list(values))
+        size = self._num_draws * sum(values[name].numel() for name in names)
+        check_memory(size, f"Storing {self._num_draws:,} predictions", "Lower num_draws, or choose sites.")
+        return {name: values[name].new_empty(self._num_draws, *values[name].shape) for name in names}
+
+
+def _read_draws(fit: Fit | Mapping[str, Tensor]) -> Draws:
+    if isinstance(fit, Fit):
+        return draws_of(fit)
+    if not isinstance(fit, Mapping) or not fit:
+        raise ValueError(f"fit must be a pyrogp.Fit or a dict of draws, but is {type(fit).__name__}.")
+    values = {name: torch.as_tensor(value).detach() for name, value in fit.items()}
+    counts = {name: tuple(value.shape[:1]) for name, value in values.items()}
+    if len(set(counts.values())) > 1 or () in counts.values():
+        raise ValueError(f"Each site in fit needs the same leading axis of draws, but they have {counts}.")
+    return Draws.unsigned(values)
+
+
+def _check_redraw(redraw: str | Sequence[str], fitted: Run) -> list[str]:
+    names = [redraw] if isinstance(redraw, str) else list(redraw)
+    latent = [name for name, site in fitted.sites.items() if not site["is_observed"]]
+    if unknown := [name for name in names if name not in latent]:
+        raise ValueError(f"redraw has the unknown names {unknown}; the latent sites are {latent}.")
+    return names
+
+
+def _warn_of_replayed_rows(fitted: Run, run: Run, redraw: Sequence[str]) -> None:
+    """An effect for each row is replayed if the new rows are as many as the old, which is seldom meant."""
+    row_shapes = {fitted.value(name).shape for name in [*fitted.observed, *run.conditionals]}
+    has_moved = any(
+        run.value(name).shape == fitted.value(name).shape and conditional.variance.max() > 0
+        for name, conditional in run.conditionals.items()
+        if isinstance(run.distribution(name), GaussianField)
+    )
+    for name, site in run.sites.items() if has_moved else ():
+        is_replayed = name in fitted.sites and name not in [*fitted.observed, *run.conditionals, *redraw]
+        value = run.value(name)
+        if (
+            is_replayed
+            and not is_derived(site)
+            and value.shape in row_shapes
+            and value.numel() >= _LEAST_ROWS
+        ):
+            warn_at_user(
+                f"The site {name!r} has a value for each row or site, and keeps its fitted values although "
+                f"the inputs have changed. If it is an independent effect, pass redraw=[{name!r}]."
+            )

@@ -1,0 +1,229 @@
+"""Running a model under one posterior draw: at the arguments that were fitted, and then at new ones."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+import torch
+from pyro.distributions import TorchDistribution, Unit
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.runtime import Message
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from pyrogp._engine.density import is_derived
+from pyrogp._engine.supports import Model
+from pyrogp.distributions import Gaussian, GaussianField, Marginal
+from pyrogp.distributions.internal import building_targets
+from pyrogp.reparam import SurrogateReparam, WhitenReparam
+
+#: The value of each site in one draw.
+Draw = Mapping[str, Tensor]
+
+_HANDLER_SUFFIXES = (WhitenReparam.suffix, SurrogateReparam.suffix)
+
+
+@dataclass
+class Run:
+    """What one run of a model did.
+
+    Attributes:
+        sites: Each sample site, in order.
+        observed: The names of those that hold data.
+        conditionals: For each field that was extended, its distribution at the new inputs. For an
+            integrated-out field, that of the signal behind the observations.
+        returned: What the model returned.
+    """
+
+    sites: dict[str, Message] = field(default_factory=dict)
+    observed: list[str] = field(default_factory=list)
+    conditionals: dict[str, Gaussian] = field(default_factory=dict)
+    returned: object = None
+
+    def value(self, name: str) -> Tensor:
+        return torch.as_tensor(self.sites[name]["value"])
+
+    def distribution(self, name: str) -> TorchDistribution:
+        return unwrapped(self.sites[name])
+
+
+def unwrapped(site: Message) -> TorchDistribution:
+    """A site's distribution, without any ``to_event`` around it."""
+    distribution = site["fn"]
+    while isinstance(distribution, torch.distributions.Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def is_factor(site: Message) -> bool:
+    """Whether a site is a ``pyro.factor``, which has no value."""
+    return isinstance(site["fn"], Unit)
+
+
+def _field_behind(name: str) -> str | None:
+    """The name of the field for which a handler would sample this site."""
+    for suffix in _HANDLER_SUFFIXES:
+        if name.endswith(suffix):
+            return name.removesuffix(suffix)
+    return None
+
+
+class _Replay(ConditionMessenger):
+    """Gives each latent site its value in a draw, and records the run.
+
+    It is a kind of ``condition``, so that a field's handler steps aside and leaves the field itself in view.
+
+    Args:
+        pinned: Whether deterministic sites take their stored values too. The sites behind them, which only
+            serve sampling, may then be missing from the draw.
+    """
+
+    def __init__(self, draw: Draw, pinned: bool) -> None:
+        super().__init__({name: value for name, value in draw.items() if _field_behind(name) not in draw})
+        self.draw = draw
+        self.pinned = pinned
+        self.run = Run()
+
+    def call(self, model: Model) -> Run:
+        with self:
+            self.run.returned = model()
+        return self.run
+
+    def _pyro_sample(self, msg: Message) -> None:
+        name = str(msg["name"])
+        if site_is_subsample(msg):
+            _check_whole(msg)
+        elif not msg["is_observed"]:
+            msg["value"] = self._latent_value(name, msg)
+        elif not is_derived(msg) and not is_factor(msg):
+            self.run.observed.append(name)
+        elif self.pinned and name in self.draw:
+            msg["value"] = self.draw[name]
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        if not site_is_subsample(msg):
+            self.run.sites[str(msg["name"])] = msg
+
+    def _latent_value(self, name: str, site: Message) -> Tensor | None:
+        """The site's value, or None to draw it from its distribution."""
+        if name not in self.draw:
+            if self.pinned:
+                return None
+            raise ValueError(
+                f"The fit has no draws of the site {name!r}. Give Predictive the model and the arguments "
+                "that were fitted, observations included, and a fit that stores all its sites."
+            )
+        value = self.draw[name]
+        shape = site["fn"].shape()
+        if value.numel() != shape.numel():
+            raise ValueError(
+                f"The site {name!r} has shape {tuple(shape)} at the fitted arguments, but a draw of it has "
+                f"shape {tuple(value.shape)}. Give Predictive the arguments that were fitted, and draws "
+                "with a single leading axis."
+            )
+        return value.reshape(shape)  # Pyro's own Predictive pads its draws with axes of length 1.
+
+
+def _check_whole(plate: Message) -> None:
+    size, subsample_size = plate["fn"].size, plate["fn"].subsample_size
+    if subsample_size is not None and subsample_size < size:
+        raise ValueError(
+            f"The plate {plate['name']!r} takes a random {subsample_size} of its {size} rows. Make its "
+            "subsample_size an argument of the model, and pass None to Predictive."
+        )
+
+
+class _Extend(_Replay):
+    """Draws each field at its new inputs given a fitted run, and replays the other latent sites.
+
+    Args:
+        redraw: Latent sites to draw from their priors instead.
+        at_mean: Whether to draw nothing, but set each field and observation to its mean.
+    """
+
+    def __init__(self, draw: Draw, pinned: bool, fitted: Run, redraw: Collection[str], at_mean: bool) -> None:
+        super().__init__({**draw, **{name: fitted.value(name) for name in fitted.sites}}, pinned)
+        self.draw = draw
+        self.fitted = fitted
+        self.redraw = redraw
+        self.at_mean = at_mean
+        self.signals: dict[str, Tensor] = {}
+
+    def call(self, model: Model) -> Run:
+        with building_targets():
+            return super().call(model)
+
+    def _latent_value(self, name: str, site: Message) -> Tensor | None:
+        if name in self.redraw:
+            return None
+        if name not in self.fitted.sites:
+            return self.draw.get(name) if self.pinned else None
+        before, now = self.fitted.distribution(name), unwrapped(site)
+        value = self.fitted.value(name)
+        if isinstance(before, GaussianField) and isinstance(now, GaussianField):
+            return self._extend(name, before, value, now)
+        if isinstance(before, Marginal) and isinstance(now, Marginal):
+            return self._observe_again(name, before, value, now)
+        if name in self.fitted.observed:
+            return torch.zeros(()) if self.at_mean else None
+        if site["fn"].shape() != value.shape:
+            _refuse_new_shape(name, value.shape, site["fn"].shape())
+        return value
+
+    def _extend(
+        self, name: str, before: GaussianField | Marginal, value: Tensor, now: GaussianField | Marginal
+    ) -> Tensor:
+        try:
+            conditional = before.extend(value, now)  # type: ignore[arg-type]
+        except (NotImplementedError, ValueError) as error:
+            raise ValueError(f"The site {name!r} cannot be extended to the new inputs. {error}") from error
+        self.run.conditionals[name] = conditional
+        if not self.at_mean:
+            return conditional.rsample()
+        return conditional.mean
+
+    def _observe_again(self, name: str, before: Marginal, y: Tensor, now: Marginal) -> Tensor:
+        """New observations of an integrated-out field: its signal given y, and fresh noise."""
+        is_latent = name not in self.fitted.observed
+        if is_latent and before.shape() == now.shape() and torch.equal(before.log_prob(y), now.log_prob(y)):
+            return y
+        signal = self.signals[name] = self._extend(name, before, y, now)
+        if self.at_mean:
+            return signal
+        return signal + now.noise_scale.to(signal) * torch.randn_like(signal)
+
+
+def _refuse_new_shape(name: str, before: torch.Size, now: torch.Size) -> NoReturn:
+    raise ValueError(
+        f"The site {name!r} had shape {tuple(before)} in the fit and has {tuple(now)} now. Only a field from "
+        "pyrogp.distributions can be extended to new inputs. If it is an independent effect for each row or "
+        f"site, pass redraw=[{name!r}] to Predictive, which draws it afresh from its prior."
+    )
+
+
+def run_fitted(model: Model, draw: Draw, pinned: bool = False) -> Run:
+    """Run a model at its fitted arguments, with its latent sites set to a draw."""
+    run = _Replay(draw, pinned).call(model)
+    # Stock Pyro's draws have a handler's site but not its field, which this run has just computed.
+    fields = [_field_behind(name) for name in run.sites]
+    computed = {name: run.value(name) for name in fields if name in run.sites and name not in draw}
+    if computed and not pinned:
+        return _Replay({**draw, **computed}, pinned).call(model)
+    return run
+
+
+def run_extended(
+    model: Model, draw: Draw, fitted: Run, redraw: Collection[str] = ()
+) -> tuple[Run, dict[str, Tensor]]:
+    """Run a model at new arguments, drawing its fields given a fitted run.
+
+    Returns:
+        The run, and the signal that was drawn behind each site whose field is integrated out.
+    """
+    handler = _Extend(draw, False, fitted, redraw, at_mean=False)
+    return handler.call(model), handler.signals
+
+
+def run_at_means(model: Model, draw: Draw, fitted: Run) -> Run:
+    """Run a model at new arguments with its fields at their conditional means, and stored sites pinned."""
+    return _Extend(draw, True, fitted, (), at_mean=True).call(model)

@@ -1,0 +1,55 @@
+"""The table that summarises a fit's draws."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from torch import Tensor
+
+from pyrogp.results import signed
+from pyrogp.results.diagnostics import Diagnostics, worst
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_ELEMENTS = 20  # By default, a site with more elements than this gets a single row.
+_COLUMNS = ["mean", "std", "2.5%", "median", "97.5%", "ess", "r_hat"]
+_FORMATS = {"ess": "{:.0f}", "r_hat": "{:.3f}"}
+
+
+def summarize(
+    samples: Mapping[str, Tensor], diagnostics: Mapping[str, Diagnostics], signs: np.ndarray, pool_large: bool
+) -> "pd.DataFrame":
+    """A row for each element of each site (chains, draws, ...), or with ``pool_large`` one for a large site."""
+    import pandas as pd
+
+    rows = {}
+    for name, values in samples.items():
+        draws = values.flatten(0, 1).double().numpy()
+        r_hat, ess = diagnostics[name]
+        if pool_large and r_hat.numel() > _MOST_ELEMENTS:
+            slices = ", ".join(f":{size}" for size in r_hat.shape)
+            least_ess = worst(ess, largest=False)
+            rows[f"{name}[{slices}]"] = [
+                *signed.describe(draws, signs),
+                least_ess,
+                worst(r_hat, largest=True),
+            ]
+            continue
+        for index in np.ndindex(*r_hat.shape):
+            label = f"{name}{list(index)}" if index else name
+            rows[label] = [*signed.describe(draws[:, *index], signs), float(ess[index]), float(r_hat[index])]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
+
+
+def _format_column(column: "pd.Series") -> "pd.Series":
+    pattern = _FORMATS.get(column.name, "{:.4g}")
+    return column.map(lambda value: pattern.format(value) if type(value) is float else value)
+
+
+def as_text(summary: "pd.DataFrame", is_mode: bool) -> "pd.DataFrame":
+    """A summary with its numbers rounded, and without what is undefined."""
+    table = summary.dropna(axis=1, how="all").astype(object).fillna("")
+    if is_mode:
+        table = table.filter(["mean", "supported"]).rename(columns={"mean": "mode"})
+    return table.apply(_format_column)

@@ -1,0 +1,176 @@
+"""A user's model around each field, with the dense covariance of its sites, its fitted rows and new rows."""
+
+import math
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+from pyrogp import Grid, NeighborGraph
+from pyrogp.distributions import (
+    NNGP,
+    RFFTGP,
+    DenseGP,
+    KroneckerAdditive,
+    KroneckerGP,
+    LowRankGP,
+    NonstationaryGMRF,
+    OrnsteinUhlenbeck,
+)
+from pyrogp.kernels import Matern
+from tests import oracles
+
+LENGTH = 0.6
+SCALE = 1.3
+NOISE = 0.4
+JITTER = 1e-6
+
+
+def points(*values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+class Scattered:
+    """Each row is a site. The last new row is a fitted one."""
+
+    old = points([0.1, 0.2], [0.9, 0.4], [0.5, 0.5], [0.3, 0.8], [0.7, 0.9], [0.6, 0.1])
+    new = points([0.4, 0.4], [0.45, 0.3], [1.2, 0.7], [0.5, 0.5])
+
+    def field(self, x):
+        return DenseGP(x, Matern(1.5, LENGTH, SCALE), JITTER)
+
+    def read(self, f, x):
+        return f
+
+    def marginal(self, x, offset):
+        return self.field(x).marginal(NOISE, offset=offset)
+
+    def covariance(self):
+        x = torch.cat([self.old, self.old, self.new])
+        distances = oracles.distances(x, x)
+        return SCALE**2 * (oracles.matern(distances / LENGTH, 1.5) + JITTER * (distances == 0))
+
+
+class Neighbors(Scattered):
+    def field(self, x):
+        return NNGP(NeighborGraph(x), Matern(1.5, LENGTH, SCALE), JITTER)
+
+
+class LowRank(Scattered):
+    def basis(self, x):
+        return torch.column_stack([x, x[:, 0] * x[:, 1]])
+
+    def field(self, x):
+        return LowRankGP(self.basis(x), SCALE)
+
+    def covariance(self):
+        basis = self.basis(torch.cat([self.old, self.old, self.new]))
+        return SCALE**2 * basis @ basis.T
+
+
+class Markov:
+    """The rows interpolate one grid."""
+
+    grid = Grid(9, 0.25)
+    old = points(0.1, 0.5, 0.55, 1.1, 1.6, 1.9)
+    new = points(0.3, 0.5, 1.3, 1.35)
+
+    def field(self, x):
+        return NonstationaryGMRF(self.grid, math.log(LENGTH) + self.grid.points / 3, SCALE)
+
+    def read(self, f, x):
+        return self.grid.interpolate(f, x)
+
+    def marginal(self, x, offset):
+        return self.field(x).marginal(NOISE, at=x, offset=offset)
+
+    def on_grid(self):
+        return oracles.gmrf_covariance(math.log(LENGTH) + self.grid.points / 3, SCALE, 0.25)
+
+    def covariance(self):
+        reading = oracles.interpolation_matrix(
+            torch.cat([self.grid.points, self.old, self.new]), self.grid.points
+        )
+        return reading @ self.on_grid() @ reading.T
+
+
+class Forecast(Scattered):
+    """The new rows are a longer grid."""
+
+    old = 0.25 * torch.arange(6, dtype=torch.float64)
+    new = 0.25 * torch.arange(9, dtype=torch.float64)
+
+    def field(self, x):
+        return OrnsteinUhlenbeck(Grid(len(x), 0.25), LENGTH, SCALE)
+
+    def covariance(self):
+        x = torch.cat([self.old, self.old, self.new])
+        return SCALE**2 * torch.exp(-(x[:, None] - x).abs() / LENGTH)
+
+
+class Circulant(Scattered):
+    old = new = 0.25 * torch.arange(8, dtype=torch.float64)
+
+    def field(self, x):
+        return RFFTGP(Grid(8, 0.25), Matern(1.5, LENGTH, SCALE))
+
+    def covariance(self):
+        return SCALE**2 * oracles.wrapped(Grid(8, 0.25), [LENGTH], 1.5).repeat(3, 3)
+
+
+class Kronecker:
+    """Two places, at times that differ between the fitted rows and the new."""
+
+    places = points(0.0, 0.5)
+    old = torch.cartesian_prod(points(0.0, 0.4, 1.0), places)
+    new = torch.cartesian_prod(points(0.2, 0.4), places)
+
+    def field(self, x):
+        time = DenseGP(x[::2, 0], Matern(1.5, LENGTH, SCALE), 0.0)
+        return KroneckerGP([time, DenseGP(self.places, Matern(0.5, LENGTH), 0.0)])
+
+    def read(self, f, x):
+        return f.flatten(-2)
+
+    def marginal(self, x, offset):
+        return self.field(self.old).marginal(NOISE, at=x, offset=offset)
+
+    def covariance(self):
+        x = torch.cat([self.old, self.old, self.new])
+        steps = (x[:, None] - x).abs() / LENGTH
+        return SCALE**2 * oracles.matern(steps[..., 0], 1.5) * oracles.matern(steps[..., 1], 0.5)
+
+
+class Additive:
+    """The rows are cells of one lattice."""
+
+    grid = Grid((3, 2), 0.5)
+    old = grid.points[[0, 1, 2, 5]]
+    new = grid.points[[3, 4, 5]]
+
+    def field(self, x):
+        return KroneckerAdditive([OrnsteinUhlenbeck(Grid(size, 0.5), LENGTH, SCALE) for size in (3, 2)])
+
+    def read(self, f, x):
+        return self.grid.interpolate(f, x)
+
+    def marginal(self, x, offset):
+        return self.field(x).marginal(NOISE, at=x, offset=offset)
+
+    def covariance(self):
+        x = torch.cat([self.grid.points, self.old, self.new])
+        return SCALE**2 * torch.exp(-(x[:, None] - x).abs() / LENGTH).sum(-1)
+
+
+CASES = [Scattered(), Neighbors(), LowRank(), Markov(), Forecast(), Circulant(), Kronecker(), Additive()]
+
+
+def latent_model(case, x, y=None):
+    level = pyro.sample("level", dist.Normal(0.0, 1.0))
+    signal = pyro.deterministic("signal", level + case.read(pyro.sample("f", case.field(x)), x))
+    pyro.sample("y", dist.Normal(signal, NOISE).to_event(1), obs=y)
+
+
+def integrated_model(case, x, y=None):
+    level = pyro.sample("level", dist.Normal(0.0, 1.0))
+    pyro.sample("y", case.marginal(x, level), obs=y)
