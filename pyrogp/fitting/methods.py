@@ -9,12 +9,18 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from pyrogp._engine.modes import with_autograd
 from pyrogp._engine.observations import BoundModel
 from pyrogp._util.inputs import check_choice
+from pyrogp.fitting.laplace import has_latent_field, laplace, laplace_mode
 from pyrogp.fitting.mcmc import sample
 from pyrogp.fitting.mode import maximize
 from pyrogp.fitting.svi import approximate
 from pyrogp.results import Fit
 
-METHODS: dict[str, Callable[..., Fit]] = {"nuts": sample, "svi": approximate, "map": maximize}
+METHODS: dict[str, Callable[..., Fit]] = {
+    "nuts": sample,
+    "svi": approximate,
+    "map": maximize,
+    "laplace": laplace,
+}
 _NOT_OPTIONS = ("model", "args", "model_kwargs", "seed")
 
 
@@ -39,12 +45,14 @@ def fit(
         model: A Pyro model.
         *args: Its arguments, with the observations.
         method: "nuts" draws from the posterior, by :func:`pyrogp.sample`. "svi" approximates it with
-            :class:`~pyrogp.infer.AutoField`. "map" finds the hyperparameters' mode.
+            :class:`~pyrogp.infer.AutoField`. "laplace" integrates the latent Gaussians out by Laplace's
+            method, and the hyperparameters numerically. "map" finds the hyperparameters' mode.
         seed: The same seed gives the same fit. The caller's random state is neither used nor changed.
         model_kwargs: The model's keyword arguments.
         **options: For "nuts", those of :func:`pyrogp.sample`. The others take ``max_steps``,
             ``init_strategy``, ``sites`` and ``progress_bar``; "svi" also takes ``num_samples``,
-            ``learning_rate``, ``checkpoint`` and ``distributed``.
+            ``learning_rate``, ``checkpoint`` and ``distributed``; "laplace" also ``num_samples`` and
+            ``num_points``.
 
     Returns:
         A fit, for :class:`pyrogp.Predictive`.
@@ -64,4 +72,7 @@ def fit(
         return sample(model, *args, seed=seed, model_kwargs=model_kwargs, **options)
     if isinstance(model, MCMCKernel):
         raise ValueError(f"method={method!r} needs a Pyro model, not the kernel {type(model).__name__}.")
-    return run(BoundModel(model, *args, **(model_kwargs or {})), seed=seed, **options)
+    bound = BoundModel(model, *args, **(model_kwargs or {}))
+    if run is maximize and has_latent_field(bound, options.get("init_strategy")):
+        run = laplace_mode
+    return run(bound, seed=seed, **options)
