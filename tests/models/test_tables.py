@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from pyrogp._util.inputs import DataWarning, as_tensor, float_dtype
-from pyrogp.models.tables import Schema, Table, check_offset, read_table
+from pyrogp.models.tables import Schema, Table, check_longitude_first, check_offset, read_table
 from tests.test_docs import data_file
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -545,6 +545,13 @@ def test_new_points_on_another_scale_are_named_at_the_users_line(x, x_new, messa
 )
 def test_ordinary_new_points_pass(x, x_new):
     Read(x).new(x_new)
+
+
+def test_a_latitude_in_the_first_column_is_named():
+    for names in None, ["lon", "lat"], ["x", "y"], ["lat"]:
+        check_longitude_first(names)
+    with pytest.warns(DataWarning, match="reads the first as the longitude"):
+        check_longitude_first(["decimalLatitude", "decimalLongitude", "year"])
 
 
 def test_longitudes_wrap():

@@ -4,9 +4,9 @@
 that remembers their labels, so that ``Schema.read_new`` reads the arguments of ``predict`` in the same way.
 """
 
-from pyrogp.models.tables.fitted_checks import check_offset
+from pyrogp.models.tables.fitted_checks import check_longitude_first, check_offset
 from pyrogp.models.tables.reading import read_table
 from pyrogp.models.tables.schema import Schema
 from pyrogp.models.tables.table import Table, as_device
 
-__all__ = ["Schema", "Table", "as_device", "check_offset", "read_table"]
+__all__ = ["Schema", "Table", "as_device", "check_longitude_first", "check_offset", "read_table"]

@@ -121,6 +121,17 @@ def _check_errors(errors: np.ndarray, y: np.ndarray) -> None:
         )
 
 
+def check_longitude_first(names: list[str] | None) -> None:
+    """Warn if the names of inputs on a sphere say that the latitude comes first."""
+    if names is None or len(names) < 2:
+        return
+    first, second = (name.casefold() for name in names[:2])
+    if "lat" in first and ("lon" in second or "lng" in second):
+        warn_about_data(
+            f"x has the columns {names[:2]}, but sphere=True reads the first as the longitude. Swap them."
+        )
+
+
 def check_offset(y: Tensor, offset: Tensor, log_link: bool) -> None:
     """Warn of an offset on the wrong scale, above all an exposure where its logarithm belongs.
 

@@ -30,7 +30,12 @@ _ERROR_RATIO = 30  # Between the typical new and fitted errors.
 
 
 def check_new(
-    fitted: Table, new: Table, names: list[str] | None, labels: Mapping[str, list[str]], periodic: bool
+    fitted: Table,
+    new: Table,
+    names: list[str] | None,
+    labels: Mapping[str, list[str]],
+    periodic: bool,
+    in_seconds: bool,
 ) -> None:
     """Warn once for each argument whose new values are unlike the fitted ones."""
     if len(new.x) == 0:
@@ -39,7 +44,7 @@ def check_new(
     new_x = _numpy(new.x)
     if periodic:
         old_x, new_x = _unwrapped(old_x, new_x)
-    messages = [_inputs_fault(old_x, new_x, names)]
+    messages = [_inputs_fault(old_x, new_x, names, in_seconds)]
     widespread = bool((np.ptp(new_x, axis=0) > np.ptp(old_x, axis=0) / 4).all())
     for argument, tensor in new.columns.items():
         old = _numpy(fitted.columns[argument])
@@ -100,7 +105,7 @@ def _without_strays(values: np.ndarray) -> np.ndarray:
     return core if np.ptp(values) > _FAR * np.ptp(core) > 0 else ordered
 
 
-def _inputs_fault(old: np.ndarray, new: np.ndarray, names: list[str] | None) -> str | None:
+def _inputs_fault(old: np.ndarray, new: np.ndarray, names: list[str] | None, in_seconds: bool) -> str | None:
     """Describe new points that have swapped columns, lie far outside the fitted region, or are shrunk."""
     labels = names or [str(axis) for axis in range(old.shape[1])]
     cores = [_without_strays(column) for column in old.T]
@@ -116,7 +121,9 @@ def _inputs_fault(old: np.ndarray, new: np.ndarray, names: list[str] | None) -> 
         if far.any():
             far &= _distance_to_nearest(old[:, axis], new[:, axis]) > span
         if far.any():
-            subject = f"its column {labels[axis]!r}" if len(cores) > 1 else "as numbers, it"
+            subject = f"its column {labels[axis]!r}" if len(cores) > 1 else "it"
+            if in_seconds:
+                subject = "counted in seconds, it"
             return (
                 f"x_new lies far outside the fitted region in {describe_rows(torch.from_numpy(far))}: "
                 f"{subject} {_ranges(core, new[:, axis])}. Predictions there fall back to the prior. Check "

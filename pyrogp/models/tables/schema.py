@@ -132,7 +132,8 @@ class Schema:
         table = Table(x.to(device), columns=columns)
         if warn:
             labels = {name: self._coding(name, fitted).labels for name in columns if _is_matrix(name)}
-            check_new(fitted, table, headers, labels, periodic)
+            in_seconds = self.coordinates.kind != "numbers"
+            check_new(fitted, table, headers, labels, periodic, in_seconds)
         return table
 
     def _coding(self, argument: str, fitted: Table) -> Coding:
