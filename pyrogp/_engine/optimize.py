@@ -9,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from pyrogp._engine.density import Potential
 from pyrogp._engine.start import Start
-from pyrogp._engine.tracing import TracedFunction
+from pyrogp._engine.tracing import Notices, TracedFunction
 
 #: Maps a position to one array: the potential energy, and then its gradient.
 Objective = Callable[[np.ndarray], np.ndarray]
@@ -31,10 +31,13 @@ class Minimum(NamedTuple):
 
 
 class TracedPotential:
-    """A model's potential energy as an ``Objective``, traced once at ``position``."""
+    """A model's potential energy as an ``Objective``, traced once at ``position``.
 
-    def __init__(self, start: Start, position: np.ndarray) -> None:
-        self._function = TracedFunction(Potential(start.potential_fn, start.layout), position)
+    ``notices`` tells the user if it runs slowly. A pilot needs none.
+    """
+
+    def __init__(self, start: Start, position: np.ndarray, notices: Notices | None = None) -> None:
+        self._function = TracedFunction(Potential(start.potential_fn, start.layout), position, notices)
 
     def __call__(self, position: np.ndarray) -> np.ndarray:
         self._function.point[:] = position
@@ -104,8 +107,9 @@ class ModeSearch:
         root: Steps are taken along these columns. They start as the axes; ``curvature`` improves them.
     """
 
-    def __init__(self, start: Start) -> None:
+    def __init__(self, start: Start, notices: Notices | None = None) -> None:
         self.start = start
+        self._notices = notices
         self.position = start.layout.pack(start.points[0])
         self.log_density = -np.inf
         self.converged = False
@@ -114,7 +118,7 @@ class ModeSearch:
 
     def climb(self, max_steps: int, among: np.ndarray | None = None) -> None:
         """Move towards the mode. Before any ``curvature``, that can be confined to the entries ``among``."""
-        self._potential = TracedPotential(self.start, self.position)
+        self._potential = TracedPotential(self.start, self.position, self._notices)
         if self.root is not None:
             self.move_to(self._minimize_along(self.root, max_steps))
         elif among is not None:

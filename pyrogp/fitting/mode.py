@@ -12,6 +12,7 @@ from pyrogp._engine.isolation import isolated, resolve_seed
 from pyrogp._engine.optimize import ModeSearch, TracedPotential, confined, minimize
 from pyrogp._engine.start import InitStrategy, Start, find_start
 from pyrogp._engine.supports import Model
+from pyrogp._engine.tracing import Notices
 from pyrogp._util.inputs import as_count
 from pyrogp.fitting.reporting import padding_complaint, report, warn
 from pyrogp.geometry.grid import PaddingWarning
@@ -39,7 +40,7 @@ def _field_entries(start: Start) -> np.ndarray:
 def _search(start: Start, max_steps: int, several_starts: bool, bar: tqdm) -> ModeSearch:
     """Choose a start with the latent fields held at their means, and then integrate them out."""
     search = ModeSearch(start)
-    traced = TracedPotential(start, search.position)
+    traced = TracedPotential(start, search.position, Notices())
 
     def potential(position: np.ndarray) -> np.ndarray:
         bar.update()

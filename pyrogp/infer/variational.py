@@ -126,7 +126,10 @@ class Training:
         """Go on from where ``state`` was taken."""
         with torch.no_grad():
             for name, tensor in self._tensors().items():
-                tensor.copy_(state["guide"][name])
+                if name in state["guide"]:
+                    tensor.copy_(state["guide"][name])
+                else:  # An older guide lacks this buffer, and is today's guide with it at zero.
+                    tensor.zero_()
         moments = {k: moment for k, moment in enumerate(state["moments"]) if moment is not None}
         self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": moments})
         self._optimizer.param_groups[0]["lr"] = state["learning_rate"]
