@@ -37,9 +37,20 @@ class Blocks:
         """Each row's own site and then its neighbours."""
         return np.column_stack([self.own.numpy(), self.neighbors.numpy()])
 
-    @functools.cached_property
+    @property
     def tiles(self) -> Tiles:
         """The layout for the compiled loop that takes each row by itself."""
+        return self._tiles
+
+    @property
+    def groups(self) -> Groups | None:
+        """The layout for the compiled loop that shares work among rows, if they are in groups."""
+        return self._groups
+
+    # These are kept under private names, so that use does not change a graph's public attributes.
+
+    @functools.cached_property
+    def _tiles(self) -> Tiles:
         members = self.members
         schedule = self._schedule
         if schedule is None:
@@ -49,11 +60,10 @@ class Blocks:
             return Tiles.of(self.points, members, schedule)
 
     @functools.cached_property
-    def groups(self) -> Groups | None:
-        """The layout for the compiled loop that shares work among rows, if they are in groups."""
+    def _groups(self) -> Groups | None:
         if self._group_bounds is None:
             return None
         return Groups.of(self.points, self.own.numpy(), self.neighbors.numpy(), self._group_bounds)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name not in ("tiles", "groups")}
+        return {name: value for name, value in vars(self).items() if name not in ("_tiles", "_groups")}

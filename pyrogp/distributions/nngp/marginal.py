@@ -194,21 +194,22 @@ class NNGPMarginal(Marginal):
         if onto.event_shape[0] == 0:
             return Known(residual[..., :0], (), None)
         targets, index = onto._signal_targets()
-        return Placed(Kriging(self._posterior(residual, present, None).evidence, targets), index)
+        signal = Kriging(self._posterior(residual, present, None).evidence, targets)
+        return signal if index is None else Placed(signal, index)
 
-    def _signal_targets(self) -> tuple[Targets, Tensor]:
-        """The sites of the rows, as the targets of a prediction, and the target of each row."""
+    def _signal_targets(self) -> tuple[Targets, Tensor | None]:
+        """The sites of the rows, as the targets of a prediction, and each row's target unless it is its own."""
         graph = self._rows.graph
         structure = graph.structure
         coordinates = torch.from_numpy(structure.coordinates)
         targets = Targets(coordinates, self.noise_scale.new_zeros(1), self._kernel_at(self._rows))
         inputs = structure.source if self._row_inputs is None else as_points(self._row_inputs, "at")
         if inputs is None or not carries_gradient(inputs):
-            return targets, self._rows.index
+            return targets, None if self._rows.are_sites else self._rows.index
         # Each row is then a target, so that repeated rows have gradients of their own.
         moving = structure.space.attach(coordinates[self._rows.index.cpu()], inputs)
         kernel = covariance.at_sites(targets.kernel, self._rows.index)
-        return Targets(moving, targets.loc, kernel), torch.arange(len(moving))
+        return Targets(moving, targets.loc, kernel), None
 
     def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
         result = torch.zeros_like(residual)

@@ -17,7 +17,7 @@ import math
 
 import numpy as np
 
-from pyrogp.ops.loops import Array, bessel, compiled, inlined
+from pyrogp.ops.loops import Array, bessel, compiled
 from pyrogp.ops.loops.lanes import WIDTH, Lanes, Stack, decay, fused, if_above, splat, stack
 from pyrogp.ops.loops.ldl import LAST_COLUMN, WORK
 
@@ -36,8 +36,14 @@ _TINY_SQUARE = 1e-290  # Added under a root, so that the slope is finite at dist
 # The table of correlations covers squared distances between these powers of two.
 _LOWEST_OCTAVE = -200
 _HIGHEST_OCTAVE = 56
+_LEAST_SQUARE = 2.0**_LOWEST_OCTAVE
+_MOST_SQUARE = 2.0 ** (_HIGHEST_OCTAVE - 1)
 _PIECES = 8
 _DEGREE = 9
+
+# Read as an integer, a positive float counts the floats below it, and every piece holds equally many.
+_FLOATS_A_PIECE = 2**52 // _PIECES
+_FIRST_PIECE = int(np.float64(_LEAST_SQUARE / 2).view(np.int64)) // _FLOATS_A_PIECE
 
 
 @functools.lru_cache(maxsize=16)
@@ -53,35 +59,29 @@ def matern_table(nu: float) -> Array:
     return np.linalg.solve(np.vander(nodes), values.T).T.copy()
 
 
-@inlined
-def _tabulated(table: Array, square: float) -> tuple[float, float]:
-    """R and its derivative in the squared distance, from the table."""
-    value = 0.0
-    slope = 0.0
-    if 2.0**_LOWEST_OCTAVE < square < 2.0 ** (_HIGHEST_OCTAVE - 1):
-        mantissa, octave = math.frexp(square)
-        position = (mantissa - 0.5) * (2 * _PIECES)
-        row = (octave - _LOWEST_OCTAVE) * _PIECES + int(position)
-        t = 2 * (position - int(position)) - 1
-        for k in range(_DEGREE + 1):
-            slope = slope * t + value
-            value = value * t + table[row, k]
-        slope *= 4 * _PIECES * mantissa / square
-    elif square < 1:
-        value = 1.0
-    elif math.isnan(square):
-        value = math.nan
-    return value, slope
-
-
 @compiled
-def _look_up(table: Array, size: int, matrix: Array, kept: Array) -> None:
-    for i in range(size):
-        for j in range(i):
-            for lane in range(WIDTH):
-                value, slope = _tabulated(table, kept[i, j, lane])
-                kept[i, j, lane] = matrix[i, j, lane] * slope
-                matrix[i, j, lane] = kept[j, i, lane] = matrix[i, j, lane] * value
+def _look_up(table: Array, i: int, start: int, stop: int, matrix: Array, squares: Array) -> None:
+    """Along part of row i, multiply ``matrix`` by R, and turn ``squares`` into the product's derivatives."""
+    for j in range(start, stop):
+        for lane in range(WIDTH):
+            square = squares[i, j, lane]
+            value = 0.0
+            slope = 0.0
+            if _LEAST_SQUARE < square < _MOST_SQUARE:
+                piece, within = divmod(np.float64(square).view(np.int64), _FLOATS_A_PIECE)
+                row = piece - _FIRST_PIECE
+                fraction = within / _FLOATS_A_PIECE
+                t = 2 * fraction - 1
+                for k in range(_DEGREE + 1):
+                    slope = slope * t + value
+                    value = value * t + table[row, k]
+                slope *= 2 * (_PIECES + row % _PIECES + fraction) / square  # Times dt / d(square).
+            elif square < 1:
+                value = 1.0
+            elif math.isnan(square):
+                value = math.nan
+            squares[i, j, lane] = matrix[i, j, lane] * slope
+            matrix[i, j, lane] *= value
 
 
 @fused
@@ -180,7 +180,10 @@ def covariances(
         for j in range(i):
             matrix[i, j], kept[i, j] = _compare(sites, places, axes, i, j, dim, entries)
     if len(table):
-        _look_up(table, size, matrix_rows, kept_rows)
+        for i in range(size):
+            _look_up(table, i, 0, i, matrix_rows, kept_rows)
+            for j in range(i):
+                kept[j, i] = matrix[i, j]
         return
     for i in range(size):
         for j in range(i):
@@ -217,11 +220,10 @@ def row_covariances(
             matrix[i, panel], squares[i, panel] = _compare(sites, places, axes, spread, panel, dim, entries)
     for i in range(size):
         own_panel, own_lane = divmod(i, WIDTH)
-        for panel in range(own_panel, num_panels):
-            if len(table):
-                for lane in range(WIDTH):
-                    matrix_rows[i, panel, lane] *= _tabulated(table, square_rows[i, panel, lane])[0]
-            else:
+        if len(table):
+            _look_up(table, i, own_panel, num_panels, matrix_rows, square_rows)
+        else:
+            for panel in range(own_panel, num_panels):
                 matrix[i, panel] *= _closed_form(squares[i, panel], nu)[0]
         matrix_rows[i, own_panel, own_lane] = site_rows[own_panel, VARIANCE, own_lane]
 

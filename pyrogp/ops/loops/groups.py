@@ -22,8 +22,10 @@ from pyrogp.ops.loops import Array, blocks, compiled, vecchia
 from pyrogp.ops.loops.lanes import WIDTH, Lanes, Stack, fused, splat, stack
 from pyrogp.ops.loops.ldl import LAST_COLUMN, NUM_VECTORS, factorize
 from pyrogp.ops.threads import share
+from pyrogp.ops.vecchia import Groups
 
 _GROUPS_A_TASK = 8
+_NANOSECONDS_A_WEIGHT = 10
 
 
 @fused
@@ -161,6 +163,7 @@ def _sweep(
 
 
 def grouped_factor(axes: Array, values: Array, nu: float, count: int, *arrays: Array) -> None:
+    """The loop of the operator, whose ``arrays`` are the tiles, the groups and then the two outputs."""
     groups = arrays[vecchia.NUM_TILE_ARRAYS : -2]
     weights, variance = arrays[-2:]
     _, _, bounds, _, cores, positions, fringes = groups
@@ -192,13 +195,13 @@ def grouped_factor(axes: Array, values: Array, nu: float, count: int, *arrays: A
             axis_rows[0, :dim] = axes[member, :, None]
             _sweep(first, last, nu, table, values[member], *groups, weights[member], variance[member], *scratch)
 
-    share(work, len(values) * tasks_a_member, 10 * len(values) * positions.size)
+    share(work, len(values) * tasks_a_member, _NANOSECONDS_A_WEIGHT * len(values) * positions.size)
 
 
 def grouped_factor_adjoint(axes: Array, values: Array, nu: float, count: int, *arrays: Array) -> None:
     """The conditionals are those of ``vecchia_factor``, so its adjoint serves."""
     tiles = arrays[: vecchia.NUM_TILE_ARRAYS]
-    outputs_and_gradients = arrays[-6:]
+    outputs_and_gradients = arrays[vecchia.NUM_TILE_ARRAYS + len(Groups._fields) :]
     vecchia.vecchia_factor_adjoint(axes, values, nu, count, *tiles, *outputs_and_gradients)
 
 

@@ -22,8 +22,9 @@ from pyrogp.ops.loops.blocks import VALUE, VARIANCE
 from pyrogp.ops.loops.lanes import WIDTH, stack
 from pyrogp.ops.loops.ldl import INVERSE_PIVOT, LAST_COLUMN, NUM_VECTORS, SCALARS, WORK, factorize, solve
 from pyrogp.ops.threads import share
+from pyrogp.ops.vecchia import Tiles
 
-NUM_TILE_ARRAYS = 6
+NUM_TILE_ARRAYS = len(Tiles._fields)
 
 _DENSITY, _DENSITY_ADJOINT, _FACTOR, _FACTOR_ADJOINT = range(4)  # What a sweep computes.
 
@@ -117,6 +118,7 @@ def _sweep(
 
 @compiled
 def _scatter(labels: Array, local_bar: Array, values_bar: Array) -> None:
+    """Add up the chunks' private gradients, in an order that the threads cannot change."""
     values_bar[:] = 0.0
     for b in range(len(values_bar)):
         for i in range(len(labels)):
