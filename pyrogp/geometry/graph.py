@@ -183,14 +183,6 @@ class NeighborGraph(Frozen):
         )
 
     @property
-    def _coordinates(self) -> np.ndarray:
-        return self.structure.coordinates
-
-    @property
-    def _spread(self) -> np.ndarray:
-        return self.structure.maxmin_order
-
-    @property
     def edges(self) -> Tensor:
         """Every link as (earlier site, later site), of shape (E, 2)."""
         neighbors = self.structure.blocks.neighbors

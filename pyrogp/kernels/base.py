@@ -98,11 +98,6 @@ class Kernel(Frozen, ABC):
         if self.num_sites not in (None, count):
             raise ValueError(f"kernel has values for {self.num_sites} sites, but {name} has {count}.")
 
-    def _continued(self, other: KernelLike | None, count: int, name: str) -> "Kernel":
-        from pyrogp.kernels.covariance import continued
-
-        return continued(self, other, count, name)
-
     def __add__(self, other: KernelLike) -> "Kernel":
         return KernelSum(self, as_kernel(other))
 

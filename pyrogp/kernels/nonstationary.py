@@ -68,10 +68,6 @@ class Nonstationary(Kernel):
         """
         return _Elliptic(base, log_metric, scale)
 
-    @classmethod
-    def _of(cls, base: RBF | Matern, log_length_scale: Tensor) -> "Nonstationary":
-        return with_site_ranges(base, log_length_scale)
-
     def _setup(
         self, base: RBF | Matern, ranges: Tensor, scale: Tensor, count: int, given: tuple[ArrayLike, ...]
     ) -> None:

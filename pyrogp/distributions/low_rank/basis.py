@@ -118,20 +118,6 @@ class SpatialBasis(Frozen):
         self._memo = Memo(_REMEMBERED)
         self.matrix = functions.at(coordinates)
 
-    @classmethod
-    def _restore(
-        cls, graph: NeighborGraph, kernel: Kernel, knots: Tensor, projection: Tensor
-    ) -> "SpatialBasis":
-        return restore_basis(graph, kernel, knots, projection)
-
-    @property
-    def _knots(self) -> Tensor:
-        return self._functions.knots
-
-    @property
-    def _projection(self) -> Tensor:
-        return self._functions.projection
-
     def __call__(self, x: ArrayLike) -> Tensor:
         """The functions at inputs (m,) or (m, d), of shape (m, rank). They are differentiable in ``x``."""
         return self._functions.at(self._functions.space.coordinates(x, "x"))

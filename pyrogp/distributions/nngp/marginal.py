@@ -198,7 +198,7 @@ class NNGPMarginal(Marginal):
         return signal if index is None else Placed(signal, index)
 
     def _signal_targets(self) -> tuple[Targets, Tensor | None]:
-        """The sites of the rows, as the targets of a prediction, and each row's target unless it is its own."""
+        """The targets at which to krige the rows' signal, and each row's target unless they are in order."""
         graph = self._rows.graph
         structure = graph.structure
         coordinates = torch.from_numpy(structure.coordinates)
