@@ -105,13 +105,19 @@ class Curvature:
         is_double = model.layout.sites[name].dtype == torch.float64
         self._relative_step = _DOUBLE_STEP if is_double else _SINGLE_STEP
 
+    def _evaluator(self, state: GibbsState) -> Evaluator:
+        if self._likelihood is None:
+            views: dict[str, View] = {self._name: "flat"}
+            self._likelihood = Evaluator(self._model, state, [self._name], views, gradient=True)
+        return self._likelihood.given(state)
+
+    def log_likelihood(self, state: GibbsState, value: np.ndarray) -> float:
+        """The log density whose slope and curvature these are."""
+        return -float(self._evaluator(state).at(value)[0])
+
     def __call__(self, state: GibbsState, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slope and the curvature at a value of the field. One shift of all sites gives the latter."""
-        if self._likelihood is None:
-            self._likelihood = Evaluator(
-                self._model, state, [self._name], {self._name: "flat"}, gradient=True
-            )
-        evaluator = self._likelihood.given(state)
+        evaluator = self._evaluator(state)
         spread = value.std() + _LEVEL_SHARE * np.abs(value).max()
         step = self._relative_step * (spread or 1.0)
         slope = -evaluator.at(value)[1:]

@@ -110,7 +110,6 @@ class JointLaplace(RandomWalk):
         check_gaussian(model, self._field, self, field=True)
         super().setup(model, [name for name in sites if name != self._field], {}, warmup_steps)
         self._noise = Block(model, [self._field], {self._field: "surrogate"})
-        self._centered = Block(model, [self._field], {})
         self._curvature = Curvature(model, self._field)
         self._known: tuple[np.ndarray, GibbsState] | None = None  # The other sites, and the surrogate there.
         self._agreement = 1.0
@@ -128,24 +127,37 @@ class JointLaplace(RandomWalk):
             if np.array_equal(others, self._other_sites(state)):
                 return state | surrogate
         state = dict(state)
-        self._centered.condition_on(state)
+        self._set_surrogate_at_mode(state)
+        return state
+
+    def _set_surrogate_at_mode(self, state: GibbsState) -> None:
+        """Find the mode by Newton's method, whose last step leaves its surrogate in the state.
+
+        A point is the field's value and its *pull*, the prior's precision times its residual. The pull is
+        known at each surrogate's mean and linear in between, so the prior is never factorised by itself.
+        """
+        prior_mean = self._curvature.prior_mean(state)
+        zeros = np.zeros_like(prior_mean)
 
         def log_density(point: Tensor) -> Tensor:
-            energy, _ = self._centered.gradient_at(point.numpy())
-            return point.new_tensor(-energy)
+            value, pull = point.numpy()
+            log_prior = -0.5 * float(pull @ (value - prior_mean))
+            return point.new_tensor(self._curvature.log_likelihood(state, value) + log_prior)
 
         def newton_step(point: Tensor) -> newton.NewtonStep:
-            value = point.numpy()
+            value, pull = point.numpy()
             slope, precision = self._curvature(state, value)
             set_surrogate(state, self._field, precision, precision * value + slope)
             self._noise.condition_on(state)
-            mean = self._noise.values_at(np.zeros_like(value))[self._field]
-            _, gradient = self._centered.gradient_at(value)
-            return newton.NewtonStep(torch.from_numpy(-gradient), torch.from_numpy(mean - value))
+            move = self._noise.values_at(zeros)[self._field] - value
+            gradient = np.array([slope - pull / 2, (prior_mean - value) / 2])
+            step = np.array([move, slope - precision * move - pull])
+            if np.vdot(gradient, step) < 0:  # A field that only approximates its surrogate can do no better.
+                step[:] = 0
+            return newton.NewtonStep(torch.from_numpy(gradient), torch.from_numpy(step))
 
-        start = torch.from_numpy(self._curvature.prior_mean(state))
+        start = torch.from_numpy(np.array([prior_mean, zeros]))
         newton.maximize(log_density, newton_step, start, tolerance=_NEWTON_TOLERANCE, max_steps=_NEWTON_STEPS)
-        return state
 
     def _propose_sites(self, state: GibbsState, rng: np.random.Generator) -> GibbsState:
         sites = self.block.sites
