@@ -48,5 +48,23 @@ class Draws:
 
     def each(self, device: torch.device, progress: str | None = None) -> Iterator[dict[str, Tensor]]:
         """The draws in turn, on a device. If it takes long, a bar with the title ``progress`` is shown."""
-        for index in tqdm(range(len(self)), desc=progress, delay=_QUIET_SECONDS, disable=progress is None):
-            yield {name: value[index].to(device) for name, value in self.values.items()}
+        for _, block in self.blocks(1, device, progress):
+            yield {name: value[0] for name, value in block.items()}
+
+    def blocks(
+        self, size: int, device: torch.device, progress: str | None = None
+    ) -> Iterator[tuple[int, dict[str, Tensor]]]:
+        """The draws a few at a time, each block with its length, for a model that broadcasts over them.
+
+        A site that has one value throughout a block is given once, so that work on it is shared.
+        """
+        with tqdm(total=len(self), desc=progress, delay=_QUIET_SECONDS, disable=progress is None) as bar:
+            for start in range(0, len(self), size):
+                count = min(size, len(self) - start)
+                block = {name: value[start : start + count] for name, value in self.values.items()}
+                yield count, {name: _once_if_constant(value).to(device) for name, value in block.items()}
+                bar.update(count)
+
+
+def _once_if_constant(values: Tensor) -> Tensor:
+    return values[:1] if len(values) == 1 or (values == values[0]).all() else values

@@ -75,7 +75,7 @@ class _Replay(ConditionMessenger):
 
     Args:
         pinned: Whether deterministic sites take their stored values too. The sites behind them, which only
-            serve sampling, may then be missing from the draw.
+            serve sampling, may then be missing from the draw, and it may be a block of draws.
     """
 
     def __init__(self, draw: Draw, pinned: bool) -> None:
@@ -114,6 +114,8 @@ class _Replay(ConditionMessenger):
                 "that were fitted, observations included, and a fit that stores all its sites."
             )
         value = self.draw[name]
+        if self.pinned:
+            return value
         shape = site["fn"].shape()
         if value.numel() != shape.numel():
             raise ValueError(
@@ -166,7 +168,7 @@ class _Extend(_Replay):
             return self._observe_again(name, before, value, now)
         if name in self.fitted.observed:
             return torch.zeros(()) if self.at_mean else None
-        if site["fn"].shape() != value.shape:
+        if not self.pinned and site["fn"].shape() != value.shape:
             _refuse_new_shape(name, value.shape, site["fn"].shape())
         return value
 

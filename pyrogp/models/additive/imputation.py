@@ -55,9 +55,10 @@ class Completion:
         self, grids: Sequence[Grid], rows: Rows, terms: Terms, values: Mapping[str, Tensor]
     ) -> Marginal:
         """The distribution of ``y``, whose zeros stand for the ``imputed`` values by way of the offset."""
-        trend = rows.trend(values, start=self.y.new_zeros(len(self.cells)))
-        offset = torch.zeros_like(self.y).index_copy(0, self.cells, torch.as_tensor(trend))
-        offset = offset.index_copy(0, self.gaps, -values["imputed"])
+        imputed = values["imputed"]
+        trend = rows.trend(values, start=imputed.new_zeros(*imputed.shape[:-1], len(self.cells)))
+        offset = imputed.new_zeros(*imputed.shape[:-1], len(self.y))
+        offset = offset.index_copy(-1, self.cells, torch.as_tensor(trend)).index_copy(-1, self.gaps, -imputed)
         return sum_of_terms(grids, terms, values).marginal(values["noise_scale"], at=self.x, offset=offset)
 
     def gaps_given_surface(

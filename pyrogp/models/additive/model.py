@@ -36,7 +36,7 @@ def additive_model(
         marginal = total.marginal(arguments["noise_scale"], at=rows.x, offset=rows.trend(values))
         pyro.sample("y", marginal, obs=rows.y)
         return None, arguments
-    f = torch.as_tensor(rows.trend(values, start=values["loc"]))
+    f = torch.as_tensor(rows.trend(values, start=values["loc"][..., None]))
     for term, lines in terms.items():
         field = term_field(grids, term, lines, values)
         effect = pyro.sample(f"{term}.effect", field)
@@ -56,7 +56,7 @@ def sample_parameters(
 ) -> tuple[Values, Values]:
     """Sample all but the effects. Returns their parameters and the trend's, and the likelihood's arguments."""
     values = {"loc": priors.sample("loc")}
-    parameters = priors.sample_each(likelihood.parameters)
+    parameters = priors.sample_for_rows(likelihood.parameters)
     for term, lines in terms.items():
         values[f"{term}.scale"] = priors.sample(f"{term}.scale")
         for prefix, axis in lines.items():
@@ -87,4 +87,5 @@ def sum_of_terms(grids: Sequence[Grid], terms: Terms, values: Mapping[str, Tenso
     fields = {tuple(lines.values()): term_field(grids, term, lines, values) for term, lines in terms.items()}
     main = [field for axes, field in fields.items() if len(axes) == 1]
     interactions = {axes: field for axes, field in fields.items() if isinstance(field, KroneckerGP)}
-    return KroneckerAdditive(main, interactions, loc=values["loc"])
+    loc = values["loc"].reshape(*values["loc"].shape, *(1 for _ in main))
+    return KroneckerAdditive(main, interactions, loc=loc)

@@ -28,6 +28,10 @@ from pyrogp.results.draws import Draws
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: The memory that a row takes in a prediction, as a multiple of what it takes in the other models.
+_COST = 8
+_COST_WITH_INTERACTIONS = 64
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AdditiveProgram(Program):
@@ -132,6 +136,10 @@ class AdditiveProgram(Program):
         for grid, name, column in zip(self.grids, figures.input_names(self), table.x.T, strict=True):
             locate(grid, column.detach(), f"x_new's {name}", "Refit with a larger pad.")
         return table
+
+    def _block_size(self, num_new: int) -> int:
+        cost = _COST_WITH_INTERACTIONS if self.interactions else _COST
+        return super()._block_size(num_new + sum(grid.shape[0] for grid in self.grids)) // cost
 
     def imputing(self) -> functools.partial:
         """The program with the lattice's missing cells sampled."""

@@ -27,10 +27,10 @@ def latent_model(
     Returns:
         Each row's f, or None if it is integrated out, and the likelihood's arguments.
     """
-    loc = priors.sample("loc")
+    loc = priors.sample("loc")[..., None]
     scale = priors.sample("scale")
     length_scale = priors.sample("length_scale")
-    parameters = priors.sample_each(likelihood.parameters)
+    parameters = priors.sample_for_rows(likelihood.parameters)
     trend = rows.trend(rows.sample_effects(priors))
     deviations = variation.sample(priors)
 
@@ -39,7 +39,7 @@ def latent_model(
     if integrate:
         pyro.sample("y", field.marginal(arguments["noise_scale"], offset=trend), obs=rows.y)
         return None, arguments
-    f = pyro.sample("f", field)[rows.site] + trend
+    f = pyro.sample("f", field)[..., rows.site] + trend
     pyro.sample("y", likelihood(f, **arguments).to_event(1), obs=rows.y)
     return f, arguments
 

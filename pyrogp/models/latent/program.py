@@ -12,6 +12,8 @@ from pyrogp.models.shared.many_inputs import ManyInputProgram
 from pyrogp.models.tables import Table
 from pyrogp.results.draws import Draws
 
+_BLOCK = 2**21  # The most covariances to hold at once.
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LatentProgram(ManyInputProgram):
@@ -32,8 +34,14 @@ class LatentProgram(ManyInputProgram):
         variation = self._variation(sites, table.x)
         return sites, self._rows(table, site), self.likelihood, self._priors, variation, self.nu, integrate
 
+    def _has_sampled_field(self, draws: Draws) -> bool:
+        return "f" in draws.values  # The Gibbs strategies sample it under Gaussian noise too.
+
+    def _block_size(self, num_new: int) -> int:
+        return _BLOCK // (len(self._y) + num_new) ** 2
+
     def _bind(self, table: Table, draws: Draws) -> functools.partial:
-        return functools.partial(self.model, *self._arguments_with(table, integrate="f" not in draws.values))
+        return functools.partial(self.model, *self._arguments_with(table, not self._has_sampled_field(draws)))
 
     @classmethod
     def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:

@@ -17,7 +17,7 @@ from pyrogp.results.linked import LinkedPrediction
 
 
 class Signal(NamedTuple):
-    """A Gaussian over m rows, whose ``sample(count)`` gives joint draws (count, m)."""
+    """Gaussians (..., m) over m rows, whose ``sample(count)`` gives joint draws (count, ..., m)."""
 
     mean: Tensor
     variance: Tensor
@@ -58,9 +58,9 @@ def signal_of(run: replay.Run, rows: Rows) -> Signal:
     field = run.conditionals["f"]
 
     def sample(count: int) -> Tensor:
-        return f + (field.rsample((count,)) - field.mean)[:, rows.site]
+        return f + (field.rsample((count,)) - field.mean)[..., rows.site]
 
-    return Signal(f, field.variance[rows.site], sample)
+    return Signal(f, field.variance[..., rows.site], sample)
 
 
 class Mixture:
@@ -76,25 +76,32 @@ class Mixture:
         self._means: list[Tensor] = []
         self._variances: list[Tensor] = []
         self._noise_scales: list[Tensor] = []
+        self._done = 0
         self._samples = new.x.new_empty(self._repeats, len(draws), len(new.x))
 
-    def add(self, signal: Signal, run: replay.Run, draw: replay.Draw) -> None:
-        """Take in the next draw's signal, and the run at the new rows that it came from."""
+    def add(self, signal: Signal, count: int, run: replay.Run, draws: replay.Draw) -> None:
+        """Take in the signal of the next ``count`` draws, and the run at the new rows that it came from."""
         _, arguments = returned_by(run)
-        if self._noise and "group_scale" in draw and "groups" not in self._new.columns:
-            signal = signal.plus_noise(draw["group_scale"].square())  # Each row is of a new group.
+        shape = (count, len(self._new.x))
+        if self._noise and "group_scale" in draws and "groups" not in self._new.columns:
+            signal = signal.plus_noise(
+                draws["group_scale"][..., None].square()
+            )  # Each row is of a new group.
         if self._noise and self._likelihood.is_gaussian:
             signal = signal.plus_noise(arguments["noise_scale"].square())
-        elif "noise_scale" in self._likelihood.parameters and arguments["noise_scale"].dim():
-            self._noise_scales.append(arguments["noise_scale"])
+        elif "noise_scale" in self._likelihood.parameters and not self._likelihood.is_gaussian:
+            self._noise_scales.append(arguments["noise_scale"].expand(shape))
         if self._count:
+            distinct = signal.mean.shape[:-1].numel()  # Draws that share every parameter come as one.
             with torch.no_grad():
-                self._samples[:, len(self._means)] = signal.sample(self._repeats)
-        self._means.append(signal.mean)
-        self._variances.append(signal.variance)
+                samples = signal.sample(self._repeats * count // distinct)
+            self._samples[:, self._done : self._done + count] = samples.reshape(-1, *shape)
+        self._means.append(signal.mean.expand(shape))
+        self._variances.append(signal.variance.expand(shape))
+        self._done += count
 
     def _stacked(self, rows: list[Tensor]) -> Tensor:
-        return torch.stack(rows) if rows else self._new.x.new_empty(len(self._draws), 0)
+        return torch.cat(rows) if rows else self._new.x.new_empty(len(self._draws), 0)
 
     def prediction(self) -> Prediction:
         x = self._new.x
@@ -106,7 +113,7 @@ class Mixture:
         values = {name: self._draws.values[name].to(x) for name in self._likelihood.parameters}
         row_values = {}
         if self._noise_scales:
-            row_values["noise_scale"] = torch.stack(self._noise_scales)
+            row_values["noise_scale"] = torch.cat(self._noise_scales)
             del values["noise_scale"]
         if "trials" in self._new.columns:
             row_values["trials"] = self._new.columns["trials"].expand(len(self._draws), -1)

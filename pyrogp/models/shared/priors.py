@@ -70,6 +70,11 @@ class Priors(Mapping[str, Prior]):
         """Sample those of some sites that the model has, in order."""
         return {name: self.sample(name) for name in names if name in self}
 
+    def sample_for_rows(self, names: Iterable[str]) -> dict[str, Tensor]:
+        """Sample a likelihood's parameters, each with an axis of length 1 that broadcasts over the rows."""
+        values = self.sample_each(names)
+        return {name: value.unsqueeze(-1 - len(self._shapes.get(name, ()))) for name, value in values.items()}
+
 
 def sample_standard(name: str, shape: Shape, like: Tensor) -> Tensor:
     """Sample a standard normal site in float64, on the device of ``like``."""

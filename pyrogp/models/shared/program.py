@@ -32,6 +32,7 @@ from pyrogp.results.export import Observations
 from pyrogp.results.left_out import left_out
 from pyrogp.results.predictor import Predictor
 
+_BLOCK = 2**18  # The most (draw, row) pairs to condition at once.
 _UNSAVED = ("given_priors",)
 _ONLY_FOR_NOISE = ("noise_covariates", "trials", "errors")
 
@@ -114,6 +115,19 @@ class Program(Predictor):
         return functools.partial(
             self.model, *(self.arguments if table is self.table else self._arguments(table))
         )
+
+    def _block_size(self, num_new: int) -> int:
+        """How many draws the program is run on at once, at the fitted rows and at so many new ones."""
+        return _BLOCK // (len(self._y) + num_new)
+
+    def _draws_in_blocks(
+        self, draws: Draws, num_new: int, progress: str | None = None
+    ) -> Iterator[tuple[int, replay.Draw]]:
+        return draws.blocks(max(self._block_size(num_new), 1), self.table.x.device, progress)
+
+    def _has_sampled_field(self, draws: Draws) -> bool:
+        """Whether the program that ``_bind`` gives samples its field, and does not integrate it out."""
+        return not self.likelihood.is_gaussian
 
     def _readable(self, draws: Draws) -> Draws:
         """A fit's draws under the sites of the program that ``_bind`` gives."""
@@ -215,29 +229,33 @@ class Program(Predictor):
         new_model = self._bind(new, draws)
         rows = next(argument for argument in new_model.args if isinstance(argument, Rows))
         with pyro.validation_enabled(False):
-            for draw in draws.each(new.x.device, "Predicting"):
+            for count, draw in self._draws_in_blocks(draws, len(new.x), "Predicting"):
                 fitted = replay.run_fitted(fitted_model, draw, pinned=True)
                 run = replay.run_at_means(new_model, draw, fitted)
-                mixture.add(self._signal(fitted, run, new, rows), run, draw)
+                mixture.add(self._signal(fitted, run, new, rows), count, run, draw)
 
     def left_out(self, draws: Draws) -> Tensor:
-        draws = self._readable(draws)
-        each = draws.each(self.table.x.device, "Log likelihood")
-        return left_out(self._bind(self.table, draws), each, pinned=True)["y"]
+        if self._has_sampled_field(draws):
+            draws = self._readable(draws)
+            each = draws.each(self.table.x.device, "Log likelihood")
+            return left_out(self._bind(self.table, draws), each, pinned=True)["y"]
+        runs = self._fitted_runs(draws, "Log likelihood")
+        return torch.cat(
+            [run.distribution("y").left_out(run.value("y")).expand(count, -1).cpu() for count, run in runs]
+        )
 
     def log_likelihood(self, draws: Draws) -> Tensor:
-        return torch.stack([terms.sum() for terms in self._log_likelihoods(draws)])
+        runs = self._fitted_runs(draws)
+        return torch.cat([run.sites["y"]["fn"].log_prob(run.value("y")).expand(count) for count, run in runs])
 
-    def _log_likelihoods(self, draws: Draws) -> Iterator[Tensor]:
+    def _fitted_runs(self, draws: Draws, progress: str | None = None) -> Iterator[tuple[int, replay.Run]]:
+        """Runs at the fitted rows, each with the number of draws that it holds."""
         draws = self._readable(draws)
         model = self._bind(self.table, draws)
-        for draw in draws.each(self.table.x.device):
+        for count, draw in self._draws_in_blocks(draws, 0, progress):
             with pyro.validation_enabled(False):
-                terms = self._log_likelihood(replay.run_fitted(model, draw, pinned=True))
-            yield terms
-
-    def _log_likelihood(self, run: replay.Run) -> Tensor:
-        return run.distribution("y").log_prob(run.value("y"))
+                run = replay.run_fitted(model, draw, pinned=True)
+            yield count, run
 
     def support(self, fit: Fit) -> dict[str, float]:
         found = {}

@@ -48,7 +48,7 @@ class Rows:
         if self.num_groups:
             scale = priors.sample("group_scale")
             standard = sample_standard("group_effects_whitened", (self.num_groups,), self.x)
-            effects["group_effects"] = pyro.deterministic("group_effects", scale * standard)
+            effects["group_effects"] = pyro.deterministic("group_effects", scale[..., None] * standard)
         return effects
 
     @functools.cached_property

@@ -54,6 +54,11 @@ class Variation:
     def _rank(self, name: str) -> int:
         return self.bases[name].shape[1]
 
+    def _times(self, name: str, spreads: Mapping[str, Tensor], noise: Tensor) -> Tensor:
+        """A parameter's standard weights times its spread, which may have an axis of draws."""
+        spread = spreads[name]
+        return spread.reshape(*spread.shape, *(1 for _ in self.shapes[name]), 1) * noise
+
     def _sample_weights(self, spreads: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """Standard normal weights for each smooth part, and the coefficients of any covariates."""
         noises = {}
@@ -68,13 +73,14 @@ class Variation:
                 noise = pyro.sample(f"{name}_field_whitened", dist.Normal(zeros, 1.0).to_event())
             noises[name] = noise[..., :rank]
             if width:
-                value = spread * noise[..., rank:] / math.sqrt(width)
+                value = spread[..., None] * noise[..., rank:] / math.sqrt(width)
                 coefficients[name] = pyro.deterministic(f"{name}_coefficients", value)
         return noises, coefficients
 
     def _smooth_parts(self, spreads: Mapping[str, Tensor], noises: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The weights are the site that is stored, since they are far fewer than the places."""
         return {
-            name: pyro.deterministic(f"{name}_weights", spreads[name] * noise) @ self.bases[name].T
+            name: pyro.deterministic(f"{name}_weights", self._times(name, spreads, noise))
+            @ self.bases[name].T
             for name, noise in noises.items()
         }

@@ -69,6 +69,12 @@ class SparseProgram(ManyInputProgram):
     def _bind(self, table: Table, draws: Draws) -> functools.partial:
         return functools.partial(_unobserved_model, *super()._bind(table, draws).args)
 
+    def _draws_in_blocks(
+        self, draws: Draws, num_new: int, progress: str | None = None
+    ) -> Iterator[tuple[int, replay.Draw]]:
+        """One at a time, since it is the rows that are taken in blocks."""
+        return ((1, draw) for draw in draws.each(self.points.device, progress))
+
     def _blocks(self, run: replay.Run, count: int) -> Iterator[tuple[Tensor, Marginals | Mixtures, Values]]:
         """A few of a run's rows at a time: their numbers, their f and the likelihood's arguments."""
         assert isinstance(run.returned, tuple)
@@ -88,28 +94,28 @@ class SparseProgram(ManyInputProgram):
         return mixing.Signal.independent(torch.cat(means), torch.cat(variances))
 
     def left_out(self, draws: Draws) -> Tensor:
-        bound = self._bind(self.table, draws)
         densities = torch.empty(len(draws), len(self._y), dtype=torch.float64)
-        with pyro.validation_enabled(False):
-            for row, draw in zip(densities, draws.each(self.points.device, "Log likelihood"), strict=True):
-                for index, f, arguments in self._blocks(
-                    replay.run_fitted(bound, draw, pinned=True), len(row)
-                ):
-                    row[index.cpu()] = (
-                        model.expected(f, self.likelihood, arguments).left_out(self._y[index]).cpu()
-                    )
+        for row, (_, run) in zip(densities, self._fitted_runs(draws, "Log likelihood"), strict=True):
+            for index, f, arguments in self._blocks(run, len(row)):
+                row[index.cpu()] = (
+                    model.expected(f, self.likelihood, arguments).left_out(self._y[index]).cpu()
+                )
         return densities
 
-    def _log_likelihood(self, run: replay.Run) -> Tensor:
-        """Each row's log likelihood at its conditional mean."""
-        blocks = self._blocks(run, len(self._y))
-        return torch.cat(
-            [self.likelihood(f.mean, **given).log_prob(self._y[index]) for index, f, given in blocks]
-        )
+    def _plug_in(self, draws: Draws) -> Iterator[Tensor]:
+        """For each draw, every row's log likelihood at its conditional mean."""
+        for _, run in self._fitted_runs(draws):
+            blocks = self._blocks(run, len(self._y))
+            yield torch.cat(
+                [self.likelihood(f.mean, **given).log_prob(self._y[rows]) for rows, f, given in blocks]
+            )
+
+    def log_likelihood(self, draws: Draws) -> Tensor:
+        return torch.stack([terms.sum() for terms in self._plug_in(draws)])
 
     def log_ordinates(self, draws: Draws) -> Tensor:
         """Each row's log conditional predictive ordinate, by the harmonic mean of the paper's appendix A.5."""
-        losses = -torch.stack(list(self._log_likelihoods(draws)))
+        losses = -torch.stack(list(self._plug_in(draws)))
         largest = losses.amax(0)
         return -largest - draws.mean((losses - largest).exp()).abs().log()
 

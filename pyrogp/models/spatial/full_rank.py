@@ -49,18 +49,21 @@ class FullRankVariation(Variation):
             processes[name] = pyro.sample(f"{name}_process", self.process.expand(shape).to_event(len(shape)))
             if name in self.covariates:
                 width = self.covariates[name].shape[1]
-                prior = dist.Normal(0.0, spreads[name] / math.sqrt(width)).expand([width]).to_event(1)
+                spread = spreads[name][..., None] / math.sqrt(width)
+                prior = dist.Normal(spread.new_zeros(width), spread).to_event(1)
                 coefficients[name] = pyro.sample(f"{name}_coefficients", prior)
         return processes, coefficients
 
     def _smooth_parts(self, spreads: Mapping[str, Tensor], noises: Mapping[str, Tensor]) -> dict[str, Tensor]:
         processes = dict(noises)
         if "anisotropy" in processes:  # An ellipse's size and shape are correlated.
-            together = torch.cat([processes["range"][None], processes["anisotropy"]])
-            prior = dist.LKJCholesky(len(together), together.new_tensor(_LKJ_CONCENTRATION))
-            processes["anisotropy"] = (pyro.sample("metric_correlation", prior) @ together)[1:]
+            together = torch.cat([processes["range"][..., None, :], processes["anisotropy"]], -2)
+            prior = dist.LKJCholesky(together.shape[-2], together.new_tensor(_LKJ_CONCENTRATION))
+            processes["anisotropy"] = (pyro.sample("metric_correlation", prior) @ together)[..., 1:, :]
         return {
-            name: pyro.deterministic(f"{name}_field", spreads[name] * process)[..., self.places[name]]
+            name: pyro.deterministic(f"{name}_field", self._times(name, spreads, process))[
+                ..., self.places[name]
+            ]
             for name, process in processes.items()
         }
 

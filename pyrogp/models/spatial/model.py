@@ -47,10 +47,10 @@ def sample_parameters(
     rows: Rows, likelihood: Likelihood, priors: Priors, variation: Variation, nu: float, frames: Tensor | None
 ) -> tuple[Tensor | float, Kernel, Values]:
     """Sample all but the field. Returns the rows' trend, the field's kernel and the likelihood's arguments."""
-    loc = priors.sample("loc")
+    loc = priors.sample("loc")[..., None]
     trend = rows.trend(rows.sample_effects(priors), start=loc)
     overall = priors.sample_each(["length_scale", "anisotropy", "scale"])
-    parameters = priors.sample_each(likelihood.parameters)
+    parameters = priors.sample_for_rows(likelihood.parameters)
     deviations = variation.sample(priors)
     kernel = covariance(nu, overall, deviations, rows.x.shape[1], frames)
     return trend, kernel, rows.likelihood_arguments(parameters, deviations.get("noise"))
@@ -60,18 +60,18 @@ def covariance(nu: float, overall: Values, deviations: Values, dim: int, frames:
     """Paciorek's kernel from the overall parameters and each site's deviations, or the stationary one."""
     if "anisotropy" not in overall and "range" not in deviations and "scale" not in deviations:
         return matern(nu, overall["length_scale"], overall["scale"])
-    log_length_scale = overall["length_scale"].log()[None] + deviations.get("range", 0.0)
-    scale = overall["scale"][None]
+    log_length_scale = overall["length_scale"].log()[..., None] + deviations.get("range", 0.0)
+    scale = overall["scale"][..., None]
     if "scale" in deviations:
         scale = scale * deviations["scale"].exp()
     if "anisotropy" not in overall:
         return Nonstationary(matern(nu), log_length_scale, scale)
 
     # The matrix logarithm of the range is a multiple of the identity, for its size, plus a traceless shape.
-    shape = traceless(overall["anisotropy"][:, None] + deviations.get("anisotropy", 0.0), dim)
+    shape = traceless(overall["anisotropy"][..., None] + deviations.get("anisotropy", 0.0), dim)
     if frames is not None:
         shape = frames.mT @ shape @ frames
-    size = log_length_scale[:, None, None] * torch.eye(shape.shape[-1]).to(shape)
+    size = log_length_scale[..., None, None] * torch.eye(shape.shape[-1]).to(shape)
     return Nonstationary.elliptic(matern(nu), 2 * (size + shape), scale)
 
 

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ANISOTROPY_SCALE = 0.7  # The prior's sd, under which an ellipse's axes typically differ by a factor of 2.7.
+_MOST_DRAWS_AT_ONCE = 16
 _NO_NOISE = 1e-100
 
 
@@ -152,6 +153,10 @@ class SpatialProgram(Program):
         frames[:, 0, :3] = torch.stack(east, -1)
         frames[:, 1, :3] = torch.stack(north, -1)
         return frames
+
+    def _block_size(self, num_new: int) -> int:
+        # Kriging chooses its number of neighbours for a whole block, so this size is part of a prediction.
+        return min(super()._block_size(0), _MOST_DRAWS_AT_ONCE)
 
     def _readable(self, draws: Draws) -> Draws:
         return Draws(as_processes(draws.values), draws.signs) if self.is_full_rank else draws

@@ -29,8 +29,8 @@ def two_level_model(
     """
     log_length_scale = sample_log_length_scale(grid, hyperprior, priors)
     scale = priors.sample("scale")
-    loc = priors.sample("loc")
-    parameters = priors.sample_each(likelihood.parameters)
+    loc = priors.sample("loc")[..., None]
+    parameters = priors.sample_for_rows(likelihood.parameters)
     trend = rows.trend(rows.sample_effects(priors))
     deviations = variation.sample(priors)
 
@@ -59,16 +59,17 @@ def sample_log_length_scale(grid: Grid, hyperprior: str | None, priors: Priors, 
     loc = priors.sample(f"{prefix}hyper_loc")
     scale = priors.sample(f"{prefix}hyper_scale")
     if hyperprior is None:
-        return pyro.sample(name, dist.Normal(loc, scale))
+        return pyro.sample(name, dist.Normal(loc, scale))[..., None]
     length_scale = priors.sample(f"{prefix}hyper_length_scale")
     if hyperprior == "ar1":
-        return pyro.sample(name, OrnsteinUhlenbeck(grid, length_scale, scale, loc=loc))
+        return pyro.sample(name, OrnsteinUhlenbeck(grid, length_scale, scale, loc=loc[..., None]))
     if hyperprior == "dense se":
-        return pyro.sample(name, DenseGP(grid.points, RBF(length_scale, scale), loc=loc))
+        return pyro.sample(name, DenseGP(grid.points, RBF(length_scale, scale), loc=loc[..., None]))
 
     # The FFT needs a ring, which is made long enough to keep the grid's two ends apart.
     size = grid.shape[0]
     ring = Grid(grid.padded(size * grid.spacing[0] / 2).shape, grid.spacing).to(grid.device)
     smooth = RFFTGP(ring, RBF(length_scale))
     noise = pyro.sample(f"{name}_whitened", dist.Normal(smooth.mean, 1.0).to_event(1))
-    return pyro.deterministic(name, loc + scale * (smooth.color(noise) / smooth.stddev)[:size])
+    standard = (smooth.color(noise) / smooth.stddev)[..., :size]
+    return pyro.deterministic(name, loc[..., None] + scale[..., None] * standard)

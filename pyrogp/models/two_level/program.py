@@ -72,6 +72,9 @@ class TwoLevelProgram(Program):
         x = self.table.x
         return {"inputs": (NeighborGraph(x, 1), SHARE_OF_EXTENT * (x[-1] - x[0]).item())}
 
+    def _block_size(self, num_new: int) -> int:
+        return super()._block_size(num_new + self.grid.shape[0])
+
     def _bind(self, table: Table, draws: Draws) -> functools.partial:
         if table is not self.table and not self.likelihood.is_gaussian:  # ``_signal`` forecasts from there.
             table = dataclasses.replace(table, x=self._within_data(table.x))
@@ -86,8 +89,8 @@ class TwoLevelProgram(Program):
         f, _ = mixing.returned_by(run)
         trend = f - self.grid.interpolate(value, rows.x)
         known = self._within_data(self.grid.points).unique()
-        observed = field.marginal(_EXACT * field.scale, at=known, forecast=True)
-        wanted = field.marginal(field.scale, at=new.x, offset=trend, forecast=True)
+        observed = field.marginal(_EXACT * field.scale[..., None], at=known, forecast=True)
+        wanted = field.marginal(1.0, at=new.x, offset=trend, forecast=True)
         return mixing.Signal.of(observed.extend(self.grid.interpolate(value, known), wanted))
 
     def plot(self, fit: Fit) -> "Figure":
