@@ -1,54 +1,52 @@
-"""A variational guide that keeps each field's correlations."""
+"""A variational guide that keeps each field's correlations, and those with what is added to it."""
 
+import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import pyro.distributions as dist
 import torch
 from pyro import poutine
+from pyro.distributions import TorchDistribution
 from pyro.infer.autoguide import AutoNormalMessenger
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.nn import PyroModule
-from pyro.poutine.runtime import get_plates
+from pyro.poutine import Trace
+from pyro.poutine.runtime import Message, get_plates
 from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
 from pyrogp._engine.density import Layout
-from pyrogp._engine.start import init_near_center
+from pyrogp._engine.start import InitStrategy, init_near_center
+from pyrogp._engine.supports import Model, Params
 from pyrogp._util.inputs import device_of
-from pyrogp.distributions.field import HALF_LOG_TWO_PI, GaussianField, sum_last
+from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, sum_last
+from pyrogp.distributions.internal import as_result, tune_surrogate
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.geometry.grid import PaddingWarning
+from pyrogp.infer.laplace.guide_start import GuideStart
+from pyrogp.infer.minibatches import on_all_rows
+from pyrogp.infer.pseudo_data import PseudoData
 from pyrogp.ops.operator import broadcast_shapes
-from pyrogp.reparam.auto import Pilot, find_fields
-from pyrogp.reparam.probe import field_at
+from pyrogp.reparam.pilot import Pilot
+from pyrogp.reparam.sites import find_fields, is_subsampled, unwrap
+from pyrogp.sparse.internal import variational_draw
 
 _LARGEST_JOINT_SITE = 256
+_UNIT = 3.0  # In posterior standard deviations. Adam's usual steps are then a fraction of one.
+_DIFFERENCE_STEP = 0.05  # In those units.
 
 
-class _PseudoData(PyroModule):
-    """A field's learned surrogate. Its parameters start at zero, and are in units of the first guess."""
+class _JointDraw(NamedTuple):
+    """The small sites as a flat vector, the same in the guide's units, and each entry's log density."""
 
-    def __init__(self, guess: Surrogate, field: GaussianField, shape: torch.Size) -> None:
-        super().__init__()
-        precision = guess.precision.maximum(0.01 / field._variance.mean()).detach()
-        self.register_buffer("precision", precision)
-        self.register_buffer(
-            "value", (guess.shift + (precision - guess.precision) * field.loc.detach()) / precision
-        )
-        self.register_buffer("links", guess.links)
-        self.log_gain = torch.nn.Parameter(torch.zeros_like(precision))
-        self.move = torch.nn.Parameter(precision.new_zeros(shape))
-        pooled = precision.shape[-field.event_dim :].numel() < field.event_shape.numel()
-        self.log_spread = torch.nn.Parameter(precision.new_zeros(shape)) if pooled else None
-
-    def forward(self) -> Surrogate:
-        precision = self.precision * self.log_gain.exp()
-        return Surrogate(precision, precision * self.value + precision.sqrt() * self.move, self.links)
+    free: Tensor
+    coordinates: Tensor
+    log_density: Tensor
 
 
 class AutoField(AutoNormalMessenger):
@@ -57,70 +55,111 @@ class AutoField(AutoNormalMessenger):
     That is the map of :class:`~pyrogp.reparam.SurrogateReparam`, so a field follows its hyperparameters and
     keeps its correlations, at about the cost of evaluating it. The other sites share a full-rank normal in
     unconstrained space, except those of over 256 elements or in a subsampled plate, whose elements are
-    independent.
+    independent. A field also moves against the intercepts and coefficients that are added to it, as it does
+    under Laplace's method, from which the guide starts.
 
     Calling the guide returns a draw of every site, and ``median`` their centres.
 
     Args:
         model: A Pyro model, with its fields not reparameterised.
-        init_loc_fn: A Pyro strategy for the sites that are not fields; by default, near the prior's centre.
-        init_scale: Their first standard deviation, in unconstrained space.
+        init_loc_fn: A Pyro strategy for the sites that are not fields. By default they start from Laplace's
+            method where that suits the model, and otherwise near the prior's centre.
+        init_scale: Their first standard deviation in unconstrained space, unless Laplace's is smaller.
     """
+
+    # The names of parameters and buffers are part of the checkpoint format. Older checkpoints lack
+    # ``anchor``, ``stretch`` and the responses, and resume with zeros for them, which have no effect.
+    anchor: Tensor | None
+    stretch: Tensor | None
 
     def __init__(
         self,
-        model: Callable[..., Any],
+        model: Callable[..., object],
         *,
-        init_loc_fn: Callable[..., Any] = init_near_center,
+        init_loc_fn: InitStrategy = init_near_center,
         init_scale: float = 0.1,
     ) -> None:
         super().__init__(model, init_loc_fn=init_loc_fn, init_scale=init_scale)
         self._pyro_name = type(self).__name__  # A prefix, so that no parameter has the name of a site.
-        self._layout: Layout | None = None
-        self._fields: dict[str, str] = {}
-        self._layers: dict[str, Any] = {}
+        self._is_set_up = False
+        self._small = Layout({})
+        self._latent: set[str] = set()
+        self._layers: dict[str, torch.nn.Module] = {}
+        self._fields: dict[str, str] = {}  # For each site, the name of the attribute that stands for it.
+        self._responses: dict[str, str] = {}
+        self.register_buffer("anchor", None)
+        self.register_buffer("stretch", None)
 
-    def _setup(self, model: Callable[[], Any]) -> None:
-        trace: Any = prune_subsample_sites(poutine.trace(InitMessenger(self.init_loc_fn)(model)).get_trace())
-        fields, joint, values = find_fields(model), {}, {}
+    def __call__(self, *args: Any, **kwargs: Any) -> Params:
+        if not self._is_set_up:
+            with poutine.block(), warnings.catch_warnings(), torch.enable_grad():
+                warnings.simplefilter("ignore", PaddingWarning)
+                self._set_up(args, kwargs)
+        sizes = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
+        self._particles = tuple(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
+        self._joint: _JointDraw | None = None
+        try:
+            return super().__call__(*args, **kwargs)
+        finally:
+            self._joint = None
+
+    def __getstate__(self) -> dict[str, object]:
+        state = PyroModule.__getstate__(self)  # It drops the parameter store's weak references.
+        return {name: value for name, value in state.items() if name != "trace"}
+
+    def _set_up(self, args: tuple[object, ...], kwargs: Mapping[str, object]) -> None:
+        model = functools.partial(self.model, *args, **kwargs)
+        trace = prune_subsample_sites(poutine.trace(InitMessenger(self.init_loc_fn)(model)).get_trace())
+        fields = find_fields(model)
+        values = self._add_small_sites(trace, fields)
+        # One minibatch would make the start a matter of chance.
+        whole = on_all_rows(model, trace) if any(fields.values()) else None
+        start = None
+        guesses: Mapping[str, Surrogate] = {}
+        if whole is not None:
+            start = self._laplace_start(whole)
+            if start is not None:
+                values = {name: start.values[name] for name in values}
+            guesses = self._guess(poutine.condition(whole, values), fields)
+        self._add_fields(trace, [name for name, is_tunable in fields.items() if is_tunable], guesses)
+        self._is_set_up = True
+        if start is not None:
+            self._start_from(start, trace)
+            with contextlib.suppress(ValueError):  # The guide is valid without them.
+                self._add_responses(start, args, kwargs)
+
+    def _add_small_sites(self, trace: Trace, fields: Mapping[str, bool]) -> Params:
+        """Make the full-rank normal, and return a value of every continuous site that is not a field."""
+        values = {}
+        small = {}
         for name, site in trace.iter_stochastic_nodes():
-            subsampled = any(
-                f.full_size not in (None, f.size) for f in site["cond_indep_stack"] if f.vectorized
-            )
             if hasattr(site["fn"], "layer"):  # A sparse layer has a variational distribution of its own.
                 self._layers[name] = site["fn"].layer
                 self.add_module(f"layer_{len(self._layers)}", site["fn"].layer)
             elif name not in fields and not site["fn"].support.is_discrete:
-                values[name] = value = site["value"].detach()
-                if not subsampled and value.numel() <= _LARGEST_JOINT_SITE:
-                    joint[name] = biject_to(site["fn"].support).inv(value)
-        self._layout, self._latent = Layout(joint), set(trace.stochastic_nodes)
-        if joint:
-            device = device_of(*joint.values())
-            loc = torch.cat([value.flatten().to(device) for value in joint.values()])
+                values[name] = site["value"].detach()
+                if not is_subsampled(site) and values[name].numel() <= _LARGEST_JOINT_SITE:
+                    small[name] = biject_to(site["fn"].support).inv(values[name]).detach()
+        self._small = Layout(small)
+        self._latent = set(trace.stochastic_nodes)
+        if small:
+            device = device_of(*small.values())
+            loc = torch.cat([value.flatten().to(device) for value in small.values()])
             self.loc = torch.nn.Parameter(loc)
             self.log_scale = torch.nn.Parameter(torch.full_like(loc, math.log(self._init_scale)))
             self.mixing = torch.nn.Parameter(loc.new_zeros(len(loc), len(loc)))
-        guesses = self._guess(poutine.condition(model, values), fields) if any(fields.values()) else {}
-        for name in filter(fields.__getitem__, fields):
-            field, shape = field_at(trace.nodes[name]), trace.nodes[name]["value"].shape
-            assert field is not None
-            nothing = field.loc.new_zeros(shape)
-            self._fields[name] = f"field_{len(self._fields)}"
-            setattr(
-                self,
-                self._fields[name],
-                _PseudoData(
-                    guesses.get(name) or field._tune(nothing + field.loc, nothing, nothing), field, shape
-                ),
-            )
+        return values
 
-    def _guess(self, model: Callable[[], Any], fields: dict[str, bool]) -> dict[str, Surrogate]:
-        """Start from the likelihood's curvature, unless minibatches make that a matter of chance."""
-        trace = poutine.trace(model).get_trace()
-        frames = (frame for site in trace.nodes.values() for frame in site.get("cond_indep_stack", ()))
-        if any(frame.full_size not in (None, frame.size) for frame in frames):
-            return {}
+    def _laplace_start(self, model: Model) -> GuideStart | None:
+        if self._layers or not self._small.sites:
+            return None
+        try:
+            return GuideStart(model, self._small, self.init_loc_fn)
+        except (ValueError, torch.linalg.LinAlgError):
+            return None
+
+    def _guess(self, model: Model, fields: Mapping[str, bool]) -> Mapping[str, Surrogate]:
+        """First pseudo-observations, from the likelihood's curvature near the fields' mode."""
         pilot = Pilot(model, fields)
         try:
             pilot.guess()
@@ -128,77 +167,140 @@ class AutoField(AutoNormalMessenger):
             return {}
         return pilot.surrogates
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if self._layout is None:
-            with poutine.block(), warnings.catch_warnings():
-                warnings.simplefilter("ignore", PaddingWarning)
-                self._setup(functools.partial(self.model, *args, **kwargs))
-        sizes = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
-        self._particles = tuple(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
-        self._joint: tuple[Tensor, Tensor] | None = None
+    def _add_fields(self, trace: Trace, names: list[str], guesses: Mapping[str, Surrogate]) -> None:
+        for name in names:
+            field = unwrap(trace.nodes[name]["fn"])
+            shape = trace.nodes[name]["value"].shape
+            zeros = field.loc.new_zeros(shape)
+            guess = guesses.get(name) or tune_surrogate(field, zeros + field.loc, zeros, zeros)
+            self._fields[name] = f"field_{len(self._fields)}"
+            setattr(self, self._fields[name], PseudoData(guess, field, shape))
+
+    @torch.no_grad()
+    def _start_from(self, start: GuideStart, trace: Trace) -> None:
+        """Centre the normal, and measure it in units of Laplace's covariance."""
+        unmeasured = (~start.measured).double().diag()
+        root, failed = torch.linalg.cholesky_ex(_UNIT**2 * start.covariance + unmeasured)
+        identity = torch.eye(len(root)).to(root)
+        self.loc.copy_(start.center)
+        self.anchor = self.loc.detach().clone()
+        self.stretch = torch.zeros_like(self.mixing)
+        if not failed:
+            self.stretch.copy_(root - identity)
+            first_scale = (self._init_scale / root.norm(dim=1)).clamp(max=1 / _UNIT)
+            self.log_scale.copy_(torch.where(start.measured, first_scale, self._init_scale).log())
+        for name in start.large:
+            if name not in self._fields:
+                loc, _ = self._get_params(name, trace.nodes[name]["fn"])
+                loc.copy_(start.values[name])
+
+    def _add_responses(
+        self, start: GuideStart, args: tuple[object, ...], kwargs: Mapping[str, object]
+    ) -> None:
+        """Make each large site's centre move with the small sites as its conditional mode does.
+
+        A response is what the pseudo-observations do not already do, by differences along each coordinate.
+        """
+        centers = [self.anchor.clone() for _ in range(1 + len(start.followed))]
+        for center, axis in zip(centers[1:], start.followed, strict=True):
+            center[axis] += _DIFFERENCE_STEP
+        modes = [start.large_values(self._small.unflatten(self._stretched(center))) for center in centers]
+        for name in start.large:  # In the model's order, since one site's response may reach the next.
+            medians = [self._median_at(center, args, kwargs)[name] for center in centers]
+            gaps = torch.stack([mode[name] - median for mode, median in zip(modes, medians, strict=True)])
+            response = gaps.new_zeros(self._small.size, *gaps.shape[1:])
+            response[start.followed] = (gaps[1:] - gaps[0]) / _DIFFERENCE_STEP
+            self._responses[name] = f"response_{len(self._responses)}"
+            self.register_buffer(self._responses[name], response)
+
+    @torch.no_grad()
+    def _median_at(self, center: Tensor, args: tuple[object, ...], kwargs: Mapping[str, object]) -> Params:
+        was_computing_median = self._computing_median
+        self.loc.copy_(center)
         try:
-            return super().__call__(*args, **kwargs)
+            return self.median(*args, **kwargs)
         finally:
-            self._joint = None
+            self.loc.copy_(self.anchor)
+            self._computing_median = was_computing_median
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = PyroModule.__getstate__(self)  # It drops the parameter store's weak references.
-        return {name: value for name, value in state.items() if name != "trace"}
+    def _noise(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
+        if self._computing_median:
+            return like.new_zeros(shape)
+        return torch.randn(shape, dtype=like.dtype, device=like.device)
 
-    def _noise(self, shape: Any, like: Tensor) -> Tensor:
-        return (
-            like.new_zeros(shape)
-            if self._computing_median
-            else torch.randn(shape, dtype=like.dtype, device=like.device)
-        )
+    def _stretched(self, coordinates: Tensor) -> Tensor:
+        """From the guide's units to unconstrained space."""
+        if self.stretch is None:
+            return coordinates
+        return coordinates + (coordinates - self.anchor) @ self.stretch.T
 
-    def _hyperparameter(self, name: str, prior: Any) -> Any:
-        assert self._layout is not None
+    def _joint_draw(self) -> _JointDraw:
+        """The one draw of the small sites in this run."""
         if self._joint is None:
-            log_scale, noise = self.log_scale, self._noise((*self._particles, self._layout.size), self.loc)
-            mixed = noise + noise @ self.mixing.tril(-1).T / self._layout.size**0.5
-            self._joint = (
-                self.loc + log_scale.exp() * mixed,
-                -log_scale - 0.5 * noise.square() - HALF_LOG_TWO_PI,
-            )
-        transform, (shape, dtype, device) = biject_to(prior.support), self._layout.sites[name]
-        rank = prior.event_dim + transform.domain.event_dim - transform.codomain.event_dim
-        whole = (*broadcast_shapes(self._particles, shape[: len(shape) - rank]), *shape[len(shape) - rank :])
-        free, log_density = (
-            part[..., self._layout.slices[name]].reshape(whole).to(device, dtype) for part in self._joint
-        )
-        value = transform(free)
-        log_density = sum_last(log_density, rank) - sum_last(
-            transform.log_abs_det_jacobian(free, value), rank - transform.domain.event_dim
-        )
-        return dist.Delta(value, log_density, event_dim=prior.event_dim)
+            log_scale = self.log_scale
+            noise = self._noise((*self._particles, self._small.size), self.loc)
+            mixed = noise + noise @ self.mixing.tril(-1).T / self._small.size**0.5
+            coordinates = self.loc + log_scale.exp() * mixed
+            log_density = -log_scale - 0.5 * noise.square() - HALF_LOG_TWO_PI
+            if self.stretch is not None:
+                log_density = log_density - self.stretch.diagonal().log1p()
+            self._joint = _JointDraw(self._stretched(coordinates), coordinates, log_density)
+        return self._joint
 
-    def _pyro_sample(self, msg: Any) -> None:
+    def _shaped(self, flat: Tensor, shape: torch.Size, event_dim: int) -> Tensor:
+        """Values (*particles, size) in a site's shape, whose plates take the particles' axes of length 1."""
+        split = len(shape) - event_dim
+        return flat.reshape((*broadcast_shapes(self._particles, shape[:split]), *shape[split:]))
+
+    def _small_site(self, name: str, prior: TorchDistribution) -> TorchDistribution:
+        transform = biject_to(prior.support)  # Afresh in each run, as it may depend on other sites.
+        shape, dtype, device = self._small.sites[name]
+        event_dim = prior.event_dim + transform.domain.event_dim - transform.codomain.event_dim
+        joint = self._joint_draw()
+        entries = self._small.slices[name]
+        free = self._shaped(joint.free[..., entries], shape, event_dim).to(device, dtype)
+        log_density = self._shaped(joint.log_density[..., entries], shape, event_dim).to(device, dtype)
+        value = transform(free)
+        log_jacobian = transform.log_abs_det_jacobian(free, value)
+        log_jacobian = sum_last(log_jacobian, event_dim - transform.domain.event_dim)
+        return dist.Delta(value, sum_last(log_density, event_dim) - log_jacobian, event_dim=prior.event_dim)
+
+    def _response(self, name: str, event_dim: int) -> Tensor:
+        """How far a large site moves with this run's small sites."""
+        response = getattr(self, self._responses[name])
+        offset = (self._joint_draw().coordinates - self.anchor).to(response)
+        return self._shaped(offset @ response.flatten(1), response.shape[1:], event_dim)
+
+    def _field_site(self, name: str, prior: TorchDistribution) -> TorchDistribution:
+        field = unwrap(prior)
+        noise = self._noise(field.batch_shape + field.noise_shape, field.loc)
+        residual, log_density = getattr(self, self._fields[name])(field, noise)
+        if name in self._responses:
+            residual = residual + self._response(name, prior.event_dim)
+        value = as_result(field, field.loc + residual, field.event_shape)
+        log_density = sum_last(log_density, prior.event_dim - field.event_dim)
+        return dist.Delta(value, log_density.to(value), prior.event_dim)
+
+    def _independent_site(self, name: str, prior: TorchDistribution) -> TorchDistribution | Tensor:
+        posterior = super().get_posterior(name, prior)
+        if name not in self._responses:
+            return posterior
+        loc, scale = self._get_params(name, prior)  # The site is Gaussian, so it is not constrained.
+        loc = loc + self._response(name, prior.event_dim).to(loc)
+        return loc if self._computing_median else dist.Normal(loc, scale).to_event(prior.event_dim)
+
+    def _pyro_sample(self, msg: Message) -> None:
         if not msg["is_observed"] and not site_is_subsample(msg):  # Plates outside the guide come too late.
             msg["fn"] = msg["fn"].expand(broadcast_shapes(msg["fn"].batch_shape, self._particles))
         super()._pyro_sample(msg)
 
-    def get_posterior(self, name: str, prior: Any) -> Any:
-        assert self._layout is not None
-        if name in self._layout.sites:
-            return self._hyperparameter(name, prior)
+    def get_posterior(self, name: str, prior: TorchDistribution) -> TorchDistribution | Tensor:
+        if name in self._small.sites:
+            return self._small_site(name, prior)
         if name in self._layers:
-            return self._layers[name]._posterior(prior.batch_shape)
+            return variational_draw(self._layers[name], prior.batch_shape)
         if name not in self._latent:  # Such as the data's site, when predicting.
             return prior
-        if name not in self._fields:
-            return super().get_posterior(name, prior)
-        field = field_at({"type": "sample", "is_observed": False, "fn": prior})
-        assert field is not None
-        transport = field._transport((pseudo := getattr(self, self._fields[name]))())
-        noise = self._noise(field.batch_shape + field.noise_shape, field.loc)
-        residual, log_det = transport.color(noise), transport.log_det
-        if pseudo.log_spread is not None:  # One precision cannot follow the data from place to place.
-            log_spread = 0.2 * pseudo.log_spread
-            residual = torch.lerp(transport.color(torch.zeros_like(noise)), residual, log_spread.exp())
-            log_det = log_det + sum_last(log_spread, field.event_dim)
-        value = field._finish(field.loc + residual, field.event_shape)
-        log_density = -sum_last(0.5 * noise.square() + HALF_LOG_TWO_PI, len(field.noise_shape)) - log_det
-        return dist.Delta(
-            value, sum_last(log_density, prior.event_dim - field.event_dim).to(value), prior.event_dim
-        )
+        if name in self._fields:
+            return self._field_site(name, prior)
+        return self._independent_site(name, prior)

@@ -1,11 +1,11 @@
 """What the handlers share: an auxiliary site stands in for a field."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyro
 import pyro.distributions as dist
-from pyro.infer.reparam.reparam import Reparam
+from pyro.infer.reparam.reparam import Reparam, ReparamMessage, ReparamResult
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK
@@ -23,10 +23,22 @@ class NoiseMaps(NamedTuple):
 
 
 class KeepFieldsCentered(Messenger):
-    """A handler that places the fields itself, so that their own handlers stand aside within it."""
+    """A handler that places the fields itself, so that their own handlers stand aside within it.
+
+    Only the innermost counts, so one that is not ``active`` brings those handlers back.
+    """
+
+    def __init__(self, active: bool = True) -> None:
+        super().__init__()
+        self.active = active
 
 
-def _conditioned(name: str) -> bool:
+def _is_kept_centered() -> bool:
+    keepers = [handler for handler in _PYRO_STACK if isinstance(handler, KeepFieldsCentered)]
+    return bool(keepers) and keepers[-1].active
+
+
+def _is_conditioned(name: str) -> bool:
     """Whether a ``condition`` outside the reparameterisation is about to fix this site."""
     data = [handler.data for handler in _PYRO_STACK if isinstance(handler, ConditionMessenger)]
     return any(name in getattr(given, "nodes", given) for given in data)
@@ -37,16 +49,16 @@ class FieldReparam(Reparam):
 
     suffix: str
 
-    def _noise(self, field: GaussianField) -> NoiseMaps:
+    def _maps(self, field: GaussianField) -> NoiseMaps:
         """The auxiliary distribution, and the maps from it to the field and back."""
         raise NotImplementedError
 
-    def apply(self, msg: Any) -> Any:
-        name, value = msg["name"], msg["value"]
-        if msg["is_observed"] or (_conditioned(name) and not _conditioned(name + self.suffix)):
-            return msg
-        if any(isinstance(handler, KeepFieldsCentered) for handler in _PYRO_STACK):
-            return msg
+    def apply(self, msg: ReparamMessage) -> ReparamResult:
+        name = msg["name"]
+        value = msg["value"]
+        is_fixed = _is_conditioned(name) and not _is_conditioned(name + self.suffix)
+        if msg["is_observed"] or is_fixed or _is_kept_centered():
+            return {"fn": msg["fn"], "value": value, "is_observed": bool(msg["is_observed"])}
         field, event_dim = self._unwrap(msg["fn"])
         if not isinstance(field, GaussianField):
             raise ValueError(
@@ -55,13 +67,13 @@ class FieldReparam(Reparam):
             )
         # Pyro's generic starting values are rough, and would whiten to enormous noise. Apply them to
         # the noise itself, and invert only a value that the user chose.
-        chosen = value is not None and getattr(value, "_pyro_custom_init", True)
-        distribution, color, whiten = self._noise(field)
-        noise: Tensor = pyro.sample(
+        chosen = value if getattr(value, "_pyro_custom_init", True) else None
+        maps = self._maps(field)
+        noise = pyro.sample(
             name + self.suffix,
-            distribution.to_event(event_dim - field.event_dim),
-            obs=whiten(value) if chosen else None,
+            maps.distribution.to_event(event_dim - field.event_dim),
+            obs=None if chosen is None else maps.whiten(chosen),
             infer={"is_observed": False},
         )
-        value = value if chosen else color(noise)
+        value = maps.color(noise) if chosen is None else chosen
         return {"fn": dist.Delta(value, event_dim=event_dim).mask(False), "value": value, "is_observed": True}

@@ -1,55 +1,80 @@
 """The parameterisation of a field around the data."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_parameter, describe_rows
-from pyrogp.distributions import GaussianField
-from pyrogp.distributions.field import HALF_LOG_TWO_PI
-from pyrogp.distributions.gaussian import Gaussian
+from pyrogp.distributions import GaussianField, internal
+from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.ops.operator import broadcast_shapes
 from pyrogp.reparam.base import FieldReparam, NoiseMaps
 
 
-class _Noise(Gaussian):
+class _TransportNoise(Gaussian):
     """The distribution that a field's prior gives the noise of its transport."""
 
-    _starts_standard = True  # Its prior is far wider than its posterior, which is about standard normal.
+    starts_standard = True  # Its prior is far wider than its posterior, which is about standard normal.
 
     def __init__(self, field: GaussianField, surrogate: Surrogate) -> None:
-        self._field, self._transport = field, field._transport(surrogate)
-        self._latest: list[Any] = [None, None, None]  # The field's value and the density come from one pass.
-        super().__init__(field.batch_shape, field.noise_shape, field._dtype, field._device)
+        self._field = field
+        self._map = internal.make_transport(field, surrogate)
+        # The last noise and its pull-back: the field's value and the density come from one pass. Expanded
+        # copies share the list.
+        self._latest: list[tuple[Tensor, tuple[Tensor, Tensor]]] = []
+        dtype = internal.result_dtype(field)
+        super().__init__(field.batch_shape, field.noise_shape, dtype, internal.result_device(field))
 
-    def _pull_back(self, noise: Tensor) -> list[Tensor]:
-        if self._latest[0] is not noise:
-            self._latest[:] = (
-                noise,
-                *self._transport.pull_back(self._accept(noise, "noise", self.event_shape)),
-            )
-        return self._latest[1:]
+    def _pull_back(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        if not self._latest or self._latest[0][0] is not noise:
+            self._latest[:] = [(noise, self._map.pull_back(self._accept(noise, "noise", self.event_shape)))]
+        return self._latest[0][1]
 
     def to_field(self, noise: Tensor) -> Tensor:
-        return self._field._finish(
-            self._field.loc + self._pull_back(noise)[0], self._field.event_shape, noise
-        )
+        residual, _ = self._pull_back(noise)
+        return internal.as_result(self._field, self._field.loc + residual, self._field.event_shape, noise)
 
     def from_field(self, value: Tensor) -> Tensor:
-        residual = self._field._accept(value, "value", self._field.event_shape) - self._field.loc
-        return self._finish(self._transport.whiten(residual), self.event_shape, value)
+        residual = internal.as_residual(self._field, value)
+        return self._finish(self._map.whiten(residual), self.event_shape, value)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._finish(self._pull_back(value)[1] - self.event_shape.numel() * HALF_LOG_TWO_PI, (), value)
+        _, log_density = self._pull_back(value)
+        return self._finish(log_density - self.event_shape.numel() * HALF_LOG_TWO_PI, (), value)
 
     @property
     def _mean(self) -> Tensor:
-        return self._transport.whiten(self._field.loc.new_zeros(self._field.event_shape))
+        return self._map.whiten(self._field.loc.new_zeros(self._field.event_shape))
 
     def _color(self, noise: Tensor) -> Tensor:
-        return self._transport.whiten(self._field._color(noise)) - self._mean
+        return self._map.whiten(internal.color_residual(self._field, noise)) - self._mean
+
+
+def _check_shapes(field: GaussianField, surrogate: Surrogate) -> None:
+    shapes = (tuple(surrogate.precision.shape), tuple(surrogate.shift.shape))
+    try:
+        fits = broadcast_shapes(*shapes, field.shape()) == field.shape()
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"precision and shift have shapes {shapes[0]} and {shapes[1]}, but the field has "
+            f"{tuple(field.shape())}."
+        )
+
+
+def surrogate_maps(field: GaussianField, surrogate: Surrogate) -> NoiseMaps:
+    """A field as a map of noise, given pseudo-observations."""
+    _check_shapes(field, surrogate)
+    device = internal.result_device(field)
+
+    def at_every_site(values: Tensor) -> Tensor:
+        return torch.broadcast_to(values.to(device), broadcast_shapes(values.shape, field.event_shape))
+
+    links = None if surrogate.links is None else surrogate.links.to(device)
+    placed = Surrogate(at_every_site(surrogate.precision), at_every_site(surrogate.shift), links)
+    noise = _TransportNoise(field, placed)
+    return NoiseMaps(noise, noise.to_field, noise.from_field)
 
 
 class SurrogateReparam(FieldReparam):
@@ -73,42 +98,17 @@ class SurrogateReparam(FieldReparam):
 
     def __init__(self, precision: ArrayLike, shift: ArrayLike = 0.0) -> None:
         weights = as_parameter(precision, "precision").detach()
-        if (weights < 0).any():
-            raise ValueError(
-                f"precision is negative in {describe_rows(weights.flatten() < 0)}; clamp it at 0."
-            )
+        negative = weights.flatten() < 0
+        if negative.any():
+            raise ValueError(f"precision is negative in {describe_rows(negative)}; clamp it at 0.")
         self._surrogate = Surrogate(weights, as_parameter(shift, "shift").detach())
 
-    @classmethod
-    def _of(cls, surrogate: Surrogate) -> "SurrogateReparam":
-        made = cls.__new__(cls)
-        made._surrogate = surrogate
-        return made
-
-    def _noise(self, field: GaussianField) -> NoiseMaps:
-        whole, (precision, shift, links) = field.batch_shape + field.event_shape, self._surrogate
-        try:
-            fits = broadcast_shapes(precision.shape, shift.shape, whole) == whole
-        except ValueError:
-            fits = False
-        if not fits:
-            shapes = f"{tuple(precision.shape)} and {tuple(shift.shape)}"
-            raise ValueError(f"precision and shift have shapes {shapes}, but the field has {tuple(whole)}.")
-        spread = (
-            torch.broadcast_to(v.to(field._device), broadcast_shapes(v.shape, field.event_shape))
-            for v in (precision, shift)
-        )
-        noise = _Noise(
-            field, Surrogate(next(spread), next(spread), links if links is None else links.to(field._device))
-        )
-        return NoiseMaps(noise, noise.to_field, noise.from_field)
+    def _maps(self, field: GaussianField) -> NoiseMaps:
+        return surrogate_maps(field, self._surrogate)
 
 
 def handler_for(surrogate: Surrogate) -> SurrogateReparam:
-    """The handler of a surrogate that is already checked, and may have links."""
-    return SurrogateReparam._of(surrogate)
-
-
-def surrogate_maps(field: GaussianField, surrogate: Surrogate) -> NoiseMaps:
-    """A field as a map of noise, given pseudo-observations."""
-    return handler_for(surrogate)._noise(field)
+    """The handler of a surrogate that needs no checks, and may have links."""
+    handler = SurrogateReparam.__new__(SurrogateReparam)
+    handler._surrogate = surrogate
+    return handler

@@ -4,7 +4,15 @@ import pyro.distributions as dist
 import torch
 
 from pyrogp.distributions import GaussianField
+from pyrogp.distributions.internal import result_device, result_dtype
 from pyrogp.reparam.base import FieldReparam, NoiseMaps
+
+
+def whitening_maps(field: GaussianField) -> NoiseMaps:
+    """A field as a map of standard normal noise."""
+    zero = torch.zeros((), dtype=result_dtype(field), device=result_device(field))
+    standard = dist.Normal(zero, 1.0).expand(field.batch_shape + field.noise_shape)
+    return NoiseMaps(standard.to_event(len(field.noise_shape)), field.color, field.whiten)
 
 
 class WhitenReparam(FieldReparam):
@@ -18,12 +26,5 @@ class WhitenReparam(FieldReparam):
 
     suffix = "_whitened"
 
-    def _noise(self, field: GaussianField) -> NoiseMaps:
+    def _maps(self, field: GaussianField) -> NoiseMaps:
         return whitening_maps(field)
-
-
-def whitening_maps(field: GaussianField) -> NoiseMaps:
-    """A field as a map of standard normal noise."""
-    zero = torch.zeros((), dtype=field._dtype, device=field._device)
-    standard = dist.Normal(zero, 1.0).expand(field.batch_shape + field.noise_shape)
-    return NoiseMaps(standard.to_event(len(field.noise_shape)), field.color, field.whiten)

@@ -7,16 +7,22 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.infer import SVI, Predictive, Trace_ELBO
+from pyro.infer.autoguide import init_to_value
+from pyro.ops.indexing import Vindex
 
 import pyrogp
 from examples import svi
 from pyrogp import NeighborGraph
-from pyrogp.distributions import NNGP
+from pyrogp._engine.start import init_near_center
+from pyrogp.distributions import NNGP, DenseGP
+from pyrogp.fitting.laplace import laplace
+from pyrogp.fitting.svi import approximate
 from pyrogp.infer import AutoField, variational
 from pyrogp.kernels import Matern, Nonstationary
 from pyrogp.models import AdditiveGP, SpatialGP, TwoLevelGP
 from pyrogp.models.spatial.model import spatial_model
 from pyrogp.models.spatial.schemes import minibatch_model
+from tests import oracles
 from tests.distributions import cases
 from tests.distributions.test_contract import close, hierarchical_model
 from tests.models import test_additive, test_spatial, test_two_level
@@ -45,6 +51,100 @@ def test_a_gaussian_likelihood_gives_the_exact_posterior(kind, guessed, monkeypa
     assert -Trace_ELBO(2000, vectorize_particles=True, max_plate_nesting=0).loss(
         model, guide
     ) == pytest.approx(evidence.item(), abs=0.01)
+
+
+@pytest.mark.parametrize("place", ["beside", "inside", "in minibatches"])
+def test_a_field_moves_against_its_trend(place):
+    """Under Gaussian noise the guide starts at the posterior, but for the sampling error of a covariance."""
+    x = torch.linspace(0, 1, 40)
+    design = torch.stack([torch.ones(40), 1000 * x], 1)
+    y = 3 + (7 * x).sin() + 0.1 * torch.randn(40)
+
+    def model():
+        slopes = pyro.sample("slopes", dist.Normal(0.0, 3.0).expand([2]).to_event(1))
+        trend = slopes @ design.T
+        inside = trend if place == "inside" else torch.zeros(())
+        f = pyro.sample("f", DenseGP(x, Matern(1.5, 0.2), loc=inside))
+        signal = pyro.deterministic("signal", f + trend - inside, event_dim=1)
+        if place == "in minibatches":
+            with pyro.plate("rows", 40, 5, dim=-1) as rows:
+                pyro.sample("y", dist.Normal(Vindex(signal)[..., rows], 0.1), obs=y[rows])
+        else:
+            pyro.sample("y", dist.Normal(signal, 0.1).to_event(1), obs=y)
+
+    noisy = oracles.matern(oracles.distances(x[:, None], x[:, None]) / 0.2, 1.5) + 0.01 * torch.eye(40)
+    weighted = torch.linalg.solve(noisy, design)
+    covariance = torch.linalg.inv(design.T @ weighted + torch.eye(2) / 9)
+    spread = covariance.diagonal().sqrt()
+    guide = AutoField(model, init_scale=10.0)
+    guide()
+    with pyro.plate("draws", 2000, dim=-2):
+        draws = guide()
+    slopes = draws["slopes"].detach().reshape(-1, 2)
+    assert ((guide.median()["slopes"] - covariance @ weighted.T @ y) / spread).abs().max() < 0.01
+    assert (slopes.std(0) / spread).log().abs().max() < 0.4
+    assert draws["signal"].std(0).max() < 0.1  # The intercept alone has a standard deviation of 0.8.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["counts", "labels", "groups", "heavy-tailed prior", "chosen start"])
+def test_an_intercept_beside_a_field_has_an_honest_spread(kind):
+    graph = NeighborGraph(torch.rand(600, 2), 8)
+    covariate = 100 * graph.points[:, 0] - 50
+    group = torch.arange(600) % 300
+
+    def likelihood(f):
+        return dist.Bernoulli(logits=f + 1) if kind == "labels" else dist.Poisson(f.exp())
+
+    y = likelihood(NNGP(graph, Matern(1.5, 0.1), loc=-0.5).sample()).sample()
+
+    def model():
+        length_scale = pyro.sample("length_scale", dist.LogNormal(-2.0, 0.5))
+        f = pyro.sample(
+            "f", NNGP(graph, Matern(1.5, length_scale, pyro.sample("scale", dist.LogNormal(0.0, 0.5))))
+        )
+        prior = dist.StudentT(3.0, 0.0, 3.0) if kind == "heavy-tailed prior" else dist.Normal(0.0, 3.0)
+        f = f + pyro.sample("level", prior) + covariate * pyro.sample("slope", dist.Normal(0.0, 1.0))
+        if kind == "groups":
+            f = f + pyro.sample("effects", dist.Normal(0.0, 0.3).expand([300]).to_event(1))[group]
+        pyro.sample("y", likelihood(f).to_event(1), obs=y)
+
+    start = init_to_value(
+        values={"level": torch.tensor(-2.0), "scale": torch.tensor(0.5)}, fallback=init_near_center
+    )
+    options = {"init_strategy": start} if kind == "chosen start" else {}
+    fit = approximate(model, seed=0, progress_bar=False, **options)
+    expected = laplace(model, seed=0, progress_bar=False)
+    for name in ("level", "slope"):
+        ours, theirs = fit.samples[name], expected.samples[name]
+        print(
+            kind,
+            name,
+            (ours.mean() - theirs.mean()) / theirs.std(),
+            ours.std() / theirs.std(),
+            fit.stats["elbo"].shape,
+        )
+        assert (ours.mean() - theirs.mean()).abs() < 0.5 * theirs.std()
+        assert 0.7 < ours.std() / theirs.std() < 1.3
+
+
+def test_a_support_may_depend_on_another_site():
+    """``low`` is a uniform share of ``high``, and the data say nothing of either."""
+
+    def model():
+        pyro.sample("low", dist.Uniform(0.0, pyro.sample("high", dist.LogNormal(2.0, 0.5))))
+        f = pyro.sample("f", DenseGP(torch.arange(3.0), Matern(1.5)))
+        pyro.sample("y", dist.Normal(f, 1.0).to_event(1), obs=torch.zeros(3))
+
+    guide = AutoField(model)
+    train(model, guide, 150, 64)
+    with pyro.plate("draws", 4000):
+        draws = guide()
+    share = (draws["low"] / draws["high"]).detach()
+    assert share.max() < 1
+    assert share.mean() == pytest.approx(0.5, abs=0.03)
+    assert share.std() == pytest.approx(12**-0.5, abs=0.03)
+    assert draws["high"].log().std().item() == pytest.approx(0.5, abs=0.05)
 
 
 def test_other_sites_share_a_full_rank_normal():

@@ -15,7 +15,8 @@ import pyrogp
 from pyrogp import Grid
 from pyrogp.distributions import NonstationaryGMRF, OrnsteinUhlenbeck
 from pyrogp.distributions.transport import Surrogate
-from pyrogp.reparam import SurrogateReparam, WhitenReparam, auto, auto_reparam
+from pyrogp.reparam import SurrogateReparam, WhitenReparam, auto_reparam
+from pyrogp.reparam.surrogate import handler_for
 from tests import oracles
 from tests.distributions.cases import CASES
 from tests.distributions.test_contract import LENGTH, LOC, SCALE, close
@@ -69,8 +70,8 @@ def test_any_surrogate_leaves_the_posterior_and_evidence_unchanged(case):
 def test_the_tuned_surrogate_of_gaussian_noise_makes_the_noise_standard(case):
     field = case.field(LENGTH, SCALE, LOC)
     y, noise = torch.randn(field.event_shape), torch.randn(3, *field.noise_shape)
-    handler = SurrogateReparam._of(field._tune(torch.zeros_like(y), 4 * y, torch.full_like(y, 4.0)))
-    distribution, color, whiten = handler._noise(field)
+    handler = handler_for(field._tune(torch.zeros_like(y), 4 * y, torch.full_like(y, 4.0)))
+    distribution, color, whiten = handler._maps(field)
     joint = distribution.log_prob(noise) + dist.Normal(color(noise), 0.5).log_prob(y).flatten(1).sum(1)
     close(joint - dist.Normal(0.0, 1.0).log_prob(noise).flatten(1).sum(1), exact(case, y)[2].expand(3))
     close(color(whiten(color(noise))), color(noise))
@@ -165,7 +166,7 @@ def test_a_failed_pilot_whitens_and_says_so(monkeypatch):
     def fail(*args):
         raise ArithmeticError("no curvature")
 
-    monkeypatch.setattr(auto, "surrogates", fail)
+    monkeypatch.setattr("pyrogp.reparam.pilot.fit_surrogates", fail)
     with pytest.warns(RuntimeWarning, match=r"failed \(no curvature\), so the fields are whitened"):
         assert isinstance(auto_reparam(plated).config["f"], WhitenReparam)
 

@@ -25,9 +25,9 @@ from pyrogp.infer.laplace.curvature import Coupling
 from pyrogp.infer.laplace.likelihood import LogLikelihood
 from pyrogp.infer.laplace.loadings import DenseLoadingsError, Loadings, varying_loadings
 from pyrogp.infer.laplace.predictors import Dependencies
-from pyrogp.infer.laplace.runs import LatentSite, Objection, SplitModel, total, unwrap
+from pyrogp.infer.laplace.runs import LatentSite, Objection, SplitModel, total
 from pyrogp.reparam.base import KeepFieldsCentered
-from pyrogp.reparam.probe import is_tempered
+from pyrogp.reparam.sites import is_tempered, unwrap
 
 _PRIOR_DRAWS = 255
 _VAGUE = 7.0  # On a log or logit scale, a prior with a larger spread says nothing about where to look.
@@ -116,7 +116,7 @@ class _Survey(KeepFieldsCentered):
         chosen = self._init_strategy(site) if self._init_strategy else None
         if chosen is not None and getattr(chosen, "_pyro_custom_init", True):
             start = transform.inv(chosen.detach()).to(start).expand(start.shape)
-            return LatentSite(transform(start), start, spread, is_gaussian, is_field=False)
+            return LatentSite(transform(start), start, spread, is_gaussian, is_field=False, is_chosen=True)
         value = transform(start)
         is_positive = not torch.equal(value, start) or "log" in site["name"]
         may_be_scale = is_positive and start.numel() <= _LARGEST_SCALE_SITE

@@ -63,7 +63,9 @@ class Design(NamedTuple):
     is_tempered: bool
 
 
-def posterior_root(approximator: Approximator, peak: Peak, after_step: Callable[[], object]) -> Tensor:
+def posterior_root(
+    approximator: Approximator, peak: Peak, after_step: Callable[[], object] = lambda: None
+) -> Tensor:
     """A root of the inverse Hessian at the peak, by differences of gradients along the search's estimate."""
     center = peak.approximation
     root = torch.linalg.cholesky(peak.covariance())

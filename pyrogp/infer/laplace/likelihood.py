@@ -17,8 +17,8 @@ from pyrogp.distributions import GaussianField, Marginal
 from pyrogp.distributions.roots.generic import centered_log_density
 from pyrogp.infer.laplace.curvature import Coupling, Curvature
 from pyrogp.infer.laplace.predictors import Dependencies
-from pyrogp.infer.laplace.runs import Run, site_log_prob, total, unwrap
-from pyrogp.reparam.probe import is_tempered
+from pyrogp.infer.laplace.runs import Run, site_log_prob, total
+from pyrogp.reparam.sites import is_tempered, unwrap
 
 _CORRELATED = (GaussianField, Marginal, torch.distributions.MultivariateNormal)
 

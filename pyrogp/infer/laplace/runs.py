@@ -11,7 +11,7 @@ from pyro.distributions.util import scale_and_mask
 from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, Independent, biject_to
+from torch.distributions import biject_to
 
 from pyrogp._engine.density import Layout
 from pyrogp.distributions import GaussianField
@@ -19,18 +19,12 @@ from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI
 from pyrogp.distributions.internal import color_residual
 from pyrogp.distributions.roots import GaussianPrior
 from pyrogp.reparam.base import KeepFieldsCentered
+from pyrogp.reparam.sites import unwrap
 
 # The relative error that is put down to rounding, in a model that is wholly in float64 and in any other.
 _DOUBLE_RESOLUTION = 1e-10
 _SINGLE_RESOLUTION = 1e-5
 _TINY = 1e-10
-
-
-def unwrap(distribution: Distribution) -> Distribution:
-    """A distribution without its ``to_event``."""
-    while isinstance(distribution, Independent):
-        distribution = distribution.base_dist
-    return distribution
 
 
 def total(terms: Sequence[Tensor]) -> Tensor:
@@ -53,6 +47,7 @@ class LatentSite(NamedTuple):
         spread: The prior's standard deviation there, roughly.
         is_gaussian: Whether its prior is Gaussian, and neither scaled nor masked.
         is_field: Whether that Gaussian is a field.
+        is_chosen: Whether the user chose its start.
         may_be_scale: Whether it may be a length scale, for which no start was chosen.
     """
 
@@ -61,6 +56,7 @@ class LatentSite(NamedTuple):
     spread: Tensor
     is_gaussian: bool
     is_field: bool
+    is_chosen: bool = False
     may_be_scale: bool = False
 
 

@@ -1,0 +1,51 @@
+"""The part of a variational guide that stands for one field."""
+
+import torch
+from pyro.nn import PyroModule
+from torch import Tensor
+
+from pyrogp.distributions import GaussianField
+from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, sum_last
+from pyrogp.distributions.internal import make_transport, site_variance
+from pyrogp.distributions.transport import Surrogate
+
+_LEAST_PRECISION = 0.01  # As a share of the prior's. A precision of zero could never be learned upwards.
+_SPREAD_RATE = 0.2  # Each site's spread learns more slowly than the rest, as its gradient is mostly noise.
+
+
+class PseudoData(PyroModule):
+    """A field's learned pseudo-observations. The parameters start at zero, in units of the first guess.
+
+    The names of its parameters and buffers are part of the checkpoint format.
+    """
+
+    precision: Tensor
+    value: Tensor
+    links: Tensor | None
+
+    def __init__(self, guess: Surrogate, field: GaussianField, shape: torch.Size) -> None:
+        super().__init__()
+        precision = guess.precision.maximum(_LEAST_PRECISION / site_variance(field).mean()).detach()
+        shift = guess.shift + (precision - guess.precision) * field.loc.detach()
+        self.register_buffer("precision", precision)
+        self.register_buffer("value", shift / precision)
+        self.register_buffer("links", guess.links)
+        self.log_gain = torch.nn.Parameter(torch.zeros_like(precision))
+        self.move = torch.nn.Parameter(precision.new_zeros(shape))
+        # One precision for all sites cannot follow the data from place to place, so each gets a factor.
+        is_pooled = precision.shape[-field.event_dim :].numel() < field.event_shape.numel()
+        self.log_spread = torch.nn.Parameter(precision.new_zeros(shape)) if is_pooled else None
+
+    def forward(self, field: GaussianField, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The field less its ``loc`` for some standard normal noise, and the log density of that draw."""
+        precision = self.precision * self.log_gain.exp()
+        shift = precision * self.value + precision.sqrt() * self.move
+        transport = make_transport(field, Surrogate(precision, shift, self.links))
+        residual = transport.color(noise)
+        log_det = transport.log_det
+        if self.log_spread is not None:
+            log_spread = _SPREAD_RATE * self.log_spread
+            residual = torch.lerp(transport.color(torch.zeros_like(noise)), residual, log_spread.exp())
+            log_det = log_det + sum_last(log_spread, field.event_dim)
+        log_density = -sum_last(0.5 * noise.square() + HALF_LOG_TWO_PI, len(field.noise_shape))
+        return residual, log_density - log_det
