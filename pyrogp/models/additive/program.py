@@ -16,10 +16,10 @@ from pyrogp.geometry.grid import locate
 from pyrogp.models.additive import plot
 from pyrogp.models.additive.imputation import Completion, imputing_model
 from pyrogp.models.additive.model import Terms, additive_model
-from pyrogp.models.shared import figures, lines
+from pyrogp.models.shared import checks, figures, lines, scales
 from pyrogp.models.shared.basis import SHARE_OF_EXTENT
 from pyrogp.models.shared.priors import check_names
-from pyrogp.models.shared.program import Program
+from pyrogp.models.shared.surveyed import SurveyedProgram
 from pyrogp.models.shared.variation import Variation
 from pyrogp.models.tables import Table
 from pyrogp.results import Fit
@@ -34,11 +34,12 @@ _COST_WITH_INTERACTIONS = 64
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AdditiveProgram(Program):
+class AdditiveProgram(SurveyedProgram):
     """The program of ``AdditiveGP``, on the grids that ``axes`` describe."""
 
     name = "AdditiveGP"
     model = staticmethod(additive_model)
+    _finer_fit = "Raise grid_size, or add the interactions that are missing."
 
     interactions: list[list[int]]
     axes: list[lines.Axis]
@@ -68,7 +69,7 @@ class AdditiveProgram(Program):
 
     def _basis_supports(self) -> dict[str, tuple[NeighborGraph, Tensor | float]]:
         x = self.table.x
-        extents = x.amax(0) - x.amin(0)
+        extents = x.new_tensor([scales.width(column) for column in x.T])
         supports: dict[str, tuple[NeighborGraph, Tensor | float]] = {}
         if "scale" in self.vary:
             for axis, extent in enumerate(extents.tolist()):
@@ -125,6 +126,34 @@ class AdditiveProgram(Program):
             priors[name] = self.given_priors.get(short, priors[name])
         known = [*priors, *self.likelihood.parameters]
         return priors | {name: prior for name, prior in self.given_priors.items() if name in known}
+
+    def _survey_frame(self) -> tuple[Tensor, float]:
+        return self.table.x / self._spreads.within, 1.5
+
+    @property
+    def _absorbed_noise(self) -> float | None:
+        """Effects of several inputs have too few values between them to follow the noise."""
+        return super()._absorbed_noise if len(self.axes) == 1 else None
+
+    def _start(self) -> dict[str, float]:
+        """Each main effect starts from what shows along its own input."""
+        start = {}
+        for axis, name in enumerate(figures.input_names(self)):
+            found = self._survey.along(axis)
+            if found is None:
+                continue
+            found = found._replace(length_scale=found.length_scale * self._spreads.within[axis].item())
+            of_line = lines.length_scale_start(
+                found, self.table.x[:, axis], self.grids[axis], "range" in self.vary
+            )
+            if of_line and self.likelihood.in_units_of_y:
+                of_line["scale"] = found.scale
+            start |= {f"{name}.{site}": value for site, value in of_line.items()}
+        return start
+
+    def _warn_of_inputs(self) -> None:
+        for axis, name in enumerate(figures.input_names(self)):
+            checks.warn_of_coarse_grid(self.table, axis, f"The input {name}", self.grids[axis])
 
     def _centered_sites(self) -> list[str]:
         own = ["noise_scale", *(f"{term}.scale" for term in self.terms)]

@@ -12,9 +12,10 @@ from torch import Tensor
 from pyrogp._engine.isolation import isolated
 from pyrogp._util.inputs import as_tensor, describe_rows
 from pyrogp._util.priors import Prior, log_normal, normal
+from pyrogp._util.strays import stray_values
 from pyrogp.likelihoods import Likelihood
 from pyrogp.likelihoods.calculus import slopes
-from pyrogp.models.shared.scales import location_and_scale
+from pyrogp.models.shared import scales
 from pyrogp.models.tables import Table
 from pyrogp.ops import newton
 
@@ -27,14 +28,23 @@ class Level(NamedTuple):
     """Where the observations put f, once any offset is taken out.
 
     Attributes:
-        targets: A guess of f at each row.
+        targets: A guess of f at each row. Under a robust likelihood, far values are pulled in.
         loc: Their centre.
         scale: Their spread if f is in the units of y, and otherwise 1.
+        coefficients: Those of covariates whose effect swamps all else, which is then not in the targets.
+        pulled_in: What was added to each target to pull it in.
     """
 
     targets: Tensor
     loc: float
     scale: float
+    coefficients: Tensor | float = 0.0
+    pulled_in: Tensor | float = 0.0
+
+
+def is_robust(likelihood: Likelihood) -> bool:
+    """Whether y is f plus noise that is not Gaussian, and so may have heavy tails."""
+    return likelihood.in_units_of_y and not likelihood.is_gaussian
 
 
 def known_columns(columns: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -50,9 +60,17 @@ def find_level(table: Table, likelihood: Likelihood, given: Mapping[str, Prior])
     if guess is None:
         guess = _search_for_guess(table, likelihood, _typical_arguments(table, likelihood, given, 1.0))
     targets = guess - offset
-    if likelihood.in_units_of_y:
-        return Level(targets, *location_and_scale(targets))
-    return Level(targets, targets.mean().item(), 1.0)
+    if not likelihood.in_units_of_y:
+        return Level(targets, targets.mean().item(), 1.0)
+    coefficients: Tensor | float = 0.0
+    if "covariates" in table.columns and "coefficients" not in given:
+        coefficients, targets = scales.swamping_trend(targets, table.columns["covariates"]) or (0.0, targets)
+    if not is_robust(likelihood):
+        return Level(targets, *scales.location_and_scale(targets), coefficients)
+    tame = scales.without_tails(targets)
+    loc, scale = scales.location_and_scale(tame)
+    tame = torch.where(stray_values(tame), loc, tame)
+    return Level(tame, loc, scale, coefficients, tame - targets)
 
 
 def _typical_arguments(
@@ -91,7 +109,8 @@ def check_support(table: Table, likelihood: Likelihood, given: Mapping[str, Prio
         in_users_order = torch.zeros(int(table.rows.max()) + 1, dtype=torch.bool)
         in_users_order[table.rows[impossible].cpu()] = True
         raise ValueError(
-            f"y is outside the support of {likelihood}, {observation.support}, in {describe_rows(in_users_order)}."
+            f"y is outside the support of {likelihood}, {observation.support}, in "
+            f"{describe_rows(in_users_order)}."
         )
 
 
@@ -127,7 +146,8 @@ def shared_priors(
         "scale": log_normal(math.log(level.scale), 1.0),
     }
     if "covariates" in table.columns:
-        priors["coefficients"] = dist.Normal(0.0, _WIDE * level.scale / table.columns["covariates"].std(0))
+        spread = _WIDE * level.scale / table.columns["covariates"].std(0)
+        priors["coefficients"] = dist.Normal(level.coefficients, spread)
     if "groups" in table.columns:
         priors["group_scale"] = dist.HalfNormal(table.y.new_tensor(level.scale))
     for name in varying:

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
-from pyrogp._util.inputs import check_memory, warn_at_user
+from pyrogp._util.inputs import check_memory, warn_about_data
 from pyrogp._util.priors import Prior, log_normal, normal
 from pyrogp.geometry import Grid
 from pyrogp.infer import EllipticalSlice, RandomWalk, Whitened
+from pyrogp.models.shared import scales, starts
 from pyrogp.models.shared.defaults import Level, log_span
 from pyrogp.models.shared.methods import Blocks, Options
+from pyrogp.models.shared.patches import ShortScales
 from pyrogp.models.shared.program import Program
 
 HYPERPRIORS = ("ar1", "se")
@@ -49,7 +51,8 @@ def padded_grid(x: Tensor, size: int | None, pad: float | None) -> Grid:
     most = max(_MOST_STEPS, len(x.unique()))
     steps = max(1, min(round(width / typical_gap(x)), most))
     steps *= math.ceil(_LEAST_STEPS / steps)
-    _warn_if_merged(x, width / steps, width + 2 * pad)
+    if not scales.plots_along(x).any():  # Otherwise ``checks.warn_of_coarse_grid`` names the cause.
+        _warn_if_merged(x, width / steps, width + 2 * pad)
     margin = math.ceil(pad / width * steps - 1e-6)
     return Grid.covering(x, steps + 1 + 2 * margin, margin * width / steps)
 
@@ -59,7 +62,7 @@ def _warn_if_merged(x: Tensor, spacing: float, length: float) -> None:
     occupied = len(((x - x.min()) / spacing).round().unique())
     are_levels = 2 * len(distinct) <= len(x)
     if (_MOST_MERGED_LEVELS if are_levels else _MOST_MERGED) * occupied < min(len(distinct), _MOST_STEPS):
-        warn_at_user(
+        warn_about_data(
             f"x is so clustered that its {len(distinct)} values fall on {occupied} grid points, "
             "which hides finer detail. Drop stray inputs, fit the clusters apart, or set grid_size near "
             f"{length / distinct.diff().quantile(0.2):.0f}."
@@ -72,13 +75,22 @@ def length_scale_priors(x: Tensor, grid: Grid, varies: bool) -> dict[str, Prior]
     The paper fixes the field's mean. Here it has a prior around that value, which lowers the error on
     signals that are flat almost everywhere.
     """
-    center, spread = log_span(max(typical_gap(x), grid.spacing[0]), (x.max() - x.min()).item())
+    center, spread = log_span(max(typical_gap(x), grid.spacing[0]), scales.width(x))
     loc = center + math.log(3) / 2  # Our length scale is √3 times the paper's.
     return {
         "hyper_loc": normal(loc, 1.0) if varies else loc,
         "hyper_scale": spread,
         "hyper_length_scale": log_normal(center, spread),
     }
+
+
+def length_scale_start(found: ShortScales | None, x: Tensor, grid: Grid, varies: bool) -> dict[str, float]:
+    """A start for the log length scale, if what was ``found`` along x is far below its prior's median."""
+    log_median = length_scale_priors(x, grid, varies=False)["hyper_loc"]
+    assert isinstance(log_median, float)
+    if found is None or not starts.is_short(found, math.exp(log_median)):
+        return {}
+    return {"hyper_loc" if varies else "log_length_scale": math.log(max(found.length_scale, grid.spacing[0]))}
 
 
 def gaussian_priors(level: Level) -> dict[str, Prior]:

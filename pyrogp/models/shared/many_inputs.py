@@ -10,13 +10,12 @@ from torch import Tensor
 
 from pyrogp._util.priors import Prior
 from pyrogp.geometry import NeighborGraph
-from pyrogp.models.shared import figures
+from pyrogp.models.shared import figures, starts
 from pyrogp.models.shared.priors import Shape
-from pyrogp.models.shared.program import Program
+from pyrogp.models.shared.surveyed import SurveyedProgram
 from pyrogp.models.shared.variation import Variation
 from pyrogp.results import Fit, plots
 from pyrogp.results.fit import draws_of
-from pyrogp.sparse.inducing import spread_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +30,7 @@ _PROFILE_DRAWS = 60
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ManyInputProgram(Program):
+class ManyInputProgram(SurveyedProgram):
     """A program whose kernel has the smoothness ``nu`` and a length scale for each input."""
 
     nu: float
@@ -44,11 +43,35 @@ class ManyInputProgram(Program):
     @cached_property
     def _typical_distance(self) -> Tensor:
         """Each input's spread, times √d so that distances in these units do not grow with d."""
-        return spread_of(self.table.x) * math.sqrt(self.table.x.shape[1])
+        return self._spreads.within * math.sqrt(self.table.x.shape[1])
+
+    @property
+    def _length_scale_prior(self) -> dist.LogNormal:
+        """Around the typical distance. Along plots far apart it widens, to reach from one to another."""
+        log_ratio = (self._spreads.overall / self._spreads.within).log()
+        return dist.LogNormal(self._typical_distance.log() + log_ratio / 2, 1 + log_ratio / 4)
 
     def _default_priors(self) -> dict[str, Prior]:
-        length_scale = dist.LogNormal(self._typical_distance.log(), 1.0).to_event(1)
-        return {"length_scale": length_scale} | self._shared_priors(self._low_rank)
+        return {"length_scale": self._length_scale_prior.to_event(1)} | self._shared_priors(self._low_rank)
+
+    def _survey_frame(self) -> tuple[Tensor, float]:
+        return self.table.x / self._spreads.within, self.nu
+
+    def _start(self) -> dict[str, Tensor | float]:
+        """Each length scale starts at its prior's median, or at a far shorter one that the data show."""
+        spread = self._spreads.within
+        medians = (self._length_scale_prior.loc.exp() / spread).tolist()
+        lengths = list(medians)
+        for axis, median in enumerate(medians):
+            for found in (self._survey.joint, self._survey.along(axis)):
+                if found is not None and starts.is_short(found, median):
+                    lengths[axis] = min(lengths[axis], found.length_scale)
+        if lengths == medians:
+            return {}
+        start: dict[str, Tensor | float] = {"length_scale": spread * spread.new_tensor(lengths)}
+        if self.likelihood.in_units_of_y:
+            start.update(starts.variance_start(self._survey.joint))
+        return start
 
     def _site_shapes(self) -> dict[str, Shape]:
         return {"length_scale": (self.table.x.shape[1],)}

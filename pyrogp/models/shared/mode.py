@@ -5,58 +5,82 @@ optimising with the variations held fixed, and setting each to its mode with the
 """
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
+from torch import Tensor
 
 from pyrogp._engine.isolation import isolated, resolve_seed
 from pyrogp._engine.optimize import ModeSearch
-from pyrogp._engine.start import InitStrategy, find_start
+from pyrogp._engine.start import InitStrategy, find_start, init_near_center, initial_trace
 from pyrogp._engine.supports import Model
+from pyrogp._engine.tracing import Notices
 from pyrogp._util.inputs import as_count
 from pyrogp._util.priors import Prior
-from pyrogp.fitting import fit_at_mode
+from pyrogp.fitting import fit_at_mode, maximize
 from pyrogp.infer.shrinkage import Shrinkage, shrink
 from pyrogp.models.shared.variation import LEAST_VARIATION
 from pyrogp.reparam.auto import whitened
 from pyrogp.results import Fit
 
 _FIRST_VARIATION = 0.3
+_SECOND_LEVEL = (
+    "log_length_scale",
+    "log_length_scale_whitened",
+    "hyper_loc",
+    "hyper_scale",
+    "hyper_length_scale",
+)
 _MOST_ROUNDS = 8
 _ROUGH_STEPS = 40  # Enough to reach where the curvature is worth measuring.
 _STEPS_IN_A_ROUND = 30
 _SETTLED = 1.33  # The rounds end once no variation changes by more than this factor.
 
 
-class _HeldVariations(Messenger):
-    """Turns each site ``<name>_variation`` into a deterministic one, at ``values[name]``."""
+class _Held(Messenger):
+    """Turns some sites into deterministic ones, at ``values`` that may change between runs."""
 
-    def __init__(self, values: dict[str, float], device: torch.device) -> None:
+    def __init__(self, values: dict[str, Tensor | float], device: torch.device) -> None:
         super().__init__()
         self.values = values
         self._device = device
 
     def _pyro_sample(self, msg: Message) -> None:
-        name = str(msg["name"]).removesuffix("_variation")
-        if name != msg["name"] and name in self.values:
-            value = torch.tensor(self.values[name], dtype=torch.float64, device=self._device)
-            msg.update(fn=dist.Delta(value).mask(False), value=value, is_observed=True)
+        if msg["name"] in self.values and not msg["is_observed"]:
+            value = torch.as_tensor(self.values[msg["name"]], dtype=torch.float64, device=self._device)
+            msg.update(fn=dist.Delta(value, event_dim=value.dim()).mask(False), value=value, is_observed=True)
+
+
+def _second_level(model: Model, seed: int, init_strategy: InitStrategy | None) -> dict[str, Tensor]:
+    """Any length-scale fields and their hyperparameters, at the mode that integrates those fields out.
+
+    They are then held, since they are too many for a Hessian, and their joint mode would follow the noise.
+    """
+    trace = initial_trace(model, init_near_center)
+    names = [name for name in trace.stochastic_nodes if name.rpartition(".")[2] in _SECOND_LEVEL]
+    has_field = any(trace.nodes[name]["value"].numel() > 1 for name in names)
+    if not has_field:
+        return {}
+    fit = maximize(model, seed, init_strategy=init_strategy, progress_bar=False)
+    return {name: fit.samples[name][0, 0] for name in names}
 
 
 def _alternate(
-    search: ModeSearch, held: dict[str, float], priors: Mapping[str, Prior], max_steps: int
+    search: ModeSearch, held: _Held, priors: Mapping[str, Prior], max_steps: int
 ) -> dict[str, Shrinkage]:
     """Update the held variations and the search in turn. Returns each variation's posterior."""
-    groups = {name: search.start.layout.slices[f"{name}_field_whitened"] for name in held}
+    groups = {name: search.start.layout.slices[f"{name}_field_whitened"] for name in priors}
+    scales = dict.fromkeys(priors, _FIRST_VARIATION)
     for _ in range(_MOST_ROUNDS):
         search.climb(min(_STEPS_IN_A_ROUND, max_steps))
-        posteriors = shrink(search.position, search.curvature(), groups, held, priors)
-        ratios = {name: held[name] / posterior.mode for name, posterior in posteriors.items()}
+        posteriors = shrink(search.position, search.curvature(), groups, scales, priors)
+        ratios = {name: scales[name] / posterior.mode for name, posterior in posteriors.items()}
         for name, ratio in ratios.items():
-            held[name] = posteriors[name].mode
+            scales[name] = posteriors[name].mode
+            held.values[f"{name}_variation"] = scales[name]
             search.rescale(groups[name], ratio)
         if all(1 / _SETTLED < ratio < _SETTLED for ratio in ratios.values()):
             break
@@ -70,16 +94,18 @@ def shrunk_mode(
     seed: int | None = None,
     max_steps: int = 1000,
     init_strategy: InitStrategy | None = None,
+    sites: str | Sequence[str] | None = None,
     progress_bar: bool = True,
 ) -> Fit:
     """Fit by method="map". ``priors`` holds the prior of each variation that is not fixed."""
     began = time.perf_counter()
     seed = resolve_seed(seed)
     max_steps = as_count(max_steps, "max_steps")
-    held = dict.fromkeys(priors, _FIRST_VARIATION)
+    held = _Held({f"{name}_variation": _FIRST_VARIATION for name in priors}, device)
     with isolated(seed):
-        model = whitened(_HeldVariations(held, device)(model))
-        search = ModeSearch(find_start(model, 1, init_strategy))
+        held.values |= _second_level(held(model), seed, init_strategy)
+        model = whitened(held(model))
+        search = ModeSearch(find_start(model, 1, init_strategy), Notices())
         search.climb(min(_ROUGH_STEPS, max_steps))
         search.curvature()
         posteriors = _alternate(search, held, priors, max_steps)
@@ -88,4 +114,4 @@ def shrunk_mode(
             f"{name}_support": posterior.probabilities[posterior.scales > LEAST_VARIATION].sum()
             for name, posterior in posteriors.items()
         }
-        return fit_at_mode(model, search, seed, began, **support)
+        return fit_at_mode(model, search, seed, began, sites, **support)

@@ -1,37 +1,39 @@
 """The base of the ready-made models: their common settings, and the way from a table to a fit."""
 
+import dataclasses
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
-from pyro.infer.autoguide import init_to_value
 from torch import Tensor
 
 import pyrogp.fitting
 from pyrogp._engine.modes import default_device, with_autograd
-from pyrogp._engine.start import init_near_center
 from pyrogp._util.inputs import ArrayLike, check_choice, warn_at_user
 from pyrogp._util.priors import Prior
+from pyrogp._util.strays import is_trimming, untrimmed
 from pyrogp.fitting.methods import METHODS, check_options
 from pyrogp.likelihoods import Likelihood
 from pyrogp.likelihoods.base import arguments_of
 from pyrogp.likelihoods.names import as_likelihood
-from pyrogp.models.shared import defaults
+from pyrogp.models.shared import checks, defaults
 from pyrogp.models.shared.methods import Options, Plan
 from pyrogp.models.shared.mode import shrunk_mode
 from pyrogp.models.shared.priors import check_kinds
 from pyrogp.models.shared.program import Program
+from pyrogp.models.shared.surveyed import SurveyedProgram
 from pyrogp.models.tables import as_device, check_offset, read_table
 from pyrogp.results import ConvergenceWarning, Fit
 from pyrogp.results.fit import add_problems, attach
 
 VARYING = ("range", "scale", "noise")
 _COLUMNS = ("covariates", "offset", "trials", "groups", "errors")
+_OPTIMIZERS = ("map", "laplace", "svi")
 
-ProgramType = TypeVar("ProgramType", bound=Program)
+ProgramType = TypeVar("ProgramType", bound=SurveyedProgram)
 
 
 class ReadyMade(ABC, Generic[ProgramType]):
@@ -120,13 +122,16 @@ class ReadyMade(ABC, Generic[ProgramType]):
                 x, y, given, self._device, self._num_inputs, self._check_y, self._check_x
             )
             defaults.check_support(table, self._likelihood, self._priors)
-            return self._program(
+            checks.warn_of_stray_values(table, self._likelihood)
+            program = self._program(
                 table=table,
                 schema=schema,
                 likelihood=self._likelihood,
                 vary=self._vary,
                 given_priors=self._priors,
             )
+            program._warn_of_inputs()
+            return program
 
     def _check_columns(self, names: list[str]) -> None:
         known = (*_COLUMNS, *self._own_columns)
@@ -163,18 +168,52 @@ class ReadyMade(ABC, Generic[ProgramType]):
         if "device" in options:
             name = type(self).__name__
             raise ValueError(f"device is a setting of the model, as in {name}(device='cuda'), not of fit.")
+        attempt = functools.partial(self._prepare_and_run, x, y, columns, method, seed, options)
         with default_device("cpu"):
-            program = self.prepare(x, y, **columns)
-            plan = self._plan(program, method, dict(options))
-            if "init_strategy" not in plan.options and (start := program._start()):
-                plan.options["init_strategy"] = init_to_value(values=start, fallback=init_near_center)
-            run = plan.run or functools.partial(pyrogp.fitting.fit, method=method)
-            fit = run(plan.model, seed=seed, **plan.options)
-            attach(fit, program)
-            if fit.program is not None and (problems := program._problems(fit)):
-                add_problems(fit, problems)
-                warn_at_user(" ".join(problems), ConvergenceWarning)
+            return attempt() if options.get("checkpoint") is None else _resuming(attempt)
+
+    def _prepare_and_run(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        columns: Mapping[str, ArrayLike],
+        method: str,
+        seed: int | None,
+        options: Options,
+    ) -> Fit:
+        program = self.prepare(x, y, **columns)
+        if method in _OPTIMIZERS and is_trimming():
+            program = _with_noise_held(program)
+        plan = self._plan(program, method, dict(options))
+        if plan.options.get("init_strategy") is None:
+            plan.options["init_strategy"] = program._init_strategy()
+        run = plan.run or functools.partial(pyrogp.fitting.fit, method=method)
+        fit = run(plan.model, seed=seed, **plan.options)
+        attach(fit, program)
+        problems = [] if fit.program is None else program._problems(fit)
+        if problems:
+            add_problems(fit, problems)
+            warn_at_user(" ".join(problems), ConvergenceWarning)
         return fit
+
+
+def _resuming(attempt: Callable[[], Fit]) -> Fit:
+    """Fit with a checkpoint. A refused one may be from the first release, which trimmed nothing."""
+    try:
+        return attempt()
+    except ValueError as refusal:
+        if "checkpoint" not in str(refusal):
+            raise
+    with untrimmed():
+        return attempt()
+
+
+def _with_noise_held(program: ProgramType) -> ProgramType:
+    """Fix the noise at what the data's short scales show, if the model's own optimum would lose it."""
+    noise_scale = program._absorbed_noise
+    if noise_scale is None:
+        return program
+    return dataclasses.replace(program, given_priors={**program.given_priors, "noise_scale": noise_scale})
 
 
 def common_plan(
@@ -188,7 +227,7 @@ def common_plan(
         if name.endswith("_variation") and callable(prior)
     }
     if method == "map" and variations and program.likelihood.is_gaussian:
-        check_options(options, ("max_steps", "init_strategy", "progress_bar"), method)
+        check_options(options, ("max_steps", "init_strategy", "sites", "progress_bar"), method)
         return Plan(model, options, functools.partial(shrunk_mode, variations, program.table.x.device))
     return Plan(model, options)
 

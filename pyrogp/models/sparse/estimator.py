@@ -13,12 +13,15 @@ from torch import Tensor
 from pyrogp._engine.isolation import isolated
 from pyrogp._util.inputs import ArrayLike, as_count, as_points, check_choice
 from pyrogp._util.priors import Prior
+from pyrogp._util.strays import is_trimming
 from pyrogp.infer import PseudoMarginal
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.shared.defaults import find_level
 from pyrogp.models.shared.methods import Options, Plan, kernel_plan
 from pyrogp.models.shared.ready_made import ReadyMade, check_smoothness, common_plan
+from pyrogp.models.shared.scales import axis_spreads
 from pyrogp.models.sparse import schemes
+from pyrogp.models.sparse.packing import Packed
 from pyrogp.models.sparse.program import SparseProgram
 from pyrogp.models.tables import Table
 from pyrogp.results import Fit
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
 _BATCH_SIZE = 1024
 _LEARNING_RATE = 0.02
 _SCORED_DRAWS = 200
+_INFLATED_NOISE = 1.5  # One estimate of the noise is plainly worse than another if it is this many times it.
 
 
 class SparseGP(ReadyMade[SparseProgram]):
@@ -112,24 +116,54 @@ class SparseGP(ReadyMade[SparseProgram]):
         if not isinstance(self._inducing, str):
             return as_points(self._inducing, "inducing", table.x.shape[1]).detach().to(table.x), {}
         targets = find_level(table, self._likelihood, self._priors).targets
-        points = select_inducing(table.x, self._num_inducing, self._inducing)
+        packed = Packed.of(table.x)
+        targets = targets[packed.kept]
+        points = select_inducing(packed.x, self._num_inducing, self._inducing)
         if not targets.std() > 0:
-            return points, {}
-        found = optimize_inducing(table.x, targets, points, self._nu)
+            return packed.unpack(points), {}
+        found = optimize_inducing(packed.x, targets, points, self._nu)
         learned = {"length_scale": found.length_scale}
         if self._likelihood.in_units_of_y:
             learned["scale"] = found.scale
         if self._likelihood.in_units_of_y and "noise_scale" in self._likelihood.parameters:
             learned["noise_scale"] = found.noise_scale
-        return found.points, {name: value for name, value in learned.items() if name not in self._priors}
+        start = {name: value for name, value in learned.items() if name not in self._priors}
+        return packed.unpack(found.points), start
 
     def _program(self, **shared: Any) -> SparseProgram:
         points, start = self._place_points(shared["table"])
         start |= {"loc_whitened": points.new_zeros(()), "hyper_inducing": points.new_zeros(len(points))}
-        program = SparseProgram(**shared, nu=self._nu, points=points, order=self._order, start=start)
+        spread = axis_spreads(shared["table"].x).within
+        program = SparseProgram(
+            **shared, nu=self._nu, points=points, order=self._order, start=start, spread=spread
+        )
+        if isinstance(self._inducing, str) and "noise_scale" in start and is_trimming():
+            program = self._rescue_short_scale(program)
         if "range" in self._vary and "noise_scale" in start:
-            return dataclasses.replace(program, start=schemes.two_level_start(program))
+            return dataclasses.replace(program, start=schemes.collapsed_mode(program))
         return program
+
+    def _rescue_short_scale(self, program: SparseProgram) -> SparseProgram:
+        """Place the points afresh if they followed a long trend and left a short signal as noise."""
+        assert isinstance(self._inducing, str)
+        found = program._survey.joint
+        noise_scale = program.start["noise_scale"]
+        if (
+            found is None
+            or noise_scale < _INFLATED_NOISE * found.noise_scale
+            or not self._likelihood.is_gaussian
+        ):
+            return program
+        short = {name: torch.as_tensor(value).to(noise_scale) for name, value in program._start().items()}
+        if not short or not short.keys() <= program.start.keys():
+            return program
+        packed = Packed.of(program.table.x)
+        points = packed.unpack(select_inducing(packed.x, self._num_inducing, self._inducing))
+        afresh = dataclasses.replace(program, points=points, start=program.start | short)
+        start = schemes.collapsed_mode(afresh)
+        if _INFLATED_NOISE * start["noise_scale"] > noise_scale:
+            return program
+        return dataclasses.replace(afresh, start=afresh.start | start)
 
     def _plan(self, program: SparseProgram, method: str, options: Options) -> Plan:
         if method == "svi":

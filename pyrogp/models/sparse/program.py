@@ -6,9 +6,12 @@ from dataclasses import dataclass, field
 
 import pyro
 import torch
+from pyro.infer.autoguide import init_to_value
 from torch import Tensor
 
+from pyrogp._engine.start import InitStrategy, init_near_center
 from pyrogp._util.priors import Prior, log_normal
+from pyrogp._util.strays import untrimmed
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.shared import mixing
 from pyrogp.models.shared.many_inputs import ManyInputProgram
@@ -37,14 +40,20 @@ def _unobserved_model(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SparseProgram(ManyInputProgram):
-    """The program of ``SparseGP``. ``start`` holds the parameters under which the ``points`` were placed."""
+    """The program of ``SparseGP``. ``start`` holds the parameters under which the ``points`` were placed.
+
+    ``spread`` is each input's unit for ``hyper_length_scale``; a fit that was saved without it
+    used the plain standard deviation.
+    """
 
     name = "SparseGP"
     model = staticmethod(model.sparse_model)
+    _finer_fit = "Raise num_inducing, or with few inputs use SpatialGP."
 
     points: Tensor
     order: int
     start: dict[str, Tensor] = field(default_factory=dict)
+    spread: Tensor | None = None
 
     @property
     def _low_rank(self) -> list[str]:
@@ -59,11 +68,18 @@ class SparseProgram(ManyInputProgram):
     def _centered_sites(self) -> list[str]:
         return ["hyper_scale", "hyper_length_scale"]
 
-    def _start(self) -> dict[str, Tensor]:
-        return self.start
+    def _init_strategy(self) -> InitStrategy:
+        return init_to_value(values=self.start, fallback=init_near_center)
+
+    @property
+    def _absorbed_noise(self) -> None:
+        """A few inducing values cannot follow the noise."""
+        return None
 
     def _arguments(self, table: Table) -> tuple:
-        inducing = Inducing(self.points, self.nu, spread_of(self.table.x), self.order)
+        with untrimmed():
+            spread = spread_of(self.table.x) if self.spread is None else self.spread
+        inducing = Inducing(self.points, self.nu, spread, self.order)
         return inducing, self._rows(table), self.likelihood, self._priors, self._variation(table.x, table.x)
 
     def _bind(self, table: Table, draws: Draws) -> functools.partial:
@@ -114,7 +130,7 @@ class SparseProgram(ManyInputProgram):
         return torch.stack([terms.sum() for terms in self._plug_in(draws)])
 
     def log_ordinates(self, draws: Draws) -> Tensor:
-        """Each row's log conditional predictive ordinate, by the harmonic mean of the paper's appendix A.5."""
+        """Each row's log conditional predictive ordinate, by the harmonic mean of appendix A.5."""
         losses = -torch.stack(list(self._plug_in(draws)))
         largest = losses.amax(0)
         return -largest - draws.mean((losses - largest).exp()).abs().log()

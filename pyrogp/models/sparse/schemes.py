@@ -16,6 +16,7 @@ from pyrogp._engine.optimize import ModeSearch
 from pyrogp._engine.start import find_start
 from pyrogp.infer.parallel import minibatch
 from pyrogp.likelihoods import GaussianLikelihood, Likelihood
+from pyrogp.models.shared.defaults import is_robust
 from pyrogp.models.shared.priors import Priors, sample_standard
 from pyrogp.models.shared.rows import Rows
 from pyrogp.models.shared.variation import Variation
@@ -95,8 +96,11 @@ def minibatch_model(
         pyro.sample("y", expected(at_rows(process, batch, values), likelihood, arguments), obs=batch.y)
 
 
-def two_level_start(program: SparseProgram) -> dict[str, Tensor]:
-    """Climb the collapsed bound. With the lower level's values free, the length scales would hardly move."""
+def collapsed_mode(program: SparseProgram) -> dict[str, Tensor]:
+    """The sites' values after a climb of the collapsed bound from the program's start.
+
+    With the inducing values free, the length scales would hardly move.
+    """
     inducing, rows, likelihood, priors, variation = program.arguments
     some = slice(None, None, math.ceil(len(rows.x) / _START_ROWS))
     inducing = inducing._replace(order=min(inducing.order, _START_ORDER))
@@ -118,12 +122,15 @@ def find_surrogate(program: SparseProgram) -> InducingSurrogate:
     inducing, rows, likelihood, priors, variation = program.arguments
     with isolated(0), InitMessenger(init_to_value(values=program.start, fallback=init_to_median)):
         values, arguments = sample_parameters(inducing, rows, likelihood, priors, variation)
+    y = program._y
+    if is_robust(likelihood):  # Far values would drag a Gaussian surrogate with them.
+        y = y + program._level.pulled_in
     if likelihood.in_units_of_y and "noise_scale" in arguments:
         # Heavy tails count as Gaussian ones, whose curvature is never negative.
         likelihood = GaussianLikelihood()
         arguments = {"noise_scale": arguments["noise_scale"]}
     process = build_process(inducing, values, inducing.points.new_zeros(len(inducing.points)))
-    return surrogate_at_mode(expected(at_rows(process, rows, values), likelihood, arguments), rows.y)
+    return surrogate_at_mode(expected(at_rows(process, rows, values), likelihood, arguments), y)
 
 
 def make_layer(program: SparseProgram, surrogate: InducingSurrogate) -> "SparseLayer":

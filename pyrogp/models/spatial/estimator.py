@@ -1,5 +1,6 @@
 """The settings of the spatial model, and its choice of method."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -10,13 +11,16 @@ from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_count, check_choice
 from pyrogp._util.priors import Prior
+from pyrogp._util.strays import is_trimming
 from pyrogp.geometry.sphere import canonical
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.shared.basis import DEFAULT_RANK
 from pyrogp.models.shared.methods import Options, Plan, gibbs_plan
 from pyrogp.models.shared.ready_made import VARYING, ReadyMade, check_smoothness, common_plan
-from pyrogp.models.spatial import schemes
+from pyrogp.models.shared.starts import Survey
+from pyrogp.models.spatial import axes, schemes
 from pyrogp.models.spatial.program import SpatialProgram
+from pyrogp.models.tables import check_longitude_first
 from pyrogp.results import Fit
 
 _BATCH_SIZE = 4096
@@ -132,6 +136,8 @@ class SpatialGP(ReadyMade[SpatialProgram]):
             canonical(x.numpy(force=True), "x")
 
     def _program(self, **shared: Any) -> SpatialProgram:
+        if self._sphere:
+            check_longitude_first(shared["schema"].names)
         program = SpatialProgram(
             **shared,
             nu=self._nu,
@@ -142,9 +148,21 @@ class SpatialGP(ReadyMade[SpatialProgram]):
             num_basis=self._num_basis,
             field_length_scale=self._field_length_scale,
         )
+        if self._anisotropic and is_trimming():
+            program = self._with_axes(program)
         if program.graph.num_sites < 2:
             raise ValueError("x must hold two or more distinct places on the sphere.")
         return program
+
+    def _with_axes(self, program: SpatialProgram) -> SpatialProgram:
+        """Bring axes in plainly different units to like ones, and let the neighbours follow the ranges."""
+        x = program.table.x
+        survey = Survey.of(
+            x, program._level.targets, program.table.columns.get("covariates"), self._nu, False
+        )
+        may_rescale = "anisotropy" not in self._priors  # A user's own ellipse is in the data's units.
+        units, axis_scale = axes.choose_axes(x, survey, self._sphere, may_rescale)
+        return dataclasses.replace(program, units=units, axis_scale=axis_scale)
 
     def _plan(self, program: SpatialProgram, method: str, options: Options) -> Plan:
         if method == "interweave":

@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,14 +15,15 @@ from pyrogp._util.priors import Prior, log_normal, normal
 from pyrogp.distributions import NNGP
 from pyrogp.geometry import NeighborGraph, sphere
 from pyrogp.likelihoods import GaussianLikelihood
+from pyrogp.models.shared import checks, scales, starts
 from pyrogp.models.shared.basis import DEFAULT_RANK, SHARE_OF_EXTENT, smooth_kernel
 from pyrogp.models.shared.defaults import log_span
 from pyrogp.models.shared.priors import Priors, Shape
-from pyrogp.models.shared.program import Program
+from pyrogp.models.shared.surveyed import SurveyedProgram
 from pyrogp.models.shared.variation import Variation
-from pyrogp.models.spatial import maps
+from pyrogp.models.spatial import axes, maps
 from pyrogp.models.spatial.full_rank import FullRankVariation, as_processes
-from pyrogp.models.spatial.model import spatial_model
+from pyrogp.models.spatial.model import spatial_model, traceless
 from pyrogp.models.tables import Table
 from pyrogp.results import Fit
 from pyrogp.results.draws import Draws
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 _ANISOTROPY_SCALE = 0.7  # The prior's sd, under which an ellipse's axes typically differ by a factor of 2.7.
 _MOST_DRAWS_AT_ONCE = 16
+_FEW_PLOTS = 4
 _NO_NOISE = 1e-100
 
 
@@ -40,7 +42,7 @@ def extent_of(x: Tensor, on_sphere: bool) -> float:
     points = x.numpy(force=True)
     if on_sphere:
         points = sphere.embed(points, "x")
-    return 2 * float(np.linalg.norm(points - points.mean(0), axis=1).max())
+    return scales.extent(points)
 
 
 def _site_means(values: Tensor, graph: NeighborGraph) -> Tensor:
@@ -50,11 +52,16 @@ def _site_means(values: Tensor, graph: NeighborGraph) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SpatialProgram(Program):
-    """The program of ``SpatialGP``. ``field_length_scale`` is the range of the varying parameters' fields."""
+class SpatialProgram(SurveyedProgram):
+    """The program of ``SpatialGP``. ``field_length_scale`` is the range of the varying parameters' fields.
+
+    The field lives on the inputs divided by ``units``, and among those its neighbours are sought in units of
+    ``axis_scale``. Both are None unless the model is anisotropic and the axes plainly differ.
+    """
 
     name = "SpatialGP"
     model = staticmethod(spatial_model)
+    _finer_fit = "Try anisotropic=True, vary='range', or a prior that favours a shorter length_scale."
 
     nu: float
     anisotropic: bool
@@ -62,18 +69,28 @@ class SpatialProgram(Program):
     num_neighbors: int
     is_full_rank: bool
     field_length_scale: float | None
+    units: Tensor | None = None
+    axis_scale: Tensor | None = None
+
+    def _in_units(self, x: Tensor) -> Tensor:
+        return x if self.units is None else x / self.units.to(x)
 
     @cached_property
     def graph(self) -> NeighborGraph:
-        return NeighborGraph(self.table.x, self.num_neighbors, sphere=self.sphere)
+        axis_scale = 1.0 if self.axis_scale is None else self.axis_scale
+        x = self._in_units(self.table.x)
+        return NeighborGraph(x, self.num_neighbors, sphere=self.sphere, axis_scale=axis_scale)
 
     @cached_property
-    def _extent(self) -> float:
-        return extent_of(self.graph.points, self.sphere)
+    def _sites(self) -> scales.Sites:
+        return scales.Sites.of(self.graph.structure.coordinates)
 
     @property
     def _smooth_length_scale(self) -> float:
-        return self.field_length_scale or SHARE_OF_EXTENT * self._extent
+        """A few plots far apart share the basis between them, so that parameters vary within each."""
+        sites = self._sites
+        region = sites.largest_plot if sites.num_plots <= _FEW_PLOTS else sites.kept
+        return self.field_length_scale or SHARE_OF_EXTENT * scales.extent(region)
 
     @property
     def _ellipse_shape(self) -> Shape:
@@ -89,15 +106,45 @@ class SpatialProgram(Program):
             shapes["anisotropy"] = self._ellipse_shape
         return shapes
 
+    @cached_property
+    def _log_lengths(self) -> tuple[float, float]:
+        """The centre and spread of log lengths that lie between the sites' spacing and their extent."""
+        return log_span(self._sites.spacing(self.table.x.shape[1]), scales.extent(self._sites.kept))
+
     def _default_priors(self) -> dict[str, Prior]:
-        """Lengths lie between the sites' spacing and their extent."""
-        spacing = self._extent / self.graph.num_sites ** (1 / self.table.x.shape[1])
-        center, spread = log_span(spacing, self._extent)
+        center, spread = self._log_lengths
         priors = self._shared_priors(list(self._varying_shapes))
         priors["length_scale"] = log_normal(center, max(spread, 1.0))
         if self.anisotropic:
             priors["anisotropy"] = normal(0.0, _ANISOTROPY_SCALE)
         return priors
+
+    def _survey_frame(self) -> tuple[Tensor, float]:
+        x = self._in_units(self.table.x)
+        if self.axis_scale is not None:
+            x = x / self.axis_scale.to(x)
+        if self.sphere:
+            x = torch.from_numpy(sphere.embed(x.numpy(force=True), "x")).to(x)
+        return x, self.nu
+
+    def _start(self) -> dict[str, Tensor | float]:
+        """The ellipse starts at the ranges that the neighbours follow, and its size at any short scale."""
+        start: dict[str, Tensor | float] = {}
+        if self.axis_scale is not None and "anisotropy" not in self.given_priors:
+            shapes = traceless(torch.eye(*self._ellipse_shape).to(self.axis_scale), len(self.axis_scale))
+            start["anisotropy_whitened"] = (
+                shapes.diagonal(0, 1, 2) @ self.axis_scale.log() / _ANISOTROPY_SCALE
+            )
+        found = self._survey.along(0) if self.table.x.shape[1] == 1 else self._survey.joint
+        if found is not None and starts.is_short(found, math.exp(self._log_lengths[0])):
+            start["length_scale"] = found.length_scale
+            if self.likelihood.in_units_of_y:
+                start.update(starts.variance_start(self._survey.joint))
+        return start
+
+    def _warn_of_inputs(self) -> None:
+        if not self.anisotropic and not self.sphere and self.table.x.shape[1] > 1:
+            checks.warn_of_unequal_axes(self._survey, axes.find_units(self.table.x, on_sphere=False))
 
     def _site_shapes(self) -> dict[str, Shape]:
         return {"anisotropy": self._ellipse_shape}
@@ -110,7 +157,11 @@ class SpatialProgram(Program):
     def _arguments(self, table: Table) -> tuple:
         # New sites are conditioned on the fitted graph, so they need no neighbours of their own.
         is_fitted = table is self.table
-        graph = self.graph if is_fitted else NeighborGraph(table.x, 1, "coordinate", sphere=self.sphere)
+        graph = (
+            self.graph
+            if is_fitted
+            else NeighborGraph(self._in_units(table.x), 1, "coordinate", sphere=self.sphere)
+        )
         rows = self._rows(table, graph.index)
         variation = self._variation(table, graph)
         return graph, rows, self.likelihood, self._priors, variation, self.nu, self._frames(table, graph)

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from pyrogp._util.priors import Prior
 from pyrogp.geometry import Grid, NeighborGraph
-from pyrogp.models.shared import lines, mixing
+from pyrogp.models.shared import checks, lines, mixing, scales, starts
 from pyrogp.models.shared.basis import SHARE_OF_EXTENT
-from pyrogp.models.shared.program import Program
 from pyrogp.models.shared.rows import Rows
+from pyrogp.models.shared.surveyed import SurveyedProgram
 from pyrogp.models.shared.variation import Variation
 from pyrogp.models.tables import Table
 from pyrogp.models.two_level import plot
@@ -29,11 +29,12 @@ _EXACT = 1e-6  # The noise, in units of the signal's scale, under which a sample
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TwoLevelProgram(Program):
+class TwoLevelProgram(SurveyedProgram):
     """The program of ``TwoLevelGP``, on the grid that ``axis`` describes."""
 
     name = "TwoLevelGP"
     model = staticmethod(two_level_model)
+    _finer_fit = "Raise grid_size, or give hyper_loc a prior at a shorter length scale."
 
     axis: lines.Axis
     hyperprior: str | None
@@ -62,6 +63,16 @@ class TwoLevelProgram(Program):
             priors |= lines.gaussian_priors(self._level)
         return priors | lines.length_scale_priors(self.table.x[:, 0], self.grid, "range" in self.vary)
 
+    def _start(self) -> dict[str, float]:
+        found = self._survey.along(0)
+        start = lines.length_scale_start(found, self.table.x[:, 0], self.grid, "range" in self.vary)
+        if start and self.likelihood.in_units_of_y:
+            start |= starts.variance_start(self._survey.joint)
+        return start
+
+    def _warn_of_inputs(self) -> None:
+        checks.warn_of_coarse_grid(self.table, 0, "x", self.grid)
+
     def _centered_sites(self) -> list[str]:
         own = ["scale", "noise_scale", *lines.HYPER_SITES]
         return [*own, "loc"] if self.likelihood.is_gaussian else own
@@ -70,7 +81,7 @@ class TwoLevelProgram(Program):
         if not self._low_rank:
             return {}
         x = self.table.x
-        return {"inputs": (NeighborGraph(x, 1), SHARE_OF_EXTENT * (x[-1] - x[0]).item())}
+        return {"inputs": (NeighborGraph(x, 1), SHARE_OF_EXTENT * scales.width(x[:, 0]))}
 
     def _block_size(self, num_new: int) -> int:
         return super()._block_size(num_new + self.grid.shape[0])
