@@ -164,7 +164,7 @@ class ProcessPool:
             self._busy[connection] = chain
             self._send(connection, pickle.dumps((chain, self._run.states[chain])))
 
-    def _replace(self, connection: Connection) -> None:
+    def _replace_worker(self, connection: Connection) -> None:
         """Record that a worker has died, and hire another if chains are waiting."""
         worker = self._workers[connection]
         worker.join()
@@ -178,7 +178,7 @@ class ProcessPool:
         try:
             message = connection.recv()
         except (EOFError, OSError):
-            self._replace(connection)
+            self._replace_worker(connection)
             return
         chain = self._busy[connection]
         if isinstance(message, Report):

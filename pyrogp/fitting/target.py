@@ -100,12 +100,12 @@ class ModelTarget:
         if self._reparam:
             check_choice(self._reparam, "reparam", ("auto", "whiten"))
         self._target_accept_prob = float(target_accept_prob)
-        self._max_tree_depth = as_count(max_tree_depth, "max_tree_depth")
+        self._max_depth = as_count(max_tree_depth, "max_tree_depth")
         self._full_mass = full_mass
         self.settings: dict[str, object] = {
             "reparam": self._reparam or None,
             "target_accept_prob": self._target_accept_prob,
-            "max_tree_depth": self._max_tree_depth,
+            "max_tree_depth": self._max_depth,
             "full_mass": str(full_mass),
             "kernel": None,
         }
@@ -134,7 +134,7 @@ class ModelTarget:
         kernel = NUTS(
             model,
             target_accept_prob=self._target_accept_prob,
-            max_tree_depth=self._max_tree_depth,
+            max_tree_depth=self._max_depth,
             full_mass=self._dense_blocks(model, start.layout),
         )
         return _prepared(kernel, start, store, handler_state(model))

@@ -196,3 +196,10 @@ def test_a_kernels_own_start_is_used():
     assert pyrogp.sample(kernel, **still).samples["s"].item() == pytest.approx(9)
     kernel.initial_params = {"s": torch.tensor(0.0), "p": torch.tensor(0.0)}
     assert pyrogp.sample(kernel, **still).samples["s"].item() == pytest.approx(1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:num_chains")
+def test_stock_parallel_chains_follow_a_moving_support(monkeypatch):
+    monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 3)  # Pyro keeps one core back.
+    assert_ordered_uniforms(stock_run(NUTS(change_points), draws=400, num_chains=2))
