@@ -43,7 +43,7 @@ def _near_zero(prior: TorchDistribution) -> Tensor:
 
 def _near_center(prior: TorchDistribution) -> Tensor:
     field = cast(Gaussian, getattr(prior, "base_dist", prior))
-    if getattr(field, "starts_standard", False) or getattr(field, "_starts_standard", False):
+    if getattr(field, "starts_standard", False):
         return torch.randn(prior.shape(), dtype=result_dtype(field), device=result_device(field)) / 2
     if isinstance(prior, Gaussian):
         return (prior.mean + prior.sample()) / 2
