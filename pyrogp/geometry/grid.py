@@ -158,9 +158,6 @@ class Grid(Frozen):
                 f"value must end in the grid's shape {tuple(self.shape)}, not {tuple(value.shape)}."
             )
 
-    def _locate(self, x: ArrayLike, name: str, remedy: str = _COVER_ALL) -> Tensor:
-        return locate(self, x, name, remedy)
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and vars(self) == vars(other)
 

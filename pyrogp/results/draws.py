@@ -17,10 +17,12 @@ class Draws:
     Attributes:
         values: For each site, a tensor (draws, ...).
         signs: Each draw's weight. Only the pseudo-marginal sampler has weights of -1.
+        quiet: Whether a pass over them never shows its progress.
     """
 
     values: Mapping[str, Tensor]
     signs: Tensor
+    quiet: bool = False
 
     @classmethod
     def unsigned(cls, values: Mapping[str, Tensor]) -> "Draws":
@@ -58,7 +60,8 @@ class Draws:
 
         A site that has one value throughout a block is given once, so that work on it is shared.
         """
-        with tqdm(total=len(self), desc=progress, delay=_QUIET_SECONDS, disable=progress is None) as bar:
+        is_hidden = self.quiet or progress is None
+        with tqdm(total=len(self), desc=progress, delay=_QUIET_SECONDS, disable=is_hidden) as bar:
             for start in range(0, len(self), size):
                 count = min(size, len(self) - start)
                 block = {name: value[start : start + count] for name, value in self.values.items()}

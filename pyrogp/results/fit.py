@@ -1,5 +1,6 @@
 """The result of inference."""
 
+import dataclasses
 import functools
 import html
 from collections.abc import Mapping, Sequence
@@ -106,6 +107,7 @@ class Fit:
         """A pandas table of moments, quantiles, bulk ESS and rank-normalised R-hat.
 
         For a model whose parameters may vary in space, the column ``supported`` says whether they do.
+        With categorical covariates or groups, the column ``label`` names each coefficient and effect.
 
         Args:
             sites: The sites to list, element by element. By default all are listed, and a site of over 20
@@ -119,14 +121,25 @@ class Fit:
             names = [name for name in names if not name.endswith(AUXILIARY)]
         chosen = {name: self.samples[name] for name in names}
         table = summary.summarize(chosen, self._diagnostics, self._signs.numpy(), pool_large=sites is None)
-        support = {} if self.program is None else self.program.support(self)
+        if self.program is None:
+            return table
+        labels = {row: label for row, label in self.program.labels().items() if row in table.index}
+        if labels:
+            table["label"] = pd.Series(labels, dtype="string")
+        support = self.program.support(self)
         if support:
             supported = {name: probability >= _SUPPORTED for name, probability in support.items()}
             table["supported"] = pd.Series(supported, dtype="boolean")
         return table
 
     def predict(
-        self, x_new: ArrayLike, noise: bool = False, *, num_draws: int = 400, **covariates: ArrayLike
+        self,
+        x_new: ArrayLike,
+        noise: bool = False,
+        *,
+        num_draws: int = 400,
+        progress_bar: bool = True,
+        **covariates: ArrayLike,
     ) -> Prediction:
         """The predictive distribution of a ready-made model.
 
@@ -135,6 +148,7 @@ class Fit:
                 grad, the prediction's ``mean`` and ``std`` are differentiable in them.
             noise: Whether to predict new observations rather than the signal.
             num_draws: How many posterior draws to mix over, and how many joint samples to return.
+            progress_bar: Whether a call that takes over two seconds shows its progress.
             **covariates: The new rows' ``covariates``, ``offset``, ``trials``, ``groups`` and ``errors``,
                 under the names that the model's ``fit`` took.
         """
@@ -144,6 +158,7 @@ class Fit:
                 "memory too. For your own model, use pyrogp.Predictive(model, fit, *args)."
             )
         draws = draws_of(self).thinned(as_count(num_draws, "num_draws"))
+        draws = dataclasses.replace(draws, quiet=not progress_bar)
         prediction = self.program.predict(draws, x_new, covariates, noise, num_draws, self.seed)
         return prediction._signed(draws.signs) if (draws.signs < 0).any() else prediction
 

@@ -1,8 +1,9 @@
 """Predictions of data that depend on a Gaussian field through a likelihood."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
 import pyro
 import torch
 from pyro.distributions import TorchDistribution
@@ -10,9 +11,8 @@ from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike
 from pyrogp.likelihoods import Likelihood
-from pyrogp.likelihoods.calculus import log_integral
 from pyrogp.likelihoods.names import UndefinedLikelihood, as_likelihood, load_likelihood, save_likelihood
-from pyrogp.ops.quadrature import expectation
+from pyrogp.ops.quadrature import expectation, log_expected_exp
 from pyrogp.results.prediction import Prediction
 
 _ORDER = 32  # Of the quadrature for moments.
@@ -35,6 +35,7 @@ class LinkedPrediction(Prediction):
         noise: Whether to predict observations.
         samples: Joint draws, if they have been made already.
         row_values: Its arguments that have a value for each input, each (draws, m).
+        classes: The names of the observations 0, 1, ..., if they were fitted by name. Also an attribute.
     """
 
     _kind = "linked prediction"
@@ -47,6 +48,7 @@ class LinkedPrediction(Prediction):
         noise: bool,
         samples: Tensor | None = None,
         row_values: Mapping[str, Tensor] | None = None,
+        classes: Sequence[str] = (),
     ) -> None:
         self.x = latent.x
         self.latent = latent
@@ -54,6 +56,7 @@ class LinkedPrediction(Prediction):
         self._values = dict(values)
         self._row_values = dict(row_values or {})
         self._noise = noise
+        self.classes = list(classes)
         self.samples = self._draw_samples() if samples is None else samples
         self.mean, self.std = self._find_moments()
 
@@ -103,7 +106,7 @@ class LinkedPrediction(Prediction):
         latent = self.latent._signed(signs)
         samples = self._positive_samples(signs)
         return LinkedPrediction(
-            latent, self._likelihood, self._values, self._noise, samples, self._row_values
+            latent, self._likelihood, self._values, self._noise, samples, self._row_values, self.classes
         )
 
     def _distribution_function(self) -> Callable[[Tensor, Tensor], Tensor]:
@@ -176,10 +179,25 @@ class LinkedPrediction(Prediction):
         values = self._observed(y)
         self._likelihood.check(values, **{k: v[0] for k, v in self._row_values.items() if k == "trials"})
         known = values.nan_to_num()
-        each_draw = log_integral(
+        each_draw = log_expected_exp(
             lambda f: self._given(f).log_prob(known), self.latent._loc, self.latent._scale
         )
         return torch.where(values.isnan(), math.nan, self.latent._log_average(each_draw))
+
+    def _observed(self, y: ArrayLike) -> Tensor:
+        """Held-out classes may come by name, as the fitted ones did."""
+        import pandas as pd
+
+        if not self.classes or isinstance(y, Tensor):
+            return super()._observed(y)
+        given = pd.Series(np.asarray(y, dtype=object).ravel())
+        codes = given.map(str).map({name: code for code, name in enumerate(self.classes)})
+        unknown = given[codes.isna() & given.notna()]
+        if len(unknown) == 0:
+            return super()._observed(codes)
+        if any(isinstance(value, str) for value in unknown):
+            raise ValueError(f"y has the class {unknown.iloc[0]!r}, but the fit has {self.classes}.")
+        return super()._observed(y)
 
     def _crps(self, y: Tensor) -> Tensor:
         count = len(self.samples)
@@ -194,6 +212,7 @@ class LinkedPrediction(Prediction):
             "values": self._values,
             "row_values": self._row_values,
             "noise": self._noise,
+            "classes": self.classes,
             "samples": self.samples,
         }
 

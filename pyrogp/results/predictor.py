@@ -60,6 +60,10 @@ class Predictor(ABC):
         """The log density of all the fitted data under each draw."""
 
     @abstractmethod
+    def labels(self) -> dict[str, str]:
+        """The table's names for some rows of the summary, such as ``coefficients[0]``."""
+
+    @abstractmethod
     def support(self, fit: "Fit") -> dict[str, float]:
         """For each site that switches a part of the model on, the probability that the part matters."""
 

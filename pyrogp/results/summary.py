@@ -20,7 +20,7 @@ _FORMATS = {"ess": "{:.0f}", "r_hat": "{:.3f}"}
 def summarize(
     samples: Mapping[str, Tensor], diagnostics: Mapping[str, Diagnostics], signs: np.ndarray, pool_large: bool
 ) -> "pd.DataFrame":
-    """A row for each element of each site (chains, draws, ...), or with ``pool_large`` one for a large site."""
+    """A row for each element of each site (chains, draws, ...). With ``pool_large``, a large site has one."""
     import pandas as pd
 
     rows = {}
@@ -51,5 +51,5 @@ def as_text(summary: "pd.DataFrame", is_mode: bool) -> "pd.DataFrame":
     """A summary with its numbers rounded, and without what is undefined."""
     table = summary.dropna(axis=1, how="all").astype(object).fillna("")
     if is_mode:
-        table = table.filter(["mean", "supported"]).rename(columns={"mean": "mode"})
+        table = table.filter(["mean", "label", "supported"]).rename(columns={"mean": "mode"})
     return table.apply(_format_column)

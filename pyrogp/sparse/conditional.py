@@ -138,12 +138,3 @@ class Marginals:
 
     def _process_variance(self) -> Tensor:
         return self._prior_variance - self._loadings.square().sum(-2)
-
-
-def __getattr__(name: str) -> object:
-    """The former home of ``collapsed``."""
-    if name != "collapsed":
-        raise AttributeError(name)
-    from pyrogp.sparse.collapsed import collapsed
-
-    return collapsed

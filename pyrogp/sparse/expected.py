@@ -17,8 +17,8 @@ from torch.distributions import Distribution, constraints
 
 from pyrogp._util.inputs import ArrayLike, as_count, as_parameter, as_tensor
 from pyrogp.ops.operator import broadcast_shapes
+from pyrogp.ops.quadrature import log_expected_exp, normal_nodes
 from pyrogp.sparse.conditional import Marginals
-from pyrogp.sparse.quadrature import log_expected_exp, normal_nodes
 from pyrogp.sparse.rows import check_rows, take_rows
 from pyrogp.sparse.two_level import Mixtures
 

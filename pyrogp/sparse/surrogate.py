@@ -6,7 +6,6 @@ their conditional under it, as a map of noise. The posterior is the same for any
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import pyro
@@ -16,9 +15,9 @@ from torch import Tensor
 from pyrogp._util.frozen import Frozen
 from pyrogp.ops import dense
 from pyrogp.ops.newton import NewtonStep, maximize
+from pyrogp.ops.quadrature import slope_and_curvature
 from pyrogp.sparse.conditional import Conditional, Marginals
 from pyrogp.sparse.expected import Expected
-from pyrogp.sparse.quadrature import slope_and_curvature
 from pyrogp.sparse.rows import take_rows
 from pyrogp.sparse.two_level import Mixtures, TwoLevel
 
@@ -49,30 +48,6 @@ class InducingSurrogate(Frozen):
 
     #: Set by :func:`surrogate_at_mode`, if the rows had an offset.
     _offset_effect: _OffsetEffect | None = None
-
-    @classmethod
-    def at_mode(
-        cls, whole: Conditional | TwoLevel, x: Tensor, y: Tensor, slopes: Callable[[Tensor, Tensor], Tensor]
-    ) -> "InducingSurrogate":
-        """By Newton's method. ``slopes(y, f)`` gives each row's slope and curvature."""
-        rows = slice(None, None, -(-len(y) // _MOST_ROWS))
-        normals = whole(x[rows])
-        normals = normals.given(normals.upper.mean) if isinstance(normals, Mixtures) else normals
-        process = normals._process
-        loadings = torch.linalg.solve_triangular(process._factor, normals._cross, upper=False)
-        f, weight = torch.zeros_like(y[rows]), len(y) / len(y[rows])
-        for _ in range(_MAX_STEPS):
-            slope, curvature = weight * slopes(y[rows], process.loc + f)
-            gram, pull = loadings * curvature @ loadings.T, loadings @ (curvature * f + slope)
-            step = torch.linalg.solve(gram + torch.eye(len(gram)).to(gram), pull) @ loadings - f
-            if (curvature * step.square()).sum() < 0.01:
-                break
-            # Far from the mode, a step along an exponential likelihood overshoots wildly.
-            bend = (
-                (weight * slopes(y[rows], process.loc + f + step)[1] / curvature).log().nan_to_num(0, 50, 0)
-            )
-            f = f + step / (bend.max() / 2).clamp(min=1)
-        return cls(gram, pull, process._factor, process.loc)
 
     def place(
         self, name: str, whole: Conditional | TwoLevel, noise: Tensor, offset: Tensor | None = None

@@ -9,8 +9,8 @@ from pyrogp.kernels import RBF, Matern
 from pyrogp.kernels.nonstationary import with_site_ranges
 from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
+from pyrogp.ops.quadrature import normal_nodes
 from pyrogp.sparse.conditional import Conditional, Marginals
-from pyrogp.sparse.quadrature import normal_nodes
 from pyrogp.sparse.rows import Affine
 
 

@@ -18,7 +18,7 @@ from pyrogp.models.shared import lines
 from pyrogp.models.shared.methods import Blocks, Options, Plan, gibbs_plan, with_random_walks
 from pyrogp.models.shared.ready_made import ReadyMade, common_plan
 
-#: Beyond both of these, neither exact way to integrate a lattice's missing cells out is quick enough for NUTS.
+#: Beyond both of these, neither exact way to integrate a lattice's missing cells out suits NUTS.
 _MOST_GAPS = 500
 _MOST_ROWS = 1200
 _MOST_GAPS_FOR_EACH_ROW = 3  # Rows that leave more of their lattice empty count as scattered.

@@ -54,7 +54,7 @@ def sample_parameters(
     terms: Terms,
     hyperprior: str | None,
 ) -> tuple[Values, Values]:
-    """Sample all but the effects. Returns their parameters and the trend's, and the likelihood's arguments."""
+    """Sample all but the effects. Returns the sites' values, and the likelihood's arguments."""
     values = {"loc": priors.sample("loc")}
     parameters = priors.sample_for_rows(likelihood.parameters)
     for term, lines in terms.items():

@@ -14,7 +14,7 @@ from pyrogp._util.inputs import as_tensor, describe_rows
 from pyrogp._util.priors import Prior, log_normal, normal
 from pyrogp._util.strays import stray_values
 from pyrogp.likelihoods import Likelihood
-from pyrogp.likelihoods.calculus import slopes
+from pyrogp.ops.quadrature import slope_and_curvature
 from pyrogp.models.shared import scales
 from pyrogp.models.tables import Table
 from pyrogp.ops import newton
@@ -124,7 +124,7 @@ def _search_for_guess(table: Table, likelihood: Likelihood, arguments: Mapping[s
         return likelihood(f, **arguments).log_prob(y)
 
     def newton_step(level: Tensor) -> newton.NewtonStep:
-        slope, curvature = slopes(log_likelihood, level + offset)
+        slope, curvature = slope_and_curvature(log_likelihood, level + offset)
         return newton.NewtonStep(slope.sum(), slope.sum() / (1 + curvature.clamp(min=0).sum()))
 
     with pyro.validation_enabled(False):
@@ -132,7 +132,7 @@ def _search_for_guess(table: Table, likelihood: Likelihood, arguments: Mapping[s
             lambda level: log_likelihood(level + offset).sum(), newton_step, -offset.mean()
         )
         f = level.point + offset
-        slope, curvature = slopes(log_likelihood, f)
+        slope, curvature = slope_and_curvature(log_likelihood, f)
     return f + (slope / (1 + curvature.clamp(min=0))).nan_to_num(0.0, 0.0, 0.0)
 
 

@@ -84,9 +84,8 @@ class Mixture:
         _, arguments = returned_by(run)
         shape = (count, len(self._new.x))
         if self._noise and "group_scale" in draws and "groups" not in self._new.columns:
-            signal = signal.plus_noise(
-                draws["group_scale"][..., None].square()
-            )  # Each row is of a new group.
+            of_a_new_group = draws["group_scale"][..., None].square()
+            signal = signal.plus_noise(of_a_new_group)
         if self._noise and self._likelihood.is_gaussian:
             signal = signal.plus_noise(arguments["noise_scale"].square())
         elif "noise_scale" in self._likelihood.parameters and not self._likelihood.is_gaussian:
@@ -103,7 +102,8 @@ class Mixture:
     def _stacked(self, rows: list[Tensor]) -> Tensor:
         return torch.cat(rows) if rows else self._new.x.new_empty(len(self._draws), 0)
 
-    def prediction(self) -> Prediction:
+    def prediction(self, classes: list[str]) -> Prediction:
+        """The mixture. ``classes`` are the names of y's values 0, 1, ..., if it had any."""
         x = self._new.x
         scale = self._stacked(self._variances).clamp(min=1e-300).sqrt()  # The root of 0 has no gradient.
         samples = self._samples.flatten(0, 1)[: self._count]
@@ -117,4 +117,6 @@ class Mixture:
             del values["noise_scale"]
         if "trials" in self._new.columns:
             row_values["trials"] = self._new.columns["trials"].expand(len(self._draws), -1)
-        return LinkedPrediction(latent, self._likelihood, values, self._noise, row_values=row_values)
+        return LinkedPrediction(
+            latent, self._likelihood, values, self._noise, row_values=row_values, classes=classes
+        )

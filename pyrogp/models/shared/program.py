@@ -41,7 +41,7 @@ _ONLY_FOR_NOISE = ("noise_covariates", "trials", "errors")
 class Program(Predictor):
     """A ready-made model's Pyro program, with the arguments that a table and the model's settings give it.
 
-    It comes from a model's ``prepare``, or as a fit's ``program``. With it, a copy of the model's ``model.py``
+    It comes from a model's ``prepare``, or as a fit's ``program``. With it, a copy of its ``model.py``
     can be changed and run on the same data, grids and priors.
 
     Attributes:
@@ -222,7 +222,7 @@ class Program(Predictor):
             mixture = mixing.Mixture(new, self.likelihood, draws, count, noise)
             if len(new.x):
                 self._mix(mixture, self._readable(draws), new)
-            return mixture.prediction()
+            return mixture.prediction(self.schema.labels("y"))
 
     def _mix(self, mixture: mixing.Mixture, draws: Draws, new: Table) -> None:
         fitted_model = self._bind(self.table, draws)
@@ -256,6 +256,17 @@ class Program(Predictor):
             with pyro.validation_enabled(False):
                 run = replay.run_fitted(model, draw, pinned=True)
             yield count, run
+
+    def labels(self) -> dict[str, str]:
+        coding = self.schema.codings.get("covariates")
+        has_contrasts = coding is not None and any(levels is not None for levels in coding.levels)
+        if not has_contrasts and "groups" not in self.table.columns:
+            return {}
+        sites = {
+            "coefficients": self.schema.labels("covariates"),
+            "group_effects": self.schema.labels("groups"),
+        }
+        return {f"{site}[{k}]": label for site, labels in sites.items() for k, label in enumerate(labels)}
 
     def support(self, fit: Fit) -> dict[str, float]:
         found = {}

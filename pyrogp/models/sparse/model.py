@@ -25,7 +25,7 @@ Values = dict[str, Tensor]
 
 
 class Inducing(NamedTuple):
-    """The inducing ``points``, the smoothness ``nu``, each input's ``spread``, and a quadrature's ``order``."""
+    """The inducing ``points``, the smoothness ``nu``, the inputs' ``spread`` and the quadrature ``order``."""
 
     points: Tensor
     nu: float

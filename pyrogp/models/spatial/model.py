@@ -46,7 +46,7 @@ def spatial_model(
 def sample_parameters(
     rows: Rows, likelihood: Likelihood, priors: Priors, variation: Variation, nu: float, frames: Tensor | None
 ) -> tuple[Tensor | float, Kernel, Values]:
-    """Sample all but the field. Returns the rows' trend, the field's kernel and the likelihood's arguments."""
+    """Sample all but the field. Returns the trend, the kernel and the likelihood's arguments."""
     loc = priors.sample("loc")[..., None]
     trend = rows.trend(rows.sample_effects(priors), start=loc)
     overall = priors.sample_each(["length_scale", "anisotropy", "scale"])

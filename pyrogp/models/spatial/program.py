@@ -210,7 +210,7 @@ class SpatialProgram(SurveyedProgram):
         return min(super()._block_size(0), _MOST_DRAWS_AT_ONCE)
 
     def _readable(self, draws: Draws) -> Draws:
-        return Draws(as_processes(draws.values), draws.signs) if self.is_full_rank else draws
+        return dataclasses.replace(draws, values=as_processes(draws.values)) if self.is_full_rank else draws
 
     def _bind(self, table: Table, draws: Draws) -> functools.partial:
         model = super()._bind(table, draws)

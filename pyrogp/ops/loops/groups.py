@@ -45,7 +45,9 @@ def _combine(factors: Array, row: int, start: int, stop: int, rows: Stack, panel
 
 
 @compiled
-def _load(labels: Array, first_panel: int, values: Array, points: Array, site_rows: Array, place_rows: Array) -> int:
+def _load(
+    labels: Array, first_panel: int, values: Array, points: Array, site_rows: Array, place_rows: Array
+) -> int:
     """Lay sites out in panels, repeating the last to fill its own. Returns the first free panel."""
     num_panels = math.ceil(len(labels) / WIDTH)
     for panel in range(first_panel, first_panel + num_panels):
@@ -60,7 +62,9 @@ def _load(labels: Array, first_panel: int, values: Array, points: Array, site_ro
 
 
 @compiled
-def _eliminate_core(size: int, core: int, num_panels: int, upper_rows: Array, factors: Array, inverse: Array) -> None:
+def _eliminate_core(
+    size: int, core: int, num_panels: int, upper_rows: Array, factors: Array, inverse: Array
+) -> None:
     """Overwrite K, from each row's diagonal panel on, by U. A pivot that is not positive gives NaN."""
     upper = stack(upper_rows)
     entries = upper_rows.reshape(len(upper_rows), -1)
@@ -140,7 +144,9 @@ def _sweep(
         core = np.intp(cores[group])
         site_panels = _load(sites[first_site:end_site], 0, values, points, site_rows, place_rows)
         num_panels = _load(own[first_row:end_row], site_panels, values, points, site_rows, place_rows)
-        blocks.row_covariances(nu, table, size, num_panels, site_rows, place_rows, axis_rows, upper_rows, spare_rows)
+        blocks.row_covariances(
+            nu, table, size, num_panels, site_rows, place_rows, axis_rows, upper_rows, spare_rows
+        )
         _eliminate_core(size, core, num_panels, upper_rows, factors, inverse)
 
         for panel in range(site_panels, num_panels):
@@ -193,7 +199,9 @@ def grouped_factor(axes: Array, values: Array, nu: float, count: int, *arrays: A
             last = min(first + _GROUPS_A_TASK, len(cores))
             axis_rows[:] = 0.0
             axis_rows[0, :dim] = axes[member, :, None]
-            _sweep(first, last, nu, table, values[member], *groups, weights[member], variance[member], *scratch)
+            _sweep(
+                first, last, nu, table, values[member], *groups, weights[member], variance[member], *scratch
+            )
 
     share(work, len(values) * tasks_a_member, _NANOSECONDS_A_WEIGHT * len(values) * positions.size)
 

@@ -20,7 +20,7 @@ from pyrogp.results.replay import Draw, Run
 
 
 def _full_conditionals(distribution: TorchDistribution, value: Tensor) -> tuple[Tensor, Tensor]:
-    """For a Gaussian site, each element's standard deviation given the others, and the log density's slope."""
+    """For a Gaussian site, each element's sd given the others, and the slope of the log density."""
     if isinstance(distribution, Normal):
         return distribution.scale.expand(value.shape), (distribution.loc - value) / distribution.variance
     with torch.enable_grad():

@@ -5,7 +5,7 @@ its rows feel, by t standard deviations. With L(t) the cluster's log likelihood 
 
     p(row | the other rows and latent values) = ∫ N(t) exp L(t) dt / ∫ N(t) exp(L(t) - ℓ(t)) dt.
 
-All clusters move at once, so a draw costs a few dozen evaluations of the likelihood, however many rows it has.
+All clusters move at once, so a draw costs a few dozen evaluations of the likelihood, whatever its size.
 """
 
 import math
@@ -20,8 +20,7 @@ from pyrogp.results.left_out.rows import RowLikelihood
 
 _NODES = 33  # Enough for six digits. Clusters of several rows take twice as many, for their denominators.
 _REACH = 7.0  # In the prior's standard deviations.
-_DIRECTION_STEP = 0.01  # For finite differences, in the prior's standard deviations.
-_PEAK_STEP = 0.1  # The same, in the posterior's.
+_PEAK_STEP = 0.1  # For finite differences, in the posterior's standard deviations.
 
 
 class _Line:
@@ -48,7 +47,7 @@ class _Line:
 
     def _effects(self, moves: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """How each site changes a row of each cluster, by central differences after some ``moves``."""
-        steps = _DIRECTION_STEP * spread * np.eye(len(spread))[:, :, None]
+        steps = self._likelihood.rounding**0.25 * spread * np.eye(len(spread))[:, :, None]
         changes = [self._moved(moves + step) - self._moved(moves - step) for step in steps]
         return np.array(changes)[:, self._clusters.first_row]
 

@@ -59,6 +59,7 @@ class RowLikelihood:
         self._pinned = pinned
         self.layout = Layout({name: draw[name] for name in moving})
         self._rest = Layout({name: value for name, value in draw.items() if name not in moving})
+        self.rounding = max(torch.finfo(draw[name].dtype).eps for name in moving)
         self._center = self.layout.pack(draw)
         self._traced = TracedFunction(self._evaluate, self._center, context=[self._context(draw)])
 
