@@ -14,10 +14,10 @@ from pyrogp._util.inputs import as_tensor, describe_rows
 from pyrogp._util.priors import Prior, log_normal, normal
 from pyrogp._util.strays import stray_values
 from pyrogp.likelihoods import Likelihood
-from pyrogp.ops.quadrature import slope_and_curvature
 from pyrogp.models.shared import scales
 from pyrogp.models.tables import Table
 from pyrogp.ops import newton
+from pyrogp.ops.quadrature import slope_and_curvature
 
 _WIDE = 2.5  # The sd of an intercept, or of a covariate's effect over its own sd, in units of the signal's.
 _VARIATION_RATE = 2.0  # Of the exponential prior on the sd of a varying log parameter.
