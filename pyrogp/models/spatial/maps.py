@@ -76,19 +76,24 @@ def _parameters(program: "SpatialProgram", draws: Draws, places: Table) -> dict[
     return {name: torch.stack(values) for name, values in found.items()}
 
 
-def _draw_ellipses(ax: "Axes", x: Tensor, log_range: Tensor, on_sphere: bool) -> None:
+def _draw_ellipses(ax: "Axes", program: "SpatialProgram", x: Tensor, log_range: Tensor) -> None:
     """Each ellipse has the shape of the range (places, d, d) there, and all are shrunk alike to fit."""
-    graph = NeighborGraph(x[:, :2], 1)
+    units = torch.ones_like(x[0, :2]) if program.units is None else program.units[:2].to(x)
+    graph = NeighborGraph(x[:, :2], 1, axis_scale=units)
     first_row = np.unique(graph.index.cpu().numpy(), return_index=True)[1]
     rows = first_row[graph.structure.maxmin_order[:_ELLIPSES]]
     roots = dense.symmetric_exp(log_range[rows, :2, :2])
-    if on_sphere:
+    if program.sphere:
         roots[:, 0] /= x[rows, 1:2].deg2rad().cos().clamp(min=0.1)
-    room = (x[:, :2].amax(0) - x[:, :2].amin(0)).prod().sqrt() / (2.5 * _ELLIPSES**0.5)
+    room = ((x[:, :2].amax(0) - x[:, :2].amin(0)) / units).prod().sqrt() / (2.5 * _ELLIPSES**0.5)
     angle = torch.linspace(0, 2 * math.pi, 50).to(x)
     outlines = roots @ torch.stack([angle.cos(), angle.sin()]) * room / roots.norm(dim=(1, 2)).quantile(0.7)
     limits = ax.axis()
-    ax.plot(*(x[rows, :2, None] + outlines).permute(1, 2, 0).cpu().numpy(), color="black", linewidth=0.6)
+    ax.plot(
+        *(x[rows, :2, None] + units[:, None] * outlines).permute(1, 2, 0).cpu().numpy(),
+        color="black",
+        linewidth=0.6,
+    )
     ax.axis(limits)
 
 
@@ -127,9 +132,7 @@ def draw(program: "SpatialProgram", fit: Fit) -> "Figure":
         _draw_map(ax, x, name, values)
     if program.anisotropic:
         size = parameters["range"].log().mean(0)[:, None, None] * torch.eye(x.shape[1]).to(x)
-        _draw_ellipses(
-            axes[2], x, size + traceless(parameters["anisotropy"].mean(0), x.shape[1]), program.sphere
-        )
+        _draw_ellipses(axes[2], program, x, size + traceless(parameters["anisotropy"].mean(0), x.shape[1]))
     for ax in axes[len(maps) :]:
         ax.remove()
     return figure
