@@ -30,6 +30,7 @@ from pyrogp.reparam.auto import whitened
 
 _DOUBLE_TOLERANCE = 1e-9
 _SINGLE_TOLERANCE = 1e-5
+_EARLY_TOLERANCE = 1e-7
 _NEAR_ZERO = 1e-12
 
 
@@ -155,6 +156,8 @@ def difference(then: Fingerprint, now: Fingerprint, compare_data: bool = True) -
     if then["shapes"] != now["shapes"] or then["densities"].keys() != now["densities"].keys():
         return f"another model or other data: its sites are {then['shapes']}, and this one's {now['shapes']}"
     tolerance = _SINGLE_TOLERANCE if now["single"] else _DOUBLE_TOLERANCE
+    if not compare_data:  # The ready-made models of early checkpoints held one prior's scale in float32.
+        tolerance = max(tolerance, _EARLY_TOLERANCE)
     if compare_data and not _has_same_data(then, now, tolerance):
         return "other data, or other arguments to the model"
     for name, density in now["densities"].items():

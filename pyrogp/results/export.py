@@ -30,7 +30,7 @@ def to_arviz(
             "ArviZ does not weight draws by sample_stats['sign']. The fit's own summary and predictions do.",
             RuntimeWarning,
         )
-    arrays = {
+    arrays: dict = {
         group: {name: value.numpy() for name, value in values.items()}
         for group, values in groups.items()
         if values
@@ -38,4 +38,4 @@ def to_arviz(
     labels = {name: value.numpy() for name, value in coords.items()}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**arrays, dims=dims, coords=labels)
-    return arviz.from_dict(arrays, dims=dims, coords=labels)  # type: ignore[arg-type]
+    return arviz.from_dict(arrays, dims=dims, coords=labels)

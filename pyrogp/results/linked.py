@@ -71,7 +71,8 @@ class LinkedPrediction(Prediction):
 
     @property
     def _is_discrete(self) -> bool:
-        return self._given(self.latent._loc).support.is_discrete
+        support = self._given(self.latent._loc).support
+        return support is not None and support.is_discrete
 
     def _draw_samples(self) -> Tensor:
         f = self.latent.samples
@@ -111,7 +112,8 @@ class LinkedPrediction(Prediction):
 
     def _distribution_function(self) -> Callable[[Tensor, Tensor], Tensor]:
         """The predictive probability of not exceeding y, at the inputs under a mask."""
-        loc, scale = self.latent._loc, self.latent._scale
+        loc = self.latent._loc
+        scale = self.latent._scale
         rank = torch.arange(len(loc) * math.ceil(_NODES / len(loc)), device="cpu")
         draws = (rank * _GOLDEN % 1).argsort() % len(loc)  # Spreads each draw over the normal's quantiles.
         f = loc[draws] + scale[draws] * torch.special.ndtri((rank.to(loc)[:, None] + 0.5) / len(rank))

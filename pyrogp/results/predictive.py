@@ -10,14 +10,14 @@ from torch import Tensor
 from pyrogp._engine.density import choose_sites, is_derived
 from pyrogp._engine.isolation import isolated, resolve_seed
 from pyrogp._engine.observations import BoundModel
-from pyrogp._util.fingerprint import fingerprint
 from pyrogp._util.inputs import as_count, check_memory, device_of, warn_at_user
+from pyrogp._util.streams import stream_for
 from pyrogp.distributions import GaussianField
 from pyrogp.results import replay
 from pyrogp.results.draws import Draws
 from pyrogp.results.fit import Fit, draws_of
 from pyrogp.results.left_out import left_out
-from pyrogp.results.replay import Run
+from pyrogp.results.replay import Replayed
 
 _SIGNAL = "_signal"  # The ending of the entry for the noise-free signal behind a marginal.
 _LEAST_ROWS = 10  # A shorter site that has as many elements as the data has rows does so by chance.
@@ -87,7 +87,7 @@ class Predictive:
         """
         new_model = BoundModel(self._model, *args, **kwargs)
         found: dict[str, Tensor] = {}
-        with isolated(self._seed, fingerprint(args, kwargs)), torch.no_grad():
+        with isolated(self._seed, stream_for(args, kwargs)), torch.no_grad():
             for row, values in enumerate(self._predictions(new_model)):
                 if row == 0:
                     found = self._allocate(values)
@@ -147,7 +147,7 @@ def _read_draws(fit: Fit | Mapping[str, Tensor]) -> Draws:
     return Draws.unsigned(values)
 
 
-def _check_redraw(redraw: str | Sequence[str], fitted: Run) -> list[str]:
+def _check_redraw(redraw: str | Sequence[str], fitted: Replayed) -> list[str]:
     names = [redraw] if isinstance(redraw, str) else list(redraw)
     latent = [name for name, site in fitted.sites.items() if not site["is_observed"]]
     if unknown := [name for name in names if name not in latent]:
@@ -155,7 +155,7 @@ def _check_redraw(redraw: str | Sequence[str], fitted: Run) -> list[str]:
     return names
 
 
-def _warn_of_replayed_rows(fitted: Run, run: Run, redraw: Sequence[str]) -> None:
+def _warn_of_replayed_rows(fitted: Replayed, run: Replayed, redraw: Sequence[str]) -> None:
     """An effect for each row is replayed if the new rows are as many as the old, which is seldom meant."""
     row_shapes = {fitted.value(name).shape for name in [*fitted.observed, *run.conditionals]}
     has_moved = any(

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import torch
 from pyro.distributions import TorchDistribution, Unit
@@ -24,7 +24,7 @@ _HANDLER_SUFFIXES = (WhitenReparam.suffix, SurrogateReparam.suffix)
 
 
 @dataclass
-class Run:
+class Replayed:
     """What one run of a model did.
 
     Attributes:
@@ -47,9 +47,14 @@ class Run:
         return unwrapped(self.sites[name])
 
 
+def distribution_of(site: Message) -> TorchDistribution:
+    """A sample site's distribution, as the model gave it."""
+    return cast(TorchDistribution, site["fn"])
+
+
 def unwrapped(site: Message) -> TorchDistribution:
     """A site's distribution, without any ``to_event`` around it."""
-    distribution = site["fn"]
+    distribution = distribution_of(site)
     while isinstance(distribution, torch.distributions.Independent):
         distribution = distribution.base_dist
     return distribution
@@ -82,9 +87,9 @@ class _Replay(ConditionMessenger):
         super().__init__({name: value for name, value in draw.items() if _field_behind(name) not in draw})
         self.draw = draw
         self.pinned = pinned
-        self.run = Run()
+        self.run = Replayed()
 
-    def call(self, model: Model) -> Run:
+    def call(self, model: Model) -> Replayed:
         with self:
             self.run.returned = model()
         return self.run
@@ -116,7 +121,7 @@ class _Replay(ConditionMessenger):
         value = self.draw[name]
         if self.pinned:
             return value
-        shape = site["fn"].shape()
+        shape = distribution_of(site).shape()
         if value.numel() != shape.numel():
             raise ValueError(
                 f"The site {name!r} has shape {tuple(shape)} at the fitted arguments, but a draw of it has "
@@ -127,7 +132,8 @@ class _Replay(ConditionMessenger):
 
 
 def _check_whole(plate: Message) -> None:
-    size, subsample_size = plate["fn"].size, plate["fn"].subsample_size
+    size = vars(plate["fn"])["size"]
+    subsample_size = vars(plate["fn"])["subsample_size"]
     if subsample_size is not None and subsample_size < size:
         raise ValueError(
             f"The plate {plate['name']!r} takes a random {subsample_size} of its {size} rows. Make its "
@@ -143,7 +149,9 @@ class _Extend(_Replay):
         at_mean: Whether to draw nothing, but set each field and observation to its mean.
     """
 
-    def __init__(self, draw: Draw, pinned: bool, fitted: Run, redraw: Collection[str], at_mean: bool) -> None:
+    def __init__(
+        self, draw: Draw, pinned: bool, fitted: Replayed, redraw: Collection[str], at_mean: bool
+    ) -> None:
         super().__init__({**draw, **{name: fitted.value(name) for name in fitted.sites}}, pinned)
         self.draw = draw
         self.fitted = fitted
@@ -151,7 +159,7 @@ class _Extend(_Replay):
         self.at_mean = at_mean
         self.signals: dict[str, Tensor] = {}
 
-    def call(self, model: Model) -> Run:
+    def call(self, model: Model) -> Replayed:
         with building_targets():
             return super().call(model)
 
@@ -160,7 +168,8 @@ class _Extend(_Replay):
             return None
         if name not in self.fitted.sites:
             return self.draw.get(name) if self.pinned else None
-        before, now = self.fitted.distribution(name), unwrapped(site)
+        before = self.fitted.distribution(name)
+        now = unwrapped(site)
         value = self.fitted.value(name)
         if isinstance(before, GaussianField) and isinstance(now, GaussianField):
             return self._extend(name, before, value, now)
@@ -168,15 +177,15 @@ class _Extend(_Replay):
             return self._observe_again(name, before, value, now)
         if name in self.fitted.observed:
             return torch.zeros(()) if self.at_mean else None
-        if not self.pinned and site["fn"].shape() != value.shape:
-            _refuse_new_shape(name, value.shape, site["fn"].shape())
+        if not self.pinned and distribution_of(site).shape() != value.shape:
+            _refuse_new_shape(name, value.shape, distribution_of(site).shape())
         return value
 
     def _extend(
         self, name: str, before: GaussianField | Marginal, value: Tensor, now: GaussianField | Marginal
     ) -> Tensor:
         try:
-            conditional = before.extend(value, now)  # type: ignore[arg-type]
+            conditional = before.extend(value, now)
         except (NotImplementedError, ValueError) as error:
             raise ValueError(f"The site {name!r} cannot be extended to the new inputs. {error}") from error
         self.run.conditionals[name] = conditional
@@ -203,7 +212,7 @@ def _refuse_new_shape(name: str, before: torch.Size, now: torch.Size) -> NoRetur
     )
 
 
-def run_fitted(model: Model, draw: Draw, pinned: bool = False) -> Run:
+def run_fitted(model: Model, draw: Draw, pinned: bool = False) -> Replayed:
     """Run a model at its fitted arguments, with its latent sites set to a draw."""
     run = _Replay(draw, pinned).call(model)
     # Stock Pyro's draws have a handler's site but not its field, which this run has just computed.
@@ -215,8 +224,8 @@ def run_fitted(model: Model, draw: Draw, pinned: bool = False) -> Run:
 
 
 def run_extended(
-    model: Model, draw: Draw, fitted: Run, redraw: Collection[str] = ()
-) -> tuple[Run, dict[str, Tensor]]:
+    model: Model, draw: Draw, fitted: Replayed, redraw: Collection[str] = ()
+) -> tuple[Replayed, dict[str, Tensor]]:
     """Run a model at new arguments, drawing its fields given a fitted run.
 
     Returns:
@@ -226,6 +235,6 @@ def run_extended(
     return handler.call(model), handler.signals
 
 
-def run_at_means(model: Model, draw: Draw, fitted: Run) -> Run:
+def run_at_means(model: Model, draw: Draw, fitted: Replayed) -> Replayed:
     """Run a model at new arguments with its fields at their conditional means, and stored sites pinned."""
     return _Extend(draw, True, fitted, (), at_mean=True).call(model)

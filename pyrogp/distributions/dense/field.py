@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, as_jitter, as_points, check_memory, device_of, float_dtype
-from pyrogp.distributions.dense.kriging import Evidence, Kriging, ReplayingKriging
+from pyrogp.distributions.dense.kriging import DenseEvidence, DenseKriging, ReplayingKriging
 from pyrogp.distributions.extension import is_building_targets
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Shifted
@@ -109,8 +109,8 @@ class DenseGP(GaussianField):
     def _transport(self, surrogate: Surrogate) -> Transport:
         return MatrixTransport(self, self._factor, surrogate)
 
-    def _evidence(self, residual: Tensor) -> Evidence:
-        return Evidence(self.x, None, self._factor, self._whiten(residual))
+    def _evidence(self, residual: Tensor) -> DenseEvidence:
+        return DenseEvidence(self.x, None, self._factor, self._whiten(residual))
 
     def _read_targets(self, x: ArrayLike, kernel: KernelLike | None, name: str) -> tuple[Tensor, Kernel]:
         """Check new inputs and the kernel that continues this field's there."""
@@ -119,14 +119,14 @@ class DenseGP(GaussianField):
 
     def _predict(
         self,
-        evidence: Evidence,
+        evidence: DenseEvidence,
         x_new: ArrayLike,
         loc: ArrayLike,
         kernel: KernelLike | None,
         batch_shape: torch.Size,
         dtype: torch.dtype | None,
     ) -> Gaussian:
-        kriging = Kriging(self, evidence, *self._read_targets(x_new, kernel, "x_new"))
+        kriging = DenseKriging(self, evidence, *self._read_targets(x_new, kernel, "x_new"))
         return Shifted(kriging, self._loc_at(kriging.event_shape[0], loc), batch_shape, dtype)
 
     def _same_sites(self, onto: Self) -> bool:
@@ -176,16 +176,16 @@ class _DenseMarginal(Marginal):
         factor = self._factor(present)
         return -dense.log_diagonal(factor) - 0.5 * dense.solve(factor, residual).square().sum(-1)
 
-    def _evidence(self, residual: Tensor, present: Tensor) -> Evidence:
+    def _evidence(self, residual: Tensor, present: Tensor) -> DenseEvidence:
         factor = self._factor(present)
-        return Evidence(self._x, present, factor, dense.solve(factor, residual))
+        return DenseEvidence(self._x, present, factor, dense.solve(factor, residual))
 
     def _posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> Posterior:
         return _DensePosterior(self, residual, present, dtype)
 
     def _extend(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
         x, kernel = self.field._read_targets(onto._x, onto.field.kernel, "The new input")
-        return Kriging(self.field, self._evidence(residual, present), x, kernel)
+        return DenseKriging(self.field, self._evidence(residual, present), x, kernel)
 
     def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
         factor = self._factor(present)
@@ -202,7 +202,7 @@ class _DensePosterior(Posterior):
     ) -> None:
         super().__init__(marginal, residual, dtype)
         self._evidence = marginal._evidence(residual, present)
-        self._at_sites = Shifted(Kriging.at_sites(self.field, self._evidence), self.field.loc)
+        self._at_sites = Shifted(DenseKriging.at_sites(self.field, self._evidence), self.field.loc)
 
     def predict(
         self, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: KernelLike | None = None

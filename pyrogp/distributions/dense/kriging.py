@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _LEAST_JITTER = 1e-10
 
 
-class Evidence(NamedTuple):
+class DenseEvidence(NamedTuple):
     """What is known of a dense field.
 
     Attributes:
@@ -37,10 +37,10 @@ class Evidence(NamedTuple):
     whitened: Tensor
 
 
-class Kriging(JointMoments):
+class DenseKriging(JointMoments):
     """The residual at ``x``, where the field has ``kernel``, given the evidence."""
 
-    def __init__(self, field: "DenseGP", evidence: Evidence, x: Tensor, kernel: Kernel) -> None:
+    def __init__(self, field: "DenseGP", evidence: DenseEvidence, x: Tensor, kernel: Kernel) -> None:
         self._field = field
         self._evidence = evidence
         self._x = x
@@ -52,7 +52,7 @@ class Kriging(JointMoments):
         super().__init__(batch_shape, x.shape[:1], None, field._device)
 
     @classmethod
-    def at_sites(cls, field: "DenseGP", evidence: Evidence) -> "Kriging":
+    def at_sites(cls, field: "DenseGP", evidence: DenseEvidence) -> "DenseKriging":
         """The residual at the field's own sites, with their own jitter and exact draws at any size."""
         kriging = cls(field, evidence, field.x, field.kernel)
         kriging._at_sites = True
@@ -166,7 +166,7 @@ class ReplayingKriging(Gaussian):
     """The residual at ``x`` given the field's. A point that is a site repeats it, jitter and all."""
 
     def __init__(self, field: "DenseGP", residual: Tensor, x: Tensor, kernel: Kernel) -> None:
-        self._kriging = Kriging(field, field._evidence(residual), x, kernel)
+        self._kriging = DenseKriging(field, field._evidence(residual), x, kernel)
         site = _find_sites(field.x, x).to(x.device)
         self._is_new = site < 0
         self._replayed = residual[..., site]

@@ -17,7 +17,7 @@ from pyrogp.distributions.kronecker.lattice import Lattice
 from pyrogp.distributions.kronecker.lines import Line
 from pyrogp.distributions.kronecker.margins import log_density_from_margins
 from pyrogp.distributions.kronecker.solvers import Solver
-from pyrogp.distributions.kronecker.terms import Target, Term
+from pyrogp.distributions.kronecker.terms import AxisTarget, Term
 from pyrogp.distributions.marginal import LEAST_RELIABLE_SHARE, Marginal, Posterior, left_out_density
 
 #: Variances are found for this many rows at a time, since each row takes a column over all free weights.
@@ -197,7 +197,7 @@ class _SumOfTerms(Gaussian):
     """The sum of some terms at new rows, given the data. A draw corrects a prior draw by Matheron's rule."""
 
     def __init__(
-        self, posterior: _TermPosterior, targets: Mapping[Term, Target], shape: Sequence[int]
+        self, posterior: _TermPosterior, targets: Mapping[Term, AxisTarget], shape: Sequence[int]
     ) -> None:
         self._posterior = posterior
         self._targets = targets

@@ -11,7 +11,7 @@ from pyrogp.distributions.gaussian import Gaussian, Known
 from pyrogp.distributions.kronecker.lattice import Lattice
 from pyrogp.distributions.kronecker.lines import Line
 from pyrogp.distributions.kronecker.marginal import Product, TermMarginal
-from pyrogp.distributions.kronecker.terms import Target, Term
+from pyrogp.distributions.kronecker.terms import AxisTarget, Term
 from pyrogp.distributions.marginal import Marginal
 from pyrogp.ops import kronecker
 from pyrogp.ops.operator import broadcast_shapes
@@ -64,7 +64,7 @@ class SeparableField(GaussianField):
 class _BetweenSites(Gaussian):
     """A product of fields between its sites, where some factor is not determined by them."""
 
-    def __init__(self, explained: Known, target: Target) -> None:
+    def __init__(self, explained: Known, target: AxisTarget) -> None:
         self._explained = explained
         self._target = target
         super().__init__(explained.batch_shape, explained.event_shape, explained._dtype, explained._device)

@@ -82,18 +82,18 @@ class Term:
             share = (share[:, :, None] * line.corners.share[rows, None]).flatten(1)
         return Corners(index, share)
 
-    def at(self, targets: Lattice) -> "Target":
+    def at(self, targets: Lattice) -> "AxisTarget":
         """The term at other rows."""
         axes = zip(self.lines, self.pick(targets.coordinates), strict=True)
-        return Target([line.at(x) for line, x in axes], self.pick(targets.index))
+        return AxisTarget([line.at(x) for line, x in axes], self.pick(targets.index))
 
-    def onto(self, other: "Term", targets: Lattice) -> "Target":
+    def onto(self, other: "Term", targets: Lattice) -> "AxisTarget":
         """The term at the rows of ``other``, which is the same term built at new inputs."""
         axes = zip(self.lines, other.lines, strict=True)
-        return Target([line.onto(new_line) for line, new_line in axes], self.pick(targets.index))
+        return AxisTarget([line.onto(new_line) for line, new_line in axes], self.pick(targets.index))
 
 
-class Target:
+class AxisTarget:
     """A term at new rows: the part that its weights explain, and an independent rest.
 
     The rest is the product of each axis's explained part and rest, less the product of the explained parts.

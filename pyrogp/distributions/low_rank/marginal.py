@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pyrogp.distributions.low_rank.field import LowRankGP
 
 
-class _Regression(NamedTuple):
+class _WeightPosterior(NamedTuple):
     """The posterior mean of the ``weights``, and the Cholesky ``factor`` of their precision."""
 
     weights: Tensor
@@ -61,11 +61,11 @@ class LowRankMarginal(Marginal):
         error, weights = noise.split(list(self._matrix.shape), -1)
         return dense.multiply(self._loadings, weights) + self.noise_scale * error
 
-    def _regress(self, residual: Tensor, present: Tensor) -> _Regression:
+    def _regress(self, residual: Tensor, present: Tensor) -> _WeightPosterior:
         weighted = (self._loadings * (present / self.noise_scale.square())[..., None]).mT
         identity = torch.eye(self._matrix.shape[1]).to(weighted)
         factor = dense.cholesky(identity + weighted @ self._loadings)
-        return _Regression(dense.solve_both(factor, dense.multiply(weighted, residual)), factor)
+        return _WeightPosterior(dense.solve_both(factor, dense.multiply(weighted, residual)), factor)
 
     def _log_density(self, residual: Tensor, present: Tensor) -> Tensor:
         weights, factor = self._regress(residual, present)

@@ -18,7 +18,7 @@ from pyrogp.distributions.nngp.conditionals import Conditionals
 from pyrogp.distributions.nngp.evidence import Evidence
 from pyrogp.distributions.nngp.extension import Placed
 from pyrogp.distributions.nngp.kriging import Kriging
-from pyrogp.distributions.nngp.rows import Rows, merge, sum_by_site, take
+from pyrogp.distributions.nngp.rows import SiteRows, merge, sum_by_site, take
 from pyrogp.distributions.nngp.weights import KrigingWeights, Targets
 from pyrogp.geometry.minibatch import Minibatch
 from pyrogp.geometry.space import carries_gradient
@@ -51,7 +51,7 @@ def minibatch_log_prob(
 class _Observed(NamedTuple):
     """The rows that are present, with their residuals and noise."""
 
-    rows: Rows
+    rows: SiteRows
     residual: Tensor
     noise_scale: Tensor
 
@@ -75,9 +75,9 @@ class NNGPMarginal(Marginal):
 
     def __init__(self, field: "NNGP", noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike) -> None:
         if at is None:
-            self._rows = Rows.own(field.graph)
+            self._rows = SiteRows.own(field.graph)
         else:
-            self._rows = Rows.at(field.graph, field.graph.structure.space.read(at, "at"))
+            self._rows = SiteRows.at(field.graph, field.graph.structure.space.read(at, "at"))
             if field.kernel.num_sites is not None or field.loc.shape[-1] != 1:
                 self._check_rows_are_at_sites()
         super().__init__(field, noise_scale, (len(self._rows.index),), at)
@@ -91,7 +91,7 @@ class NNGPMarginal(Marginal):
                 "has one value a site, is unknown there. Build the graph over all inputs."
             )
 
-    def _kernel_at(self, rows: Rows) -> Kernel:
+    def _kernel_at(self, rows: SiteRows) -> Kernel:
         if rows.graph is self.field.graph:
             return self.field.kernel
         return covariance.at_sites(self.field.kernel, torch.from_numpy(rows.field_sites.clip(min=0)))

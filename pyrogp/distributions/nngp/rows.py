@@ -17,7 +17,7 @@ def take(value: Tensor, index: Tensor) -> Tensor:
 
 
 @dataclass
-class Rows:
+class SiteRows:
     """Rows of data on a graph, which need not be the field's own.
 
     Attributes:
@@ -33,18 +33,18 @@ class Rows:
     shuffled: bool = False
 
     @classmethod
-    def own(cls, graph: NeighborGraph) -> "Rows":
+    def own(cls, graph: NeighborGraph) -> "SiteRows":
         """The rows that built the field's graph."""
         return graph.structure.memo.recall(
             ["own rows"], lambda: cls(graph, graph.index, np.arange(graph.num_sites))
         )
 
     @classmethod
-    def at(cls, graph: NeighborGraph, points: np.ndarray) -> "Rows":
+    def at(cls, graph: NeighborGraph, points: np.ndarray) -> "SiteRows":
         """Rows at other inputs, on a graph like the field's."""
         space = graph.structure.space
 
-        def build() -> Rows:
+        def build() -> SiteRows:
             if len(points) == 0:
                 return cls(graph, graph.index[:0], np.arange(graph.num_sites))
             other = graph_like(graph, points)
@@ -53,15 +53,15 @@ class Rows:
 
         return graph.structure.memo.recall(["rows at", points], build)
 
-    def only(self, present: np.ndarray) -> "Rows":
+    def only(self, present: np.ndarray) -> "SiteRows":
         """The rows under a mask. Sites that are left with none leave the graph."""
 
-        def build() -> Rows:
+        def build() -> SiteRows:
             old_index = self.index.cpu().numpy()[present]
             kept = np.bincount(old_index, minlength=self.graph.num_sites) > 0
             index = torch.from_numpy((kept.cumsum() - 1)[old_index]).to(self.index.device)
             graph = self.graph if kept.all() else subgraph(self.graph, kept)
-            return Rows(graph, index, self.field_sites[kept], shuffled=len(self.index) > len(kept))
+            return SiteRows(graph, index, self.field_sites[kept], shuffled=len(self.index) > len(kept))
 
         return self.graph.structure.memo.recall(["present rows", present], build)
 

@@ -94,7 +94,7 @@ class Block:
         return {name: position[part].copy() for name, part in slices.items()} | self._latest_values
 
 
-class Curvature:
+class BlockCurvature:
     """The slope and curvature, at each site of a field, of all the model but the field's own prior."""
 
     def __init__(self, model: SharedModel, name: str) -> None:

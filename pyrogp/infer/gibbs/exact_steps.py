@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 from pyrogp._engine.supports import value_of
 from pyrogp.distributions import GaussianField, NonstationaryGMRF
 from pyrogp.distributions.internal import whitening_bands, whitening_matrix
-from pyrogp.infer.gibbs.block import Block, Curvature
+from pyrogp.infer.gibbs.block import Block, BlockCurvature
 from pyrogp.infer.gibbs.evaluator import Evaluator
 from pyrogp.infer.gibbs.model import GibbsState, SharedModel, View, prior_at, set_surrogate
 from pyrogp.infer.gibbs.step import Step, check_gaussian, log_step_change
@@ -58,7 +58,7 @@ class GaussianDraw(_OneSite):
         self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View], warmup_steps: int
     ) -> None:
         super().setup(model, sites, views, warmup_steps)
-        self._curvature = Curvature(model, self._name)
+        self._curvature = BlockCurvature(model, self._name)
 
     def __call__(self, state: GibbsState, rng: np.random.Generator) -> float:
         if self._conditional is not None:

@@ -10,7 +10,7 @@ from pyrogp._engine import tree
 from pyrogp._engine.metric import Metric
 from pyrogp._engine.warmup import Warmup
 from pyrogp._util.inputs import as_count, check_choice
-from pyrogp.infer.gibbs.block import Block, Curvature
+from pyrogp.infer.gibbs.block import Block, BlockCurvature
 from pyrogp.infer.gibbs.model import GibbsState, SharedModel, View, set_surrogate
 from pyrogp.infer.gibbs.step import Step, TunedStep, as_step_size
 
@@ -49,7 +49,7 @@ class HMCStep(TunedStep):
         if self._view == "surrogate" and (len(sites) != 1 or views):  # Its mass would depend on what moves.
             raise ValueError(f"HMCStep('curvature') moves one field by itself, not {(*sites, *views)}.")
         super().setup(model, sites, views, warmup_steps)
-        self._curvature = Curvature(model, sites[0])
+        self._curvature = BlockCurvature(model, sites[0])
 
     def __call__(self, state: GibbsState, rng: np.random.Generator) -> float:
         if self._view == "surrogate":
@@ -174,7 +174,7 @@ class ManifoldMALA(TunedStep):
             raise ValueError(f"ManifoldMALA moves one field by itself, but was given {(*sites, *views)}.")
         super().setup(model, sites, views, warmup_steps)
         self._name = sites[0]
-        self._curvature = Curvature(model, self._name)
+        self._curvature = BlockCurvature(model, self._name)
         self._centered = Block(model, sites, {})
 
     def _proposal_from(self, state: GibbsState) -> _Langevin:

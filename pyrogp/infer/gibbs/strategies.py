@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp.infer.gibbs.block import Block, Curvature
+from pyrogp.infer.gibbs.block import Block, BlockCurvature
 from pyrogp.infer.gibbs.model import GibbsState, SharedModel, View, set_surrogate, surrogate_keys
 from pyrogp.infer.gibbs.random_steps import RandomWalk
 from pyrogp.infer.gibbs.step import Step, check_gaussian
@@ -73,7 +73,7 @@ class SurrogateData(Whitened):
         self, model: SharedModel, sites: Sequence[str], views: Mapping[str, View], warmup_steps: int
     ) -> None:
         super().setup(model, sites, views, warmup_steps)
-        self._curvatures = {name: Curvature(model, name) for name in self._fields}
+        self._curvatures = {name: BlockCurvature(model, name) for name in self._fields}
         self._precisions: dict[str, np.ndarray] = {}
 
     def __call__(self, state: GibbsState, rng: np.random.Generator) -> float:
@@ -110,7 +110,7 @@ class JointLaplace(RandomWalk):
         check_gaussian(model, self._field, self, field=True)
         super().setup(model, [name for name in sites if name != self._field], {}, warmup_steps)
         self._noise = Block(model, [self._field], {self._field: "surrogate"})
-        self._curvature = Curvature(model, self._field)
+        self._curvature = BlockCurvature(model, self._field)
         self._known: tuple[np.ndarray, GibbsState] | None = None  # The other sites, and the surrogate there.
         self._agreement = 1.0
 

@@ -14,10 +14,11 @@ from pyrogp._engine.supports import Model
 from pyrogp.fitting import sample
 from pyrogp.fitting.methods import check_options
 from pyrogp.infer import Gibbs, RandomWalk
+from pyrogp.infer.gibbs.step import Step
 from pyrogp.results import Fit
 
 #: The blocks of a ``Gibbs`` kernel: each is one site or several, and the step that moves them.
-Blocks = list[tuple[str | Sequence[str], object]]
+Blocks = list[tuple[str | Sequence[str], Step]]
 Options = dict[str, object]
 
 _SAMPLER_OPTIONS = (

@@ -42,13 +42,13 @@ def _noise(count: int, like: Tensor) -> Tensor:
     return torch.randn(count, *like.shape, dtype=like.dtype, device=like.device)
 
 
-def returned_by(run: replay.Run) -> tuple[Tensor, dict[str, Tensor]]:
+def returned_by(run: replay.Replayed) -> tuple[Tensor, dict[str, Tensor]]:
     """What every ready-made program returns: each row's f, and the likelihood's arguments."""
     assert isinstance(run.returned, tuple)
     return run.returned
 
 
-def signal_of(run: replay.Run, rows: Rows) -> Signal:
+def signal_of(run: replay.Replayed, rows: Rows) -> Signal:
     """The distribution of f, from a run at new rows in which each field was set to its conditional mean."""
     if "y" in run.conditionals:
         return Signal.of(run.conditionals["y"])
@@ -79,7 +79,7 @@ class Mixture:
         self._done = 0
         self._samples = new.x.new_empty(self._repeats, len(draws), len(new.x))
 
-    def add(self, signal: Signal, count: int, run: replay.Run, draws: replay.Draw) -> None:
+    def add(self, signal: Signal, count: int, run: replay.Replayed, draws: replay.Draw) -> None:
         """Take in the signal of the next ``count`` draws, and the run at the new rows that it came from."""
         _, arguments = returned_by(run)
         shape = (count, len(self._new.x))

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.modes import default_device
-from pyrogp._util.fingerprint import fingerprint
 from pyrogp._util.inputs import ArrayLike
 from pyrogp._util.priors import Prior
+from pyrogp._util.streams import stream_for
 from pyrogp.geometry import NeighborGraph
 from pyrogp.likelihoods import Likelihood
 from pyrogp.likelihoods.names import load_likelihood, save_likelihood
@@ -102,7 +102,7 @@ class Program(Predictor):
         """The sites that are sampled as they are even if their prior is normal."""
         return []
 
-    def _start(self) -> dict[str, Tensor]:
+    def _start(self) -> Mapping[str, Tensor | float]:
         """Values at which a fit had best start some sites."""
         return {}
 
@@ -133,7 +133,7 @@ class Program(Predictor):
         """A fit's draws under the sites of the program that ``_bind`` gives."""
         return draws
 
-    def _signal(self, fitted: replay.Run, run: replay.Run, new: Table, rows: Rows) -> mixing.Signal:
+    def _signal(self, fitted: replay.Replayed, run: replay.Replayed, new: Table, rows: Rows) -> mixing.Signal:
         """The distribution of f at new rows under one draw, from a run there at the fields' means."""
         return mixing.signal_of(run, rows)
 
@@ -218,7 +218,7 @@ class Program(Predictor):
 
     def _predict_at(self, draws: Draws, new: Table, noise: bool, count: int, seed: int) -> Prediction:
         has_gradient = any(value.requires_grad for value in [new.x, *new.columns.values()])
-        with isolated(seed, fingerprint(new.x, new.columns)), torch.set_grad_enabled(has_gradient):
+        with isolated(seed, stream_for(new.x, new.columns)), torch.set_grad_enabled(has_gradient):
             mixture = mixing.Mixture(new, self.likelihood, draws, count, noise)
             if len(new.x):
                 self._mix(mixture, self._readable(draws), new)
@@ -246,9 +246,16 @@ class Program(Predictor):
 
     def log_likelihood(self, draws: Draws) -> Tensor:
         runs = self._fitted_runs(draws)
-        return torch.cat([run.sites["y"]["fn"].log_prob(run.value("y")).expand(count) for count, run in runs])
+        return torch.cat(
+            [
+                replay.distribution_of(run.sites["y"]).log_prob(run.value("y")).expand(count)
+                for count, run in runs
+            ]
+        )
 
-    def _fitted_runs(self, draws: Draws, progress: str | None = None) -> Iterator[tuple[int, replay.Run]]:
+    def _fitted_runs(
+        self, draws: Draws, progress: str | None = None
+    ) -> Iterator[tuple[int, replay.Replayed]]:
         """Runs at the fitted rows, each with the number of draws that it holds."""
         draws = self._readable(draws)
         model = self._bind(self.table, draws)

@@ -99,6 +99,6 @@ def expected(f: Marginals | Mixtures, likelihood: Likelihood, arguments: Values)
         return ExpectedNormal(f, arguments["noise_scale"])
     if type(likelihood) is PoissonLikelihood:
         return ExpectedPoisson(f)
-    by_row = {name: arguments[name] for name in ("noise_scale", "trials") if name in arguments}
+    by_row: dict = {name: arguments[name] for name in ("noise_scale", "trials") if name in arguments}
     shared = {name: value for name, value in arguments.items() if name not in by_row}
     return Expected(f, functools.partial(likelihood, **shared), **by_row)

@@ -91,7 +91,7 @@ class SparseProgram(ManyInputProgram):
         """One at a time, since it is the rows that are taken in blocks."""
         return ((1, draw) for draw in draws.each(self.points.device, progress))
 
-    def _blocks(self, run: replay.Run, count: int) -> Iterator[tuple[Tensor, Marginals | Mixtures, Values]]:
+    def _blocks(self, run: replay.Replayed, count: int) -> Iterator[tuple[Tensor, Marginals | Mixtures, Values]]:
         """A few of a run's rows at a time: their numbers, their f and the likelihood's arguments."""
         assert isinstance(run.returned, tuple)
         f, arguments = run.returned
@@ -102,7 +102,7 @@ class SparseProgram(ManyInputProgram):
             ]
             yield index, f.at(index), arguments | {name: arguments[name][index] for name in by_row}
 
-    def _signal(self, fitted: replay.Run, run: replay.Run, new: Table, rows: Rows) -> mixing.Signal:
+    def _signal(self, fitted: replay.Replayed, run: replay.Replayed, new: Table, rows: Rows) -> mixing.Signal:
         """Given the inducing values, the model takes the rows to be independent."""
         means, variances = zip(
             *((f.mean, f.variance) for _, f, _ in self._blocks(run, len(new.x))), strict=True

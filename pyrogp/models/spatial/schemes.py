@@ -15,6 +15,7 @@ from pyrogp.distributions.nngp.marginal import minibatch_log_prob
 from pyrogp.geometry import NeighborGraph
 from pyrogp.geometry.minibatch import Minibatch
 from pyrogp.infer import HMCStep, RandomWalk, interweave
+from pyrogp.infer.gibbs.step import Step
 from pyrogp.infer.parallel import minibatch
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.shared.methods import Blocks, with_random_walks
@@ -89,7 +90,7 @@ def _named(sites: list[str], *names: str) -> list[str]:
     return [site for site in sites if site.removesuffix("_whitened") in names]
 
 
-def _woven(steps: Steps, block: Sequence[str], step: object, *fields: str) -> Blocks:
+def _woven(steps: Steps, block: Sequence[str], step: Step, *fields: str) -> Blocks:
     return list(interweave(block, step, *fields))[steps.value] if block else []
 
 

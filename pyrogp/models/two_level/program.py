@@ -91,7 +91,7 @@ class TwoLevelProgram(SurveyedProgram):
             table = dataclasses.replace(table, x=self._within_data(table.x))
         return super()._bind(table, draws)
 
-    def _signal(self, fitted: replay.Run, run: replay.Run, new: Table, rows: Rows) -> mixing.Signal:
+    def _signal(self, fitted: replay.Replayed, run: replay.Replayed, new: Table, rows: Rows) -> mixing.Signal:
         """A sampled field is forecast as if its values over the data had been observed without noise."""
         if self.likelihood.is_gaussian or (rows.x == new.x).all():
             return super()._signal(fitted, run, new, rows)

@@ -16,7 +16,7 @@ from pyrogp.results import replay
 from pyrogp.results.left_out.integration import integrate
 from pyrogp.results.left_out.ownership import find_clusters
 from pyrogp.results.left_out.rows import RowLikelihood, row_terms
-from pyrogp.results.replay import Draw, Run
+from pyrogp.results.replay import Draw, Replayed
 
 
 def _full_conditionals(distribution: TorchDistribution, value: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,7 +42,7 @@ def _given_other_rows(distribution: TorchDistribution, y: Tensor) -> Tensor:
     return Normal(0.0, spread).log_prob(slope * spread.square())
 
 
-def _signatures(run: Run, names: Iterable[str]) -> list[Tensor]:
+def _signatures(run: Replayed, names: Iterable[str]) -> list[Tensor]:
     """For each site, numbers that change whenever its distribution does."""
     found = []
     for name in names:
@@ -57,7 +57,7 @@ def _signatures(run: Run, names: Iterable[str]) -> list[Tensor]:
 class _RowwiseSites:
     """The observed sites whose rows are independent, with the Gaussian values that single rows own."""
 
-    def __init__(self, model: Model, draw: Draw, run: Run, pinned: bool) -> None:
+    def __init__(self, model: Model, draw: Draw, run: Replayed, pinned: bool) -> None:
         self._model = model
         self._pinned = pinned
         self._names = [name for name in run.observed if _is_rowwise(run.distribution(name))]
@@ -72,12 +72,13 @@ class _RowwiseSites:
             grid_axes = {name: _grid_axes(run.distribution(name)) for name in self._moving}
             self._groupings = find_clusters(self._likelihood, grid_axes, self._priors(run)[0])
 
-    def _whole_draw(self, draw: Draw, run: Run) -> Draw:
+    def _whole_draw(self, draw: Draw, run: Replayed) -> Draw:
         return {name: draw[name] for name in self._stored} | {name: run.value(name) for name in self._latent}
 
-    def _only_rows_read(self, name: str, draw: Draw, run: Run) -> bool:
+    def _only_rows_read(self, name: str, draw: Draw, run: Replayed) -> bool:
         """Whether a site is a Gaussian vector with a density, on which no other site's density depends."""
-        distribution, value = run.distribution(name), run.value(name)
+        distribution = run.distribution(name)
+        value = run.value(name)
         if value.numel() == 1 or not isinstance(distribution, Normal | GaussianField):
             return False
         try:
@@ -90,14 +91,15 @@ class _RowwiseSites:
         nudged = replay.run_fitted(self._model, nudged_draw, self._pinned)
         return all(map(torch.equal, _signatures(run, others), _signatures(nudged, others)))
 
-    def _priors(self, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    def _priors(self, run: Replayed) -> tuple[np.ndarray, np.ndarray]:
         """The full conditionals of the moving sites, as flat vectors."""
-        spreads, slopes = {}, {}
+        spreads = {}
+        slopes = {}
         for name in self._moving:
             spreads[name], slopes[name] = _full_conditionals(run.distribution(name), run.value(name))
         return self._likelihood.layout.pack(spreads), self._likelihood.layout.pack(slopes)
 
-    def densities(self, draw: Draw, run: Run) -> dict[str, Tensor]:
+    def densities(self, draw: Draw, run: Replayed) -> dict[str, Tensor]:
         if not self._names:
             return {}
         terms, counted = zip(*(row_terms(run.sites[name]) for name in self._names), strict=True)

@@ -88,7 +88,8 @@ def _readings(
         yield whole
     elif 0 < grid_axes <= _MOST_AXES:
         for parities in itertools.product((0, 1), repeat=grid_axes):
-            part = elements[(..., *(slice(parity, None, 2) for parity in parities))].ravel()
+            batch = [slice(None)] * (elements.ndim - grid_axes)
+            part = elements[(*batch, *(slice(parity, None, 2) for parity in parities))].ravel()
             found = _element_of_each_row(likelihood, part, nudge) if part.size else None
             if found is not None:
                 yield found

@@ -20,7 +20,7 @@ _FLOOR = -1e10
 
 def row_terms(site: Message) -> tuple[Tensor, Tensor]:
     """The log likelihood of each row of an observed site, and the mask of the rows that count."""
-    distribution = site["fn"]
+    distribution = replay.distribution_of(site)
     masks = [site["mask"]]
     while isinstance(distribution, torch.distributions.Independent | MaskedDistribution):
         if isinstance(distribution, MaskedDistribution):

@@ -35,7 +35,7 @@ def _parts(value: object) -> list[object]:
     return [attributes[name] for name in sorted(attributes) if not name.startswith("_")]
 
 
-def fingerprint(*values: object) -> int:
+def stream_for(*values: object) -> int:
     """A hash of the data within some values, which is the same in every process."""
     digest = hashlib.blake2b(digest_size=8)
     for content in _contents(values, 0):
