@@ -17,18 +17,22 @@ from pyrogp._engine.supports import Model
 from pyrogp._util.inputs import as_count
 from pyrogp.fitting.reporting import padding_complaint, report, warn
 from pyrogp.geometry.grid import PaddingWarning
-from pyrogp.infer.laplace import Approximation, Approximator, SplitModel, UnsuitableModelError, split_model
+from pyrogp.infer.laplace import (
+    Approximator,
+    SplitModel,
+    UnsuitableModelError,
+    split_model,
+    trust,
+)
 from pyrogp.infer.laplace.discovery import has_random_effects, misplaced_fields
 from pyrogp.infer.laplace.draws import draw_from_design, site_values
-from pyrogp.infer.laplace.integration import Design, integrate
-from pyrogp.infer.laplace.search import find_peak
+from pyrogp.infer.laplace.integration import integrate
+from pyrogp.infer.laplace.scales import find_mode
+from pyrogp.infer.shrinkage import Shrinkage
 from pyrogp.results import Fit
 
 _MAX_STEPS = 1000
 _QUIET_SECONDS = 2.0  # A quicker fit shows no progress bar.
-_MOST_HYPERPARAMETERS = 500  # Their Hessian takes a gradient for each.
-# The first-order correction of the mean is good while it is a fraction of a standard deviation.
-_LARGEST_SHIFT = 0.75
 
 # Draws at a mode: as many as a prediction uses, but fewer if they would hold over 160 MB.
 _MOST_CONDITIONAL_DRAWS = 400
@@ -64,26 +68,6 @@ def has_latent_field(model: Model, init_strategy: InitStrategy | None = None) ->
         return not misplaced_fields(split) and has_random_effects(split)
 
 
-def _shift_notes(approximation: Approximation) -> list[str]:
-    if approximation.shift_size <= _LARGEST_SHIFT:
-        return []
-    return [
-        "The latent values' posterior is far from normal: their means lie "
-        f"{approximation.shift_size:.2g} standard deviations from their mode, as when labels are nearly "
-        "separable or most counts are zero. Laplace's method is then rough; check it with method='nuts'."
-    ]
-
-
-def _design_notes(design: Design) -> list[str]:
-    if not design.is_tempered:
-        return []
-    return [
-        f"The {len(design.points[0].position)} hyperparameters' posterior is far from normal: "
-        f"{len(design.weights)} weighted points were worth {design.effective_points:.1f}, so the draws lean "
-        "on the normal at its mode. Raise num_points, or check the fit with method='nuts'."
-    ]
-
-
 def _padding_complaint(split: SplitModel, values: dict[str, Tensor]) -> str | None:
     given = {name: values[name][0].to(site.value.device) for name, site in split.sites.items()}
     return padding_complaint(poutine.condition(split.model, given))
@@ -105,70 +89,48 @@ def laplace_mode(
     init_strategy: InitStrategy | None = None,
     sites: str | Sequence[str] | None = None,
     progress_bar: bool = True,
+    scale_stats: Callable[[dict[str, Shrinkage]], dict[str, float]] | None = None,
 ) -> Fit:
     """The hyperparameters' mode with the latent Gaussians integrated out, as a fit with a single draw.
 
     In that draw the latent Gaussians are at their posterior means. The fit's ``conditional`` holds joint
-    draws of the same sites given the mode. The arguments are those of :func:`laplace`.
+    draws of the same sites given the mode. The arguments are those of :func:`laplace`, and
+    ``scale_stats``, which makes further statistics from the posteriors of the scales of whitened weights.
     """
     began = time.perf_counter()
     seed = resolve_seed(seed)
     max_steps = as_count(max_steps, "max_steps")
     with _fitting(seed, progress_bar) as advance:
         split = split_model(model, init_strategy)
-        _check_has_gaussians(split)
+        trust.check_has_gaussians(split)
         kept = choose_sites(sites, list(split.dtypes))
-        peak = find_peak(Approximator(split), max_steps, advance)
+        approximator = Approximator(split)
+        peak, scales = find_mode(approximator, max_steps, advance)
         best = peak.approximation
         affordable = 2 * (_CONDITIONAL_VALUES // (2 * split.gaussians.size))
         count = min(max(affordable, _FEWEST_CONDITIONAL_DRAWS), _MOST_CONDITIONAL_DRAWS)
         means = site_values(split, best.position, best.mean[None])
         conditional = site_values(split, best.position, best.draw(count), kept)
         complaint = _padding_complaint(split, means)
-        stats = _as_stats(lp=best.log_density, converged=peak.converged, latent_shift=best.shift_size)
+        notes = trust.shift_notes(best)
+        if peak.converged:
+            notes += trust.boundary_notes(approximator, best, skipped=scales)
     if complaint:
         warn(PaddingWarning(complaint))
+    stats = {"lp": best.log_density, "converged": peak.converged, "latent_shift": best.shift_size}
+    if scale_stats is not None:
+        stats |= scale_stats(scales)
     fit = Fit(
         {name: means[name][None] for name in kept},
-        stats,
+        _as_stats(**stats),
         method="map",
         seed=seed,
         seconds=time.perf_counter() - began,
-        notes=_shift_notes(best),
+        notes=notes,
         left_out=[name for name in split.dtypes if name not in kept],
         conditional=conditional,
     )
     return report(fit)
-
-
-def _check_has_gaussians(split: SplitModel) -> None:
-    if not split.gaussians.sites:
-        reasons = [f"{name!r} is not one, because {each.reason}. " for name, each in split.objections.items()]
-        raise UnsuitableModelError(
-            f"The model has no latent Gaussian for Laplace's method to integrate out. {''.join(reasons)}"
-            "Use method='nuts' or 'svi'."
-        )
-
-
-def _check_suitable(split: SplitModel) -> None:
-    if not split.sites:
-        raise UnsuitableModelError("The model has no continuous latent site: there is nothing to infer.")
-    for name, reason in misplaced_fields(split).items():
-        if not has_random_effects(split):
-            raise UnsuitableModelError(
-                f"Laplace's method cannot integrate out the field {name!r}, because {reason}. "
-                "Use method='nuts' or 'svi'."
-            )
-    layout = split.hyperparameters
-    if layout.size > _MOST_HYPERPARAMETERS:
-        name = max(layout.sites, key=lambda name: split.sites[name].start.numel())
-        objection = split.objections.get(name)
-        reason = objection.reason if objection else "its prior is not Gaussian"
-        raise UnsuitableModelError(
-            f"The model has {layout.size:,} hyperparameters, and Laplace's method can integrate over "
-            f"{_MOST_HYPERPARAMETERS}. The largest is {name!r}, which counts as one because {reason}. "
-            "Give it fewer values, as a LowRankGP does, or use method='nuts' or 'svi'."
-        )
 
 
 def _default_points(size: int) -> int:
@@ -210,11 +172,11 @@ def laplace(
     wanted = None if num_points is None else as_count(num_points, "num_points")
     with _fitting(seed, progress_bar) as advance:
         split = split_model(model, init_strategy)
-        _check_suitable(split)
+        trust.check_suitable(split)
         every = list(split.dtypes)
         kept = choose_sites(sites, every)
         approximator = Approximator(split)
-        peak = find_peak(approximator, max_steps, advance)
+        peak = find_mode(approximator, max_steps, advance).peak
         best = peak.approximation
         wanted = wanted or _default_points(best.jacobian.size)
         design = integrate(approximator, peak, wanted, count, advance)
@@ -234,7 +196,7 @@ def laplace(
         method="laplace",
         seed=seed,
         seconds=time.perf_counter() - began,
-        notes=_shift_notes(best) + _design_notes(design),
+        notes=trust.shift_notes(best) + trust.design_notes(design),
         left_out=[name for name in every if name not in kept],
     )
     return report(fit)

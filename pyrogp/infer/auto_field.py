@@ -209,7 +209,7 @@ class AutoField(AutoNormalMessenger):
             medians = [self._median_at(center, args, kwargs)[name] for center in centers]
             gaps = torch.stack([mode[name] - median for mode, median in zip(modes, medians, strict=True)])
             response = gaps.new_zeros(self._small.size, *gaps.shape[1:])
-            response[start.followed] = (gaps[1:] - gaps[0]) / _DIFFERENCE_STEP
+            response[start.followed] = (gaps[1:] - gaps[0]).detach() / _DIFFERENCE_STEP
             self._responses[name] = f"response_{len(self._responses)}"
             self.register_buffer(self._responses[name], response)
 

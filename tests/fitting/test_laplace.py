@@ -9,8 +9,10 @@ import torch
 import pyrogp
 from benchmarks import harness
 from pyrogp import NeighborGraph
-from pyrogp.distributions import NNGP, DenseGP
+from pyrogp.distributions import NNGP, DenseGP, LowRankGP
 from pyrogp.fitting.laplace import laplace, laplace_mode
+from pyrogp.infer.laplace import Approximator, split_model
+from pyrogp.infer.laplace.search import find_peak
 from pyrogp.kernels import RBF, Matern, Nonstationary
 from tests import oracles
 
@@ -173,6 +175,43 @@ def test_nearly_separable_labels_get_a_warning():
         laplace(model, num_samples=10, **QUIET)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("varies", [False, True])
+def test_the_scale_of_a_varying_range_does_not_follow_the_noise(varies):
+    x = torch.linspace(0, 1, 250)
+    graph = NeighborGraph(x, 6)
+    basis = (torch.arange(1, 13) * math.pi * x[:, None]).cos() / 6**0.5
+    log_range = -3.0 + (1.5 * (math.pi * x).cos() if varies else 0 * x)
+    y = torch.poisson(NNGP(graph, Nonstationary(Matern(1.5), log_range), loc=4.0).sample().exp())
+
+    def model():
+        variation = pyro.sample("variation", dist.LogNormal(-1.5, 1.5))
+        u = pyro.sample(
+            "u", LowRankGP(basis, variation, loc=pyro.sample("log_range", dist.Normal(-3.0, 1.0)))
+        )
+        f = pyro.sample("f", NNGP(graph, Nonstationary(Matern(1.5), u), loc=4.0))
+        pyro.sample("y", dist.Poisson(f.exp()).to_event(1), obs=y)
+
+    fit = laplace_mode(model, **QUIET)
+    if varies:  # The true log range has the standard deviation 1.06, and the basis has the variance 1.
+        assert 0.6 < fit.samples["variation"] < 1.8
+        return
+    joint = find_peak(Approximator(split_model(model)), 1000).approximation.run.values
+    assert fit.samples["variation"] < 0.35 < joint["variation"]
+    assert (fit.samples["u"] - log_range).norm() < (joint["u"] - log_range).norm()
+
+
+def test_a_mode_against_a_bound_gets_a_warning():
+    x = torch.linspace(0, 1, 60)
+
+    def model():
+        f = pyro.sample("f", DenseGP(x, RBF(pyro.sample("length_scale", dist.Uniform(0.1, 1.0)))))
+        pyro.sample("y", dist.Normal(f, 0.1).to_event(1), obs=(40 * x).sin())
+
+    with pytest.warns(pyrogp.ConvergenceWarning, match="'length_scale' ended at 0.1.*lower boundary"):
+        laplace_mode(model, **QUIET)
+
+
 def test_unsuitable_models_are_refused_by_name():
     graph = NeighborGraph(torch.rand(600), 3)
 
@@ -245,6 +284,5 @@ def test_surveys_agree_with_nuts(name):
             ours, theirs = ours.log(), theirs.log()
         error = (ours.mean(0) - theirs.mean(0)) / theirs.std(0)
         ratio = ours.std(0) / theirs.std(0)
-        print(site, error.abs().max(), ratio.min(), ratio.max())
         assert error.abs().max() < 0.3, site
         assert (ratio - 1).abs().max() < 0.25, site

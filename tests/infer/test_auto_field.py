@@ -117,13 +117,6 @@ def test_an_intercept_beside_a_field_has_an_honest_spread(kind):
     expected = laplace(model, seed=0, progress_bar=False)
     for name in ("level", "slope"):
         ours, theirs = fit.samples[name], expected.samples[name]
-        print(
-            kind,
-            name,
-            (ours.mean() - theirs.mean()) / theirs.std(),
-            ours.std() / theirs.std(),
-            fit.stats["elbo"].shape,
-        )
         assert (ours.mean() - theirs.mean()).abs() < 0.5 * theirs.std()
         assert 0.7 < ours.std() / theirs.std() < 1.3
 

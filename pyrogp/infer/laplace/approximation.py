@@ -166,6 +166,7 @@ class Approximation:
         mode: The mode of the noise.
         jacobian: The map from the noise to the residuals and the predictors.
         solver: The precision H at the mode.
+        run: The run of the model at the mode.
     """
 
     def __init__(
@@ -181,18 +182,19 @@ class Approximation:
         self.mode = mode
         self.jacobian = jacobian
         self.solver = solver
+        self.run = likelihood.run
         self._coupling = owner.coupling
         self._likelihood = likelihood
 
     @property
     def residuals(self) -> Tensor:
         """The latent Gaussians less their prior means, at the mode."""
-        return self._likelihood.run.residuals.detach()
+        return self.run.residuals.detach()
 
     @functools.cached_property
     def log_density(self) -> float:
         """The Laplace objective, which approximates log p(y, θ) in unconstrained space."""
-        at_mode = self._likelihood.run.log_prior + self._likelihood.value - 0.5 * self.mode @ self.mode
+        at_mode = self.run.log_prior + self._likelihood.value - 0.5 * self.mode @ self.mode
         return float(at_mode.detach()) - 0.5 * self.solver.log_det
 
     @functools.cached_property
@@ -215,7 +217,7 @@ class Approximation:
     @functools.cached_property
     def _skew(self) -> Tensor:
         """The gradient of t in the noise, as a column."""
-        in_residuals = gradient_of(self._trace_term, self._likelihood.run.residuals)
+        in_residuals = gradient_of(self._trace_term, self.run.residuals)
         return self.jacobian.color_transposed(in_residuals[:, None])
 
     @functools.cached_property

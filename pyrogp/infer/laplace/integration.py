@@ -1,6 +1,6 @@
 """Integrating over the hyperparameters, by adaptive importance sampling on symmetric quasi-random points.
 
-The first proposal is the normal at the peak, a little widened. Each later one takes the weighted moments of
+The first proposal is the normal at the peak, widened. Each later one takes the weighted moments of
 the points so far, and every point is weighed against the mixture of all the proposals.
 
 Reference:
@@ -21,9 +21,9 @@ from pyrogp.infer.laplace.search import Peak, evaluate
 _DIFFERENCE_STEP = 0.3  # In posterior standard deviations: long enough to average over rounding and probes.
 _HESSIAN_ROUNDS = 3
 _WELL_SCALED = 10.0  # Differences are trusted if they change no variance by more than this factor.
-_WIDENING = (
-    0.5  # Proposals are wider by this over the root of the dimension, which costs a third of the points.
-)
+# Proposals are wider by this over the root of the dimension, which wastes a quarter of the points.
+_WIDENING = 0.5
+_FIRST_WIDENING = 1.6  # The first of several rounds reaches further, to find a long ridge's tail.
 _FEWEST_IN_ROUND = 12
 _BUDGET = 4  # How many points may be tried for each effective one that is wanted.
 _LEAST_SHARE = 1 / 3  # Of the effective points that are wanted. With fewer, the weights are not trusted.
@@ -149,13 +149,14 @@ def integrate(
         return Design([only], mean.new_ones(1), center.log_density, 1.0, is_tempered=False)
     root = posterior_root(approximator, peak, after_step)
     covariance = root @ root.T
-    widening = 1 + _WIDENING / math.sqrt(len(mean))
     pairs = max(_FEWEST_IN_ROUND // 2, wanted // 3, len(mean) + 1)
     draws_each = math.ceil(_HEAVIEST_POINT * num_draws / wanted)
     sequence = torch.quasirandom.SobolEngine(len(mean), scramble=True, seed=int(torch.randint(2**31, ())))
     proposals: list[MultivariateNormal] = []
     points: list[DesignPoint] = []
     while True:
+        is_exploring = not proposals and wanted > 2 * pairs
+        widening = 1 + (_FIRST_WIDENING if is_exploring else _WIDENING) / math.sqrt(len(mean))
         factor = widening * torch.linalg.cholesky(covariance)
         proposals.append(MultivariateNormal(mean, scale_tril=factor))
         for position in mean + _standard_points(sequence, pairs) @ factor.T:

@@ -140,6 +140,7 @@ class Run(KeepFieldsCentered):
         residuals: The flat residuals, as a leaf of the graph.
         sources: Each latent Gaussian's own part of them, as the model received it.
         priors: The latent Gaussians' distributions.
+        constrained: The hyperparameters' sites, other than fields.
         observed: The sites that make up the likelihood.
         values: The latent and deterministic sites.
     """
@@ -149,6 +150,7 @@ class Run(KeepFieldsCentered):
         self.residuals = residuals.detach().requires_grad_(torch.is_grad_enabled())
         self.sources = {name: r.clone() for name, r in split.gaussians.unflatten(self.residuals).items()}
         self.priors: dict[str, GaussianPrior] = {}
+        self.constrained: dict[str, Message] = {}
         self.observed: list[Message] = []
         self.values: dict[str, Tensor] = {}
         self._split = split
@@ -186,6 +188,7 @@ class Run(KeepFieldsCentered):
     def _constrained_value(self, site: Message, free: Tensor) -> Tensor:
         transform = biject_to(site["fn"].support)  # Afresh in each run, as it may depend on other sites.
         value = transform(free)
+        self.constrained[site["name"]] = site
         self._prior_terms.append(lambda: site_log_prob(site))
         self._prior_terms.append(lambda: transform.log_abs_det_jacobian(free, value))
         return value

@@ -7,7 +7,7 @@ refuse steps that are plainly bad.
 
 import collections
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -91,7 +91,7 @@ def evaluate(approximator: Approximator, position: Tensor, near: Tensor | None =
     return Evaluation(approximation, gradient) if gradient.isfinite().all() else None
 
 
-def _screened_start(approximator: Approximator) -> Tensor:
+def screened_start(approximator: Approximator) -> Tensor:
     """The best of the model's start, and that start with each site that may be a length scale lowered."""
     model = approximator.model
     layout = model.hyperparameters
@@ -110,9 +110,9 @@ def _screened_start(approximator: Approximator) -> Tensor:
     return max(trials, key=lambda trial: trial[0])[1]
 
 
-def _first_point(approximator: Approximator) -> Evaluation:
+def _first_point(approximator: Approximator, start: Tensor | None) -> Evaluation:
     model = approximator.model
-    position = _screened_start(approximator)
+    position = screened_start(approximator) if start is None else start
     for _ in range(_START_ATTEMPTS):
         point = evaluate(approximator, position)
         if point is not None:
@@ -126,15 +126,23 @@ def _first_point(approximator: Approximator) -> Evaluation:
 
 
 def find_peak(
-    approximator: Approximator, max_steps: int, after_step: Callable[[], object] = lambda: None
+    approximator: Approximator,
+    max_steps: int,
+    after_step: Callable[[], object] = lambda: None,
+    start: Tensor | None = None,
+    held: Sequence[int] = (),
 ) -> Peak:
-    """Maximise the Laplace objective over the hyperparameters, in at most ``max_steps`` evaluations."""
-    units = approximator.model.spread
-    here = _first_point(approximator)
+    """Maximise the Laplace objective over the hyperparameters, in at most ``max_steps`` evaluations.
+
+    The entries ``held`` stay as they are in ``start``. Without one, shorter length scales are tried first.
+    """
+    spread = approximator.model.spread
+    units = spread.index_fill(0, torch.tensor(held, dtype=torch.long), 0.0)
+    here = _first_point(approximator, start)
     inverse_curvature = _InverseCurvature()
 
     def covariance() -> Tensor:
-        return torch.stack([units * inverse_curvature.times(axis) for axis in units.diag()])
+        return torch.stack([spread * inverse_curvature.times(axis) for axis in spread.diag()])
 
     if len(units) == 0:
         return Peak(*here, True, covariance)
