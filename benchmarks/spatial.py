@@ -4,6 +4,7 @@ import itertools
 import math
 import time
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -78,6 +79,21 @@ def fit_and_score(train, test, trend=True, **settings):
     prediction = fit.predict(test[place], noise=True, num_draws=1, covariates=covariates[1])
     seconds = time.perf_counter() - began
     return {**prediction.score(test.temp), "seconds": seconds}
+
+
+def meuse():
+    """Predicting a grid from a NUTS fit, in which each of 400 draws has its own kernel."""
+    if not (path := harness.data_file("meuse.csv")):
+        return
+    samples = pd.read_csv(path)
+    cells = pd.read_csv(harness.data_file("meuse_grid.csv"))[["x", "y"]]
+    fit = SpatialGP().fit(samples[["x", "y"]], np.log(samples.zinc), seed=0, progress_bar=False)
+    seconds = {}
+    for call in ("first call", "second call"):
+        began = time.perf_counter()
+        fit.predict(cells, progress_bar=False)
+        seconds[call] = time.perf_counter() - began
+    harness.show(f"Seconds to predict {len(cells):,} cells", {"SpatialGP": seconds})
 
 
 def satellite():
@@ -186,4 +202,4 @@ def recovery(seeds=2):
 
 
 if __name__ == "__main__":
-    harness.main([speed, satellite, lead, divergence, recovery], optional=[satellite_choice])
+    harness.main([speed, meuse, satellite, lead, divergence, recovery], optional=[satellite_choice])

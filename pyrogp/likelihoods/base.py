@@ -43,7 +43,7 @@ class Likelihood(ABC):
 
     in_units_of_y: ClassVar[bool] = False
 
-    #: ``forward(self, f, ...)`` returns the Pyro distribution of y, elementwise. Its parameters broadcast to f.
+    #: ``forward(self, f, ...)`` returns y's Pyro distribution, elementwise. The parameters broadcast to f.
     forward: Callable[..., TorchDistribution]
 
     def __call__(self, f: Tensor, **parameters: Tensor) -> TorchDistribution:

@@ -121,7 +121,7 @@ def test_a_users_likelihood(name, method, tmp_path):
 def test_a_fit_opens_without_its_likelihoods_class_and_says_what_is_missing(tmp_path, monkeypatch):
     fit = fitted("SpatialGP", np.exp(F), settings={"likelihood": GammaLikelihood()})
     fit.save(tmp_path / "fit.npz")
-    monkeypatch.setattr(GammaLikelihood, "__qualname__", "Renamed")
+    monkeypatch.setattr("pyrogp.likelihoods.names._descendants", lambda kind: [])  # As in a new process.
     loaded = pyrogp.load(tmp_path / "fit.npz")
     assert loaded.summary().equals(fit.summary())
     with pytest.raises(ValueError, match=r"GammaLikelihood from .* define that class"):

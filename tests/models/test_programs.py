@@ -72,7 +72,7 @@ def test_a_copy_of_the_program_predicts_as_the_ready_made_model_does(name, likel
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "sparse"])
 def test_a_copy_gives_the_ready_made_models_own_fit(name, tmp_path):
-    """``SparseGP`` is left out, since it samples an equivalent form with its inducing values integrated out."""
+    """``SparseGP`` is left out, since it samples an equivalent, collapsed form."""
     rng = np.random.default_rng(0)
     x = rng.random((20, 1 if name == "two_level" else 2))
     y = np.sin(4 * x[:, 0]) + 0.2 * rng.standard_normal(20)

@@ -215,7 +215,7 @@ def grouped_factor_adjoint(axes: Array, values: Array, nu: float, count: int, *a
 
 @compiled
 def overlaps(neighbors: Array, bounds: Array, num_sites: int) -> tuple[Array, Array]:
-    """For the groups of rows between ``bounds``, how many sites they have in all, and how many in the core."""
+    """For the groups of rows between ``bounds``, their numbers of sites in all and in the core."""
     sizes = np.zeros(len(bounds) - 1, np.int64)
     cores = np.zeros(len(bounds) - 1, np.int64)
     uses = np.zeros(num_sites, np.int32)
@@ -233,7 +233,7 @@ def overlaps(neighbors: Array, bounds: Array, num_sites: int) -> tuple[Array, Ar
 
 @compiled
 def lay_out(neighbors: Array, bounds: Array, cores: Array, num_sites: int) -> tuple[Array, Array, Array]:
-    """The sites, positions and fringes of ``ops.vecchia.Groups``; the fringes are as wide as ``neighbors``."""
+    """The sites, positions and fringes of ``vecchia.Groups``, with fringes as wide as ``neighbors``."""
     sites = np.empty(bounds[-1, 1], np.int32)
     positions = np.full(neighbors.shape, -1, np.int32)
     fringes = np.full(neighbors.shape, -1, np.int32)

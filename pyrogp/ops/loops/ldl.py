@@ -16,7 +16,7 @@ NUM_VECTORS = 4
 
 @fused
 def factorize(matrix: Stack, vectors: Stack, size: int) -> None:
-    """Overwrite the lower triangle by L and D, and fill ``vectors``. A pivot that is not positive gives NaN."""
+    """Overwrite the lower triangle by L and D, and fill ``vectors``. A pivot of 0 or less gives NaN."""
     for i in range(size):
         pivot = matrix[i, i]
         for j in range(i):
