@@ -17,7 +17,7 @@ from pyrogp._util.inputs import as_count
 from pyrogp.fitting.reporting import padding_complaint, report, warn
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer.marginal_mode import marginal_mode
-from pyrogp.infer.multistart import best_start, boundary_problems
+from pyrogp.infer.multistart import best_start, boundary_problems, scale_sites
 from pyrogp.reparam.auto import auxiliary_sites, whitened
 from pyrogp.results import Fit
 
@@ -25,6 +25,7 @@ from pyrogp.results import Fit
 _WHITENED = "_whitened"
 _SMALLEST_FIELD = 32
 _HELD_STEPS = 30  # Of the climb with the fields held at their means.
+_FIELD_TOLERANCE = 3e-3  # For the gradient of whitened fields, which is in prior standard deviations.
 _QUIET_SECONDS = 2.0  # A quicker search shows no progress bar.
 
 
@@ -55,7 +56,15 @@ def _search(start: Start, max_steps: int, several_starts: bool, bar: tqdm) -> Mo
         position = best_start(potential, start, position, others, max_steps)
     if len(others) and len(fields):
         position = minimize(confined(potential, others), position, min(_HELD_STEPS, max_steps)).position
-        search.move_to(marginal_mode(potential, position, fields, max_steps))
+        position = marginal_mode(potential, position, fields, max_steps)
+        # Only scales make a joint mode degenerate. Locations move with the fields, whose mode is smoother
+        # than their draws and so may need another level.
+        is_free = np.ones(len(position), dtype=bool)
+        for name in scale_sites(start, position):
+            is_free[start.layout.slices[name]] = False
+        is_free[fields] = True
+        given_scales = confined(potential, np.flatnonzero(is_free))
+        search.move_to(minimize(given_scales, position, max_steps, _FIELD_TOLERANCE))
     else:
         search.move_to(minimize(potential, position, max_steps))
     return search
@@ -71,7 +80,7 @@ def maximize(
 ) -> Fit:
     """The posterior's mode in unconstrained space, as a fit with a single draw.
 
-    Latent fields are integrated out to find the other sites, and are then put at their own mode given those.
+    Latent fields are integrated out to find the scales, and the other sites are put at their mode given those.
 
     Args:
         model: It takes no arguments.

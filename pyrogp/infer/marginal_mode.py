@@ -11,10 +11,13 @@ Reference:
 
 import numpy as np
 
-from pyrogp._engine.optimize import DIFFERENCE_STEP, Minimum, Objective, confined, minimize
+from pyrogp._engine.optimize import DIFFERENCE_STEP, Objective, minimize
 
 _LANCZOS_STEPS = 20
 _MOST_ROUNDS = 8
+#: A large field pins its scales in fewer rounds, each of which costs more.
+_LARGE_FIELD = 5000
+_MOST_ROUNDS_IF_LARGE = 4
 _ALIGNED = 0.9  # The cosine between two rounds' moves above which they count as one direction.
 _STEPS_IN_A_ROUND = 15
 _SETTLED = 0.05  # The largest move of an unconstrained hyperparameter in a round that ends the search.
@@ -58,21 +61,23 @@ def _averaged(potential: Objective, deviations: list[np.ndarray]) -> Objective:
     return average
 
 
-def marginal_mode(potential: Objective, position: np.ndarray, fields: np.ndarray, max_steps: int) -> Minimum:
-    """The hyperparameters' mode, and the fields' mode given it.
+def marginal_mode(
+    potential: Objective, position: np.ndarray, fields: np.ndarray, max_steps: int
+) -> np.ndarray:
+    """The position of the hyperparameters' mode, and of the fields' posterior mean given it.
 
     Args:
         potential: Of all the entries.
         position: Where to start.
         fields: The entries that have a standard normal prior and are integrated out.
-        max_steps: Of L-BFGS, in any one minimisation.
+        max_steps: Of L-BFGS, in any one round.
     """
     others = np.delete(np.arange(len(position)), fields)
     count = int(np.clip(_VALUES_TO_AVERAGE // len(fields), 1, _MOST_DEVIATIONS))
     # The same noise in every round and for every seed makes the result a function of the data.
     noises = np.random.default_rng(0).standard_normal((count, len(fields)))
     last_move = np.zeros(len(others))
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS_IF_LARGE if len(fields) > _LARGE_FIELD else _MOST_ROUNDS):
         deviations = [_deviation(potential, position, fields, noise) for noise in noises]
         averaged = _averaged(potential, deviations)
         found = minimize(averaged, position, min(_STEPS_IN_A_ROUND, max_steps))
@@ -85,4 +90,4 @@ def marginal_mode(potential: Objective, position: np.ndarray, fields: np.ndarray
         if move @ last_move > _ALIGNED * np.linalg.norm(move) * np.linalg.norm(last_move):
             position = position + step
         last_move = move
-    return minimize(confined(potential, fields), found.position, max_steps)
+    return found.position

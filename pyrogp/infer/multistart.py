@@ -37,13 +37,13 @@ def _is_bounded(site: Message) -> bool:
     return hasattr(support, "lower_bound")
 
 
-def _scale_sites(start: Start, position: np.ndarray) -> list[str]:
-    """The small sites that may be length scales: those with a lower bound, or named as logarithms."""
+def scale_sites(start: Start, position: np.ndarray) -> list[str]:
+    """The small sites that may be scales: those with a lower bound, or named as logarithms."""
     names = []
     for name, site in _latent_sites(start, position).items():
         if site["value"].numel() <= _LARGEST_SCALE_SITE and (_is_bounded(site) or "log" in name):
             names.append(name)
-    return names[:_MOST_SCALES]
+    return names
 
 
 def best_start(
@@ -54,7 +54,7 @@ def best_start(
     Only the entries ``free`` move.
     """
     trials = [position]
-    for name in _scale_sites(start, position):
+    for name in scale_sites(start, position)[:_MOST_SCALES]:
         for drop in _DROPS:
             trial = position.copy()
             trial[np.intersect1d(start.layout.indices([name]), free)] -= drop
