@@ -80,7 +80,7 @@ def maximize(
 ) -> Fit:
     """The posterior's mode in unconstrained space, as a fit with a single draw.
 
-    Latent fields are integrated out to find the scales, and the other sites are put at their mode given those.
+    Latent fields are integrated out to find the scales. The other sites are at their mode given those.
 
     Args:
         model: It takes no arguments.

@@ -47,14 +47,14 @@ def _has_only_hyperparameters(trace: Trace) -> bool:
         return False
     size = 0
     for _, site in trace.iter_stochastic_nodes():
-        prior = site["fn"]
+        value = torch.as_tensor(site["value"])
         if site_is_subsample(site):
-            if len(site["value"]) < prior.size:
+            if len(value) < site["fn"].size:  # type: ignore[attr-defined]  # Pyro's private class.
                 return False
-        elif isinstance(prior, Gaussian) or prior.support.is_discrete:
+        elif isinstance(site["fn"], Gaussian) or site["fn"].support.is_discrete:  # type: ignore[attr-defined]
             return False
         else:
-            size += site["value"].numel()
+            size += value.numel()
     observed = (trace.nodes[name]["fn"] for name in trace.observation_nodes)
     return 0 < size <= _MOST_HYPERPARAMETERS and any(isinstance(fn, Gaussian) for fn in observed)
 

@@ -55,8 +55,8 @@ def _deviation(
 
 def _averaged(potential: Objective, deviations: list[np.ndarray]) -> Objective:
     def average(position: np.ndarray) -> np.ndarray:
-        total = sum(potential(position + shift) + potential(position - shift) for shift in deviations)
-        return total / (2 * len(deviations))
+        results = [potential(position + sign * shift) for shift in deviations for sign in (1, -1)]
+        return np.mean(results, axis=0)
 
     return average
 

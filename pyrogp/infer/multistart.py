@@ -1,10 +1,13 @@
 """Choosing among a posterior's modes, and noticing one that lies at the edge of its support."""
 
+from typing import NamedTuple, cast
+
 import numpy as np
 import pyro
 import torch
 from pyro import poutine
-from pyro.poutine.runtime import Message
+from pyro.distributions import TorchDistribution
+from torch import Tensor
 
 from pyrogp._engine.density import SiteValues
 from pyrogp._engine.optimize import Objective, confined, minimize
@@ -22,16 +25,24 @@ _PRIOR_TAIL = 0.02
 _TOWARDS_BOUND = 5.0  # In unconstrained space, which is about 150 times nearer to the bound.
 
 
-def _latent_sites(start: Start, position: np.ndarray) -> dict[str, Message]:
+class _LatentSite(NamedTuple):
+    prior: TorchDistribution
+    value: Tensor
+
+
+def _latent_sites(start: Start, position: np.ndarray) -> dict[str, _LatentSite]:
     """The continuous latent sites in a run of the model at a position."""
     model = SiteValues(start.model, start.transforms, start.layout).model_at(torch.tensor(position))
     with torch.no_grad(), pyro.validation_enabled(False), torch.random.fork_rng([]):
         nodes = poutine.trace(model).get_trace().nodes
-    return {name: nodes[name] for name in start.layout.sites}
+    return {
+        name: _LatentSite(cast(TorchDistribution, nodes[name]["fn"]), cast(Tensor, nodes[name]["value"]))
+        for name in start.layout.sites
+    }
 
 
-def _is_bounded(site: Message) -> bool:
-    support = site["fn"].support
+def _is_bounded(site: _LatentSite) -> bool:
+    support: object = site.prior.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return hasattr(support, "lower_bound")
@@ -41,7 +52,7 @@ def scale_sites(start: Start, position: np.ndarray) -> list[str]:
     """The small sites that may be scales: those with a lower bound, or named as logarithms."""
     names = []
     for name, site in _latent_sites(start, position).items():
-        if site["value"].numel() <= _LARGEST_SCALE_SITE and (_is_bounded(site) or "log" in name):
+        if site.value.numel() <= _LARGEST_SCALE_SITE and (_is_bounded(site) or "log" in name):
             names.append(name)
     return names
 
@@ -65,14 +76,14 @@ def best_start(
     return ends[int(energies.argmin())].position
 
 
-def _prior_tail(site: Message) -> int:
+def _prior_tail(site: _LatentSite) -> int:
     """-1 or 1 if a scalar site's value is in the lower or upper tail of its prior, and otherwise 0."""
     try:
         with torch.random.fork_rng([]):
-            draws = site["fn"].sample(torch.Size([_PRIOR_DRAWS]))
+            draws = site.prior.sample(torch.Size([_PRIOR_DRAWS]))
     except NotImplementedError:
         return 0
-    below = (draws < site["value"]).double().mean().item()
+    below = (draws < site.value).double().mean().item()
     if below < _PRIOR_TAIL:
         return -1
     return 1 if below > 1 - _PRIOR_TAIL else 0
@@ -94,7 +105,7 @@ def boundary_problems(start: Start, position: np.ndarray) -> list[str]:
     """A sentence for each scalar site that the data press against a bound of its prior."""
     problems = []
     for name, site in _latent_sites(start, position).items():
-        side = _prior_tail(site) if site["value"].numel() == 1 and _is_bounded(site) else 0
+        side = _prior_tail(site) if site.value.numel() == 1 and _is_bounded(site) else 0
         if side == 0:
             continue
         nearer = position.copy()
@@ -102,7 +113,7 @@ def boundary_problems(start: Start, position: np.ndarray) -> list[str]:
         if _constrained_density(start, nearer, name) > _constrained_density(start, position, name):
             edge = "lower" if side < 0 else "upper"
             problems.append(
-                f"{name!r} ended at {site['value'].item():.3g}, against the {edge} boundary of its prior. "
+                f"{name!r} ended at {site.value.item():.3g}, against the {edge} boundary of its prior. "
                 "If that is not plausible, change the prior or the model."
             )
     return problems

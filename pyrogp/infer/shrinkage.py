@@ -60,6 +60,7 @@ def _log_prior(prior: Distribution) -> np.ndarray:
     with torch.random.fork_rng([]):
         device = prior.sample().device
     scales = torch.from_numpy(_SCALES).to(device)
+    assert prior.support is not None
     inside = prior.support.check(scales)
     density = torch.full_like(scales, -np.inf).masked_scatter(inside, prior.log_prob(scales[inside]).double())
     return density.cpu().numpy() + np.log(_SCALES)

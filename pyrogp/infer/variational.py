@@ -150,7 +150,7 @@ def draw(guide: AutoMessenger, count: int, names: Sequence[str] | None = None) -
                 is_unknown = site["type"] == "sample" and (not site["is_observed"] or is_derived(site))
                 if not is_unknown or (names is not None and name not in names):
                     continue
-                value = site["value"]
+                value = torch.as_tensor(site["value"])
                 if k == 0:
                     samples[name] = torch.empty(1, count, *value.shape, dtype=value.dtype, device="cpu")
                 samples[name][0, k] = value.cpu()

@@ -101,7 +101,8 @@ class AdditiveGP(ReadyMade[AdditiveProgram]):
         for term in self._interactions:
             if not (isinstance(term, tuple | list) and len(set(term)) == len(term) > 1):
                 raise ValueError(
-                    f"interactions must list tuples of distinct inputs, as [(0, 1)], not {self._interactions}."
+                    f"interactions must list tuples of distinct inputs, as [(0, 1)], "
+                    f"not {self._interactions}."
                 )
         if not 0 <= pad < math.inf:
             raise ValueError(f"pad must be zero or positive, but is {pad}.")

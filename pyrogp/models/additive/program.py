@@ -137,7 +137,7 @@ class AdditiveProgram(SurveyedProgram):
 
     def _start(self) -> dict[str, float]:
         """Each main effect starts from what shows along its own input."""
-        start = {}
+        start: dict[str, float] = {}
         for axis, name in enumerate(figures.input_names(self)):
             found = self._survey.along(axis)
             if found is None:
@@ -172,7 +172,8 @@ class AdditiveProgram(SurveyedProgram):
 
     def imputing(self) -> functools.partial:
         """The program with the lattice's missing cells sampled."""
-        return functools.partial(imputing_model, *self.arguments, self.completion)
+        arguments: tuple = (*self.arguments, self.completion)
+        return functools.partial(imputing_model, *arguments)
 
     def _bind(self, table: Table, draws: Draws) -> functools.partial:
         if table is self.table and "imputed" in draws.values:

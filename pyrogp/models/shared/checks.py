@@ -47,9 +47,9 @@ def warn_of_stray_values(table: Table, likelihood: Likelihood) -> None:
     if stray.any():
         others = table.y[~stray]
         warn_about_data(
-            f"y is {table.y[stray][0].item():g} in {_users_rows(table, stray)}, far outside its other values, "
-            f"{others.min().item():.4g} to {others.max().item():.4g}. Such outliers ruin a fit. Mark "
-            "missing values as NaN, or for measurements use likelihood='student_t'."
+            f"y is {table.y[stray][0].item():g} in {_users_rows(table, stray)}, far outside its other "
+            f"values, {others.min().item():.4g} to {others.max().item():.4g}. Such outliers ruin a fit. "
+            "Mark missing values as NaN, or for measurements use likelihood='student_t'."
         )
 
 

@@ -104,6 +104,7 @@ def check_support(table: Table, likelihood: Likelihood, given: Mapping[str, Prio
             f"{likelihood}.forward must give one distribution for each element of f, but for f of shape "
             f"{tuple(table.y.shape)} its batch_shape is {tuple(observation.batch_shape)}."
         )
+    assert observation.support is not None
     impossible = ~observation.support.check(table.y)
     if impossible.any() and not likelihood.in_units_of_y:  # Then the support may move with f.
         in_users_order = torch.zeros(int(table.rows.max()) + 1, dtype=torch.bool)

@@ -9,6 +9,7 @@ from pyrogp._util.inputs import check_memory, warn_about_data
 from pyrogp._util.priors import Prior, log_normal, normal
 from pyrogp.geometry import Grid
 from pyrogp.infer import EllipticalSlice, RandomWalk, Whitened
+from pyrogp.infer.gibbs.step import Step
 from pyrogp.models.shared import scales, starts
 from pyrogp.models.shared.defaults import Level, log_span
 from pyrogp.models.shared.methods import Blocks, Options
@@ -105,7 +106,7 @@ def length_scale_slice(sites: list[str], prefix: str, signals: tuple[str, ...] =
         signals: The fields below it, whose whitened values are held while it moves.
     """
 
-    def holding(step: object, *fields: str) -> object:
+    def holding(step: Step, *fields: str) -> Step:
         return Whitened(step, *fields) if fields else step
 
     field = next(site for site in sites if site.startswith(f"{prefix}log_length_scale"))

@@ -19,7 +19,6 @@ from pyrogp._engine.start import InitStrategy, find_start, init_near_center, ini
 from pyrogp._engine.supports import Model
 from pyrogp._engine.tracing import Notices
 from pyrogp._util.inputs import as_count
-from pyrogp._util.priors import Prior
 from pyrogp.fitting import fit_at_mode, maximize
 from pyrogp.infer.shrinkage import Shrinkage, shrink
 from pyrogp.models.shared.variation import LEAST_VARIATION
@@ -51,7 +50,9 @@ class _Held(Messenger):
     def _pyro_sample(self, msg: Message) -> None:
         if msg["name"] in self.values and not msg["is_observed"]:
             value = torch.as_tensor(self.values[msg["name"]], dtype=torch.float64, device=self._device)
-            msg.update(fn=dist.Delta(value, event_dim=value.dim()).mask(False), value=value, is_observed=True)
+            msg["fn"] = dist.Delta(value, event_dim=value.dim()).mask(False)
+            msg["value"] = value
+            msg["is_observed"] = True
 
 
 def _second_level(model: Model, seed: int, init_strategy: InitStrategy | None) -> dict[str, Tensor]:
@@ -61,7 +62,7 @@ def _second_level(model: Model, seed: int, init_strategy: InitStrategy | None) -
     """
     trace = initial_trace(model, init_near_center)
     names = [name for name in trace.stochastic_nodes if name.rpartition(".")[2] in _SECOND_LEVEL]
-    has_field = any(trace.nodes[name]["value"].numel() > 1 for name in names)
+    has_field = any(torch.as_tensor(trace.nodes[name]["value"]).numel() > 1 for name in names)
     if not has_field:
         return {}
     fit = maximize(model, seed, init_strategy=init_strategy, progress_bar=False)
@@ -69,7 +70,7 @@ def _second_level(model: Model, seed: int, init_strategy: InitStrategy | None) -
 
 
 def _alternate(
-    search: ModeSearch, held: _Held, priors: Mapping[str, Prior], max_steps: int
+    search: ModeSearch, held: _Held, priors: Mapping[str, dist.TorchDistribution], max_steps: int
 ) -> dict[str, Shrinkage]:
     """Update the held variations and the search in turn. Returns each variation's posterior."""
     groups = {name: search.start.layout.slices[f"{name}_field_whitened"] for name in priors}
@@ -88,7 +89,7 @@ def _alternate(
 
 
 def shrunk_mode(
-    priors: Mapping[str, Prior],
+    priors: Mapping[str, dist.TorchDistribution],
     device: torch.device,
     model: Model,
     seed: int | None = None,

@@ -5,9 +5,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
+from pyro.distributions import TorchDistribution
 from pyro.poutine.runtime import Message
 from scipy.spatial import KDTree
 from torch import Tensor
@@ -133,11 +135,12 @@ def variance_start(found: ShortScales | None) -> dict[str, float]:
 
 
 def _init_around(values: Mapping[str, Tensor | float], site: Message) -> object:
-    if site["name"] not in values:
-        return init_near_center(site)
-    prior = site["fn"]
     like = init_near_center(site)
-    value = torch.as_tensor(values[site["name"]], dtype=torch.float64).to(like).expand(like.shape)
+    if site["name"] not in values or not isinstance(like, Tensor):
+        return like
+    prior = cast(TorchDistribution, site["fn"])
+    assert prior.support is not None
+    value = torch.as_tensor(values[str(site["name"])], dtype=torch.float64).to(like).expand(like.shape)
     if not prior.support.check(value).all():  # The user's own prior rules it out.
         return like
     transform = biject_to(prior.support)

@@ -65,7 +65,7 @@ class SurveyedProgram(Program):
         """Reasons to doubt a fit that its own diagnostics cannot see."""
         if not self._has_plain_noise:
             return []
-        effects = {
+        effects: dict[str, Tensor] = {
             name: fit.samples[name].mean((0, 1)).to(self._y)
             for name in ("coefficients", "group_effects")
             if name in fit.samples

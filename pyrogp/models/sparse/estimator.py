@@ -176,12 +176,13 @@ class SparseGP(ReadyMade[SparseProgram]):
             )
         if method not in ("nuts", "pseudo-marginal"):
             return common_plan(program, method, options)
-        model = functools.partial(
-            schemes.surrogate_model, *program.arguments, schemes.find_surrogate(program)
-        )
+        arguments: tuple = (*program.arguments, schemes.find_surrogate(program))
+        model = functools.partial(schemes.surrogate_model, *arguments)
         if method == "nuts":
             return Plan(model, options)
-        settings = {name: options.pop(name) for name in ("batch_size", "control") if name in options}
+        settings: dict[str, Any] = {
+            name: options.pop(name) for name in ("batch_size", "control") if name in options
+        }
         return kernel_plan(method, model, functools.partial(PseudoMarginal, **settings), options)
 
     def _svi_plan(self, program: SparseProgram, options: Options) -> Plan:
@@ -189,9 +190,8 @@ class SparseGP(ReadyMade[SparseProgram]):
         surrogate = schemes.find_surrogate(program)
         layer = schemes.make_layer(program, surrogate)
         distributed = options.get("distributed", False)
-        model = functools.partial(
-            schemes.minibatch_model, *program.arguments, surrogate, layer, size, distributed
-        )
+        arguments: tuple = (*program.arguments, surrogate, layer, size, distributed)
+        model = functools.partial(schemes.minibatch_model, *arguments)
         return Plan(model, {"learning_rate": _LEARNING_RATE, **options})
 
     def compare_sizes(

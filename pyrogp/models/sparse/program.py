@@ -91,7 +91,9 @@ class SparseProgram(ManyInputProgram):
         """One at a time, since it is the rows that are taken in blocks."""
         return ((1, draw) for draw in draws.each(self.points.device, progress))
 
-    def _blocks(self, run: replay.Replayed, count: int) -> Iterator[tuple[Tensor, Marginals | Mixtures, Values]]:
+    def _blocks(
+        self, run: replay.Replayed, count: int
+    ) -> Iterator[tuple[Tensor, Marginals | Mixtures, Values]]:
         """A few of a run's rows at a time: their numbers, their f and the likelihood's arguments."""
         assert isinstance(run.returned, tuple)
         f, arguments = run.returned

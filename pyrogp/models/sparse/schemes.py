@@ -66,6 +66,7 @@ def collapsed_model(
     """The model under Gaussian noise, with its inducing values integrated out and then drawn exactly."""
     values, arguments = sample_parameters(inducing, rows, likelihood, priors, variation)
     f = at_rows(build_process(inducing, values, None), rows, values)
+    assert rows.y is not None
     bound, mean, factor = collapsed(f, rows.y, arguments["noise_scale"])
     pyro.factor("y", bound)
     noise = sample_standard("inducing_whitened", mean.shape, mean)

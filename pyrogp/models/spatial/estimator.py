@@ -177,7 +177,8 @@ class SpatialGP(ReadyMade[SpatialProgram]):
         arguments = schemes.fitting_arguments(program)
         if method == "svi" and (size := self._batch_size(program, options)):
             distributed = options.get("distributed", False)
-            return Plan(functools.partial(schemes.minibatch_model, *arguments, size, distributed), options)
+            arguments += (size, distributed)
+            return Plan(functools.partial(schemes.minibatch_model, *arguments), options)
         if method == "nuts" and self._likelihood.is_gaussian:
             options.setdefault("full_mass", True)
         return common_plan(program, method, options, functools.partial(program.model, *arguments))

@@ -14,7 +14,7 @@ from pyrogp.models.shared.rows import Rows
 from pyrogp.models.two_level.model import two_level_model
 from pyrogp.models.two_level.program import TwoLevelProgram
 
-SAMPLERS = ("mwg", "whitened-slice", "marginal-slice")
+SAMPLERS: tuple[str, ...] = ("mwg", "whitened-slice", "marginal-slice")
 
 
 def _signal_posterior(grid: Grid, rows: Rows, values: Mapping[str, Tensor]) -> Posterior:
