@@ -14,9 +14,11 @@ from pyrogp.distributions import DenseGP, OrnsteinUhlenbeck
 from pyrogp.fitting import approximate, maximize
 from pyrogp.kernels import RBF
 
+STANDARD = torch.randn(300, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+
 
 def noisy(signal, noise_scale):
-    return signal + noise_scale * torch.randn(len(signal), generator=torch.Generator().manual_seed(0))
+    return signal + noise_scale * STANDARD[: len(signal)]
 
 
 def cycle_model(count=120):
