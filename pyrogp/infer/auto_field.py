@@ -5,7 +5,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import pyro.distributions as dist
 import torch
@@ -24,6 +24,7 @@ from pyrogp._engine.density import Layout
 from pyrogp._engine.start import InitStrategy, init_near_center
 from pyrogp._engine.supports import Model, Params
 from pyrogp._util.inputs import device_of
+from pyrogp.distributions import GaussianField
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, sum_last
 from pyrogp.distributions.internal import as_result, tune_surrogate
 from pyrogp.distributions.transport import Surrogate
@@ -33,8 +34,11 @@ from pyrogp.infer.minibatches import on_all_rows
 from pyrogp.infer.pseudo_data import PseudoData
 from pyrogp.ops.operator import broadcast_shapes
 from pyrogp.reparam.pilot import Pilot
-from pyrogp.reparam.sites import find_fields, is_subsampled, unwrap
+from pyrogp.reparam.sites import as_site, find_fields, is_discrete, is_subsampled, unwrap
 from pyrogp.sparse.internal import variational_draw
+
+if TYPE_CHECKING:
+    from pyrogp.sparse.layer import SparseLayer
 
 _LARGEST_JOINT_SITE = 256
 _UNIT = 3.0  # In posterior standard deviations. Adam's usual steps are then a fraction of one.
@@ -69,7 +73,7 @@ class AutoField(AutoNormalMessenger):
 
     # The names of parameters and buffers are part of the checkpoint format. Older checkpoints lack
     # ``anchor``, ``stretch`` and the responses, and resume with zeros for them, which have no effect.
-    anchor: Tensor | None
+    anchor: Tensor
     stretch: Tensor | None
 
     def __init__(
@@ -84,13 +88,12 @@ class AutoField(AutoNormalMessenger):
         self._is_set_up = False
         self._small = Layout({})
         self._latent: set[str] = set()
-        self._layers: dict[str, torch.nn.Module] = {}
+        self._layers: dict[str, SparseLayer] = {}
         self._fields: dict[str, str] = {}  # For each site, the name of the attribute that stands for it.
         self._responses: dict[str, str] = {}
-        self.register_buffer("anchor", None)
         self.register_buffer("stretch", None)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Params:
+    def __call__(self, *args: Any, **kwargs: Any) -> Params:  # type: ignore[override]
         if not self._is_set_up:
             with poutine.block(), warnings.catch_warnings(), torch.enable_grad():
                 warnings.simplefilter("ignore", PaddingWarning)
@@ -132,13 +135,14 @@ class AutoField(AutoNormalMessenger):
         """Make the full-rank normal, and return a value of every continuous site that is not a field."""
         values = {}
         small = {}
-        for name, site in trace.iter_stochastic_nodes():
+        for name, message in trace.iter_stochastic_nodes():
+            site = as_site(message)
             if hasattr(site["fn"], "layer"):  # A sparse layer has a variational distribution of its own.
                 self._layers[name] = site["fn"].layer
                 self.add_module(f"layer_{len(self._layers)}", site["fn"].layer)
-            elif name not in fields and not site["fn"].support.is_discrete:
+            elif name not in fields and not is_discrete(site):
                 values[name] = site["value"].detach()
-                if not is_subsampled(site) and values[name].numel() <= _LARGEST_JOINT_SITE:
+                if not is_subsampled(message) and values[name].numel() <= _LARGEST_JOINT_SITE:
                     small[name] = biject_to(site["fn"].support).inv(values[name]).detach()
         self._small = Layout(small)
         self._latent = set(trace.stochastic_nodes)
@@ -169,8 +173,9 @@ class AutoField(AutoNormalMessenger):
 
     def _add_fields(self, trace: Trace, names: list[str], guesses: Mapping[str, Surrogate]) -> None:
         for name in names:
-            field = unwrap(trace.nodes[name]["fn"])
-            shape = trace.nodes[name]["value"].shape
+            site = as_site(trace.nodes[name])
+            field = cast(GaussianField, unwrap(site["fn"]))
+            shape = site["value"].shape
             zeros = field.loc.new_zeros(shape)
             guess = guesses.get(name) or tune_surrogate(field, zeros + field.loc, zeros, zeros)
             self._fields[name] = f"field_{len(self._fields)}"
@@ -183,7 +188,7 @@ class AutoField(AutoNormalMessenger):
         root, failed = torch.linalg.cholesky_ex(_UNIT**2 * start.covariance + unmeasured)
         identity = torch.eye(len(root)).to(root)
         self.loc.copy_(start.center)
-        self.anchor = self.loc.detach().clone()
+        self.register_buffer("anchor", self.loc.detach().clone())
         self.stretch = torch.zeros_like(self.mixing)
         if not failed:
             self.stretch.copy_(root - identity)
@@ -191,7 +196,7 @@ class AutoField(AutoNormalMessenger):
             self.log_scale.copy_(torch.where(start.measured, first_scale, self._init_scale).log())
         for name in start.large:
             if name not in self._fields:
-                loc, _ = self._get_params(name, trace.nodes[name]["fn"])
+                loc, _ = self._get_params(name, as_site(trace.nodes[name])["fn"])
                 loc.copy_(start.values[name])
 
     def _add_responses(
@@ -272,7 +277,7 @@ class AutoField(AutoNormalMessenger):
         return self._shaped(offset @ response.flatten(1), response.shape[1:], event_dim)
 
     def _field_site(self, name: str, prior: TorchDistribution) -> TorchDistribution:
-        field = unwrap(prior)
+        field = cast(GaussianField, unwrap(prior))
         noise = self._noise(field.batch_shape + field.noise_shape, field.loc)
         residual, log_density = getattr(self, self._fields[name])(field, noise)
         if name in self._responses:
@@ -282,19 +287,20 @@ class AutoField(AutoNormalMessenger):
         return dist.Delta(value, log_density.to(value), prior.event_dim)
 
     def _independent_site(self, name: str, prior: TorchDistribution) -> TorchDistribution | Tensor:
-        posterior = super().get_posterior(name, prior)
         if name not in self._responses:
-            return posterior
+            return cast(TorchDistribution | Tensor, super().get_posterior(name, prior))
         loc, scale = self._get_params(name, prior)  # The site is Gaussian, so it is not constrained.
         loc = loc + self._response(name, prior.event_dim).to(loc)
         return loc if self._computing_median else dist.Normal(loc, scale).to_event(prior.event_dim)
 
     def _pyro_sample(self, msg: Message) -> None:
         if not msg["is_observed"] and not site_is_subsample(msg):  # Plates outside the guide come too late.
-            msg["fn"] = msg["fn"].expand(broadcast_shapes(msg["fn"].batch_shape, self._particles))
+            site = as_site(msg)
+            site["fn"] = site["fn"].expand(broadcast_shapes(site["fn"].batch_shape, self._particles))
         super()._pyro_sample(msg)
 
-    def get_posterior(self, name: str, prior: TorchDistribution) -> TorchDistribution | Tensor:
+    def get_posterior(self, name: str, prior: dist.Distribution) -> TorchDistribution | Tensor:
+        prior = cast(TorchDistribution, prior)
         if name in self._small.sites:
             return self._small_site(name, prior)
         if name in self._layers:

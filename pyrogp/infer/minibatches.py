@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import cast
 
 import torch
 from pyro.poutine import Trace
@@ -11,7 +12,7 @@ from pyro.poutine.util import site_is_subsample
 
 from pyrogp._engine.density import is_derived
 from pyrogp._engine.supports import Model, Params
-from pyrogp.reparam.sites import is_subsampled
+from pyrogp.reparam.sites import PlateRows, as_site, is_subsampled
 
 _MOST_BATCHES = 100  # Each is a run of the model, in every run of the whole.
 
@@ -28,9 +29,10 @@ class _Epoch(Messenger):
         self.batch = 0
         self._num_batches = num_batches
         self._latent: Params = {}
+        self._awaited: set[str] = set()  # The latent sites that the first run is sampling.
 
     def _pyro_sample(self, msg: Message) -> None:
-        name = msg["name"]
+        name = as_site(msg)["name"]
         if site_is_subsample(msg):
             self._choose_rows(msg)
             msg["stop"] = True
@@ -43,10 +45,10 @@ class _Epoch(Messenger):
             msg["scale"] = msg["scale"] / self._num_batches
             msg["name"] = f"{name}, batch {self.batch}"
         else:
-            msg["infer"]["_first_of_epoch"] = True
+            self._awaited.add(name)
 
     def _choose_rows(self, msg: Message) -> None:
-        plate = msg["fn"]
+        plate = cast(PlateRows, msg["fn"])
         if msg["value"] is not None:
             if len(msg["value"]) < plate.size:
                 raise _ChosenRowsError
@@ -55,8 +57,9 @@ class _Epoch(Messenger):
             msg["value"] = rows % plate.size
 
     def _pyro_post_sample(self, msg: Message) -> None:
-        if msg["infer"].get("_first_of_epoch"):
-            self._latent[msg["name"]] = msg["value"]
+        site = as_site(msg)
+        if site["name"] in self._awaited:
+            self._latent[site["name"]] = site["value"]
 
 
 def _run_epoch(model: Model, num_batches: int) -> None:

@@ -16,7 +16,7 @@ from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import tune_surrogate
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.reparam.base import FieldReparam
-from pyrogp.reparam.sites import field_at, is_tempered
+from pyrogp.reparam.sites import as_site, field_at, is_tempered
 
 __all__ = ["Probe", "fit_surrogates", "is_tempered"]
 
@@ -35,14 +35,15 @@ class Probe(Messenger):
     def _pyro_sample(self, msg: Message) -> None:
         field = field_at(msg)
         if field is not None:
-            self.fields[msg["name"]] = field
+            self.fields[as_site(msg)["name"]] = field
 
     def _pyro_post_sample(self, msg: Message) -> None:
-        name = msg["name"]
+        site = as_site(msg)
+        name = site["name"]
         if name in self.fields:
-            self.values[name] = msg["value"].detach()
+            self.values[name] = site["value"].detach()
         if name in self.nudges:
-            msg["value"] = msg["value"] + self.nudges[name]
+            site["value"] = site["value"] + self.nudges[name]
 
     def wrap(self, model: Model, config: Mapping[str, FieldReparam]) -> Model:
         """The model under this probe and then the fields' handlers."""

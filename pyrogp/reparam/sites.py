@@ -2,11 +2,14 @@
 
 import math
 import warnings
+from typing import Protocol, TypedDict, cast
 
 import torch
 from pyro import poutine
+from pyro.distributions import TorchDistribution
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.runtime import Message
+from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from pyrogp._engine.start import init_near_center
@@ -16,6 +19,30 @@ from pyrogp.distributions.internal import has_cheap_transport
 from pyrogp.geometry.grid import PaddingWarning
 
 _SCALE_ROUNDING = 1e-6
+
+
+class Site(TypedDict):
+    """A sample site's message, with the types that its entries have once it has a value."""
+
+    name: str
+    fn: TorchDistribution
+    value: Tensor
+    scale: Tensor | float
+    mask: Tensor | bool | None
+    infer: dict[str, object]
+
+
+class PlateRows(Protocol):
+    """The distribution from which a plate draws its rows."""
+
+    size: int
+    subsample_size: int | None
+    device: str | None
+
+
+def as_site(message: Message) -> Site:
+    """The same message, typed as a sample site's."""
+    return cast(Site, message)
 
 
 def unwrap(distribution: Distribution) -> Distribution:
@@ -29,8 +56,14 @@ def field_at(site: Message) -> GaussianField | None:
     """The field of a latent site, or None for any other site."""
     if site["type"] != "sample" or site["is_observed"]:
         return None
-    prior = unwrap(site["fn"])
+    prior = unwrap(as_site(site)["fn"])
     return prior if isinstance(prior, GaussianField) else None
+
+
+def is_discrete(site: Site) -> bool:
+    """Whether a site takes only separate values."""
+    support = site["fn"].support
+    return support is not None and support.is_discrete
 
 
 def is_subsampled(site: Message) -> bool:

@@ -74,6 +74,7 @@ def low_counts(size):
     return model, log_rate
 
 
+@pytest.mark.slow
 def test_the_mode_of_low_counts_is_calibrated_and_the_same_by_either_solver(monkeypatch):
     model, log_rate = low_counts(700)
     fit = laplace_mode(model, **QUIET)

@@ -13,7 +13,8 @@ log p(y, θ) is about the log joint density there less ½ log |H|. That is maxim
 """
 
 from pyrogp.infer.laplace.approximation import Approximation, Approximator
-from pyrogp.infer.laplace.discovery import UnsuitableModelError, split_model
+from pyrogp.infer.laplace.discovery import split_model
 from pyrogp.infer.laplace.runs import SplitModel
+from pyrogp.infer.laplace.survey import UnsuitableModelError
 
 __all__ = ["Approximation", "Approximator", "SplitModel", "UnsuitableModelError", "split_model"]

@@ -143,7 +143,7 @@ class Approximator:
             tolerance=_ROUGH_MODE_TOLERANCE if rough else tolerance,
             slack=_OBJECTIVE_ROUNDING * model.resolution,
         )
-        if not (mode.converged and mode.value.isfinite()):
+        if problem.solver is None or not (mode.converged and mode.value.isfinite()):
             return None
         likelihood = problem.likelihood_at(mode.point)
         return Approximation(self, position, mode.point, jacobian, likelihood, problem.solver)

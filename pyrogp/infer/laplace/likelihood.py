@@ -9,7 +9,6 @@ import functools
 from collections.abc import Sequence
 
 import torch
-from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
@@ -18,9 +17,9 @@ from pyrogp.distributions.roots.generic import centered_log_density
 from pyrogp.infer.laplace.curvature import Coupling, Curvature
 from pyrogp.infer.laplace.predictors import Dependencies
 from pyrogp.infer.laplace.runs import Run, site_log_prob, total
-from pyrogp.reparam.sites import is_tempered, unwrap
+from pyrogp.reparam.sites import Site, as_site, is_tempered, unwrap
 
-_CORRELATED = (GaussianField, Marginal, torch.distributions.MultivariateNormal)
+_Correlated = GaussianField | Marginal | torch.distributions.MultivariateNormal
 
 
 def flatten(parts: Sequence[Tensor]) -> Tensor:
@@ -39,8 +38,8 @@ def gradient_of(value: Tensor, leaf: Tensor) -> Tensor:
 class CorrelatedSite:
     """Observations that are jointly Gaussian, with the precision W. Columns have a row for each of them."""
 
-    def __init__(self, site: Message) -> None:
-        self._gaussian = unwrap(site["fn"])
+    def __init__(self, site: Site, gaussian: _Correlated) -> None:
+        self._gaussian = gaussian
         self._value = site["value"]
         self.mean = self._gaussian.mean.expand(torch.broadcast_shapes(site["fn"].shape(), self._value.shape))
         self.size = self.mean.numel()
@@ -68,7 +67,9 @@ class CorrelatedSite:
     def draw(self, count: int) -> Tensor:
         """Normal columns that have the covariance W."""
         with torch.no_grad():
-            draws = self._gaussian.expand(self.mean.shape[: -self._gaussian.event_dim]).sample((count,))
+            draws = self._gaussian.expand(self.mean.shape[: -len(self._gaussian.event_shape)]).sample(
+                (count,)
+            )
             columns = flatten([draws - self.mean]).reshape(count, -1).T
         return self.times(columns)
 
@@ -83,7 +84,7 @@ class JointCurvature:
     def __init__(self, plain: Curvature, correlated: Sequence[CorrelatedSite]) -> None:
         self.plain = plain
         self.correlated = correlated
-        self._parts = [plain, *correlated]
+        self._parts: list[Curvature | CorrelatedSite] = [plain, *correlated]
         self._sizes = [plain.coupling.size, *(site.size for site in correlated)]
 
     @property
@@ -128,14 +129,16 @@ class LogLikelihood:
         self.correlated: list[CorrelatedSite] = []
         plain_terms = []
         other_terms = []
-        for site in run.observed:
+        for message in run.observed:
+            site = as_site(message)
             term = site_log_prob(site)
-            if not isinstance(unwrap(site["fn"]), _CORRELATED) or is_tempered(site):
+            distribution = unwrap(site["fn"])
+            if not isinstance(distribution, _Correlated) or is_tempered(message):
                 plain_terms.append(term)
                 continue
             other_terms.append(term)
             if not self.dependencies.is_constant(term):
-                self.correlated.append(CorrelatedSite(site))
+                self.correlated.append(CorrelatedSite(site, distribution))
         self._plain_value = total(plain_terms)
         self.value = self._plain_value + total(other_terms)
 

@@ -56,12 +56,16 @@ class _LargeSites:
         self._slices = jacobian.noise_slices
         loadings = jacobian.loadings.parts
         precisions = {name: _site_precision(loadings[name], weights) for name in names}
-        independent = [name for name in names if isinstance(self._roots[name], DiagonalRoot)]
-        self._effects = max(independent, key=lambda name: self._roots[name].size, default=None)
+        independent = {
+            name: root
+            for name, root in self._roots.items()
+            if name in names and isinstance(root, DiagonalRoot)
+        }
+        self._effects = max(independent, key=lambda name: independent[name].size, default="")
         # For each other site, the matrix from its residuals to the conditional mean of the effects' noise.
         self._responses: dict[str, csr_array] = {}
-        if self._effects is not None:
-            scale = self._roots[self._effects].scale.numpy()
+        if independent:
+            scale = independent[self._effects].scale.numpy()
             weighted = loadings[self._effects].multiply(weights[:, None]).multiply(scale).T.tocsr()
             variance = 1 / (1 + scale**2 * precisions[self._effects])
             for name in names:

@@ -59,7 +59,7 @@ class Dependencies:
     """How the tensors of one run depend on its latent Gaussians, whose residuals are the ``sources``."""
 
     def __init__(self, sources: Iterable[Tensor]) -> None:
-        self._kinds = {source.grad_fn: _Dependence.AFFINE for source in sources}
+        self._kinds = {get_gradient_edge(source).node: _Dependence.AFFINE for source in sources}
         self._inputs: dict[Node, list[GradientEdge]] = {node: [] for node in self._kinds}
 
     def _kind(self, tensor: Tensor) -> _Dependence:
@@ -125,7 +125,8 @@ class Dependencies:
         """Affine tensors through which every path to the log likelihood passes, each path through one."""
         if self._kind(log_likelihood) is not _Dependence.NONLINEAR:
             return [] if self.is_constant(log_likelihood) else [get_gradient_edge(log_likelihood)]
-        nodes = [log_likelihood.grad_fn, *(edge.node for edge in self._upstream([log_likelihood.grad_fn]))]
+        last = get_gradient_edge(log_likelihood).node
+        nodes = [last, *(edge.node for edge in self._upstream([last]))]
         nonlinear = [node for node in nodes if self._kinds[node] is _Dependence.NONLINEAR]
         edges = [edge for node in nonlinear for edge in self._inputs[node] if self._is_affine_edge(edge)]
         while True:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import pyro
 import torch
@@ -19,7 +19,7 @@ from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI
 from pyrogp.distributions.internal import color_residual
 from pyrogp.distributions.roots import GaussianPrior
 from pyrogp.reparam.base import KeepFieldsCentered
-from pyrogp.reparam.sites import unwrap
+from pyrogp.reparam.sites import Site, as_site, unwrap
 
 # The relative error that is put down to rounding, in a model that is wholly in float64 and in any other.
 _DOUBLE_RESOLUTION = 1e-10
@@ -33,7 +33,7 @@ def total(terms: Sequence[Tensor]) -> Tensor:
     return sum(sums, torch.zeros((), dtype=torch.float64))
 
 
-def site_log_prob(site: Message) -> Tensor:
+def site_log_prob(site: Site) -> Tensor:
     """A site's log density, scaled and masked."""
     return scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
 
@@ -150,7 +150,7 @@ class Run(KeepFieldsCentered):
         self.residuals = residuals.detach().requires_grad_(torch.is_grad_enabled())
         self.sources = {name: r.clone() for name, r in split.gaussians.unflatten(self.residuals).items()}
         self.priors: dict[str, GaussianPrior] = {}
-        self.constrained: dict[str, Message] = {}
+        self.constrained: dict[str, Site] = {}
         self.observed: list[Message] = []
         self.values: dict[str, Tensor] = {}
         self._split = split
@@ -163,7 +163,8 @@ class Run(KeepFieldsCentered):
         return total([term() for term in self._prior_terms])
 
     def _pyro_sample(self, msg: Message) -> None:
-        name = msg["name"]
+        site = as_site(msg)
+        name = site["name"]
         if msg["is_observed"] or site_is_subsample(msg):
             return
         if name not in self._split.sites:
@@ -171,21 +172,21 @@ class Run(KeepFieldsCentered):
                 f"The site {name!r} appears in some runs of the model only. Laplace's method needs the same "
                 "latent sites in every run."
             )
-        prior = unwrap(msg["fn"])
         if name in self.sources:
+            prior = cast(GaussianPrior, unwrap(site["fn"]))
             self.priors[name] = prior
             msg["value"] = prior.loc.to(self.sources[name].dtype) + self.sources[name]
         elif self._split.sites[name].is_field:
-            msg["value"] = self._whitened_value(prior, self._free[name])
+            msg["value"] = self._whitened_value(cast(GaussianField, unwrap(site["fn"])), self._free[name])
         else:
-            msg["value"] = self._constrained_value(msg, self._free[name])
+            msg["value"] = self._constrained_value(site, self._free[name])
 
     def _whitened_value(self, field: GaussianField, noise: Tensor) -> Tensor:
         self._prior_terms.append(lambda: -0.5 * noise.square() - HALF_LOG_TWO_PI)
         value = field.loc + color_residual(field, noise.double())
         return value.to(noise.dtype).expand(field.shape())
 
-    def _constrained_value(self, site: Message, free: Tensor) -> Tensor:
+    def _constrained_value(self, site: Site, free: Tensor) -> Tensor:
         transform = biject_to(site["fn"].support)  # Afresh in each run, as it may depend on other sites.
         value = transform(free)
         self.constrained[site["name"]] = site
@@ -196,9 +197,10 @@ class Run(KeepFieldsCentered):
     def _pyro_post_sample(self, msg: Message) -> None:
         if site_is_subsample(msg):
             return
-        name = msg["name"]
+        site = as_site(msg)
+        name = site["name"]
         if name in self._split.dtypes:
             self.values[name] = torch.as_tensor(msg["value"])
-        if name not in self._split.sites and not msg["infer"].get("_deterministic"):
+        if name not in self._split.sites and not site["infer"].get("_deterministic"):
             msg["value"] = torch.as_tensor(msg["value"])
             self.observed.append(msg)

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Collection
+from typing import cast
 
+from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.distributions import biject_to
 
 from pyrogp.infer.laplace.approximation import Approximation, Approximator
-from pyrogp.infer.laplace.discovery import UnsuitableModelError, has_random_effects, misplaced_fields
+from pyrogp.infer.laplace.discovery import has_random_effects, misplaced_fields
 from pyrogp.infer.laplace.integration import Design
 from pyrogp.infer.laplace.runs import SplitModel
+from pyrogp.infer.laplace.survey import UnsuitableModelError
 from pyrogp.infer.multistart import _TOWARDS_BOUND, _is_bounded, _prior_tail
 
 _MOST_HYPERPARAMETERS = 500  # Their Hessian takes a gradient for each.
@@ -86,7 +89,8 @@ def boundary_notes(approximator: Approximator, best: Approximation, skipped: Col
     model = approximator.model
     notes = []
     for name, site in best.run.constrained.items():
-        side = _prior_tail(site) if site["value"].numel() == 1 and _is_bounded(site) else 0
+        message = cast(Message, site)
+        side = _prior_tail(message) if site["value"].numel() == 1 and _is_bounded(message) else 0
         if side == 0 or name in skipped:
             continue
         position = best.position.detach().clone()
