@@ -40,7 +40,7 @@ def check_gradient(approximator, position, tolerance=5e-3):
     close(gradient, differences(approximator, position), tolerance)
 
 
-@pytest.fixture(params=["factored", "iterative"])
+@pytest.fixture(params=["factored", pytest.param("iterative", marks=pytest.mark.slow)])
 def tolerance(request, monkeypatch):
     """Runs a test with each solver. With a probe for every axis, the iterative one has no random error."""
     if request.param == "factored":
@@ -149,6 +149,12 @@ def test_effects_of_every_kind_together(name, tolerance):
     spread = expected.covariance.diagonal().sqrt()
     error = (found.deviations(4000).T.cov() - expected.covariance) / torch.outer(spread, spread)
     assert error.abs().max() < 5 * (2 / 4000) ** 0.5
+
+
+@pytest.mark.parametrize("tolerance", ["iterative"], indirect=True)
+def test_the_iterative_solver_in_brief(tolerance):
+    test_every_field_with_an_intercept_in_its_loc(cases.Circulant, tolerance)
+    test_effects_of_every_kind_together("binomial", tolerance)
 
 
 def test_the_gradient_is_that_of_the_objective_where_curvature_is_clipped(tolerance):
