@@ -20,7 +20,7 @@ from pyrogp.infer.laplace.likelihood import LogLikelihood
 from pyrogp.infer.laplace.loadings import DenseLoadingsError, Loadings, varying_loadings
 from pyrogp.infer.laplace.predictors import Dependencies
 from pyrogp.infer.laplace.runs import Objection, SplitModel, total
-from pyrogp.infer.laplace.survey import Survey
+from pyrogp.infer.laplace.survey import SiteSurvey
 
 _FEWEST_EFFECTS = 3  # A site with fewer values cannot drive its own scale to zero.
 
@@ -130,7 +130,7 @@ def split_model(model: Callable[[], object], init_strategy: InitStrategy | None 
     Raises:
         UnsuitableModelError: If the model has discrete latent sites or minibatches.
     """
-    with Survey(init_strategy) as survey:
+    with SiteSurvey(init_strategy) as survey:
         model()
     sites = survey.sites
     candidates = [name for name, site in sites.items() if site.is_gaussian]

@@ -16,7 +16,7 @@ from pyrogp.distributions import GaussianField, Marginal
 from pyrogp.distributions.roots.generic import centered_log_density
 from pyrogp.infer.laplace.curvature import Coupling, Curvature
 from pyrogp.infer.laplace.predictors import Dependencies
-from pyrogp.infer.laplace.runs import Run, site_log_prob, total
+from pyrogp.infer.laplace.runs import SplitRun, site_log_prob, total
 from pyrogp.reparam.sites import Site, as_site, is_tempered, unwrap
 
 _Correlated = GaussianField | Marginal | torch.distributions.MultivariateNormal
@@ -123,7 +123,7 @@ class LogLikelihood:
         correlated: The jointly Gaussian sites that depend on the latent Gaussians.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: SplitRun) -> None:
         self.run = run
         self.dependencies = Dependencies(run.sources.values())
         self.correlated: list[CorrelatedSite] = []

@@ -125,15 +125,15 @@ class SplitModel:
         """The same model, split otherwise."""
         return dataclasses.replace(self, integrated=tuple(names))
 
-    def run(self, position: Tensor, residuals: Tensor) -> "Run":
+    def run(self, position: Tensor, residuals: Tensor) -> "SplitRun":
         """Run the model once. The run has a graph back to ``position``, and to its own ``residuals``."""
-        run = Run(self, position, residuals)
+        run = SplitRun(self, position, residuals)
         with pyro.validation_enabled(False), run:
             self.model()
         return run
 
 
-class Run(KeepFieldsCentered):
+class SplitRun(KeepFieldsCentered):
     """One run of a split model.
 
     Attributes:

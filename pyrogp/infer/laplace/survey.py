@@ -47,7 +47,7 @@ def _center_and_spread(prior: TorchDistribution) -> tuple[Tensor, Tensor]:
     return torch.where(informative, center, 0.0), torch.where(informative, spread.clamp(max=1), 1.0)
 
 
-class Survey(KeepFieldsCentered):
+class SiteSurvey(KeepFieldsCentered):
     """Lists a model's latent sites, and gives each a value from which to start."""
 
     def __init__(self, init_strategy: InitStrategy | None) -> None:
