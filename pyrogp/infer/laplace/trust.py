@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Collection
-from typing import cast
 
-from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.distributions import biject_to
 
@@ -13,7 +11,7 @@ from pyrogp.infer.laplace.discovery import has_random_effects, misplaced_fields
 from pyrogp.infer.laplace.integration import Design
 from pyrogp.infer.laplace.runs import SplitModel
 from pyrogp.infer.laplace.survey import UnsuitableModelError
-from pyrogp.infer.multistart import _TOWARDS_BOUND, _is_bounded, _prior_tail
+from pyrogp.infer.multistart import _TOWARDS_BOUND, _is_bounded, _LatentSite, _prior_tail
 
 _MOST_HYPERPARAMETERS = 500  # Their Hessian takes a gradient for each.
 # The first-order correction of the mean is good while it is a fraction of a standard deviation.
@@ -89,8 +87,8 @@ def boundary_notes(approximator: Approximator, best: Approximation, skipped: Col
     model = approximator.model
     notes = []
     for name, site in best.run.constrained.items():
-        message = cast(Message, site)
-        side = _prior_tail(message) if site["value"].numel() == 1 and _is_bounded(message) else 0
+        placed = _LatentSite(site["fn"], site["value"])
+        side = _prior_tail(placed) if placed.value.numel() == 1 and _is_bounded(placed) else 0
         if side == 0 or name in skipped:
             continue
         position = best.position.detach().clone()
