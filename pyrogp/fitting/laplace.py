@@ -93,7 +93,7 @@ def laplace_mode(
 ) -> Fit:
     """The hyperparameters' mode with the latent Gaussians integrated out, as a fit with a single draw.
 
-    In that draw the latent Gaussians are at their posterior means. The fit's ``conditional`` holds joint
+    In that draw the latent Gaussians are at their posterior means. The fit also keeps joint
     draws of the same sites given the mode. The arguments are those of :func:`laplace`, and
     ``scale_stats``, which makes further statistics from the posteriors of the scales of whitened weights.
     """

@@ -80,8 +80,8 @@ def test_the_mode_of_low_counts_is_calibrated_and_the_same_by_either_solver(monk
     fit = laplace_mode(model, **QUIET)
     assert fit.method == "map" and not fit.problems
     assert fit.samples["f"].shape == (1, 1, 700)
-    torch.testing.assert_close(fit.conditional["f"].mean(0), fit.samples["f"][0, 0])
-    drawn = fit.conditional["f"] + fit.conditional["level"][:, None]
+    torch.testing.assert_close(fit._conditional["f"].mean(0), fit.samples["f"][0, 0])
+    drawn = fit._conditional["f"] + fit._conditional["level"][:, None]
     assert 0.9 < ((drawn.mean(0) - log_rate).abs() < 1.96 * drawn.std(0)).double().mean() < 0.99
 
     monkeypatch.setattr("pyrogp.infer.laplace.solvers.LARGEST_FACTORED", 1000)
