@@ -22,7 +22,7 @@ LEVELS = {"poisson": -1.0, "bernoulli": 0.0}
 
 
 def simulate(likelihood, size, seed):
-    """Sites, observations, new sites and the latent truth there. The field keeps its number of sites a range."""
+    """Sites, observations, new sites and the latent truth there. The region grows with the sites."""
     torch.manual_seed(seed)
     x = math.sqrt(size / SITES) * torch.rand(size + size // 4, 2, dtype=torch.float64)
     f = NNGP(NeighborGraph(x, 30), Matern(1.5, LENGTH), loc=LEVELS[likelihood]).sample()

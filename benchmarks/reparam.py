@@ -116,7 +116,7 @@ def show_means(title, rows_at, seeds):
     harness.show(f"{title}; the means", runs.groupby(level=1).mean())
 
 
-def trees():
+def trees(against_stan=False):
     if not (path := harness.data_file("bci_tachve.csv")):
         return
     grid, counts, seen = args = trees_example.load(path)
@@ -127,17 +127,23 @@ def trees():
 
     def rows_at(seed):
         rows = {f"pyrogp, {form}": run(model, form, sites, seed) for form in ("automatic", "whitened")}
-        peer = harness.run_peer(
-            "numpyro_trees", row=row, column=column, counts=counts[seen], seed=seed, **shape
-        )
-        return rows | {
-            "NumPyro, whitened": row_of(peer, sites, peer["seconds"], peer["gradients"], peer["divergences"]),
-            "Stan, whitened": stan_row(
-                "trees", sites, num_warmup=300, num_samples=700, seed=seed, **shape, **data
-            ),
-        }
+        for name in ("NumPyro", "nutpie"):
+            given = {"row": row, "column": column, "counts": counts[seen], "seed": seed, **shape}
+            peer = harness.run_peer(f"{name.lower()}_trees", **given)
+            rows[f"{name}, whitened"] = row_of(
+                peer, sites, peer["seconds"], peer["gradients"], peer["divergences"]
+            )
+        return rows
 
-    show_means("Tree counts, 2 chains of 300 + 700", rows_at, 3)
+    def with_stan(seed):
+        stan = stan_row("trees", sites, num_warmup=300, num_samples=700, seed=seed, **shape, **data)
+        return rows_at(seed) | {"Stan, whitened": stan}
+
+    show_means("Tree counts, 2 chains of 300 + 700", with_stan if against_stan else rows_at, 3)
+
+
+def trees_stan():
+    trees(against_stan=True)
 
 
 def tube():
@@ -199,4 +205,4 @@ def guides():
 
 
 if __name__ == "__main__":
-    harness.main([noise_levels, guides], optional=[tube, trees])
+    harness.main([noise_levels, guides], optional=[trees_stan, tube, trees])
