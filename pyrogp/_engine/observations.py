@@ -63,17 +63,26 @@ def _innermost(fn: object) -> object:
     return fn
 
 
+def _is_column_for_a_vector(value: Tensor, fn: object) -> bool:
+    """Observations (n, 1) would broadcast against a distribution of shape (n,), to every pair of rows."""
+    if value.dim() != 2 or value.shape[1] != 1 or not isinstance(fn, torch.distributions.Distribution):
+        return False
+    return len(value) > 1 and fn.batch_shape + fn.event_shape == (len(value),)
+
+
 class ObserveTensors(Messenger):
     """Lets observations be arrays, masked arrays, pandas or polars columns, or lists. Pyro needs tensors."""
 
     def _pyro_sample(self, msg: Message) -> None:
         value: object = msg["value"]
-        if not msg["is_observed"] or isinstance(value, Tensor):
+        if not msg["is_observed"]:
             return
-        if isinstance(value, list) or hasattr(value, "__array__"):
-            tensor = as_observation(value, str(msg["name"]))
-            _refuse_unmasked_gaps(msg, tensor)
-            msg["value"] = tensor.to(torch.get_default_device())
+        if not isinstance(value, Tensor) and (isinstance(value, list) or hasattr(value, "__array__")):
+            value = as_observation(value, str(msg["name"]))
+            _refuse_unmasked_gaps(msg, value)
+            value = msg["value"] = value.to(torch.get_default_device())
+        if isinstance(value, Tensor) and _is_column_for_a_vector(value, msg["fn"]):
+            msg["value"] = value[:, 0]
 
 
 class BoundModel(functools.partial[object]):

@@ -7,7 +7,7 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrogp._engine.density import choose_sites, is_derived
+from pyrogp._engine.density import choose_sites
 from pyrogp._engine.isolation import isolated, resolve_seed
 from pyrogp._engine.observations import BoundModel
 from pyrogp._util.inputs import as_count, check_memory, device_of, warn_at_user
@@ -120,9 +120,9 @@ class Predictive:
             for _ in range(count):
                 with pyro.validation_enabled(is_first and pyro.distributions.is_validation_enabled()):
                     run, signals = replay.run_extended(new_model, draw, fitted, self._redraw)
-                if is_first:
-                    _warn_of_replayed_rows(fitted, run, self._redraw)
-                    is_first = False
+                if is_first and _inputs_differ(self._fitted_model, new_model):
+                    _warn_of_stale_values(fitted, run, self._redraw)
+                is_first = False
                 values = {
                     name: run.value(name) for name, site in run.sites.items() if not replay.is_factor(site)
                 }
@@ -155,24 +155,36 @@ def _check_redraw(redraw: str | Sequence[str], fitted: Replayed) -> list[str]:
     return names
 
 
-def _warn_of_replayed_rows(fitted: Replayed, run: Replayed, redraw: Sequence[str]) -> None:
-    """An effect for each row is replayed if the new rows are as many as the old, which is seldom meant."""
+def _inputs_differ(fitted: BoundModel, new: BoundModel) -> bool:
+    """Whether any argument that both calls were given has other contents."""
+    pairs = [*zip(fitted.args, new.args, strict=False)]
+    pairs += [(value, new.keywords.get(name)) for name, value in fitted.keywords.items()]
+    return any(now is not None and stream_for(before) != stream_for(now) for before, now in pairs)
+
+
+def _fields_moved(fitted: Replayed, run: Replayed) -> bool:
+    """Whether a sampled field is at other sites. With none in the model, nothing says that it is not."""
+    names = [name for name in run.conditionals if isinstance(run.distribution(name), GaussianField)]
+    return not run.conditionals or any(run.conditionals[name].variance.max() > 0 for name in names)
+
+
+def _warn_of_stale_values(fitted: Replayed, run: Replayed, redraw: Sequence[str]) -> None:
+    """Warn of values for each row that reach new rows only because those are as many as the old."""
     row_shapes = {fitted.value(name).shape for name in [*fitted.observed, *run.conditionals]}
-    has_moved = any(
-        run.value(name).shape == fitted.value(name).shape and conditional.variance.max() > 0
-        for name, conditional in run.conditionals.items()
-        if isinstance(run.distribution(name), GaussianField)
-    )
-    for name, site in run.sites.items() if has_moved else ():
-        is_replayed = name in fitted.sites and name not in [*fitted.observed, *run.conditionals, *redraw]
+    for name, site in run.sites.items():
         value = run.value(name)
-        if (
-            is_replayed
-            and not is_derived(site)
-            and value.shape in row_shapes
-            and value.numel() >= _LEAST_ROWS
-        ):
+        if name not in fitted.sites or name in run.conditionals or name in redraw:
+            continue
+        if value.shape not in row_shapes or value.numel() < _LEAST_ROWS:
+            continue
+        if name in run.observed and torch.equal(value.nan_to_num(), fitted.value(name).nan_to_num()):
+            warn_at_user(
+                f"The site {name!r} still observes the fitted data at the new inputs, so it is not predicted. "
+                "Pass None for the observations, and do not wrap the model in pyro.condition."
+            )
+        elif not site["is_observed"] and not fitted.sites[name]["is_observed"] and _fields_moved(fitted, run):
             warn_at_user(
                 f"The site {name!r} has a value for each row or site, and keeps its fitted values although "
-                f"the inputs have changed. If it is an independent effect, pass redraw=[{name!r}]."
+                f"the inputs have changed. If it is an independent effect, pass redraw=[{name!r}]. If it is "
+                "a Gaussian process, sample it from a field of pyrogp.distributions."
             )

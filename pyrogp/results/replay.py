@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NoReturn, cast
 
 import torch
-from pyro.distributions import TorchDistribution, Unit
+from pyro.distributions import MaskedDistribution, TorchDistribution, Unit
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
@@ -43,6 +43,14 @@ class Replayed:
     def value(self, name: str) -> Tensor:
         return torch.as_tensor(self.sites[name]["value"])
 
+    def evidence(self, name: str) -> Tensor:
+        """The value of a marginal's site, with NaN in whatever a mask leaves out."""
+        mask = mask_of(self.sites[name])
+        if mask.all():
+            return self.value(name)
+        over_events = mask.reshape(*mask.shape, *[1] * self.distribution(name).event_dim)
+        return torch.where(over_events, self.value(name), torch.nan)
+
     def distribution(self, name: str) -> TorchDistribution:
         return unwrapped(self.sites[name])
 
@@ -53,11 +61,25 @@ def distribution_of(site: Message) -> TorchDistribution:
 
 
 def unwrapped(site: Message) -> TorchDistribution:
-    """A site's distribution, without any ``to_event`` around it."""
+    """A site's distribution, without any ``to_event`` or ``mask`` around it."""
     distribution = distribution_of(site)
-    while isinstance(distribution, torch.distributions.Independent):
+    while isinstance(distribution, torch.distributions.Independent | MaskedDistribution):
         distribution = distribution.base_dist
     return distribution
+
+
+def mask_of(site: Message) -> Tensor:
+    """Which members of the batch of ``unwrapped(site)`` count towards the density."""
+    distribution = distribution_of(site)
+    device = torch.as_tensor(site["value"]).device
+    mask = torch.as_tensor(True if site["mask"] is None else site["mask"], device=device)
+    while isinstance(distribution, torch.distributions.Independent | MaskedDistribution):
+        if isinstance(distribution, MaskedDistribution):
+            mask = mask & torch.as_tensor(vars(distribution)["_mask"], device=device)
+        else:
+            mask = mask.reshape(*mask.shape, *[1] * distribution.reinterpreted_batch_ndims)
+        distribution = distribution.base_dist
+    return mask
 
 
 def is_factor(site: Message) -> bool:
@@ -174,8 +196,8 @@ class _Extend(_Replay):
         if isinstance(before, GaussianField) and isinstance(now, GaussianField):
             return self._extend(name, before, value, now)
         if isinstance(before, Marginal) and isinstance(now, Marginal):
-            return self._observe_again(name, before, value, now)
-        if name in self.fitted.observed:
+            return self._observe_again(name, before, self.fitted.evidence(name), now)
+        if self.fitted.sites[name]["is_observed"]:  # Data, even if ``obs_mask`` made them deterministic.
             return torch.zeros(()) if self.at_mean else None
         if not self.pinned and distribution_of(site).shape() != value.shape:
             _refuse_new_shape(name, value.shape, distribution_of(site).shape())

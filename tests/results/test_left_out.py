@@ -110,6 +110,31 @@ def test_a_field_that_feeds_another_site_is_not_moved_and_masked_rows_are_nan():
     torch.testing.assert_close(found, torch.where(present, expected, torch.nan), equal_nan=True)
 
 
+def test_a_mask_over_a_plate_covers_whole_events():
+    def model(y):
+        with pyro.plate("rows", 3), pyro.poutine.mask(mask=torch.tensor([True, False, True])):
+            pyro.sample("y", dist.Normal(torch.zeros(3), 1.0).to_event(1), obs=y)
+
+    found = Predictive(model, one_draw(unused=0.0), torch.zeros(3, 3)).log_likelihood()["y"][0]
+    assert found.isnan().tolist() == [False] * 3 + [True] * 3 + [False] * 3
+
+
+def test_of_two_values_that_do_not_add_up_only_one_is_integrated_out():
+    def model(y):
+        with pyro.plate("rows", 6):
+            mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+            log_noise = pyro.sample("log_noise", dist.Normal(-1.0, 1.0))
+            pyro.sample("y", dist.Normal(mean, log_noise.exp()), obs=y)
+
+    mean, log_noise, y = torch.randn(3, 6)
+    found = Predictive(model, one_draw(mean=mean, log_noise=log_noise), y).log_likelihood()["y"][0]
+    without_mean = dist.Normal(0.0, (1 + (2 * log_noise).exp()).sqrt()).log_prob(y)
+    grid = torch.linspace(-12, 10, 4401)[:, None]
+    joint = dist.Normal(mean, grid.exp()).log_prob(y) + dist.Normal(-1.0, 1.0).log_prob(grid)
+    without_noise = joint.logsumexp(0) + np.log(0.005)
+    assert (torch.minimum((found - without_mean).abs(), (found - without_noise).abs()) < 1e-3).all()
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
 def test_counts_match_refitting_and_few_pareto_k_are_high():

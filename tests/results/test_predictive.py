@@ -1,5 +1,7 @@
 """A user's model as its own predictor, against dense algebra."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pyro
@@ -208,3 +210,43 @@ def subsampled_model(y):
 def test_bad_input_is_named(act, message):
     with pytest.raises(ValueError, match=message):
         act((NeighborGraph(OLD), torch.ones(6)), one_draw(scale=1.0, f=torch.zeros(6)))
+
+
+def dense_by_hand(x, y=None):
+    f = pyro.sample("f", dist.MultivariateNormal(torch.zeros(len(x)), Matern(0.5)(x)))
+    pyro.sample("y", dist.Normal(f, NOISE).to_event(1), obs=y)
+
+
+def test_stale_values_for_as_many_new_rows_are_warned_of():
+    x, y, f = torch.rand(3, 12)
+    predictive = Predictive(dense_by_hand, one_draw(f=f), x, y, num_draws=1)
+    with pytest.warns(UserWarning, match="'f' has a value for each row"):
+        predictive(x + 1)
+    with pytest.warns(UserWarning, match="'y' still observes the fitted data"):
+        Predictive(dense_by_hand, one_draw(f=f), x, y, num_draws=1, redraw="f")(x + 1, y)
+    with warnings.catch_warnings(action="error"):
+        assert torch.equal(predictive(x)["f"][0], f)
+
+
+def test_a_column_of_observations_is_a_vector():
+    x, y, f = torch.rand(3, 5)
+    flat, column = (Predictive(dense_by_hand, one_draw(f=f), x, data) for data in (y, y[:, None]))
+    torch.testing.assert_close(flat.log_likelihood(), column.log_likelihood())
+
+
+def test_observations_under_a_mask_are_left_out_and_drawn():
+    def series(y=None):
+        with pyro.plate("series", 2), pyro.poutine.mask(mask=torch.tensor([True, False])):
+            pyro.sample("y", DenseGP(OLD, Matern(1.5)).marginal(NOISE), obs=y)
+
+    predictive = Predictive(series, one_draw(unused=0.0), torch.full((2, 6), 50.0), num_draws=20, seed=0)
+    seen, masked = predictive()["y"].mean((0, 2))
+    assert seen > 40 and abs(masked) < 1.5
+    assert predictive.log_likelihood()["y"][0].isnan().tolist() == [False] * 6 + [True] * 6
+
+    def partly(y=None, present=None):
+        with pyro.plate("rows", 3):
+            pyro.sample("y", dist.Normal(0.0, 1.0), obs=y, obs_mask=present)
+
+    data = (torch.full((3,), 50.0), torch.tensor([True, False, True]))
+    assert Predictive(partly, one_draw(y_unobserved=torch.zeros(3)), *data, num_draws=5)()["y"].max() < 6

@@ -139,6 +139,6 @@ def left_out(model: Model, draws: Iterable[Draw], pinned: bool = False) -> dict[
             found = rowwise.densities(draw, run)
             for name in run.observed:
                 if name not in found:
-                    found[name] = _given_other_rows(run.distribution(name), run.value(name))
+                    found[name] = _given_other_rows(run.distribution(name), run.evidence(name))
                 columns.setdefault(name, []).append(found[name].reshape(-1).to("cpu", torch.float64))
     return {name: torch.stack(column) for name, column in columns.items()}

@@ -37,7 +37,7 @@ class _Line:
         self._likelihood = likelihood
         self._clusters = clusters
         self._shift = np.zeros_like(spread)
-        self._direction = self._find_direction(spread[clusters.elements])
+        self._direction = self._find_direction(spread)
         self.prior_mean = (self._direction * slope[clusters.elements]).sum(0)
         self.width = np.ones_like(self.prior_mean)
 
@@ -45,22 +45,16 @@ class _Line:
         self._shift[self._clusters.elements] = moves
         return self._likelihood(self._shift)
 
-    def _effects(self, moves: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """How each site changes a row of each cluster, by central differences after some ``moves``."""
-        steps = self._likelihood.rounding**0.25 * spread * np.eye(len(spread))[:, :, None]
-        changes = [self._moved(moves + step) - self._moved(moves - step) for step in steps]
-        return np.array(changes)[:, self._clusters.first_row]
-
     def _find_direction(self, spread: np.ndarray) -> np.ndarray:
         """Each site's move for a unit of t: its variance times its weight in the rows' linear predictor."""
-        if len(spread) == 1:
-            return spread
+        own = spread[self._clusters.elements]
+        if len(own) == 1:
+            return own
         # A row's slope vanishes at its peak, so it is measured on both sides and the steeper is taken.
-        above = self._effects(spread, spread)
-        below = self._effects(-spread, spread)
+        above, below = self._clusters.effects(self._likelihood, spread)
         effects = np.where(np.abs(above).sum(0) > np.abs(below).sum(0), above, below)
         effects[:, ~effects.any(0)] = 1.0
-        return spread * effects / np.linalg.norm(effects, axis=0)
+        return own * effects / np.linalg.norm(effects, axis=0)
 
     def at(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cluster's log prior and likelihood together, and each row's log likelihood."""

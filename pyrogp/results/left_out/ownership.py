@@ -5,6 +5,7 @@ at once, and each row then feels only its own. A whole field is such a set if ro
 interpolate a grid, its points are split by the parity of their indices.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ import numpy as np
 from pyrogp.results.left_out.rows import RowLikelihood
 
 _COARSEST = 2.0  # A row ignores latent values that are shared by this many times more rows than its finest.
+_ALIGNED = 1 - 1e-5  # The cosine above which two directions are the same.
+_NEGLIGIBLE = 1e-3  # An effect this far below the typical one is mostly rounding.
 _MOST_AXES = 3  # Of a grid.
 
 
@@ -47,6 +50,27 @@ class Clusters:
 
     def groups_like(self, other: "Clusters") -> bool:
         return np.array_equal(self.rows, other.rows) and np.array_equal(self.cluster, other.cluster)
+
+    def effects(self, likelihood: RowLikelihood, spread: np.ndarray) -> np.ndarray:
+        """How a row of each cluster feels each site (2, sites, clusters), an sd above the draw and below it."""
+        step = likelihood.rounding**0.25
+        found = np.empty((2, *self.elements.shape))
+        for side, sign in enumerate((1, -1)):
+            center = np.zeros_like(spread)
+            center[self.elements] = sign * spread[self.elements]
+            for site, elements in enumerate(self.elements):
+                nudge = np.zeros_like(spread)
+                nudge[elements] = step * spread[elements]
+                found[side, site] = (likelihood(center + nudge) - likelihood(center - nudge))[self.first_row]
+        return found
+
+    def have_one_predictor(self, likelihood: RowLikelihood, spread: np.ndarray) -> bool:
+        """Whether the rows feel their sites only through one linear combination, wherever those lie."""
+        effects = self.effects(likelihood, spread)
+        sizes = np.linalg.norm(effects, axis=1, keepdims=True)
+        is_measurable = (sizes > _NEGLIGIBLE * np.median(sizes)).all(0)[0]
+        above, below = effects[..., is_measurable] / sizes[..., is_measurable]
+        return bool((np.abs((above * below).sum(0)) > _ALIGNED).all())
 
     def total(self, terms: np.ndarray) -> np.ndarray:
         """Sum a value for each of the model's rows within each cluster."""
@@ -106,14 +130,24 @@ def find_clusters(likelihood: RowLikelihood, grid_axes: dict[str, int], spread: 
     for name, axes in grid_axes.items():
         for reading in _readings(likelihood, name, axes, spread):
             clusters = Clusters.of(reading)
-            twin = next((other for other in groupings if other.groups_like(clusters)), None)
-            if twin is not None:
-                twin.elements = np.concatenate([twin.elements, clusters.elements])
-            elif len(clusters.rows):
-                groupings.append(clusters)
+            if len(clusters.rows):
+                _merge_or_add(likelihood, groupings, clusters, spread)
     if len(groupings) > 1:
         _share_out(likelihood, groupings, spread)
     return [clusters for clusters in groupings if clusters.chosen.any()]
+
+
+def _merge_or_add(
+    likelihood: RowLikelihood, groupings: list[Clusters], new: Clusters, spread: np.ndarray
+) -> None:
+    """Sites that group the rows alike and add up in one predictor are integrated out together."""
+    for number, known in enumerate(groupings):
+        if known.groups_like(new):
+            merged = dataclasses.replace(known, elements=np.concatenate([known.elements, new.elements]))
+            if merged.have_one_predictor(likelihood, spread):
+                groupings[number] = merged
+                return
+    groupings.append(new)
 
 
 def _share_out(likelihood: RowLikelihood, groupings: list[Clusters], spread: np.ndarray) -> None:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from pyro.distributions import MaskedDistribution
 from pyro.poutine.runtime import Message
 from torch import Tensor
 
@@ -20,25 +19,9 @@ _FLOOR = -1e10
 
 def row_terms(site: Message) -> tuple[Tensor, Tensor]:
     """The log likelihood of each row of an observed site, and the mask of the rows that count."""
-    distribution = replay.distribution_of(site)
-    masks = [site["mask"]]
-    while isinstance(distribution, torch.distributions.Independent | MaskedDistribution):
-        if isinstance(distribution, MaskedDistribution):
-            masks.append(distribution._mask)
-        distribution = distribution.base_dist
-    terms = site["scale"] * distribution.log_prob(site["value"])
-    counted = torch.ones_like(terms, dtype=torch.bool)
-    for mask in masks:
-        if mask is not None:
-            counted = counted & _over_rows(torch.as_tensor(mask, device=terms.device), terms.shape)
+    terms = site["scale"] * replay.unwrapped(site).log_prob(site["value"])
+    terms, counted = torch.broadcast_tensors(terms, replay.mask_of(site))
     return torch.where(counted, terms, 0.0).reshape(-1), counted.reshape(-1)
-
-
-def _over_rows(mask: Tensor, shape: torch.Size) -> Tensor:
-    """A mask over batch axes covers the event axes after them too."""
-    while 0 < mask.dim() < len(shape) and mask.shape[-1] not in (1, shape[-1]):
-        mask = mask[..., None]
-    return mask
 
 
 class RowLikelihood:
