@@ -1,14 +1,18 @@
 """One entry to every method of fitting."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
+from pyrogp._engine.isolation import isolated
 from pyrogp._engine.modes import with_autograd
 from pyrogp._engine.observations import BoundModel
-from pyrogp._util.inputs import check_choice
+from pyrogp._engine.start import init_near_center, initial_trace
+from pyrogp._util.inputs import check_choice, warn_at_user
+from pyrogp.fitting.fingerprint import is_ready_made
 from pyrogp.fitting.laplace import has_latent_field, laplace, laplace_mode
 from pyrogp.fitting.mcmc import sample
 from pyrogp.fitting.mode import maximize
@@ -28,6 +32,18 @@ def check_options(options: Collection[str], known: Collection[str], method: str)
     """Refuse an option that a method does not take."""
     if unknown := sorted(set(options) - set(known)):
         raise ValueError(f"method={method!r} has no option {unknown[0]!r}; it takes {', '.join(known)}.")
+
+
+def _warn_of_parameters(model: BoundModel, method: str) -> None:
+    """Users of Pyro's own SVI expect an optimiser to learn a ``pyro.param``, and ours do not."""
+    with isolated(0), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The fit itself raises those that matter.
+        names = initial_trace(model, init_near_center).param_nodes
+    if names:
+        warn_at_user(
+            f"method={method!r} does not learn the pyro.param sites {names}, which keep their values. To fit "
+            "them, sample them from priors, or train with pyro.infer.SVI and pyrogp.infer.AutoField."
+        )
 
 
 @with_autograd
@@ -73,6 +89,8 @@ def fit(
     if isinstance(model, MCMCKernel):
         raise ValueError(f"method={method!r} needs a Pyro model, not the kernel {type(model).__name__}.")
     bound = BoundModel(model, *args, **(model_kwargs or {}))
+    if not is_ready_made(bound):
+        _warn_of_parameters(bound, method)
     if run is maximize and has_latent_field(bound, options.get("init_strategy")):
         run = laplace_mode
     return run(bound, seed=seed, **options)

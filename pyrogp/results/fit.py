@@ -286,6 +286,13 @@ def attach(fit: Fit, program: Predictor) -> None:
         fit.program = program
 
 
+def keep_uncertainty(fit: Fit, draws: Mapping[str, Tensor]) -> None:
+    """Let a mode's predictions mix over draws (draws, ...) of some sites, with the others held."""
+    count = len(next(iter(draws.values())))
+    held = {name: value[0].expand(count, *value.shape[2:]) for name, value in fit.samples.items()}
+    fit._conditional = held | dict(draws)
+
+
 def add_problems(fit: Fit, problems: Sequence[str]) -> None:
     """Record further reasons to doubt a fit."""
     fit._notes.extend(problems)

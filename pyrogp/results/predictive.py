@@ -162,10 +162,10 @@ def _inputs_differ(fitted: BoundModel, new: BoundModel) -> bool:
     return any(now is not None and stream_for(before) != stream_for(now) for before, now in pairs)
 
 
-def _fields_moved(fitted: Replayed, run: Replayed) -> bool:
+def _fields_moved(run: Replayed) -> bool:
     """Whether a sampled field is at other sites. With none in the model, nothing says that it is not."""
     names = [name for name in run.conditionals if isinstance(run.distribution(name), GaussianField)]
-    return not run.conditionals or any(run.conditionals[name].variance.max() > 0 for name in names)
+    return not names or any(run.conditionals[name].variance.max() > 0 for name in names)
 
 
 def _warn_of_stale_values(fitted: Replayed, run: Replayed, redraw: Sequence[str]) -> None:
@@ -179,10 +179,10 @@ def _warn_of_stale_values(fitted: Replayed, run: Replayed, redraw: Sequence[str]
             continue
         if name in run.observed and torch.equal(value.nan_to_num(), fitted.value(name).nan_to_num()):
             warn_at_user(
-                f"The site {name!r} still observes the fitted data at the new inputs, so it is not predicted. "
+                f"The site {name!r} still observes the fitted data, so it is not predicted. "
                 "Pass None for the observations, and do not wrap the model in pyro.condition."
             )
-        elif not site["is_observed"] and not fitted.sites[name]["is_observed"] and _fields_moved(fitted, run):
+        elif not site["is_observed"] and not fitted.sites[name]["is_observed"] and _fields_moved(run):
             warn_at_user(
                 f"The site {name!r} has a value for each row or site, and keeps its fitted values although "
                 f"the inputs have changed. If it is an independent effect, pass redraw=[{name!r}]. If it is "

@@ -2,9 +2,11 @@ import math
 
 import numpy as np
 import pytest
+import torch
 
 import pyrogp
 from examples import sparse_two_level, terrain
+from pyrogp.kernels import RBF
 from pyrogp.models import SparseGP
 from tests.models.test_latent import LIKELIHOODS, simulate
 
@@ -36,6 +38,18 @@ def test_each_likelihood_and_method_finds_the_signal(likelihood, method, nonstat
     assert np.corrcoef(getattr(prediction, "latent", prediction).mean, f[300:])[0, 1] > 0.9
     assert prediction.score(y[300:]).coverage > 0.85 and math.isfinite(fit.dic())
     assert fit.plot().axes[0].get_xlabel() == "x0"
+
+
+def test_a_mode_predicts_with_the_dense_processes_uncertainty():
+    x = torch.linspace(0, 1, 30, dtype=torch.float64)[:, None]
+    y = (4 * x[:, 0]).sin()
+    priors = {"loc": 0.0, "scale": 1.0, "length_scale": 0.3}
+    fit = SparseGP(inducing=x[::2], priors=priors).fit(x, y + 0.2 * torch.randn(30), "map", seed=0)
+    covariance = RBF(0.3)(x)
+    noise = fit.samples["noise_scale"].item() ** 2 * torch.eye(30)
+    exact = covariance - covariance @ torch.linalg.solve(covariance + noise, covariance)
+    # The sd of 200 independent pairs has a relative error of 5%.
+    np.testing.assert_allclose(fit.predict(x).std, exact.diagonal().sqrt(), rtol=0.2)
 
 
 def test_the_smallest_adequate_size_is_chosen():

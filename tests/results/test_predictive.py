@@ -228,6 +228,20 @@ def test_stale_values_for_as_many_new_rows_are_warned_of():
         assert torch.equal(predictive(x)["f"][0], f)
 
 
+@pytest.mark.parametrize("method", ["map", "laplace", "svi"])
+def test_a_parameter_that_no_method_learns_is_warned_of(method):
+    def model(y):
+        level = pyro.param("level", torch.tensor(0.0))
+        pyro.sample(
+            "y",
+            dist.Normal(level + pyro.sample("effect", dist.Normal(0, 1)), 1).expand([3]).to_event(1),
+            obs=y,
+        )
+
+    with pytest.warns(UserWarning, match=r"does not learn the pyro.param sites \['level'\]"):
+        pyrogp.fit(model, torch.ones(3), method=method, seed=0, progress_bar=False)
+
+
 def test_a_column_of_observations_is_a_vector():
     x, y, f = torch.rand(3, 5)
     flat, column = (Predictive(dense_by_hand, one_draw(f=f), x, data) for data in (y, y[:, None]))

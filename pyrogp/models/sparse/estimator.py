@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+import pyrogp.fitting
 from pyrogp._engine.isolation import isolated
 from pyrogp._util.inputs import ArrayLike, as_count, as_points, check_choice
 from pyrogp._util.priors import Prior
@@ -171,9 +172,7 @@ class SparseGP(ReadyMade[SparseProgram]):
         if method == "nuts":
             options.setdefault("full_mass", True)
         if self._likelihood.is_gaussian and method != "pseudo-marginal":
-            return common_plan(
-                program, method, options, functools.partial(schemes.collapsed_model, *program.arguments)
-            )
+            return self._collapsed_plan(program, method, options)
         if method not in ("nuts", "pseudo-marginal"):
             return common_plan(program, method, options)
         arguments: tuple = (*program.arguments, schemes.find_surrogate(program))
@@ -184,6 +183,14 @@ class SparseGP(ReadyMade[SparseProgram]):
             name: options.pop(name) for name in ("batch_size", "control") if name in options
         }
         return kernel_plan(method, model, functools.partial(PseudoMarginal, **settings), options)
+
+    def _collapsed_plan(self, program: SparseProgram, method: str, options: Options) -> Plan:
+        model = functools.partial(schemes.collapsed_model, *program.arguments)
+        plan = common_plan(program, method, options, model)
+        if method != "map":
+            return plan
+        run = plan.run or functools.partial(pyrogp.fitting.fit, method=method)
+        return plan._replace(run=functools.partial(schemes.collapsed_fit, program, run))
 
     def _svi_plan(self, program: SparseProgram, options: Options) -> Plan:
         size = as_count(options.pop("batch_size", _BATCH_SIZE), "batch_size")

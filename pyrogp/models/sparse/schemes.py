@@ -2,10 +2,12 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import pyro
 import torch
+from pyro import poutine
 from pyro.infer.autoguide import init_to_median, init_to_value
 from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor
@@ -14,6 +16,7 @@ import pyrogp.sparse
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.optimize import ModeSearch
 from pyrogp._engine.start import find_start
+from pyrogp._engine.supports import Model
 from pyrogp.infer.parallel import minibatch
 from pyrogp.likelihoods import GaussianLikelihood, Likelihood
 from pyrogp.models.shared.defaults import is_robust
@@ -30,6 +33,7 @@ from pyrogp.models.sparse.model import (
 )
 from pyrogp.models.sparse.program import SparseProgram
 from pyrogp.ops import dense
+from pyrogp.results.fit import Fit, keep_uncertainty
 from pyrogp.sparse.collapsed import collapsed
 from pyrogp.sparse.surrogate import InducingSurrogate, surrogate_at_mode
 
@@ -40,6 +44,7 @@ _SVI_ORDER = 3  # Of the quadrature, whose error is small beside a minibatch's n
 _START_ORDER = 2
 _START_ROWS = 10_000
 _START_STEPS = 100
+_MODE_DRAWS = 400  # As many as a prediction uses.
 
 
 def surrogate_model(
@@ -71,6 +76,23 @@ def collapsed_model(
     pyro.factor("y", bound)
     noise = sample_standard("inducing_whitened", mean.shape, mean)
     pyro.deterministic("inducing", mean + dense.solve(factor.T, noise, upper=True))
+
+
+def collapsed_fit(program: SparseProgram, run: Callable[..., Fit], model: Model, **options: object) -> Fit:
+    """Find the collapsed model's mode, and keep exact draws of the inducing values there."""
+    fit = run(model, **options)
+    if "inducing" not in fit.samples:
+        return fit
+    inducing, rows, likelihood, priors, variation = program.arguments
+    mode = {name: value[0, 0].to(rows.x.device) for name, value in fit.samples.items()}
+    with isolated(fit.seed), torch.no_grad(), poutine.condition(data=mode):
+        values, arguments = sample_parameters(inducing, rows, likelihood, priors, variation)
+        f = at_rows(build_process(inducing, values, None), rows, values)
+        _, mean, factor = collapsed(f, program._y, arguments["noise_scale"])
+        noise = torch.randn(len(mean), _MODE_DRAWS // 2, dtype=mean.dtype).to(mean.device)
+        deviations = torch.linalg.solve_triangular(factor.T, noise, upper=True).T
+    keep_uncertainty(fit, {"inducing": torch.cat([mean + deviations, mean - deviations]).cpu()})
+    return fit
 
 
 def minibatch_model(

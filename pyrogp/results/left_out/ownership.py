@@ -52,7 +52,7 @@ class Clusters:
         return np.array_equal(self.rows, other.rows) and np.array_equal(self.cluster, other.cluster)
 
     def effects(self, likelihood: RowLikelihood, spread: np.ndarray) -> np.ndarray:
-        """How a row of each cluster feels each site (2, sites, clusters), an sd above the draw and below it."""
+        """How each cluster's row feels each site (2, sites, clusters), an sd above and below the draw."""
         step = likelihood.rounding**0.25
         found = np.empty((2, *self.elements.shape))
         for side, sign in enumerate((1, -1)):
