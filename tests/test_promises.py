@@ -47,7 +47,7 @@ def test_a_break_is_noticed():
 
 
 def test_every_public_name_is_on_record():
-    """If a new name is meant to be public, run python -m tests.signatures unreleased."""
+    """If a new name is meant to be public, run python -m tests.signatures <the coming release>."""
     assert [path for path in TODAY if not any(path in release for release in RELEASES.values())] == []
 
 
@@ -83,5 +83,9 @@ def test_no_package_reaches_into_anothers_private_members():
         for package, name, path in uses
         if is_private(name) and owners[name] and package not in owners[name]
     }
-    of_other_libraries = {"infer/kernel_access.py: _max_tree_depth", "_util/torch_internals.py: _values"}
+    of_other_libraries = {
+        "infer/kernel_access.py: _max_tree_depth",
+        "_util/torch_internals.py: _values",
+        "_util/torch_internals.py: _C",
+    }
     assert foreign - of_other_libraries == set()

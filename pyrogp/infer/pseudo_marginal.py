@@ -25,7 +25,7 @@ from pyrogp.infer.gibbs.gradient_steps import NUTSStep
 from pyrogp.infer.gibbs.kernel import Gibbs
 from pyrogp.infer.gibbs.model import Extension, GibbsState, SharedModel, prior_at
 from pyrogp.infer.gibbs.step import Step
-from pyrogp.reparam.probe import is_tempered
+from pyrogp.reparam.sites import is_tempered
 from pyrogp.sparse import Expected
 from pyrogp.sparse.internal import control_terms, estimate_terms, is_two_level, num_inducing
 

@@ -111,7 +111,10 @@ def refuse(impossible: Tensor, y: Tensor, wanted: str) -> None:
     impossible = impossible & ~y.isnan()
     if impossible.any():
         first = y[impossible][0].item()
-        raise ValueError(f"y must hold {wanted}, but is {first} in {describe_rows(impossible)}.")
+        raise ValueError(
+            f"y must hold {wanted}, but is {first} in {describe_rows(impossible)}. "
+            "For data of another kind, choose another likelihood=."
+        )
 
 
 def scipy_special(name: str, *arguments: Tensor) -> Tensor:

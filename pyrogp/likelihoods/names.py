@@ -95,7 +95,7 @@ def save_likelihood(likelihood: Likelihood) -> SavedLikelihood:
     return {"module": kind.__module__, "class": kind.__qualname__, "attributes": attributes}
 
 
-def _descendants(kind: type) -> Iterator[type[Likelihood]]:
+def _descendants(kind: type[Likelihood]) -> Iterator[type[Likelihood]]:
     for child in kind.__subclasses__():
         yield child
         yield from _descendants(child)

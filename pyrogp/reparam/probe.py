@@ -16,9 +16,7 @@ from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import tune_surrogate
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.reparam.base import FieldReparam
-from pyrogp.reparam.sites import as_site, field_at, is_tempered
-
-__all__ = ["Probe", "fit_surrogates", "is_tempered"]
+from pyrogp.reparam.sites import as_site, field_at
 
 _LEVEL_SHARE = 1e-3  # A field that is nearly constant is nudged in proportion to this share of its level.
 

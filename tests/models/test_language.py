@@ -205,3 +205,12 @@ def test_bad_input_is_named(name, settings, columns, message):
     columns = dict(columns)
     with pytest.raises(ValueError, match=message):
         fitted(name, columns.pop("y", np.arange(120) % 3), settings=settings, **columns)
+
+
+@pytest.mark.parametrize("varies", [False, True])
+def test_a_mode_of_counts_says_whether_the_scale_varies(varies):
+    x = np.linspace(0, 1, 400)
+    amplitude = 0.05 * 30**x if varies else 0.7
+    counts = np.random.default_rng(0).poisson(np.exp(3 + amplitude * np.sin(60 * x)))
+    fit = SpatialGP(likelihood="poisson", vary="scale").fit(x, counts, method="map", seed=0)
+    assert fit.summary().supported["scale_variation"] == varies

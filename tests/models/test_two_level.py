@@ -40,7 +40,8 @@ def test_a_varying_length_scale_beats_a_constant_one(hyperprior):
 def test_stationary_posterior_matches_quadrature():
     fixed = {"noise_scale": 0.1, "hyper_loc": 0.0, "hyper_scale": 1.0, "loc": 0.0, "scale": 1.0}
     x, y = torch.arange(10.0), torch.sin(torch.arange(10.0))
-    fit = TwoLevelGP(stationary=True, grid_size=14, pad=2.0, priors=fixed).fit(x, y, **QUICK)
+    long_run = QUICK | {"num_samples": 2000}  # The posterior is a narrow peak beside a long plateau.
+    fit = TwoLevelGP(stationary=True, grid_size=14, pad=2.0, priors=fixed).fit(x, y, **long_run)
     u = torch.linspace(-4, 4, 401)
     covariances = torch.stack(
         [oracles.gmrf_covariance(value.expand(14), 1.0, 1.0)[2:-2, 2:-2] for value in u]

@@ -9,7 +9,7 @@ import torch
 from pyrogp.distributions import GaussianField
 from pyrogp.infer.gibbs.block import Block
 from pyrogp.infer.gibbs.model import GibbsState, SharedModel, View
-from pyrogp.reparam.probe import is_tempered
+from pyrogp.reparam.sites import is_tempered
 
 
 def check_gaussian(model: SharedModel, name: str, step: object, field: bool = False) -> None:

@@ -6,6 +6,7 @@ optimising with the variations held fixed, and setting each to its mode with the
 
 import time
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pyro.distributions as dist
 import torch
@@ -20,6 +21,7 @@ from pyrogp._engine.supports import Model
 from pyrogp._engine.tracing import Notices
 from pyrogp._util.inputs import as_count
 from pyrogp.fitting import fit_at_mode, maximize
+from pyrogp.fitting.laplace import has_latent_field, laplace_mode
 from pyrogp.infer.shrinkage import Shrinkage, shrink
 from pyrogp.models.shared.variation import LEAST_VARIATION
 from pyrogp.reparam.auto import whitened
@@ -111,8 +113,24 @@ def shrunk_mode(
         search.curvature()
         posteriors = _alternate(search, held, priors, max_steps)
         search.climb(max_steps)
-        support = {
-            f"{name}_support": posterior.probabilities[posterior.scales > LEAST_VARIATION].sum()
-            for name, posterior in posteriors.items()
-        }
-        return fit_at_mode(model, search, seed, began, sites, **support)
+        return fit_at_mode(model, search, seed, began, sites, **_support(posteriors))
+
+
+def shrunk_laplace_mode(model: Model, **options: Any) -> Fit:
+    """Fit by method="map" where the field is not integrated out exactly."""
+    if not has_latent_field(model, options.get("init_strategy")):
+        return maximize(model, **options)
+
+    def support(scales: Mapping[str, Shrinkage]) -> dict[str, float]:
+        names = [name for name in scales if name.endswith("_variation")]
+        return _support({name.removesuffix("_variation"): scales[name] for name in names})
+
+    return laplace_mode(model, scale_stats=support, **options)
+
+
+def _support(posteriors: Mapping[str, Shrinkage]) -> dict[str, float]:
+    """The probability that each parameter varies, as a fit's statistics."""
+    return {
+        f"{name}_support": float(posterior.probabilities[posterior.scales > LEAST_VARIATION].sum())
+        for name, posterior in posteriors.items()
+    }

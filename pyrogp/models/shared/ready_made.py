@@ -21,7 +21,7 @@ from pyrogp.likelihoods.base import arguments_of
 from pyrogp.likelihoods.names import as_likelihood
 from pyrogp.models.shared import checks, defaults
 from pyrogp.models.shared.methods import Options, Plan
-from pyrogp.models.shared.mode import shrunk_mode
+from pyrogp.models.shared.mode import shrunk_laplace_mode, shrunk_mode
 from pyrogp.models.shared.priors import check_kinds
 from pyrogp.models.shared.program import Program
 from pyrogp.models.shared.surveyed import SurveyedProgram
@@ -226,10 +226,12 @@ def common_plan(
         for name, prior in program._priors.items()
         if name.endswith("_variation") and callable(prior)
     }
-    if method == "map" and variations and program.likelihood.is_gaussian:
-        check_options(options, ("max_steps", "init_strategy", "sites", "progress_bar"), method)
-        return Plan(model, options, functools.partial(shrunk_mode, variations, program.table.x.device))
-    return Plan(model, options)
+    if method != "map" or not variations:
+        return Plan(model, options)
+    check_options(options, ("max_steps", "init_strategy", "sites", "progress_bar"), method)
+    if not program.likelihood.is_gaussian:
+        return Plan(model, options, shrunk_laplace_mode)
+    return Plan(model, options, functools.partial(shrunk_mode, variations, program.table.x.device))
 
 
 def check_smoothness(nu: float) -> float:

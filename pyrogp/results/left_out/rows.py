@@ -10,6 +10,7 @@ from torch import Tensor
 from pyrogp._engine.density import Layout
 from pyrogp._engine.supports import Model
 from pyrogp._engine.tracing import TracedFunction
+from pyrogp._engine.supports import value_of
 from pyrogp.results import replay
 from pyrogp.results.replay import Draw
 
@@ -19,7 +20,7 @@ _FLOOR = -1e10
 
 def row_terms(site: Message) -> tuple[Tensor, Tensor]:
     """The log likelihood of each row of an observed site, and the mask of the rows that count."""
-    terms = site["scale"] * replay.unwrapped(site).log_prob(site["value"])
+    terms = site["scale"] * replay.unwrapped(site).log_prob(value_of(site))
     terms, counted = torch.broadcast_tensors(terms, replay.mask_of(site))
     return torch.where(counted, terms, 0.0).reshape(-1), counted.reshape(-1)
 
