@@ -22,26 +22,26 @@ _TRIAL_STEPS = 12
 
 _PRIOR_DRAWS = 400
 _PRIOR_TAIL = 0.02
-_TOWARDS_BOUND = 5.0  # In unconstrained space, which is about 150 times nearer to the bound.
+TOWARDS_BOUND = 5.0  # In unconstrained space, which is about 150 times nearer to the bound.
 
 
-class _LatentSite(NamedTuple):
+class PlacedSite(NamedTuple):
     prior: TorchDistribution
     value: Tensor
 
 
-def _latent_sites(start: Start, position: np.ndarray) -> dict[str, _LatentSite]:
+def _latent_sites(start: Start, position: np.ndarray) -> dict[str, PlacedSite]:
     """The continuous latent sites in a run of the model at a position."""
     model = SiteValues(start.model, start.transforms, start.layout).model_at(torch.tensor(position))
     with torch.no_grad(), pyro.validation_enabled(False), torch.random.fork_rng([]):
         nodes = poutine.trace(model).get_trace().nodes
     return {
-        name: _LatentSite(cast(TorchDistribution, nodes[name]["fn"]), cast(Tensor, nodes[name]["value"]))
+        name: PlacedSite(cast(TorchDistribution, nodes[name]["fn"]), cast(Tensor, nodes[name]["value"]))
         for name in start.layout.sites
     }
 
 
-def _is_bounded(site: _LatentSite) -> bool:
+def is_bounded(site: PlacedSite) -> bool:
     support: object = site.prior.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
@@ -52,7 +52,7 @@ def scale_sites(start: Start, position: np.ndarray) -> list[str]:
     """The small sites that may be scales: those with a lower bound, or named as logarithms."""
     names = []
     for name, site in _latent_sites(start, position).items():
-        if site.value.numel() <= _LARGEST_SCALE_SITE and (_is_bounded(site) or "log" in name):
+        if site.value.numel() <= _LARGEST_SCALE_SITE and (is_bounded(site) or "log" in name):
             names.append(name)
     return names
 
@@ -76,7 +76,7 @@ def best_start(
     return ends[int(energies.argmin())].position
 
 
-def _prior_tail(site: _LatentSite) -> int:
+def prior_tail(site: PlacedSite) -> int:
     """-1 or 1 if a scalar site's value is in the lower or upper tail of its prior, and otherwise 0."""
     try:
         with torch.random.fork_rng([]):
@@ -105,11 +105,11 @@ def boundary_problems(start: Start, position: np.ndarray) -> list[str]:
     """A sentence for each scalar site that the data press against a bound of its prior."""
     problems = []
     for name, site in _latent_sites(start, position).items():
-        side = _prior_tail(site) if site.value.numel() == 1 and _is_bounded(site) else 0
+        side = prior_tail(site) if site.value.numel() == 1 and is_bounded(site) else 0
         if side == 0:
             continue
         nearer = position.copy()
-        nearer[start.layout.slices[name]] += side * _TOWARDS_BOUND
+        nearer[start.layout.slices[name]] += side * TOWARDS_BOUND
         if _constrained_density(start, nearer, name) > _constrained_density(start, position, name):
             edge = "lower" if side < 0 else "upper"
             problems.append(

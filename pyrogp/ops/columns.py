@@ -1,5 +1,6 @@
 """A sparse triangular root of a covariance, applied to many columns at once. It bypasses autograd."""
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_FEW_COLUMNS = 2  # So few are quicker one by one than in a group that is mostly padding.
+_FEW_COLUMNS = 3  # So few are quicker one by one than in a group that is mostly padding.
 
 
 def _loops() -> ModuleType:
@@ -17,69 +18,154 @@ def _loops() -> ModuleType:
     return columns
 
 
-class SparseFactor(NamedTuple):
-    """L = (I - B)⁻¹ diag(scale), with its rows stored in an ``order`` in which B is lower triangular.
+class _Entries(NamedTuple):
+    """The compressed rows of a triangle, and the ``places`` of their values among a factor's flat weights."""
 
-    Row ``order[step]`` has ``scale[step]``, and ``weights[step]`` in the columns ``neighbors[step]``, where
-    -1 is none. Tensors are on the CPU. Columns have shape (sites, count), in the sites' own numbering.
+    starts: np.ndarray
+    indices: np.ndarray
+    places: Tensor
+
+
+class Pattern:
+    """A directed acyclic graph, renumbered so that a pass over it finds what it reads in the cache.
+
+    The new numbers are *steps*. They follow the schedule as far as they can with parents first.
+
+    Args:
+        neighbors: Each site's parents (sites, width), where -1 is none.
+        schedule: The sites, with near ones together.
+
+    Attributes:
+        parents: The steps of each step's parents, in ascending order.
+        places: Where each of those stands in the flattened ``neighbors``.
     """
 
-    weights: Tensor
-    scale: Tensor
-    neighbors: Tensor
-    order: Tensor
+    def __init__(self, neighbors: np.ndarray, schedule: np.ndarray) -> None:
+        from pyrogp.ops.loops.incomplete import local_order
 
-    def _run(self, loop: Callable[..., None], columns: Tensor) -> Tensor:
+        size, width = neighbors.shape
+        order = np.empty(size, np.int64)
+        local_order(neighbors, schedule.astype(np.int64), order)
+        steps = np.full(size + 1, -1, np.int32)  # The last entry keeps a neighbour of -1 as it is.
+        steps[order] = np.arange(size)
+        places = width * order[:, None] + steps[neighbors[order]].argsort(1)
+        self.parents = steps[neighbors.ravel()[places]]
+        self.places = torch.from_numpy(places)
+        self._site_of_step = torch.from_numpy(order)
+        self._step_of_site = torch.from_numpy(steps[:-1])
+
+    def by_step(self, by_site: Tensor) -> Tensor:
+        """A tensor (sites, ...) with its rows in the order of the steps."""
+        return by_site.index_select(0, self._site_of_step)
+
+    def by_site(self, by_step: Tensor) -> Tensor:
+        """The inverse of ``by_step``."""
+        return by_step.index_select(0, self._step_of_site)
+
+    def _entries(self, rows: np.ndarray, columns: np.ndarray, places: np.ndarray) -> _Entries:
+        starts = np.searchsorted(rows, np.arange(len(self.parents) + 1))
+        return _Entries(starts, columns.astype(np.uint32), torch.from_numpy(places))
+
+    @functools.cached_property
+    def lower(self) -> _Entries:
+        """Each step's parents."""
+        children, slots = np.nonzero(self.parents >= 0)
+        return self._entries(children, self.parents[children, slots], np.flatnonzero(self.parents >= 0))
+
+    @functools.cached_property
+    def upper(self) -> _Entries:
+        """Each step's children. In a solve, the one that was finished last is read last."""
+        backwards = np.flatnonzero(self.parents >= 0)[::-1]
+        places = backwards[self.parents.ravel()[backwards].argsort(kind="stable")]
+        return self._entries(self.parents.ravel()[places], places // max(self.parents.shape[1], 1), places)
+
+    @functools.cached_property
+    def links(self) -> np.ndarray:
+        """Which pairs of each step's parents are linked themselves, and where."""
+        from pyrogp.ops.loops.incomplete import find_links
+
+        size, width = self.parents.shape
+        links = np.zeros((size, width * (width - 1) // 2), np.min_scalar_type(width))
+        find_links(self.parents, links)
+        return links
+
+
+class _Triangle(NamedTuple):
+    """L⁻¹ or its transpose, as the compiled loops take it."""
+
+    starts: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+    scale: np.ndarray
+    is_lower: bool
+
+    def apply(self, loop: Callable[..., None], columns: Tensor) -> Tensor:
         from pyrogp.ops.loops.lanes import WIDTH
 
         size, count = columns.shape
+        left_over = count % WIDTH
+        if count > WIDTH and 0 < left_over <= _FEW_COLUMNS:
+            parts = columns.split([count - left_over, left_over], 1)
+            return torch.cat([self.apply(loop, part) for part in parts], 1)
         if count <= _FEW_COLUMNS:
             given = columns
         else:
-            padding = -count % WIDTH
-            given = torch.nn.functional.pad(columns, (0, padding)) if padding else columns
+            given = torch.nn.functional.pad(columns, (0, WIDTH - left_over)) if left_over else columns
             given = given.reshape(size, -1, WIDTH)
-        result = given.new_zeros(given.shape)
-        loop(*(part.contiguous().numpy() for part in (*self, given, result)))
+        result = given.new_empty(given.shape)
+        loop(*self, given.contiguous().numpy(), result.numpy())
         return result.reshape(size, -1)[:, :count]
+
+
+class SparseFactor:
+    """L = (I - B)⁻¹ diag(scale), where B has ``weights`` in the columns ``pattern.parents``.
+
+    Tensors are on the CPU. Columns have shape (sites, count), and everything is numbered by steps.
+    """
+
+    def __init__(self, weights: Tensor, scale: Tensor, pattern: Pattern) -> None:
+        self.weights = weights
+        self.scale = scale
+        self.pattern = pattern
+        values = (weights / scale[:, None]).flatten()
+
+        def triangle(entries: _Entries, is_lower: bool) -> _Triangle:
+            chosen = values.index_select(0, entries.places)
+            return _Triangle(entries.starts, entries.indices, chosen.numpy(), scale.numpy(), is_lower)
+
+        self._lower = triangle(pattern.lower, is_lower=True)
+        self._upper = triangle(pattern.upper, is_lower=False)
 
     def color(self, columns: Tensor) -> Tensor:
         """L columns."""
-        return self._run(_loops().color, columns)
+        return self._lower.apply(_loops().solve, columns)
 
     def color_transposed(self, columns: Tensor) -> Tensor:
         """Lᵀ columns."""
-        return self._run(_loops().color_transposed, columns)
+        return self._upper.apply(_loops().solve, columns)
 
     def whiten(self, columns: Tensor) -> Tensor:
         """L⁻¹ columns."""
-        return self._run(_loops().whiten, columns)
+        return self._lower.apply(_loops().multiply, columns)
 
     def whiten_transposed(self, columns: Tensor) -> Tensor:
         """L⁻ᵀ columns."""
-        return self._run(_loops().whiten_transposed, columns)
+        return self._upper.apply(_loops().multiply, columns)
 
     def color_gradients(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients of the trace of leftᵀ L right, in the weights and in the scale."""
         pulled = self.color_transposed(left)
         in_weights = self.weights.new_empty(self.weights.shape)
-        parts = (self.neighbors, self.order, pulled, self.color(right), in_weights)
-        _loops().products_on_pattern(*(part.contiguous().numpy() for part in parts))
-        return in_weights / self.scale[:, None], (pulled * right).sum(1)[self.order] / self.scale
+        parts = (pulled, self.color(right), in_weights)
+        _loops().products_on_pattern(self.pattern.parents, *(part.contiguous().numpy() for part in parts))
+        return in_weights / self.scale[:, None], (pulled * right).sum(1) / self.scale
 
     def given(self, precision: Tensor) -> "SparseFactor":
         """An incomplete Cholesky root, on the same pattern, of the inverse of (L Lᵀ)⁻¹ + diag(precision)."""
-        from pyrogp.ops.loops.messages import backward_pass
+        from pyrogp.ops.loops.incomplete import factorize
 
-        variance = self.scale.square()
-        heard = precision[self.order].numpy()
-        # The pass takes sites numbered by their steps. The last entry keeps a neighbour of -1 as it is.
-        steps = np.arange(len(heard), dtype=np.int32)
-        step_of_site = np.full(len(heard) + 1, -1, dtype=np.int32)
-        step_of_site[self.order.numpy()] = steps
-        cross = np.empty(self.weights.shape)
-        weights = self.weights.contiguous().numpy()
-        backward_pass(weights, variance.numpy(), step_of_site[self.neighbors.numpy()], steps, heard, cross)
-        keep = 1 / (1 + variance * torch.from_numpy(heard))
-        new_weights = keep[:, None] * (self.weights - variance[:, None] * torch.from_numpy(cross))
-        return self._replace(weights=new_weights, scale=(keep * variance).sqrt())
+        weights = torch.empty_like(self.weights)
+        scale = torch.empty_like(self.scale)
+        parts = (self.weights, self.scale, precision, weights, scale)
+        factorize(self.pattern.parents, self.pattern.links, *(part.numpy() for part in parts))
+        return SparseFactor(weights, scale, self.pattern)

@@ -1,5 +1,6 @@
 """A fit's draws along one axis, to be taken one at a time."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 _QUIET_SECONDS = 2.0  # A shorter job shows no progress bar.
+_SHORTEST_RUN = 4  # A site that changes more often than once in so many draws does not end a block.
 
 
 @dataclass(frozen=True)
@@ -18,11 +20,13 @@ class Draws:
         values: For each site, a tensor (draws, ...).
         signs: Each draw's weight. Only the pseudo-marginal sampler has weights of -1.
         quiet: Whether a pass over them never shows its progress.
+        in_runs: Whether they come in runs that share their hyperparameters, as those of Laplace's method do.
     """
 
     values: Mapping[str, Tensor]
     signs: Tensor
     quiet: bool = False
+    in_runs: bool = False
 
     @classmethod
     def unsigned(cls, values: Mapping[str, Tensor]) -> "Draws":
@@ -42,7 +46,8 @@ class Draws:
         if most >= len(self):
             return self
         index = self.spacing(most, len(self))
-        return Draws({name: value[index] for name, value in self.values.items()}, self.signs[index])
+        values = {name: value[index] for name, value in self.values.items()}
+        return Draws(values, self.signs[index], in_runs=self.in_runs)
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean of some values (draws, ...)."""
@@ -62,11 +67,23 @@ class Draws:
         """
         is_hidden = self.quiet or progress is None
         with tqdm(total=len(self), desc=progress, delay=_QUIET_SECONDS, disable=is_hidden) as bar:
-            for start in range(0, len(self), size):
-                count = min(size, len(self) - start)
+            for start, count in self._spans(size):
                 block = {name: value[start : start + count] for name, value in self.values.items()}
                 yield count, {name: _once_if_constant(value).to(device) for name, value in block.items()}
                 bar.update(count)
+
+    def _spans(self, size: int) -> Iterator[tuple[int, int]]:
+        """The start and length of each block. None straddles two runs of draws that share some sites."""
+        edges = {0, len(self)}
+        for values in self.values.values() if self.in_runs else ():
+            if values[0].numel() > 0:
+                first_entries = values.reshape(len(self), -1)[:, 0]
+                changes = (first_entries[1:] != first_entries[:-1]).nonzero()[:, 0] + 1
+                if _SHORTEST_RUN * len(changes) < len(self):
+                    edges.update(changes.tolist())
+        for begin, end in itertools.pairwise(sorted(edges)):
+            for start in range(begin, end, size):
+                yield start, min(size, end - start)
 
 
 def _once_if_constant(values: Tensor) -> Tensor:

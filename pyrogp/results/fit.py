@@ -277,7 +277,8 @@ def draws_of(fit: Fit) -> Draws:
     """The draws that a fit's predictions mix over, with its chains laid end to end."""
     if fit._conditional is not None:
         return Draws.unsigned(fit._conditional)
-    return Draws({name: values.flatten(0, 1) for name, values in fit.samples.items()}, fit._signs)
+    values = {name: value.flatten(0, 1) for name, value in fit.samples.items()}
+    return Draws(values, fit._signs, in_runs=fit.method == "laplace")
 
 
 def attach(fit: Fit, program: Predictor) -> None:

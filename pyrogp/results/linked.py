@@ -1,5 +1,6 @@
 """Predictions of data that depend on a Gaussian field through a likelihood."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 
@@ -15,6 +16,7 @@ from pyrogp.likelihoods.names import UndefinedLikelihood, as_likelihood, load_li
 from pyrogp.ops.quadrature import expectation, log_expected_exp
 from pyrogp.results.prediction import Prediction
 
+_CACHED_VALUES = 2**16  # The quadrature takes about so many at a time, which stay in the cache.
 _ORDER = 32  # Of the quadrature for moments.
 _NODES = 256  # The least number of latent values over which a distribution function is averaged.
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples, modulo 1, are as even as any sequence.
@@ -83,10 +85,10 @@ class LinkedPrediction(Prediction):
             f = f.clamp(max=_LARGEST_LOG_COUNT)
         return self._given(f, draw_of_sample).sample()
 
-    def _moments_given(self, f: Tensor) -> tuple[Tensor, Tensor | float]:
+    def _moments_given(self, f: Tensor, draws: slice = ALL) -> tuple[Tensor, Tensor | float]:
         if not self._noise:
             return self._likelihood.signal(f), 0.0
-        observation = self._given(f)
+        observation = self._given(f, draws)
         return observation.mean, observation.variance
 
     def _find_moments(self) -> tuple[Tensor, Tensor]:
@@ -96,11 +98,19 @@ class LinkedPrediction(Prediction):
         except NotImplementedError:  # A user's distribution need not know its moments.
             return self.samples.mean(0), self.samples.std(0)
 
-        def mean_and_square(f: Tensor) -> Tensor:
-            mean, variance = self._moments_given(f)
-            return torch.stack([mean, (mean - center).square() + variance])
+        def sums_over(draws: slice) -> Tensor:
+            def mean_and_square(f: Tensor) -> Tensor:
+                mean, variance = self._moments_given(f, draws)
+                weights = latent._weights[draws]
+                return torch.stack([weights @ mean, weights @ ((mean - center).square() + variance)])
 
-        mean, square = latent._weights @ expectation(mean_and_square, latent._loc, latent._scale, _ORDER)
+            return expectation(mean_and_square, latent._loc[draws], latent._scale[draws], _ORDER)
+
+        size = max(_CACHED_VALUES // max(center.numel(), 1), 1)
+        starts = range(0, len(latent._loc), size)
+        mean, square = functools.reduce(
+            torch.add, (sums_over(slice(start, start + size)) for start in starts)
+        )
         return mean, (square - (mean - center).square()).clamp(min=0).sqrt()
 
     def _signed(self, signs: Tensor) -> Prediction:

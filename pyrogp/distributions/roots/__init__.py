@@ -4,11 +4,11 @@ import torch
 
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.nngp.field import NNGP
-from pyrogp.distributions.roots.base import DiagonalRoot, LinearMap, Root
+from pyrogp.distributions.roots.base import Carried, DiagonalRoot, LinearMap, Root
 from pyrogp.distributions.roots.generic import FieldRoot, TriangularRoot
 from pyrogp.distributions.roots.nngp import NNGPRoot
 
-__all__ = ["DiagonalRoot", "GaussianPrior", "LinearMap", "Root", "root_of"]
+__all__ = ["Carried", "DiagonalRoot", "GaussianPrior", "LinearMap", "Root", "root_of"]
 
 GaussianPrior = GaussianField | torch.distributions.Normal | torch.distributions.MultivariateNormal
 

@@ -1,6 +1,6 @@
 """The interface of a covariance root. *Columns* are a float64 tensor (size, count) on the CPU."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -19,6 +19,13 @@ class Whitener(LinearMap, Protocol):
 
     @property
     def log_det(self) -> float: ...
+
+
+class Carried(NamedTuple):
+    """Columns in the space of a Gaussian's ``noise``, and as many in that of its ``residuals``."""
+
+    noise: Tensor
+    residuals: Tensor
 
 
 class Root:
@@ -40,6 +47,15 @@ class Root:
     def whitener(self, precision: Tensor) -> Whitener:
         """A T for I + Lᵀ diag(precision) L, which is the noise's precision given pseudo-observations."""
         raise NotImplementedError
+
+    def carry(self, whitener: Whitener, columns: Tensor) -> Carried:
+        """T and L T times columns, for a whitener T of this root. The first may have its rows reordered."""
+        noise = whitener.times(columns)
+        return Carried(noise, self.times(noise))
+
+    def carry_back(self, whitener: Whitener, carried: Carried) -> Tensor:
+        """The transpose of ``carry``."""
+        return whitener.transposed_times(carried.noise + self.transposed_times(carried.residuals))
 
 
 class DiagonalRoot(Root):

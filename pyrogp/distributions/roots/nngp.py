@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from pyrogp.distributions.nngp.field import NNGP
-from pyrogp.distributions.roots.base import Root, Whitener
-from pyrogp.ops.columns import SparseFactor
+from pyrogp.distributions.roots.base import Carried, Root, Whitener
+from pyrogp.ops.columns import Pattern, SparseFactor
 
 
 class NNGPRoot(Root):
@@ -20,36 +20,54 @@ class NNGPRoot(Root):
             weights = weights * amplitude[:, None] / amplitude[neighbors.long()]
         self.size = field.graph.num_sites
         self.noise_size = self.size
-        order = structure.order
-        self._weights = weights.index_select(0, order)
-        self._scale = (amplitude * field._factor.variance.flatten().sqrt()).index_select(0, order)
-        pattern = neighbors.index_select(0, order)
-        self._factor = SparseFactor(self._weights.detach(), self._scale.detach(), pattern, order)
+        pattern = structure.memo.recall(
+            ["pattern"], lambda: Pattern(neighbors.numpy(), structure.search.schedule)
+        )
+        self._weights = weights.flatten().index_select(0, pattern.places.flatten()).view(neighbors.shape)
+        self._scale = pattern.by_step(amplitude * field._factor.variance.flatten().sqrt())
+        self._pattern = pattern
+        self._factor = SparseFactor(self._weights.detach(), self._scale.detach(), pattern)
 
     def times(self, columns: Tensor) -> Tensor:
-        return self._factor.color(columns)
+        return self._pattern.by_site(self._factor.color(self._pattern.by_step(columns)))
 
     def transposed_times(self, columns: Tensor) -> Tensor:
-        return self._factor.color_transposed(columns)
+        return self._pattern.by_site(self._factor.color_transposed(self._pattern.by_step(columns)))
 
     def paired(self, left: Tensor, right: Tensor) -> Tensor:
-        weights_gradient, scale_gradient = self._factor.color_gradients(left, right)
+        by_step = self._pattern.by_step
+        weights_gradient, scale_gradient = self._factor.color_gradients(by_step(left), by_step(right))
         return (self._weights * weights_gradient).sum() + self._scale @ scale_gradient
 
     def whitener(self, precision: Tensor) -> Whitener:
-        return _IncompleteCholesky(self._factor, self._factor.given(precision))
+        return _IncompleteCholesky(self._factor, self._factor.given(self._pattern.by_step(precision)))
+
+    def carry(self, whitener: Whitener, columns: Tensor) -> Carried:
+        """The residuals come before the noise, which is left in the order of the steps."""
+        assert isinstance(whitener, _IncompleteCholesky)
+        residuals = whitener.posterior.color(columns)
+        return Carried(self._factor.whiten(residuals), self._pattern.by_site(residuals))
+
+    def carry_back(self, whitener: Whitener, carried: Carried) -> Tensor:
+        assert isinstance(whitener, _IncompleteCholesky)
+        pull = self._pattern.by_step(carried.residuals).add_(self._factor.whiten_transposed(carried.noise))
+        return whitener.posterior.color_transposed(pull)
 
 
 class _IncompleteCholesky:
-    """Colours noise by an approximate posterior on the field's own graph, and whitens it by the prior."""
+    """Colours noise by an approximate posterior on the field's own graph, and whitens it by the prior.
+
+    Any order of its columns would do, so they are in that of the steps.
+    """
 
     def __init__(self, prior: SparseFactor, posterior: SparseFactor) -> None:
         self._prior = prior
-        self._posterior = posterior
+        self.posterior = posterior
         self.log_det = float(torch.log(posterior.scale / prior.scale).sum())
 
     def times(self, columns: Tensor) -> Tensor:
-        return self._prior.whiten(self._posterior.color(columns))
+        return self._prior.pattern.by_site(self._prior.whiten(self.posterior.color(columns)))
 
     def transposed_times(self, columns: Tensor) -> Tensor:
-        return self._posterior.color_transposed(self._prior.whiten_transposed(columns))
+        pull = self._prior.whiten_transposed(self._prior.pattern.by_step(columns))
+        return self.posterior.color_transposed(pull)

@@ -42,7 +42,7 @@ _STEP_TOLERANCE = 1e-4
 _WARM_START_TOLERANCE = 1e-6
 _SHIFT_TOLERANCE = 1e-5
 _OBJECTIVE_ROUNDING = 1e4  # The log likelihood's terms may be this large, and nearly cancel.
-_DRAWS_AT_ONCE = 32  # As many columns as stay in the cache.
+_DRAWS_AT_ONCE = 16  # As many columns as stay in the cache.
 
 
 class _ModeProblem:
@@ -299,7 +299,15 @@ class Approximation:
         sizes = [min(_DRAWS_AT_ONCE, count - done) for done in range(0, count, _DRAWS_AT_ONCE)]
         return torch.cat([self.jacobian.color(self.solver.draw(size)).T for size in sizes])
 
-    def draw(self, count: int) -> Tensor:
-        """Draws (count, residuals) of the residuals, in pairs on opposite sides of their mean."""
-        deviations = self.deviations(math.ceil(count / 2))
-        return self.mean + torch.stack([deviations, -deviations], 1).flatten(0, 1)[:count]
+    def draw(self, count: int, mean: Tensor | None = None) -> Tensor:
+        """Draws (count, residuals) of the residuals, in pairs on opposite sides of their mean.
+
+        A ``mean`` that is known from an earlier approximation at this position saves solving for the probes.
+        """
+        mean = self.mean if mean is None else mean
+        draws = mean.new_empty(math.ceil(count / 2), 2, len(mean))
+        for pairs in draws.split(len(draws) if self.solver.is_exact else _DRAWS_AT_ONCE):
+            deviations = self.deviations(len(pairs))
+            torch.add(mean, deviations, out=pairs[:, 0])
+            torch.sub(mean, deviations, out=pairs[:, 1])
+        return draws.flatten(0, 1)[:count]

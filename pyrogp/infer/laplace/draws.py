@@ -36,7 +36,7 @@ def site_values(
     if rerun:
         with torch.no_grad():
             for row, residual in enumerate(residuals):
-                values = model.run(position, residual).values
+                values = model.values_of(rerun, position, residual)
                 for name in rerun:
                     found[name][row] = values[name]
     return found
@@ -55,7 +55,7 @@ def _residuals_at(approximator: Approximator, point: DesignPoint, count: int) ->
     approximation = approximator.at(point.position, point.mode, rough=True)
     if approximation is None:
         raise ValueError("The model gave different results in two runs at the same values.")
-    return approximation.draw(count)
+    return approximation.draw(count, point.mean)
 
 
 def draw_from_design(

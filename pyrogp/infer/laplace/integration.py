@@ -25,6 +25,8 @@ _WELL_SCALED = 10.0  # Differences are trusted if they change no variance by mor
 _WIDENING = 0.5
 _FIRST_WIDENING = 1.6  # The first of several rounds reaches further, to find a long ridge's tail.
 _FEWEST_IN_ROUND = 12
+# Fewer points than that are wanted of a large problem. Its posterior is nearly normal, so they waste less.
+_SLIGHT_WIDENING = 0.25
 _BUDGET = 4  # How many points may be tried for each effective one that is wanted.
 _LEAST_SHARE = 1 / 3  # Of the effective points that are wanted. With fewer, the weights are not trusted.
 _TEMPERING = 0.8  # The power to which they are then raised, again and again.
@@ -38,12 +40,14 @@ class DesignPoint(NamedTuple):
     Attributes:
         mode: The latent Gaussians' residuals at their mode.
         draws: Some draws of those residuals, if they were cheap enough to make before they were needed.
+        mean: Their mean, if it was cheaper to find at once than it would be later.
     """
 
     position: Tensor
     log_density: float
     mode: Tensor
     draws: Tensor
+    mean: Tensor | None = None
 
 
 class Design(NamedTuple):
@@ -126,7 +130,8 @@ def _design_point(approximation: Approximation | None, num_draws: int) -> Design
     try:
         is_cheap = num_draws > 0 and approximation.solver.is_exact and num_draws * len(mode) <= _KEPT_VALUES
         draws = approximation.draw(num_draws) if is_cheap else mode.new_zeros(0, len(mode))
-        return DesignPoint(approximation.position.detach(), approximation.log_density, mode, draws)
+        mean = None if approximation.solver.is_exact else approximation.mean
+        return DesignPoint(approximation.position.detach(), approximation.log_density, mode, draws, mean)
     except torch.linalg.LinAlgError:
         return None
 
@@ -154,9 +159,10 @@ def integrate(
     sequence = torch.quasirandom.SobolEngine(len(mean), scramble=True, seed=int(torch.randint(2**31, ())))
     proposals: list[MultivariateNormal] = []
     points: list[DesignPoint] = []
+    later_widening = _SLIGHT_WIDENING if wanted < _FEWEST_IN_ROUND else _WIDENING
     while True:
         is_exploring = not proposals and wanted > 2 * pairs
-        widening = 1 + (_FIRST_WIDENING if is_exploring else _WIDENING) / math.sqrt(len(mean))
+        widening = 1 + (_FIRST_WIDENING if is_exploring else later_widening) / math.sqrt(len(mean))
         factor = widening * torch.linalg.cholesky(covariance)
         proposals.append(MultivariateNormal(mean, scale_tril=factor))
         for position in mean + _standard_points(sequence, pairs) @ factor.T:

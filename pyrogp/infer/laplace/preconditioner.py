@@ -8,13 +8,15 @@ T is block triangular, and follows the ridges between a field and what is added 
 """
 
 import copy
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp.distributions.roots import DiagonalRoot
+from pyrogp.distributions.roots import Carried, DiagonalRoot
 from pyrogp.infer.laplace.jacobian import Jacobian
 from pyrogp.infer.laplace.likelihood import JointCurvature
 from pyrogp.infer.laplace.loadings import sparse_times
@@ -55,6 +57,7 @@ class _LargeSites:
         self._roots = jacobian.roots
         self._slices = jacobian.noise_slices
         loadings = jacobian.loadings.parts
+        self._loadings = loadings
         precisions = {name: _site_precision(loadings[name], weights) for name in names}
         independent = {
             name: root
@@ -92,6 +95,29 @@ class _LargeSites:
             pulled = sparse_times(response.T, parts[self._effects])
             parts[name] = parts[name] + self._roots[name].transposed_times(pulled)
         return self._assemble({k: self._whiteners[k].transposed_times(v) for k, v in parts.items()}, columns)
+
+    def standard_precision_times(self, curvature: JointCurvature, columns: Tensor) -> Tensor:
+        """Tᵀ H T times columns, without the products that T and J would repeat or undo."""
+        if not self._whiteners:
+            return torch.zeros_like(columns)
+        roots = self._roots
+        effects = self._effects
+        carried = {k: roots[k].carry(each, columns[self._slices[k]]) for k, each in self._whiteners.items()}
+        for name, response in self._responses.items():
+            noise = carried[effects].noise + sparse_times(response, carried[name].residuals)
+            carried[effects] = Carried(noise, roots[effects].times(noise))
+
+        terms = (sparse_times(self._loadings[name], each.residuals) for name, each in carried.items())
+        weighted = curvature.times(functools.reduce(Tensor.add_, terms))
+        pulls = {name: sparse_times(self._loadings[name].T, weighted) for name in carried}
+        for name, response in self._responses.items():
+            on_effects = carried[effects].noise + roots[effects].transposed_times(pulls[effects])
+            pulls[name] += sparse_times(response.T, on_effects)
+        parts = {
+            name: roots[name].carry_back(whitener, Carried(carried[name].noise, pulls[name]))
+            for name, whitener in self._whiteners.items()
+        }
+        return self._assemble(parts, columns)
 
 
 class Preconditioner:
@@ -132,11 +158,7 @@ class Preconditioner:
         if len(self.coefficients) == 0:
             return
         jacobian = self._jacobian
-
-        def multiply(columns: Tensor) -> Tensor:
-            noise = self._large.times(columns)
-            return self._large.transposed_times(precision_times(jacobian, curvature, noise))
-
+        multiply = functools.partial(self._large.standard_precision_times, curvature)
         steps = self.coefficient_columns
         pull = self._large.transposed_times(precision_times(jacobian, curvature, steps))
         response = conjugate_gradients(multiply, pull, relative=_RESPONSE_TOLERANCE, absolute=_RESPONSE_ERROR)
@@ -149,6 +171,20 @@ class Preconditioner:
     def distance(self, curvature: JointCurvature) -> float:
         """How far another W is from the one that T was built for, relatively."""
         return float((curvature.diagonal - self._weights).abs().sum() / self._weights.sum())
+
+    def standard_precision(self, curvature: JointCurvature) -> Callable[[Tensor], Tensor]:
+        """The function that multiplies columns by Tᵀ H T, for an H with any W."""
+        if len(self.coefficients) == 0:
+            return functools.partial(self._large.standard_precision_times, curvature)
+        border = self.transposed_times(precision_times(self._jacobian, curvature, self.coefficient_columns))
+
+        def multiply(columns: Tensor) -> Tensor:
+            result = self._large.standard_precision_times(curvature, columns)
+            result.addmm_(border, columns[self.coefficients])
+            result[self.coefficients] = border.T @ columns
+            return result
+
+        return multiply
 
     def times(self, columns: Tensor) -> Tensor:
         return self._large.times(columns).addmm_(self.coefficient_columns, columns[self.coefficients])

@@ -1,5 +1,6 @@
 """Running a model at given hyperparameters and given residuals of its latent Gaussians."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -132,6 +133,13 @@ class SplitModel:
             self.model()
         return run
 
+    def values_of(self, names: Sequence[str], position: Tensor, residuals: Tensor) -> dict[str, Tensor]:
+        """The values of some latent or deterministic sites, from a run that goes no further than they do."""
+        run = _PartialRun(self, position, residuals, names)
+        with pyro.validation_enabled(False), contextlib.suppress(_RunIsOverError), run:
+            self.model()
+        return run.values
+
 
 class SplitRun(KeepFieldsCentered):
     """One run of a split model.
@@ -204,3 +212,20 @@ class SplitRun(KeepFieldsCentered):
         if name not in self._split.sites and not site["infer"].get("_deterministic"):
             msg["value"] = torch.as_tensor(msg["value"])
             self.observed.append(msg)
+
+
+class _RunIsOverError(Exception):
+    """Leaves a model that has given all that is wanted of it."""
+
+
+class _PartialRun(SplitRun):
+    """A run that ends once the sites ``names`` have their values."""
+
+    def __init__(self, split: SplitModel, position: Tensor, residuals: Tensor, names: Sequence[str]) -> None:
+        super().__init__(split, position, residuals)
+        self._wanted = set(names)
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        super()._pyro_post_sample(msg)
+        if self._wanted <= self.values.keys():
+            raise _RunIsOverError

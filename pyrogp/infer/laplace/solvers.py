@@ -12,7 +12,7 @@ from pyrogp.infer.laplace.curvature import standard_normal
 from pyrogp.infer.laplace.jacobian import Jacobian
 from pyrogp.infer.laplace.likelihood import JointCurvature
 from pyrogp.infer.laplace.loadings import sparse_times
-from pyrogp.infer.laplace.preconditioner import Preconditioner, precision_times
+from pyrogp.infer.laplace.preconditioner import Preconditioner
 from pyrogp.ops.krylov import Solution, conjugate_gradients
 
 LARGEST_FACTORED = 600  # Beyond this many values of noise, iteration is quicker.
@@ -117,10 +117,7 @@ class IterativeSolver:
         return self._preconditioner.transposed_times(columns)
 
     def _iterate(self, standard: Tensor, relative: float, absolute: float = 0.0) -> Solution:
-        def multiply(columns: Tensor) -> Tensor:
-            noise = self.from_standard(columns)
-            return self.to_standard(precision_times(self._jacobian, self.curvature, noise))
-
+        multiply = self._preconditioner.standard_precision(self.curvature)
         solution = conjugate_gradients(multiply, standard, relative=relative, absolute=absolute)
         if not solution.converged:
             raise torch.linalg.LinAlgError("Conjugate gradients did not converge.")

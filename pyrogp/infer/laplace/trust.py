@@ -11,7 +11,7 @@ from pyrogp.infer.laplace.discovery import has_random_effects, misplaced_fields
 from pyrogp.infer.laplace.integration import Design
 from pyrogp.infer.laplace.runs import SplitModel
 from pyrogp.infer.laplace.survey import UnsuitableModelError
-from pyrogp.infer.multistart import _TOWARDS_BOUND, _is_bounded, _LatentSite, _prior_tail
+from pyrogp.infer.multistart import TOWARDS_BOUND, PlacedSite, is_bounded, prior_tail
 
 _MOST_HYPERPARAMETERS = 500  # Their Hessian takes a gradient for each.
 # The first-order correction of the mean is good while it is a fraction of a standard deviation.
@@ -87,12 +87,12 @@ def boundary_notes(approximator: Approximator, best: Approximation, skipped: Col
     model = approximator.model
     notes = []
     for name, site in best.run.constrained.items():
-        placed = _LatentSite(site["fn"], site["value"])
-        side = _prior_tail(placed) if placed.value.numel() == 1 and _is_bounded(placed) else 0
+        placed = PlacedSite(site["fn"], site["value"])
+        side = prior_tail(placed) if placed.value.numel() == 1 and is_bounded(placed) else 0
         if side == 0 or name in skipped:
             continue
         position = best.position.detach().clone()
-        position[model.hyperparameters.slices[name]] += side * _TOWARDS_BOUND
+        position[model.hyperparameters.slices[name]] += side * TOWARDS_BOUND
         nearer = approximator.at(position, best.residuals, rough=True)
         if _constrained_density(nearer, model, name) > _constrained_density(best, model, name):
             edge = "lower" if side < 0 else "upper"

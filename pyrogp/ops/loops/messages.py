@@ -13,9 +13,8 @@ import numpy as np
 
 from pyrogp.ops.loops import Array, compiled
 
-_LEAST_SHARE = (
-    0.5  # Descendants only add precision, so a row that loses this much was spoilt by dropped entries.
-)
+# Descendants only add precision, so a row that loses this much was spoilt by dropped entries.
+LEAST_SHARE = 0.5
 
 
 @compiled
@@ -28,7 +27,7 @@ def backward_pass(
     slot = np.full(len(order), -1)  # Where a site stands among the neighbours of j, if it is one.
     cross[:] = 0.0
     for i in order[::-1]:
-        if not precision[i] > own[i] * _LEAST_SHARE:
+        if not precision[i] > own[i] * LEAST_SHARE:
             precision[i] = own[i]
             cross[i] = 0.0
         q = precision[i]
