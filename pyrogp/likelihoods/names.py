@@ -95,8 +95,9 @@ def save_likelihood(likelihood: Likelihood) -> SavedLikelihood:
     return {"module": kind.__module__, "class": kind.__qualname__, "attributes": attributes}
 
 
-def _descendants(kind: type[Likelihood]) -> Iterator[type[Likelihood]]:
-    for child in kind.__subclasses__():
+def _descendants(kind: type) -> Iterator[type[Likelihood]]:
+    children: list[type[Likelihood]] = kind.__subclasses__()
+    for child in children:
         yield child
         yield from _descendants(child)
 

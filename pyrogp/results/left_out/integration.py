@@ -53,7 +53,7 @@ class _Line:
         # A row's slope vanishes at its peak, so it is measured on both sides and the steeper is taken.
         above, below = self._clusters.effects(self._likelihood, spread)
         is_steeper_above = np.abs(above).sum(0) > np.abs(below).sum(0)
-        effects: np.ndarray = np.where(is_steeper_above, above, below)
+        effects = np.array(np.where(is_steeper_above, above, below))
         effects[:, ~effects.any(0)] = 1.0
         return own * effects / np.linalg.norm(effects, axis=0)
 

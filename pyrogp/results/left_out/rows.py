@@ -8,9 +8,8 @@ from pyro.poutine.runtime import Message
 from torch import Tensor
 
 from pyrogp._engine.density import Layout
-from pyrogp._engine.supports import Model
+from pyrogp._engine.supports import Model, value_of
 from pyrogp._engine.tracing import TracedFunction
-from pyrogp._engine.supports import value_of
 from pyrogp.results import replay
 from pyrogp.results.replay import Draw
 
