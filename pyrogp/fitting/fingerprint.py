@@ -4,11 +4,9 @@ Data are compared by a hash. The model is compared by its log densities at one s
 so that a run can move to another machine.
 """
 
-import dataclasses
 import functools
 import hashlib
 import warnings
-from collections.abc import Iterator, Mapping
 from typing import TypedDict
 
 import numpy as np
@@ -20,12 +18,11 @@ from pyro.poutine import Trace
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
+from pyrogp._engine.arguments import leaves
 from pyrogp._engine.density import is_derived
 from pyrogp._engine.isolation import isolated
-from pyrogp._engine.observations import BoundModel
 from pyrogp._engine.start import init_near_center
 from pyrogp._engine.supports import Model, Params, value_of
-from pyrogp.geometry import NeighborGraph
 from pyrogp.reparam.auto import whitened
 
 _DOUBLE_TOLERANCE = 1e-9
@@ -54,49 +51,11 @@ class Fingerprint(TypedDict):
     single: bool
 
 
-def _parts(value: object) -> list[object] | None:
-    """What a container among a model's arguments holds, or None if it is no container."""
-    if isinstance(value, functools.partial):
-        inner = [value.func] if isinstance(value.func, BoundModel) else []
-        return [*inner, *value.args, value.keywords]
-    if isinstance(value, NeighborGraph):
-        return [value.points, value.index]
-    if dataclasses.is_dataclass(value):
-        return [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
-    if isinstance(value, Mapping):
-        return [value[key] for key in sorted(value, key=str)]
-    if hasattr(value, "columns"):
-        return [value[column] for column in sorted(value.columns, key=str)]  # type: ignore[index]
-    if isinstance(value, list | tuple):
-        return list(value)
-    return None
-
-
-def _leaves(value: object) -> Iterator[np.ndarray | str | float]:
-    """The arrays, numbers and strings among a model's arguments. Other objects are left to the densities."""
-    parts = _parts(value)
-    if parts is not None:
-        for part in parts:
-            yield from _leaves(part)
-    elif isinstance(value, str | int | float):
-        yield value
-    elif isinstance(value, Tensor):
-        if not value.requires_grad:
-            yield value.numpy(force=True) if value.layout == torch.strided else _stored_entries(value)
-    elif hasattr(value, "__array__"):
-        yield np.asarray(value)
-
-
-def _stored_entries(sparse: Tensor) -> np.ndarray:
-    entries = sparse.to_sparse_coo().coalesce()
-    return np.append(entries.indices().numpy(force=True), entries.values().numpy(force=True))
-
-
 def _digest(value: object) -> tuple[str, list[float]]:
-    """A hash, and apart from it the arrays of one number."""
+    """A hash, and apart from it the arrays of one number. Other objects are left to the densities."""
     digest = hashlib.blake2b(digest_size=16)
     numbers = []
-    for leaf in _leaves(value):
+    for leaf in leaves(value):
         array = np.asarray(leaf)
         if array.dtype.kind not in "biuf":
             digest.update(" ".join(map(str, array.flat)).encode())

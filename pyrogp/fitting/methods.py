@@ -7,6 +7,7 @@ from typing import Any
 
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
+from pyrogp._engine.arguments import checksums
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.modes import with_autograd
 from pyrogp._engine.observations import BoundModel
@@ -17,7 +18,7 @@ from pyrogp.fitting.laplace import has_latent_field, laplace, laplace_mode
 from pyrogp.fitting.mcmc import sample
 from pyrogp.fitting.mode import maximize
 from pyrogp.fitting.svi import approximate
-from pyrogp.results import Fit
+from pyrogp.results.fit import Fit, remember_arguments
 
 METHODS: dict[str, Callable[..., Fit]] = {
     "nuts": sample,
@@ -44,6 +45,14 @@ def _warn_of_parameters(model: BoundModel, method: str) -> None:
             f"method={method!r} does not learn the pyro.param sites {names}, which keep their values. To fit "
             "them, sample them from priors, or train with pyro.infer.SVI and pyrogp.infer.AutoField."
         )
+
+
+def _optimize(model: BoundModel, method: str, seed: int | None, **options: Any) -> Fit:
+    if not is_ready_made(model):
+        _warn_of_parameters(model, method)
+    if method == "map" and has_latent_field(model, options.get("init_strategy")):
+        return laplace_mode(model, seed=seed, **options)
+    return METHODS[method](model, seed=seed, **options)
 
 
 @with_autograd
@@ -85,12 +94,10 @@ def fit(
         options, [name for name in inspect.signature(run).parameters if name not in _NOT_OPTIONS], method
     )
     if run is sample:
-        return sample(model, *args, seed=seed, model_kwargs=model_kwargs, **options)
-    if isinstance(model, MCMCKernel):
+        result = sample(model, *args, seed=seed, model_kwargs=model_kwargs, **options)
+    elif isinstance(model, MCMCKernel):
         raise ValueError(f"method={method!r} needs a Pyro model, not the kernel {type(model).__name__}.")
-    bound = BoundModel(model, *args, **(model_kwargs or {}))
-    if not is_ready_made(bound):
-        _warn_of_parameters(bound, method)
-    if run is maximize and has_latent_field(bound, options.get("init_strategy")):
-        run = laplace_mode
-    return run(bound, seed=seed, **options)
+    else:
+        result = _optimize(BoundModel(model, *args, **(model_kwargs or {})), method, seed, **options)
+    remember_arguments(result, checksums([args, model_kwargs]))
+    return result

@@ -68,6 +68,7 @@ class Fit:
         self._notes = list(notes)
         self._left_out = list(left_out)
         self._conditional = conditional
+        self._checksums: list[float] = []
 
     @property
     def _shape(self) -> torch.Size:
@@ -246,13 +247,16 @@ class Fit:
         """Write one ``.npz`` file, atomically, that :func:`pyrogp.load` opens in any later release."""
         model = None if self.program is None else {"name": self.program.name, "fields": self.program.state()}
         content = {name: getattr(self, name) for name in ("samples", "stats", "method", "seed", "seconds")}
-        content |= {"notes": self._notes, "conditional": self._conditional, "model": model}
+        content |= {"notes": self._notes, "conditional": self._conditional}
+        content |= {"checksums": self._checksums, "model": model}
         storage.write(path, "fit", content)
 
     @classmethod
     def _restore(cls, content: dict) -> "Fit":
         model = content.pop("model")
+        checksums = content.pop("checksums", [])
         fit = cls(**content)
+        fit._checksums = checksums
         if model is not None:
             fit.program = Predictor.named(model["name"]).restore(model["fields"], fit.samples)
         return fit
@@ -292,6 +296,11 @@ def keep_uncertainty(fit: Fit, draws: Mapping[str, Tensor]) -> None:
     count = len(next(iter(draws.values())))
     held = {name: value[0].expand(count, *value.shape[2:]) for name, value in fit.samples.items()}
     fit._conditional = held | dict(draws)
+
+
+def remember_arguments(fit: Fit, checksums: list[float]) -> None:
+    """Keep the checksums of the fitted arguments, for a ``Predictive`` to compare with its own."""
+    fit._checksums = checksums
 
 
 def add_problems(fit: Fit, problems: Sequence[str]) -> None:

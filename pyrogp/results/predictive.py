@@ -7,6 +7,7 @@ import pyro
 import torch
 from torch import Tensor
 
+from pyrogp._engine.arguments import checksums, have_changed
 from pyrogp._engine.density import choose_sites
 from pyrogp._engine.isolation import isolated, resolve_seed
 from pyrogp._engine.observations import BoundModel
@@ -70,6 +71,8 @@ class Predictive:
         self._progress_bar = progress_bar
         with isolated(self._seed), torch.no_grad():
             first = replay.run_fitted(self._fitted_model, next(self._draws.each(self._device)))
+        if isinstance(fit, Fit) and have_changed(fit._checksums, checksums([args, model_kwargs])):
+            _warn_of_other_data(first)
         self._redraw = _check_redraw(redraw, first)
         if (self._draws.signs < 0).any():
             warn_at_user(
@@ -153,6 +156,17 @@ def _check_redraw(redraw: str | Sequence[str], fitted: Replayed) -> list[str]:
     if unknown := [name for name in names if name not in latent]:
         raise ValueError(f"redraw has the unknown names {unknown}; the latent sites are {latent}.")
     return names
+
+
+def _warn_of_other_data(fitted: Replayed) -> None:
+    """Hyperparameters may be used with other data, but a value for each row or site belongs to its own."""
+    for name, site in fitted.sites.items():
+        if not site["is_observed"] and fitted.value(name).numel() >= _LEAST_ROWS:
+            warn_at_user(
+                f"The arguments are not those that were fitted, so the draws of {name!r} may belong to other "
+                "rows. Give Predictive the fitted arguments in their fitted order, and call it with new ones."
+            )
+            return
 
 
 def _inputs_differ(fitted: BoundModel, new: BoundModel) -> bool:

@@ -5,8 +5,8 @@ is a tree of JSON values in which ``{"array": key}`` stands for an entry and ``{
 mapping. Nothing is pickled, so loading runs no code.
 
 Version 2 adds a fit's ``notes``, its model's ``names`` and ``rows``, and the kind "checkpoint". Version 3
-adds a fit's ``conditional`` draws and users' likelihoods, and holds a model's data as a ``table`` with its
-``schema``.
+adds a fit's ``conditional`` draws, its arguments' ``checksums`` and users' likelihoods, and holds a model's
+data as a ``table`` with its ``schema``.
 """
 
 import json

@@ -214,3 +214,9 @@ def test_a_mode_of_counts_says_whether_the_scale_varies(varies):
     counts = np.random.default_rng(0).poisson(np.exp(3 + amplitude * np.sin(60 * x)))
     fit = SpatialGP(likelihood="poisson", vary="scale").fit(x, counts, method="map", seed=0)
     assert fit.summary().supported["scale_variation"] == varies
+
+
+@each_model
+def test_classes_are_not_taken_for_measurements(name):
+    with pytest.raises(ValueError, match=r"classes \['no', 'yes'\].* likelihood='bernoulli'"):
+        fitted(name, np.where(F > 0, "yes", "no"))

@@ -242,6 +242,16 @@ def test_a_parameter_that_no_method_learns_is_warned_of(method):
         pyrogp.fit(model, torch.ones(3), method=method, seed=0, progress_bar=False)
 
 
+def test_rows_in_another_order_than_was_fitted_are_warned_of(tmp_path):
+    x, y = torch.rand(2, 12)
+    pyrogp.fit(dense_by_hand, x, y, method="laplace", num_samples=4, seed=0).save(tmp_path / "fit.npz")
+    fit = pyrogp.load(tmp_path / "fit.npz")
+    with pytest.warns(UserWarning, match="not those that were fitted, so the draws of 'f'"):
+        Predictive(dense_by_hand, fit, x.flip(0), y.flip(0))
+    with warnings.catch_warnings(action="error"):
+        Predictive(dense_by_hand, fit, x.clone(), model_kwargs={"y": y.float().numpy()})
+
+
 def test_a_column_of_observations_is_a_vector():
     x, y, f = torch.rand(3, 5)
     flat, column = (Predictive(dense_by_hand, one_draw(f=f), x, data) for data in (y, y[:, None]))

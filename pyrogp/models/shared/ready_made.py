@@ -121,6 +121,7 @@ class ReadyMade(ABC, Generic[ProgramType]):
             schema, table = read_table(
                 x, y, given, self._device, self._num_inputs, self._check_y, self._check_x
             )
+            self._check_classes(schema.levels.get("y"))
             defaults.check_support(table, self._likelihood, self._priors)
             checks.warn_of_stray_values(table, self._likelihood)
             program = self._program(
@@ -146,6 +147,13 @@ class ReadyMade(ABC, Generic[ProgramType]):
         if "errors" in names and "noise_scale" not in self._likelihood.parameters:
             raise ValueError(
                 f"errors is given, but {self._likelihood} has no noise scale for them to add to."
+            )
+
+    def _check_classes(self, classes: Sequence[str] | None) -> None:
+        if classes is not None and self._likelihood.in_units_of_y:
+            raise ValueError(
+                f"y holds the classes {list(classes)}, but {self._likelihood} is for measurements. "
+                "Use likelihood='bernoulli' for two classes, or 'ordinal' for ordered ones."
             )
 
     def _check_y(self, y: Tensor, columns: Mapping[str, Tensor]) -> None:
