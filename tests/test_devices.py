@@ -11,6 +11,7 @@ from pyro.infer import SVI, Trace_ELBO
 import pyrogp
 from pyrogp.distributions import NNGP, RFFTGP, OrnsteinUhlenbeck
 from pyrogp.infer import AutoField
+from pyrogp.infer.joint import JointModel, measure_geometry
 from pyrogp.kernels import RBF, Matern, Periodic
 from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP
 from pyrogp.reparam import SurrogateReparam
@@ -123,6 +124,24 @@ def test_handlers_and_guides(kind, device):
     guide = AutoField(model := functools.partial(counts_model, case, y.to(device)))
     assert torch.tensor(SVI(model, guide, pyro.optim.Adam({}), Trace_ELBO()).step()).isfinite()
     assert {value.device.type for value in [*guide().values(), *guide.parameters()]} == {device}
+
+
+@pytest.mark.parametrize("kind", [cases.Dense, cases.Circulant], ids=lambda k: k.__name__)
+def test_the_joint_geometry_gives_the_same_density(kind, device):
+    case = kind(4)
+    y = torch.poisson(torch.full(case.field(1.0, 1.0).event_shape, 2.0))
+    model = functools.partial(counts_model, case, y.to(device))
+    state = measure_geometry(model)
+    assert state is not None
+    there = JointModel(model, state)
+    here = JointModel(functools.partial(counts_model, case, y), state)
+    noise = {name: torch.randn(shape, dtype=torch.float64) for name, shape in here.noise_shapes.items()}
+
+    def density(joint, place):
+        conditioned = pyro.condition(joint, {name: value.to(place) for name, value in noise.items()})
+        return pyro.poutine.trace(conditioned).get_trace().log_prob_sum()
+
+    agree(density(there, device), density(here, "cpu"), device)
 
 
 NUTS = {"num_chains": 1, "warmup_steps": 2, "num_samples": 2, "max_tree_depth": 1, "reparam": "whiten"}

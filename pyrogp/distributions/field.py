@@ -178,6 +178,14 @@ class GaussianField(Gaussian):
         precision = self._pool(curvature)
         return Surrogate(precision, precision * center + slope)
 
+    def _measure(self, links: Tensor | None, value: Tensor) -> Tensor:
+        """What pseudo-observations that have these links measure of a value."""
+        return value
+
+    def _centering_shift(self, surrogate: Surrogate, residual: Tensor, pull: Tensor) -> Tensor:
+        """The shift with which zero noise maps to ``residual``, whose product with K⁻¹ is ``pull``."""
+        return surrogate.precision * (self.loc + residual) + pull
+
     # What every field shares.
 
     @property

@@ -8,12 +8,14 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from pyrogp._util.inputs import ArrayLike
 from pyrogp.distributions import extension
 from pyrogp.distributions.banded.field import BandedField
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, matrix_of
+from pyrogp.distributions.rfft.field import RFFTGP
 from pyrogp.distributions.transport import Surrogate, Transport
 
 #: A context in which fields are built only to be extended onto.
@@ -80,3 +82,22 @@ def make_transport(field: GaussianField, surrogate: Surrogate) -> Transport:
 def tune_surrogate(field: GaussianField, center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:
     """The surrogate for a log likelihood that has this slope and curvature at ``center``."""
     return field._tune(center, slope, curvature)
+
+
+def measured_by(prior: Distribution, links: Tensor | None, value: Tensor) -> Tensor:
+    """What pseudo-observations that have these links measure of the value of a field or of normals."""
+    return prior._measure(links, value) if isinstance(prior, GaussianField) else value
+
+
+def centering_shift(prior: Distribution, surrogate: Surrogate, residual: Tensor, pull: Tensor) -> Tensor:
+    """The shift that centres a field, or independent normals, on ``residual``. K⁻¹ times that is ``pull``."""
+    if isinstance(prior, GaussianField):
+        return prior._centering_shift(surrogate, residual, pull)
+    return surrogate.precision * (prior.mean + residual) + pull
+
+
+def mode_variances(prior: Distribution) -> Tensor | None:
+    """The variance of each Hartley mode of a single FFT field that keeps them all; otherwise None."""
+    if isinstance(prior, RFFTGP) and prior._kept is None and not prior.batch_shape:
+        return prior._root.square()
+    return None

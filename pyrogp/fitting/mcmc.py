@@ -59,8 +59,9 @@ def sample(
         seed: The same seed gives the same draws. The caller's random state is neither used nor changed.
         thinning: Steps for each draw that is kept.
         model_kwargs: The model's keyword arguments.
-        reparam: For fields that have no handler of their own: "auto" runs
-            :func:`~pyrogp.reparam.auto_reparam`, "whiten" whitens them, and None leaves them centred.
+        reparam: For fields that have no handler of their own: "auto" maps them, and the normal sites that are
+            added to them, by Laplace's method, or else runs :func:`~pyrogp.reparam.auto_reparam`. "whiten"
+            whitens them, and None leaves them centred.
         target_accept_prob: Raise it towards 1 if transitions diverge.
         max_tree_depth: A transition takes at most ``2 ** max_tree_depth`` gradients.
         full_mass: True to learn correlations among all sites, or tuples of the sites to learn them among.

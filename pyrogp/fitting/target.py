@@ -16,6 +16,7 @@ from pyrogp._engine.supports import Model, SiteTransforms, find_bounded_sites
 from pyrogp._util.inputs import as_count, check_choice, check_memory
 from pyrogp.fitting.checkpoint import Checkpoint
 from pyrogp.infer import NUTS, kernel_access
+from pyrogp.infer.joint import JointModel, joint_start, measure_geometry
 from pyrogp.reparam.auto import (
     ReparameterizedModel,
     auxiliary_sites,
@@ -57,16 +58,14 @@ class Target(Protocol):
 
 
 def _prepared(
-    kernel: MCMCKernel, start: Start, store: Checkpoint, handlers: Mapping[str, object]
+    kernel: MCMCKernel, start: Start, store: Checkpoint, coordinates: Mapping[str, object]
 ) -> Prepared:
     if store.state is not None:
         if store.is_early:
             _refuse_if_mapped_wrongly(start, store)
         start = start._replace(points=[start.layout.unpack(point.numpy()) for point in store.state["starts"]])
     kernel_access.attach(kernel, start)
-    return Prepared(
-        kernel, start, {"handlers": handlers, "starts": list(map(start.layout.pack, start.points))}
-    )
+    return Prepared(kernel, start, {**coordinates, "starts": list(map(start.layout.pack, start.points))})
 
 
 def _refuse_if_mapped_wrongly(start: Start, store: Checkpoint) -> None:
@@ -128,16 +127,40 @@ class ModelTarget:
         sampled = {name: name + handler.suffix for name, handler in model.config.items()}
         return [tuple(sampled.get(name, name) for name in block) for block in self._full_mass]
 
-    def prepare(self, num_chains: int, init_strategy: InitStrategy | None, store: Checkpoint) -> Prepared:
-        model = self._reparameterized(init_strategy, store)
-        start = find_start(model, num_chains, init_strategy)
-        kernel = NUTS(
+    def _kernel(self, model: Model, full_mass: FullMass) -> NUTS:
+        return NUTS(
             model,
             target_accept_prob=self._target_accept_prob,
             max_tree_depth=self._max_depth,
-            full_mass=self._dense_blocks(model, start.layout),
+            full_mass=full_mass,
         )
-        return _prepared(kernel, start, store, handler_state(model))
+
+    def _geometry(self, init_strategy: InitStrategy | None, store: Checkpoint) -> object | None:
+        """The joint geometry, if the model has one. Dense blocks of named sites need those sites to move."""
+        if store.state is not None:
+            return store.state.get("geometry")
+        if self._reparam != "auto" or not isinstance(self._full_mass, bool | None):
+            return None
+        return measure_geometry(self.model, init_strategy)
+
+    def _joint_blocks(self, model: JointModel, layout: Layout) -> FullMass:
+        if self._full_mass is not None:
+            return self._full_mass
+        if layout.size <= _LARGEST_FULL_MASS:
+            return True
+        return [model.small_sites] if model.small_sites else False
+
+    def prepare(self, num_chains: int, init_strategy: InitStrategy | None, store: Checkpoint) -> Prepared:
+        geometry = self._geometry(init_strategy, store)
+        if geometry is not None:
+            joint = JointModel(self.model, geometry)
+            start = joint_start(joint, num_chains, init_strategy)
+            kernel = self._kernel(joint, self._joint_blocks(joint, start.layout))
+            return _prepared(kernel, start, store, {"handlers": {}, "geometry": geometry})
+        model = self._reparameterized(init_strategy, store)
+        start = find_start(model, num_chains, init_strategy)
+        kernel = self._kernel(model, self._dense_blocks(model, start.layout))
+        return _prepared(kernel, start, store, {"handlers": handler_state(model)})
 
 
 class _PotentialModel:
@@ -194,7 +217,7 @@ class KernelTarget:
             )
         else:
             start = self._find_start(num_chains, init_strategy)
-        return _prepared(self._kernel, start, store, {})
+        return _prepared(self._kernel, start, store, {"handlers": {}})
 
     def _find_start(self, num_chains: int, init_strategy: InitStrategy | None) -> Start:
         kernel = self._kernel
@@ -216,7 +239,8 @@ def stored_sites(start: Start, sites: str | Sequence[str] | None, count: int) ->
     """The names of the sites to store for ``count`` draws, and of the others."""
     reader = SiteValues(start.model, start.transforms, start.layout)
     values = reader.sites(start.layout.flatten(start.points[0]))
-    hidden = auxiliary_sites(start.model)
+    model = start.model
+    hidden = model.noise_shapes if isinstance(model, JointModel) else auxiliary_sites(model)
     every = [name for name in values if name not in hidden]
     kept = choose_sites(sites, every)
     doubles = sum(values[name].nbytes for name in kept) / torch.float64.itemsize

@@ -120,6 +120,12 @@ class NNGP(GaussianField):
     def _tune(self, center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:
         return nngp_transport.tune(self, center, slope, curvature)
 
+    def _measure(self, links: Tensor | None, value: Tensor) -> Tensor:
+        return value if links is None else value - triangular.multiply(links, self._neighbors, value)
+
+    def _centering_shift(self, surrogate: Surrogate, residual: Tensor, pull: Tensor) -> Tensor:
+        return nngp_transport.centering_shift(self, surrogate, residual)
+
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
         """As :meth:`GaussianField.marginal`, by the Vecchia approximation of the noisy process.
 

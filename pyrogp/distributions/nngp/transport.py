@@ -103,6 +103,14 @@ def _mode(transport: NNGPTransport, center: Tensor, slope: Tensor, curvature: Te
     return transport.field.loc + transport.color(noise)
 
 
+def centering_shift(field: "NNGP", surrogate: Surrogate, residual: Tensor) -> Tensor:
+    """The shift with which the transport of this precision and these links maps zero noise to a residual."""
+    amplitude = field._conditionals.amplitude
+    expected = amplitude * triangular.multiply(field._factor.weights, field._neighbors, residual / amplitude)
+    prior_pull = (residual - expected) / (field._factor.variance * amplitude.square())
+    return surrogate.precision * field._measure(surrogate.links, field.loc + residual) + prior_pull
+
+
 def tune(field: "NNGP", center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:
     """A surrogate that, at this field's parameters, is an incomplete Cholesky factor centred on the mode."""
     neighbors = field._neighbors
@@ -113,9 +121,7 @@ def tune(field: "NNGP", center: Tensor, slope: Tensor, curvature: Tensor) -> Sur
     precision, links = _with_descendants(field, weights, variance, curvature)
 
     def centered_on(value: Tensor) -> Surrogate:
-        residual = value - field.loc
-        prior_pull = (residual - triangular.multiply(weights, neighbors, residual)) / variance
-        shift = precision * (value - triangular.multiply(links, neighbors, value)) + prior_pull
+        shift = centering_shift(field, Surrogate(precision, slope, links), value - field.loc)
         return Surrogate(precision, shift.detach(), links)
 
     mode = _mode(NNGPTransport(field, centered_on(center)), center, slope, curvature)

@@ -31,7 +31,7 @@ from pyrogp.infer.laplace.likelihood import LogLikelihood, gradient_of
 from pyrogp.infer.laplace.loadings import Loadings
 from pyrogp.infer.laplace.preconditioner import precision_times
 from pyrogp.infer.laplace.runs import SplitModel
-from pyrogp.infer.laplace.solvers import Solver, is_factored, make_solver
+from pyrogp.infer.laplace.solvers import Probes, Solver, is_factored, make_solver
 from pyrogp.ops import newton
 from pyrogp.ops.krylov import conjugate_gradients
 
@@ -71,7 +71,7 @@ class _ModeProblem:
         curvature = likelihood.curvature(self._owner.coupling)
         if not (curvature.plain.blocks.isfinite().all() and likelihood.gradient.isfinite().all()):
             raise torch.linalg.LinAlgError("The likelihood's derivatives are not finite.")
-        self.solver = make_solver(self._jacobian, curvature.clipped(), self.solver, self._owner.seed)
+        self.solver = make_solver(self._jacobian, curvature.clipped(), self.solver, self._owner.probes)
         return self.solver
 
     def newton_step(self, noise: Tensor) -> newton.NewtonStep:
@@ -96,13 +96,13 @@ class Approximator:
     Attributes:
         model: The split model.
         coupling: Which predictors share an observation.
-        seed: That of the probes, from PyTorch's generator.
+        probes: Their seed is from PyTorch's generator.
     """
 
-    def __init__(self, model: SplitModel) -> None:
+    def __init__(self, model: SplitModel, num_probes: int | None = None) -> None:
         self.model = model
         self.coupling: Coupling = find_coupling(model)
-        self.seed = int(torch.randint(2**62, ()))
+        self.probes = Probes(int(torch.randint(2**62, ())), num_probes)
         self._loadings: Loadings | None = None
         self._residuals: Tensor | None = None
 
@@ -190,6 +190,11 @@ class Approximation:
     def residuals(self) -> Tensor:
         """The latent Gaussians less their prior means, at the mode."""
         return self.run.residuals.detach()
+
+    @property
+    def slope(self) -> Tensor:
+        """The log likelihood's gradient in the residuals, at the mode."""
+        return self._likelihood.gradient
 
     @functools.cached_property
     def log_density(self) -> float:

@@ -43,7 +43,7 @@ def _coefficient_sites(jacobian: Jacobian) -> list[str]:
     return [name for name, total in zip(names, totals, strict=True) if total <= _MOST_COEFFICIENTS]
 
 
-def _site_precision(loadings: "csr_array", weights: np.ndarray) -> np.ndarray:
+def site_precision(loadings: "csr_array", weights: np.ndarray) -> np.ndarray:
     """A diagonal stand-in for Aᵀ W A: its row sums, which a smooth field feels, up to thrice its diagonal."""
     magnitudes = abs(loadings)
     row_sums = magnitudes.T @ (weights * magnitudes.sum(1))
@@ -58,7 +58,7 @@ class _LargeSites:
         self._slices = jacobian.noise_slices
         loadings = jacobian.loadings.parts
         self._loadings = loadings
-        precisions = {name: _site_precision(loadings[name], weights) for name in names}
+        precisions = {name: site_precision(loadings[name], weights) for name in names}
         independent = {
             name: root
             for name, root in self._roots.items()

@@ -31,6 +31,13 @@ _DRAW_TOLERANCE = 0.003
 _STALE_CURVATURE = 0.1  # The relative change in W at which the preconditioner is built again.
 
 
+class Probes(NamedTuple):
+    """The ``seed`` of the random probes, and their ``number``, which by default depends on the size."""
+
+    seed: int
+    number: int | None = None
+
+
 class InverseFactors(NamedTuple):
     """Columns such that left rightᵀ is H⁻¹, exactly or on average over the probes."""
 
@@ -92,17 +99,17 @@ class IterativeSolver:
         jacobian: J.
         curvature: W.
         last: The solver at the same J and an earlier W, whose preconditioner may still serve.
-        seed: For the probes. With the same ones throughout, estimates are smooth in the hyperparameters.
+        probes: With the same ones throughout, estimates are smooth in the hyperparameters.
     """
 
     is_exact = False
 
     def __init__(
-        self, jacobian: Jacobian, curvature: JointCurvature, last: "IterativeSolver | None", seed: int
+        self, jacobian: Jacobian, curvature: JointCurvature, last: "IterativeSolver | None", probes: Probes
     ) -> None:
         self.curvature = curvature
         self._jacobian = jacobian
-        self._seed = seed
+        self._plan = probes
         if last is not None and last._preconditioner.distance(curvature) < _STALE_CURVATURE:
             self._preconditioner: Preconditioner = last._preconditioner
         else:
@@ -134,8 +141,8 @@ class IterativeSolver:
         Their block of Tᵀ H T is the identity and stands apart from the rest, so it needs no estimate.
         """
         size = self._jacobian.size
-        count = min(max(_PROBE_BUDGET // size, _FEWEST_PROBES), _MOST_PROBES)
-        signs = _random_signs(size, count, self._seed) / math.sqrt(count)
+        count = self._plan.number or min(max(_PROBE_BUDGET // size, _FEWEST_PROBES), _MOST_PROBES)
+        signs = _random_signs(size, count, self._plan.seed) / math.sqrt(count)
         return signs.index_fill(0, self._preconditioner.coefficients, 0.0)
 
     @functools.cached_property
@@ -175,10 +182,10 @@ def is_factored(jacobian: Jacobian) -> bool:
     return jacobian.size <= LARGEST_FACTORED and longest * jacobian.size <= _LARGEST_MATRIX
 
 
-def make_solver(jacobian: Jacobian, curvature: JointCurvature, last: Solver | None, seed: int) -> Solver:
+def make_solver(jacobian: Jacobian, curvature: JointCurvature, last: Solver | None, probes: Probes) -> Solver:
     """The solver that suits the problem's size. ``last`` is an earlier one for the same J, or None."""
     if last is not None and torch.equal(last.curvature.plain.blocks, curvature.plain.blocks):
         return last  # The likelihood is Gaussian.
     if is_factored(jacobian):
         return FactoredSolver(jacobian, curvature)
-    return IterativeSolver(jacobian, curvature, last if isinstance(last, IterativeSolver) else None, seed)
+    return IterativeSolver(jacobian, curvature, last if isinstance(last, IterativeSolver) else None, probes)
