@@ -29,6 +29,7 @@ from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, sum_last
 from pyrogp.distributions.internal import as_result, tune_surrogate
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.geometry.grid import PaddingWarning
+from pyrogp.infer.field_noise import FieldNoise, NoiseDraw
 from pyrogp.infer.laplace.guide_start import GuideStart
 from pyrogp.infer.minibatches import on_all_rows
 from pyrogp.infer.pseudo_data import PseudoData
@@ -60,7 +61,8 @@ class AutoField(AutoNormalMessenger):
     keeps its correlations, at about the cost of evaluating it. The other sites share a full-rank normal in
     unconstrained space, except those of over 256 elements or in a subsampled plate, whose elements are
     independent. A field also moves against the intercepts and coefficients that are added to it, as it does
-    under Laplace's method, from which the guide starts.
+    under Laplace's method, from which the guide starts. That method also correlates fields that are added
+    together, and fits the spread of a field on a grid to the data near each cell.
 
     Calling the guide returns a draw of every site, and ``median`` their centres.
 
@@ -72,7 +74,8 @@ class AutoField(AutoNormalMessenger):
     """
 
     # The names of parameters and buffers are part of the checkpoint format. Older checkpoints lack
-    # ``anchor``, ``stretch`` and the responses, and resume with zeros for them, which have no effect.
+    # ``anchor``, ``stretch``, the responses and the buffers of ``_field_noise``. They resume with zeros for
+    # those, which have no effect.
     anchor: Tensor
     stretch: Tensor | None
 
@@ -91,6 +94,7 @@ class AutoField(AutoNormalMessenger):
         self._layers: dict[str, SparseLayer] = {}
         self._fields: dict[str, str] = {}  # For each site, the name of the attribute that stands for it.
         self._responses: dict[str, str] = {}
+        self._field_noise: FieldNoise | None = None
         self.register_buffer("stretch", None)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Params:  # type: ignore[override]
@@ -101,10 +105,12 @@ class AutoField(AutoNormalMessenger):
         sizes = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
         self._particles = tuple(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
         self._joint: _JointDraw | None = None
+        self._noise_draw: NoiseDraw | None = None
         try:
             return super().__call__(*args, **kwargs)
         finally:
             self._joint = None
+            self._noise_draw = None
 
     def __getstate__(self) -> dict[str, object]:
         state = PyroModule.__getstate__(self)  # It drops the parameter store's weak references.
@@ -126,10 +132,13 @@ class AutoField(AutoNormalMessenger):
             guesses = self._guess(poutine.condition(whole, values), fields)
         self._add_fields(trace, [name for name, is_tunable in fields.items() if is_tunable], guesses)
         self._is_set_up = True
-        if start is not None:
+        if start is not None and self._small.sites:
             self._start_from(start, trace)
             with contextlib.suppress(ValueError):  # The guide is valid without them.
                 self._add_responses(start, args, kwargs)
+        if start is not None:
+            with contextlib.suppress(ValueError, torch.linalg.LinAlgError):
+                self._correlate_fields(start)
 
     def _add_small_sites(self, trace: Trace, fields: Mapping[str, bool]) -> Params:
         """Make the full-rank normal, and return a value of every continuous site that is not a field."""
@@ -155,7 +164,7 @@ class AutoField(AutoNormalMessenger):
         return values
 
     def _laplace_start(self, model: Model) -> GuideStart | None:
-        if self._layers or not self._small.sites:
+        if self._layers:
             return None
         try:
             return GuideStart(model, self._small, self.init_loc_fn)
@@ -218,6 +227,16 @@ class AutoField(AutoNormalMessenger):
             self._responses[name] = f"response_{len(self._responses)}"
             self.register_buffer(self._responses[name], response)
 
+    def _correlate_fields(self, start: GuideStart) -> None:
+        """Correlate the fields' noise, unless there is one field and it has a precision for each site."""
+        parts = {name: getattr(self, self._fields[name]) for name in start.large if name in self._fields}
+        if len(parts) < 2 and all(part.log_spread is None for part in parts.values()):
+            return
+        peak = start.large_at_peak()
+        with torch.no_grad():
+            transports = {name: part.transport(peak.field(name)) for name, part in parts.items()}
+        self._field_noise = FieldNoise(transports, peak.curvature_times)
+
     @torch.no_grad()
     def _median_at(self, center: Tensor, args: tuple[object, ...], kwargs: Mapping[str, object]) -> Params:
         was_computing_median = self._computing_median
@@ -276,10 +295,25 @@ class AutoField(AutoNormalMessenger):
         offset = (self._joint_draw().coordinates - self.anchor).to(response)
         return self._shaped(offset @ response.flatten(1), response.shape[1:], event_dim)
 
+    def _noise_of(self, name: str, field: GaussianField, event_dim: int) -> NoiseDraw:
+        """A field's noise. Its last ``event_dim`` axes lie in no plate."""
+        joint = self._field_noise
+        if joint is None or name not in joint.layout.sites:
+            noise = self._noise(field.batch_shape + field.noise_shape, field.loc)
+            return NoiseDraw(noise, -0.5 * noise.square() - HALF_LOG_TWO_PI)
+        if self._noise_draw is None:
+            self._noise_draw = joint(self._noise((*self._particles, joint.layout.size), field.loc))
+        entries = joint.layout.slices[name]
+        shape = joint.layout.sites[name].shape
+        parts = (self._shaped(flat[..., entries], shape, event_dim) for flat in self._noise_draw)
+        return NoiseDraw(*(part.to(field.loc) for part in parts))
+
     def _field_site(self, name: str, prior: TorchDistribution) -> TorchDistribution:
         field = cast(GaussianField, unwrap(prior))
-        noise = self._noise(field.batch_shape + field.noise_shape, field.loc)
-        residual, log_density = getattr(self, self._fields[name])(field, noise)
+        noise_dim = len(field.noise_shape)
+        draw = self._noise_of(name, field, prior.event_dim - field.event_dim + noise_dim)
+        residual, log_det = getattr(self, self._fields[name])(field, draw.noise)
+        log_density = sum_last(draw.log_density, noise_dim) - log_det
         if name in self._responses:
             residual = residual + self._response(name, prior.event_dim)
         value = as_result(field, field.loc + residual, field.event_shape)

@@ -5,9 +5,9 @@ from pyro.nn import PyroModule
 from torch import Tensor
 
 from pyrogp.distributions import GaussianField
-from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, sum_last
+from pyrogp.distributions.gaussian import sum_last
 from pyrogp.distributions.internal import make_transport, site_variance
-from pyrogp.distributions.transport import Surrogate
+from pyrogp.distributions.transport import Surrogate, Transport
 
 _LEAST_PRECISION = 0.01  # As a share of the prior's. A precision of zero could never be learned upwards.
 _SPREAD_RATE = 0.2  # Each site's spread learns more slowly than the rest, as its gradient is mostly noise.
@@ -36,16 +36,19 @@ class PseudoData(PyroModule):
         is_pooled = precision.shape[-field.event_dim :].numel() < field.event_shape.numel()
         self.log_spread = torch.nn.Parameter(precision.new_zeros(shape)) if is_pooled else None
 
-    def forward(self, field: GaussianField, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The field less its ``loc`` for some standard normal noise, and the log density of that draw."""
+    def transport(self, field: GaussianField) -> Transport:
+        """The field given the pseudo-observations."""
         precision = self.precision * self.log_gain.exp()
         shift = precision * self.value + precision.sqrt() * self.move
-        transport = make_transport(field, Surrogate(precision, shift, self.links))
+        return make_transport(field, Surrogate(precision, shift, self.links))
+
+    def forward(self, field: GaussianField, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The field less its ``loc`` for some noise, and the log determinant of that map."""
+        transport = self.transport(field)
         residual = transport.color(noise)
         log_det = transport.log_det
         if self.log_spread is not None:
             log_spread = _SPREAD_RATE * self.log_spread
             residual = torch.lerp(transport.color(torch.zeros_like(noise)), residual, log_spread.exp())
             log_det = log_det + sum_last(log_spread, field.event_dim)
-        log_density = -sum_last(0.5 * noise.square() + HALF_LOG_TWO_PI, len(field.noise_shape))
-        return residual, log_density - log_det
+        return residual, log_det

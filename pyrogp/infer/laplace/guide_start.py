@@ -1,6 +1,7 @@
 """What a variational guide takes from Laplace's method: a centre, a scale, and the ridges to follow."""
 
 from collections.abc import Collection, Mapping
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from pyrogp._engine.density import Layout
 from pyrogp._engine.start import InitStrategy
 from pyrogp._engine.supports import Model, Params
+from pyrogp.distributions import GaussianField
 from pyrogp.infer.laplace.approximation import Approximation, Approximator
 from pyrogp.infer.laplace.discovery import split_model
 from pyrogp.infer.laplace.draws import site_values
@@ -23,6 +25,34 @@ _SPARE_DRAWS = 30  # The coefficients' covariance is estimated from twice their 
 
 def _indices(layout: Layout, names: Collection[str]) -> Tensor:
     return torch.from_numpy(layout.indices(list(names))) if names else torch.zeros(0, dtype=torch.long)
+
+
+class LargeSites:
+    """The large sites' priors, and the likelihood's curvature in their residuals, given the small sites.
+
+    Raises:
+        ValueError: If one's prior mean depends on another.
+    """
+
+    def __init__(self, approximation: Approximation, layout: Layout) -> None:
+        self._approximation = approximation
+        self._layout = layout
+        if any(prior.loc.requires_grad for prior in approximation.run.priors.values()):
+            raise ValueError("The large sites are not independent under their priors.")
+
+    def field(self, name: str) -> GaussianField:
+        """The prior of a site that is a field."""
+        return cast(GaussianField, self._approximation.run.priors[name])
+
+    def curvature_times(self, residuals: Mapping[str, Tensor]) -> Params:
+        """Aᵀ W A times some sites' residuals (count, *shape). Those of the other sites are zero."""
+        count = len(next(iter(residuals.values())))
+        columns = torch.zeros(self._layout.size, count, dtype=torch.float64)
+        for name, residual in residuals.items():
+            columns[self._layout.slices[name]] = residual.flatten(1).T
+        loadings = self._approximation.jacobian.loadings
+        weighted = self._approximation.solver.curvature.times(loadings.times(columns))
+        return self._layout.unflatten(loadings.transposed_times(weighted).T)
 
 
 class GuideStart:
@@ -58,7 +88,11 @@ class GuideStart:
         all_small = all(name in small.sites for name in split.hyperparameters.sites)
         self.followed = _indices(small, small.sites if all_small else coefficients)
 
-        best = self._approximate(split, all_small)
+        self._approximator = Approximator(split)
+        self._has_peak = all_small and split.hyperparameters.size <= _MOST_HYPERPARAMETERS
+        self._is_at_peak = split.hyperparameters.size == 0
+        best = self._approximate(split)
+        self._best = best
         means = site_values(split, best.position, best.mean[None], list(split.sites))
         self.values = {name: mean[0].to(split.sites[name].value.device) for name, mean in means.items()}
         self._free = split.hyperparameters.unflatten(best.position.detach())
@@ -76,10 +110,11 @@ class GuideStart:
         indices = _indices(self._small, names)
         self.covariance[indices[:, None], indices] = covariance
 
-    def _approximate(self, split: SplitModel, all_small: bool) -> Approximation:
-        approximator = Approximator(split)
+    def _approximate(self, split: SplitModel) -> Approximation:
+        approximator = self._approximator
         is_chosen = any(site.is_chosen for site in split.sites.values())
-        if all_small and not is_chosen and 0 < split.hyperparameters.size <= _MOST_HYPERPARAMETERS:
+        if self._has_peak and not (is_chosen or self._is_at_peak):
+            self._is_at_peak = True
             peak = find_peak(approximator, _MAX_STEPS)
             root = posterior_root(approximator, peak)
             self._set_block(split.hyperparameters.sites, root @ root.T)
@@ -100,6 +135,21 @@ class GuideStart:
         with torch.no_grad():
             values = model.run(position, residuals).values
         return {name: values[name] for name in self.large}
+
+    def large_at_peak(self) -> LargeSites:
+        """The large sites at the hyperparameters' mode, wherever the guide starts.
+
+        Raises:
+            ValueError: If that mode is not sought, or the large sites' priors depend on each other.
+        """
+        if not self._has_peak:
+            raise ValueError("There are too many hyperparameters to rely on their mode.")
+        split = self._approximator.model
+        best = self._best if self._is_at_peak else find_peak(self._approximator, _MAX_STEPS).approximation
+        free = split.hyperparameters.unflatten(best.position.detach())
+        model = self._given_small.model
+        position = model.hyperparameters.flatten({**best.run.values, **free})
+        return LargeSites(_required(self._given_small.at(position)), model.gaussians)
 
 
 def _required(approximation: Approximation | None) -> Approximation:
