@@ -27,12 +27,18 @@ from pyrogp.infer.laplace import (
 from pyrogp.infer.laplace.discovery import has_random_effects, misplaced_fields
 from pyrogp.infer.laplace.draws import draw_from_design, site_values
 from pyrogp.infer.laplace.integration import integrate
+from pyrogp.infer.laplace.jacobian import Jacobian
 from pyrogp.infer.laplace.scales import find_mode
 from pyrogp.infer.shrinkage import Shrinkage
 from pyrogp.results import Fit
 
 _MAX_STEPS = 1000
 _QUIET_SECONDS = 2.0  # A quicker fit shows no progress bar.
+
+# A fit's draws: fewer if they would hold over 640 MB, but as many as a prediction uses.
+_MOST_DRAWS = 1000
+_FEWEST_DRAWS = 400
+_DRAWN_VALUES = 80_000_000
 
 # Draws at a mode: as many as a prediction uses, but fewer if they would hold over 160 MB.
 _MOST_CONDITIONAL_DRAWS = 400
@@ -133,14 +139,20 @@ def laplace_mode(
     return report(fit)
 
 
-def _default_points(size: int) -> int:
-    return next((points for largest, points in _POINTS_BY_SIZE if size <= largest), _FEWEST_POINTS)
+def _default_draws(size: int) -> int:
+    return min(max(_DRAWN_VALUES // max(size, 1), _FEWEST_DRAWS), _MOST_DRAWS)
+
+
+def _default_points(jacobian: Jacobian) -> int:
+    if jacobian.is_costly:
+        return _FEWEST_POINTS
+    return next((points for largest, points in _POINTS_BY_SIZE if jacobian.size <= largest), _FEWEST_POINTS)
 
 
 def laplace(
     model: Model,
     seed: int | None = None,
-    num_samples: int = 1000,
+    num_samples: int | None = None,
     sites: str | Sequence[str] | None = None,
     progress_bar: bool = True,
     num_points: int | None = None,
@@ -153,6 +165,7 @@ def laplace(
         model: A Pyro model of no arguments.
         seed: The same seed gives the same fit.
         num_samples: How many draws to return. Those that share their hyperparameters are consecutive.
+            By default 1,000, falling to 400 between 80,000 and 200,000 latent values.
         sites: The sites to store; by default, all.
         progress_bar: Whether to count the approximations as they are made.
         num_points: How many values of the hyperparameters to aim for, counted as if equally weighted. By
@@ -167,7 +180,7 @@ def laplace(
     """
     began = time.perf_counter()
     seed = resolve_seed(seed)
-    count = as_count(num_samples, "num_samples")
+    count = None if num_samples is None else as_count(num_samples, "num_samples")
     max_steps = as_count(max_steps, "max_steps")
     wanted = None if num_points is None else as_count(num_points, "num_points")
     with _fitting(seed, progress_bar) as advance:
@@ -178,7 +191,8 @@ def laplace(
         approximator = Approximator(split)
         peak = find_mode(approximator, max_steps, advance).peak
         best = peak.approximation
-        wanted = wanted or _default_points(best.jacobian.size)
+        wanted = wanted or _default_points(best.jacobian)
+        count = count or _default_draws(split.gaussians.size)
         design = integrate(approximator, peak, wanted, count, advance)
         draws = draw_from_design(approximator, design, count, kept, advance)
         complaint = _padding_complaint(split, site_values(split, best.position, best.mean[None]))

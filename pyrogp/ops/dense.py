@@ -8,16 +8,18 @@ from pyrogp.ops.operator import broadcast_shapes
 _LARGEST_EXPONENT = 1e3  # Its exponential overflows already, and a larger one would take more squarings.
 _SMALL_SQUARE = 1e-6  # Below this r², three terms give cosh r and sinh r / r to rounding.
 
+SINGULAR = (
+    "The covariance matrix is numerically singular: inputs repeat or the kernel is very smooth. "
+    "Raise the field's jitter."
+)
+
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor. Samplers treat the error of a failure as a rejection."""
     try:
         return torch.linalg.cholesky(matrix)
     except torch.linalg.LinAlgError:
-        raise torch.linalg.LinAlgError(
-            "The covariance matrix is numerically singular: inputs repeat or the kernel is very smooth. "
-            "Raise the field's jitter."
-        ) from None
+        raise torch.linalg.LinAlgError(SINGULAR) from None
 
 
 def upper_cholesky(matrix: Tensor) -> Tensor:

@@ -2,13 +2,17 @@
 
 import torch
 
+from pyrogp.distributions.dense.field import DenseGP
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.nngp.field import NNGP
 from pyrogp.distributions.roots.base import Carried, DiagonalRoot, LinearMap, Root
+from pyrogp.distributions.roots.dense import DenseRoot
 from pyrogp.distributions.roots.generic import FieldRoot, TriangularRoot
 from pyrogp.distributions.roots.nngp import NNGPRoot
 
-__all__ = ["Carried", "DiagonalRoot", "GaussianPrior", "LinearMap", "Root", "root_of"]
+__all__ = ["Carried", "DenseRoot", "DiagonalRoot", "GaussianPrior", "LinearMap", "Root", "root_of"]
+
+_FEWEST_DENSE_SITES = 600  # For fewer, the root of any field is as quick.
 
 GaussianPrior = GaussianField | torch.distributions.Normal | torch.distributions.MultivariateNormal
 
@@ -19,6 +23,9 @@ def root_of(prior: GaussianPrior) -> Root:
         return DiagonalRoot(prior.scale.flatten().to("cpu", torch.float64))
     if isinstance(prior, torch.distributions.MultivariateNormal):
         return TriangularRoot(prior)
-    if type(prior) is NNGP and prior.batch_shape.numel() == 1 and prior.loc.is_cpu:
+    is_single = prior.batch_shape.numel() == 1 and prior.loc.is_cpu
+    if is_single and type(prior) is NNGP:
         return NNGPRoot(prior)
+    if is_single and type(prior) is DenseGP and len(prior.x) >= _FEWEST_DENSE_SITES:
+        return DenseRoot(prior)
     return FieldRoot(prior)

@@ -41,7 +41,10 @@ class Root:
         raise NotImplementedError
 
     def paired(self, left: Tensor, right: Tensor) -> Tensor:
-        """A scalar with the gradient, in the distribution's parameters, of the trace of leftᵀ L right."""
+        """A scalar with the gradient, in the distribution's parameters, of the trace of leftᵀ L right.
+
+        The derivative of L may be that of any root that is L here, as they describe one distribution.
+        """
         raise NotImplementedError
 
     def whitener(self, precision: Tensor) -> Whitener:

@@ -32,6 +32,7 @@ _LEAST_SHARE = 1 / 3  # Of the effective points that are wanted. With fewer, the
 _TEMPERING = 0.8  # The power to which they are then raised, again and again.
 _HEAVIEST_POINT = 3  # Few points weigh more than this many times the effective points' average.
 _KEPT_VALUES = 2**17  # The most values of draws to keep for a point.
+_KEPT_IF_COSTLY = 64  # So many take half as long as factorising a dense field again.
 
 
 class DesignPoint(NamedTuple):
@@ -123,13 +124,21 @@ def _tempered(log_weights: Tensor, wanted: float) -> Tensor:
     return log_weights.softmax(0)
 
 
+def _draws_to_keep(approximation: Approximation, most: int) -> int:
+    """How many draws to make at a point before its weight is known, so as not to approximate there twice."""
+    if approximation.jacobian.is_costly:
+        return min(most, _KEPT_IF_COSTLY)
+    is_cheap = approximation.solver.is_exact and most * len(approximation.residuals) <= _KEPT_VALUES
+    return most if is_cheap else 0
+
+
 def _design_point(approximation: Approximation | None, num_draws: int) -> DesignPoint | None:
     if approximation is None:
         return None
     mode = approximation.residuals
     try:
-        is_cheap = num_draws > 0 and approximation.solver.is_exact and num_draws * len(mode) <= _KEPT_VALUES
-        draws = approximation.draw(num_draws) if is_cheap else mode.new_zeros(0, len(mode))
+        count = _draws_to_keep(approximation, num_draws)
+        draws = approximation.draw(count) if count else mode.new_zeros(0, len(mode))
         mean = None if approximation.solver.is_exact else approximation.mean
         return DesignPoint(approximation.position.detach(), approximation.log_density, mode, draws, mean)
     except torch.linalg.LinAlgError:

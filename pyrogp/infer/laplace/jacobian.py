@@ -7,9 +7,11 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from pyrogp.distributions.roots import GaussianPrior, root_of
+from pyrogp.distributions.roots import DenseRoot, GaussianPrior, root_of
 from pyrogp.infer.laplace.loadings import Loadings
 from pyrogp.infer.laplace.runs import total
+
+_LARGEST_CHEAP_DENSE = 1500  # A larger dense field costs as much as an NNGP of 20,000 sites.
 
 
 def _slices(sizes: Mapping[str, int]) -> dict[str, slice]:
@@ -32,6 +34,12 @@ class Jacobian:
         self.noise_slices = _slices({name: root.noise_size for name, root in self.roots.items()})
         self.size = sum(root.noise_size for root in self.roots.values())
         self._residual_slices = _slices({name: root.size for name, root in self.roots.items()})
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a dense field makes the problem cost as much as a far larger one."""
+        roots = self.roots.values()
+        return any(isinstance(root, DenseRoot) and root.size > _LARGEST_CHEAP_DENSE for root in roots)
 
     def color(self, noise: Tensor) -> Tensor:
         """L times columns."""

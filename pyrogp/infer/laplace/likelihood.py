@@ -172,8 +172,9 @@ class LogLikelihood:
         if not self.plain_slope.requires_grad:
             return torch.zeros_like(vector)
         products = torch.autograd.grad(
-            -(self.plain_slope * vector).sum(),  # Passing the vector as grad_outputs would import SymPy.
+            self.plain_slope,
             self._plain_predictors,
+            -vector,
             retain_graph=True,
             create_graph=create_graph,
             allow_unused=True,

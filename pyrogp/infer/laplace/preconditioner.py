@@ -176,12 +176,16 @@ class Preconditioner:
         """The function that multiplies columns by Tᵀ H T, for an H with any W."""
         if len(self.coefficients) == 0:
             return functools.partial(self._large.standard_precision_times, curvature)
-        border = self.transposed_times(precision_times(self._jacobian, curvature, self.coefficient_columns))
+
+        @functools.cache
+        def border() -> Tensor:
+            """The coefficients' columns of the product. A solve that needs no iteration never asks."""
+            return self.transposed_times(precision_times(self._jacobian, curvature, self.coefficient_columns))
 
         def multiply(columns: Tensor) -> Tensor:
             result = self._large.standard_precision_times(curvature, columns)
-            result.addmm_(border, columns[self.coefficients])
-            result[self.coefficients] = border.T @ columns
+            result.addmm_(border(), columns[self.coefficients])
+            result[self.coefficients] = border().T @ columns
             return result
 
         return multiply

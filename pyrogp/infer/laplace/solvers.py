@@ -141,7 +141,8 @@ class IterativeSolver:
         Their block of Tᵀ H T is the identity and stands apart from the rest, so it needs no estimate.
         """
         size = self._jacobian.size
-        count = self._plan.number or min(max(_PROBE_BUDGET // size, _FEWEST_PROBES), _MOST_PROBES)
+        affordable = 0 if self._jacobian.is_costly else _PROBE_BUDGET // size
+        count = self._plan.number or min(max(affordable, _FEWEST_PROBES), _MOST_PROBES)
         signs = _random_signs(size, count, self._plan.seed) / math.sqrt(count)
         return signs.index_fill(0, self._preconditioner.coefficients, 0.0)
 

@@ -7,14 +7,16 @@ import torch
 
 from pyrogp import Grid, NeighborGraph
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP
+from pyrogp.distributions.roots import DenseRoot, root_of
 from pyrogp.infer.laplace import Approximator, preconditioner, solvers, split_model
-from pyrogp.kernels import Matern
+from pyrogp.kernels import Matern, Nonstationary
 from pyrogp.likelihoods import OrderedProbit
 from tests import oracles
 from tests.distributions import cases
 from tests.infer.laplace.oracle import dense_laplace
 
 PRIOR = dist.LogNormal(torch.tensor(0.0).double(), 1.0)
+ITERATIVE_TOLERANCE = 2e-3
 
 
 def close(actual, expected, tolerance=1e-5):
@@ -40,18 +42,23 @@ def check_gradient(approximator, position, tolerance=5e-3):
     close(gradient, differences(approximator, position), tolerance)
 
 
-@pytest.fixture(params=["factored", pytest.param("iterative", marks=pytest.mark.slow)])
-def tolerance(request, monkeypatch):
-    """Runs a test with each solver. With a probe for every axis, the iterative one has no random error."""
-    if request.param == "factored":
-        return 1e-4
+def iterate_exactly(monkeypatch):
+    """Use the iterative solver. With a probe for every axis, it has no random error."""
     monkeypatch.setattr(solvers, "LARGEST_FACTORED", 0)
     monkeypatch.setattr(solvers, "_random_signs", lambda size, count, seed: count**0.5 * torch.eye(size))
     monkeypatch.setattr(solvers, "_PROBE_TOLERANCE", 1e-12)
     monkeypatch.setattr(preconditioner, "_MOST_COEFFICIENTS", 2)
     monkeypatch.setattr(preconditioner, "_RESPONSE_ERROR", 0.0)
     monkeypatch.setattr("pyrogp.infer.laplace.approximation._ITERATIVE_MODE_TOLERANCE", 1e-11)
-    return 2e-3
+
+
+@pytest.fixture(params=["factored", pytest.param("iterative", marks=pytest.mark.slow)])
+def tolerance(request, monkeypatch):
+    """Runs a test with each solver."""
+    if request.param == "factored":
+        return 1e-4
+    iterate_exactly(monkeypatch)
+    return ITERATIVE_TOLERANCE
 
 
 @pytest.mark.parametrize("kind", cases.CASES)
@@ -255,3 +262,56 @@ def test_effects_in_the_offset_of_an_observed_marginal(with_counts, tolerance):
     close(found.mean, expected.mean, tolerance)
     check_gradient(approximator, position)
     close(found.deviations(4000).std(0), expected.covariance.diagonal().sqrt(), 0.04)
+
+
+@pytest.mark.parametrize("largest_left_out", [0.0, torch.inf], ids=["exact", "low rank"])
+def test_the_root_of_a_large_dense_field(largest_left_out, monkeypatch):
+    monkeypatch.setattr("pyrogp.distributions.roots._FEWEST_DENSE_SITES", 0)
+    monkeypatch.setattr("pyrogp.distributions.roots.dense._STRIP_ENTRIES", 100)
+    monkeypatch.setattr("pyrogp.distributions.roots.dense._RANK", 5)
+    monkeypatch.setattr("pyrogp.distributions.roots.dense._LARGEST_LEFT_OUT", largest_left_out)
+    iterate_exactly(monkeypatch)
+    x = torch.rand(20, 2)
+    amplitude = 0.5 + torch.rand(20)
+    counts = torch.poisson(torch.full((20,), 2.0))
+
+    def model():
+        length_scale, scale = pyro.sample("theta", PRIOR.expand([2]).to_event(1))
+        kernel = Nonstationary(Matern(1.5, length_scale), 0.0, scale * amplitude)
+        f = pyro.sample("f", DenseGP(x, kernel, jitter=0.1))
+        pyro.sample("y", dist.Poisson(f.exp()).to_event(1), obs=counts)
+
+    position = torch.tensor([-0.7, 0.1])
+    length_scale, scale = position.exp()
+    correlation = oracles.matern(oracles.distances(x, x) / length_scale, 1.5) + 0.1 * torch.eye(20)
+    expected = dense_laplace(
+        lambda f: dist.Poisson(f.exp(), validate_args=False).log_prob(counts).sum(),
+        scale**2 * amplitude.outer(amplitude) * correlation,
+    )
+    approximator = Approximator(split_model(model))
+    found = approximator.at(position)
+    assert isinstance(found.jacobian.roots["f"], DenseRoot)
+    close(found.log_density, expected.log_evidence + log_prior(position), ITERATIVE_TOLERANCE)
+    close(found.mean, expected.mean, ITERATIVE_TOLERANCE)
+    check_gradient(approximator, position)
+
+
+@pytest.mark.parametrize("count", [1, 3, 7, 16, 18, 40])
+def test_the_root_of_an_nngp_takes_any_number_of_columns(count):
+    field = NNGP(NeighborGraph(torch.rand(60, 2), 5), Matern(1.5, 0.2, 1.3))
+    matrix = field.color(torch.eye(60)).T
+    columns = torch.randn(60, count)
+    close(root_of(field).times(columns), matrix @ columns, 1e-10)
+    close(root_of(field).transposed_times(columns), matrix.T @ columns, 1e-10)
+
+
+@pytest.mark.parametrize("num_neighbors", [4, 39])
+def test_an_nngps_whitener_is_incomplete_only_by_its_missing_links(num_neighbors):
+    field = NNGP(NeighborGraph(torch.rand(40, 2), num_neighbors), Matern(1.5, 0.2))
+    precision = 3 * torch.rand(40)
+    whitener = root_of(field).whitener(precision)
+    matrix = field.color(torch.eye(40)).T
+    columns = whitener.times(torch.eye(40))
+    close(whitener.log_det, float(columns.slogdet().logabsdet))
+    standard = columns.T @ (torch.eye(40) + matrix.T @ (precision[:, None] * matrix)) @ columns
+    assert torch.linalg.cond(standard) < (1 + 1e-8 if num_neighbors == 39 else 3)
