@@ -5,6 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.infer.autoguide import init_to_value
+from pyro.ops.indexing import Vindex
 
 import pyrogp
 from pyrogp import Grid, NeighborGraph
@@ -91,6 +92,25 @@ def test_fields_in_a_plate_keep_their_own_spreads():
         draws = guide()["f"].detach()
     precision = covariance_of(RFFTGP(LINE, Matern(1.5, 0.2))).inverse() + torch.diag_embed(noise**-2)
     torch.testing.assert_close(draws.std(0), precision.inverse().diagonal(0, 1, 2).sqrt(), atol=0, rtol=0.06)
+
+
+def test_minibatches_give_the_spreads_of_all_the_rows():
+    noise = 0.3 * (0.5 * torch.randn(len(SEEN))).exp()
+
+    def model():
+        f = pyro.sample("f", FIELDS["FFT"]())
+        with pyro.plate("rows", len(SEEN), 6, dim=-1) as rows:
+            pyro.sample("y", dist.Normal(Vindex(f)[..., SEEN[rows]], noise[rows]), obs=torch.ones(6))
+
+    guide = AutoField(model)
+    trainer = pyro.infer.SVI(model, guide, pyro.optim.Adam({"lr": 0.003}), pyro.infer.Trace_ELBO())
+    for _ in range(30):
+        trainer.step()
+    with pyro.plate("draws", 4000, dim=-2):
+        draws = guide()["f"].detach().flatten(1)
+    precision = covariance_of(FIELDS["FFT"]()).inverse()
+    precision[SEEN, SEEN] += noise**-2
+    torch.testing.assert_close(draws.std(0), precision.inverse().diagonal().sqrt(), atol=0, rtol=0.1)
 
 
 def test_an_older_checkpoint_resumes_with_independent_noise():
