@@ -18,6 +18,15 @@ def _loops() -> ModuleType:
     return columns
 
 
+def _rows(tensor: Tensor, index: Tensor) -> Tensor:
+    """Some rows of a tensor. NumPy copies short ones three times as fast, and PyTorch aligns their memory."""
+    if tensor.requires_grad:
+        return tensor.index_select(0, index)
+    result = tensor.new_empty(len(index), *tensor.shape[1:])
+    tensor.numpy().take(index.numpy(), 0, result.numpy(), mode="clip")  # Checking would cost a copy.
+    return result
+
+
 class _Entries(NamedTuple):
     """The compressed rows of a triangle, and the ``places`` of their values among a factor's flat weights."""
 
@@ -52,15 +61,15 @@ class Pattern:
         self.parents = steps[neighbors.ravel()[places]]
         self.places = torch.from_numpy(places)
         self._site_of_step = torch.from_numpy(order)
-        self._step_of_site = torch.from_numpy(steps[:-1])
+        self._step_of_site = torch.from_numpy(steps[:-1]).long()
 
     def by_step(self, by_site: Tensor) -> Tensor:
         """A tensor (sites, ...) with its rows in the order of the steps."""
-        return by_site.index_select(0, self._site_of_step)
+        return _rows(by_site, self._site_of_step)
 
     def by_site(self, by_step: Tensor) -> Tensor:
         """The inverse of ``by_step``."""
-        return by_step.index_select(0, self._step_of_site)
+        return _rows(by_step, self._step_of_site)
 
     def _entries(self, rows: np.ndarray, columns: np.ndarray, places: np.ndarray) -> _Entries:
         starts = np.searchsorted(rows, np.arange(len(self.parents) + 1))
