@@ -76,6 +76,7 @@ UNGUARDED_SCRIPT = """
         print(samples["process"].eq(os.getpid()).all().item())
         return samples["x"]
 
+    workers._TRIAL_SECONDS = float("inf")  # The run counts as short however busy the machine is.
     short = run()
     workers._TRIAL_SECONDS = workers._SECONDS_WORTH_SHARING = 0.0
     print(torch.equal(run(), short))
