@@ -106,21 +106,26 @@ def test_the_joint_laplace_proposal_needs_no_other_step():
     ("model", "blocks"),
     [
         (two_level, [("u", infer.LengthScaleSweep("f")), ("spread", RandomWalk())]),
-        (dense_two_level, [("u", infer.LengthScaleSweep("f")), ("spread", RandomWalk())]),
-        (
+        pytest.param(
+            dense_two_level,
+            [("u", infer.LengthScaleSweep("f")), ("spread", RandomWalk())],
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
             two_level,
             [
                 *infer.interweave("u", EllipticalSlice(), "f"),
                 *infer.interweave("spread", RandomWalk(), "u", "f"),
             ],
+            marks=pytest.mark.slow,
         ),
     ],
     ids=["sweep", "dense sweep", "nested"],
 )
 def test_two_layers_with_exact_draws(model, blocks):
-    for comparison in run(
-        model, [("f", infer.GaussianDraw()), ("variance", infer.ConjugateVariance()), *blocks], 4000
-    ):
+    exact_steps = [("f", infer.GaussianDraw()), ("variance", infer.ConjugateVariance())]
+    # The sweeps visit the tail of u so seldom that a shorter run can miss it and overrate its own ESS.
+    for comparison in run(model, [*exact_steps, *blocks], 12_000):
         assert_moments(*comparison)
 
 
