@@ -198,13 +198,18 @@ def test_the_spatial_minibatch_model_is_unbiased(monkeypatch):
     close(torch.stack(parts).mean(), whole.log_prob_sum())
 
 
+def main_effects():
+    x, y = test_additive.table("complete")
+    return x, y - 2 * x[:, 0] * x[:, 1]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "data", "options"),
     [
         (TwoLevelGP(), lambda: (test_two_level.X, test_two_level.Y), {}),
         (SpatialGP(), lambda: test_spatial.simulate(300)[:2], {"batch_size": 100}),
-        (AdditiveGP(stationary=True), lambda: test_additive.table("complete"), {}),
+        (AdditiveGP(stationary=True), main_effects, {}),
     ],
     ids=["two-level", "spatial", "additive"],
 )
