@@ -72,6 +72,12 @@ class Draws:
                 yield count, {name: _once_if_constant(value).to(device) for name, value in block.items()}
                 bar.update(count)
 
+    def shares_within_blocks(self, name: str) -> bool:
+        """Whether a site has one value throughout every block, however long."""
+        values = self.values[name].reshape(len(self), -1)
+        changes = int((values[1:] != values[:-1]).any(1).sum())
+        return changes == 0 or (self.in_runs and _SHORTEST_RUN * changes < len(self))
+
     def _spans(self, size: int) -> Iterator[tuple[int, int]]:
         """The start and length of each block. None straddles two runs of draws that share some sites."""
         edges = {0, len(self)}

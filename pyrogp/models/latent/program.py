@@ -1,7 +1,7 @@
 """The arguments of the latent Gaussian process model."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from pyrogp.models.latent.model import latent_model
 from pyrogp.models.shared.many_inputs import ManyInputProgram
 from pyrogp.models.tables import Table
+from pyrogp.results import replay
 from pyrogp.results.draws import Draws
 
 _BLOCK = 2**21  # The most covariances to hold at once.
@@ -39,6 +40,17 @@ class LatentProgram(ManyInputProgram):
 
     def _block_size(self, num_new: int) -> int:
         return _BLOCK // (len(self._y) + num_new) ** 2
+
+    def _draws_in_blocks(
+        self, draws: Draws, num_new: int, progress: str | None = None
+    ) -> Iterator[tuple[int, replay.Draw]]:
+        """Draws that share a kernel share its factorisation, so many more of them fit in a block."""
+        shares_kernel = all(
+            draws.shares_within_blocks(name) for name in {"length_scale", "scale"} & draws.values.keys()
+        )
+        if self.vary or not self._has_sampled_field(draws) or not shares_kernel:
+            return super()._draws_in_blocks(draws, num_new, progress)
+        return draws.blocks(max(super()._block_size(num_new), 1), self.table.x.device, progress)
 
     def _bind(self, table: Table, draws: Draws) -> functools.partial:
         return functools.partial(self.model, *self._arguments_with(table, not self._has_sampled_field(draws)))
