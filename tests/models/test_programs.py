@@ -43,7 +43,7 @@ def test_a_program_imports_public_names_only(name):
         assert not (isinstance(node, ast.Attribute) and node.attr.startswith("_"))
 
 
-@pytest.mark.parametrize("likelihood", ["gaussian", "poisson"])
+@pytest.mark.parametrize("likelihood", ["gaussian", pytest.param("poisson", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", MODELS)
 def test_a_copy_of_the_program_predicts_as_the_ready_made_model_does(name, likelihood, tmp_path):
     rng = np.random.default_rng(0)
