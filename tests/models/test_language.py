@@ -24,6 +24,7 @@ MODELS = {
 OPTIONS = {
     "nuts": {"num_chains": 1, "warmup_steps": 100, "num_samples": 50, "max_tree_depth": 5},
     "svi": {"max_steps": 500, "num_samples": 50},
+    "laplace": {"num_samples": 50},
     "map": {},
 }
 each_model = pytest.mark.parametrize("name", MODELS)
