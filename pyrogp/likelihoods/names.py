@@ -1,6 +1,6 @@
 """Likelihoods by name: the shorthand that models accept, and the form in which files hold them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -96,7 +96,7 @@ def save_likelihood(likelihood: Likelihood) -> SavedLikelihood:
 
 
 def _descendants(kind: type) -> Iterator[type[Likelihood]]:
-    children: list[type[Likelihood]] = kind.__subclasses__()
+    children: Sequence[type[Likelihood]] = kind.__subclasses__()
     for child in children:
         yield child
         yield from _descendants(child)
