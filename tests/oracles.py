@@ -77,6 +77,14 @@ def log_density(value, mean, covariance):
     return torch.distributions.MultivariateNormal(mean, covariance, validate_args=False).log_prob(value)
 
 
+def singular_log_density(value, mean, covariance):
+    """The density on the span of a singular covariance, in orthonormal coordinates."""
+    variances, directions = torch.linalg.eigh(covariance)
+    kept = variances > 1e-10 * variances.max()
+    along = (value - mean) @ directions[:, kept]
+    return torch.distributions.Normal(0.0, variances[kept].sqrt()).log_prob(along).sum(-1)
+
+
 def covariance_of(gaussian):
     """The covariance that a distribution's ``color`` implies."""
     size = gaussian.noise_shape.numel()

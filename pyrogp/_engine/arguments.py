@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._engine.observations import BoundModel
-from pyrogp.geometry import NeighborGraph
+from pyrogp.geometry import Adjacency, NeighborGraph
 
 _ROUNDING = 1e-6  # Data that were cast to float32 are still the same data.
 
@@ -21,6 +21,8 @@ def _parts(value: object) -> list[object] | None:
         return [*inner, *value.args, value.keywords]
     if isinstance(value, NeighborGraph):
         return [value.points, value.index]
+    if isinstance(value, Adjacency):
+        return [value.edges, value.num_nodes]
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
     if isinstance(value, Mapping):

@@ -1,5 +1,8 @@
 """Gaussian fields as Pyro distributions."""
 
+from pyrogp.distributions.areal.bym2 import BYM2
+from pyrogp.distributions.areal.gmrf import SparseGMRF
+from pyrogp.distributions.areal.icar import ICAR
 from pyrogp.distributions.banded.gmrf import NonstationaryGMRF
 from pyrogp.distributions.banded.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from pyrogp.distributions.dense.field import DenseGP
@@ -13,6 +16,8 @@ from pyrogp.distributions.nngp.field import NNGP
 from pyrogp.distributions.rfft.field import RFFTGP
 
 __all__ = [
+    "BYM2",
+    "ICAR",
     "NNGP",
     "RFFTGP",
     "DenseGP",
@@ -25,5 +30,6 @@ __all__ = [
     "NonstationaryGMRF",
     "OrnsteinUhlenbeck",
     "Posterior",
+    "SparseGMRF",
     "SpatialBasis",
 ]

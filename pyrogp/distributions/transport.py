@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI
 from pyrogp.ops import dense
 
 if TYPE_CHECKING:
@@ -42,6 +43,18 @@ class Transport:
     def log_det(self) -> Tensor:
         """The log determinant of ``color``."""
         raise NotImplementedError
+
+    def push_forward(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """``color(noise)``, and what a guide takes from its noise's log density to give the field's.
+
+        That is the log determinant, unless a field has more noise than sites. Then the guide must count as
+        the joint one of the field and its spare noise, over the prior's density of that given the field.
+        """
+        spare = self.field.noise_shape.numel() - self.field.event_shape.numel()
+        if spare <= 0:
+            return self.color(noise), self.log_det
+        residual, log_density = self.pull_back(noise)
+        return residual, log_density - self.field._log_density(residual) - spare * HALF_LOG_TWO_PI
 
     def pull_back(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """``color(noise)``, and the log density, without its 2π, that the field's prior gives the noise."""

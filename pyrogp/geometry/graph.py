@@ -148,6 +148,9 @@ class NeighborGraph(Frozen):
     def from_edges(cls, x: ArrayLike, edges: ArrayLike) -> "NeighborGraph":
         """The graph of a network. Each node is conditioned on the linked nodes that have lower labels.
 
+        So the field depends on the order of the rows, as in gptools. ``ICAR``, ``BYM2`` and ``SparseGMRF``
+        are fields on a graph that do not.
+
         Args:
             x: The nodes' coordinates, of shape (n,) or (n, d). Every row is a site.
             edges: Pairs of row numbers, of shape (E, 2), either way round. Repeats and loops are ignored.

@@ -24,11 +24,11 @@ def find_rows(among: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.where(found < len(among), found, -1)
 
 
-def as_labels(value: ArrayLike, name: str, count: int) -> np.ndarray:
+def as_labels(value: ArrayLike, name: str, count: int, meaning: str = "row numbers of x") -> np.ndarray:
     """Check that a user's array holds whole numbers below ``count``."""
     labels = as_tensor(value, name).detach().cpu()
     bad = ~((labels == labels.round()) & (labels >= 0) & (labels < count))
     if bad.any():
         rows = describe_rows(bad.reshape(len(bad), -1).any(1)) if bad.dim() else "its only entry"
-        raise ValueError(f"{name} must hold row numbers of x, from 0 to {count - 1}, but does not in {rows}.")
+        raise ValueError(f"{name} must hold {meaning}, from 0 to {count - 1}, but does not in {rows}.")
     return labels.long().numpy()

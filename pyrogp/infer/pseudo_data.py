@@ -45,8 +45,7 @@ class PseudoData(PyroModule):
     def forward(self, field: GaussianField, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The field less its ``loc`` for some noise, and the log determinant of that map."""
         transport = self.transport(field)
-        residual = transport.color(noise)
-        log_det = transport.log_det
+        residual, log_det = transport.push_forward(noise)
         if self.log_spread is not None:
             log_spread = _SPREAD_RATE * self.log_spread
             residual = torch.lerp(transport.color(torch.zeros_like(noise)), residual, log_spread.exp())

@@ -20,6 +20,7 @@ from pyrogp.distributions import (
 )
 from pyrogp.kernels import Matern, Nonstationary
 from tests import oracles
+from tests.distributions import areal_cases
 
 
 class Case:
@@ -393,4 +394,7 @@ CASES = [
     UnevenKronecker,
     MainEffects,
     Additive,
+    areal_cases.Intrinsic,
+    areal_cases.Convolution,
+    areal_cases.Leroux,
 ]

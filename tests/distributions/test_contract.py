@@ -9,6 +9,7 @@ import torch
 from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
 
+from pyrogp._util.inputs import ParameterError
 from pyrogp.reparam import WhitenReparam
 from tests import oracles
 from tests.distributions.cases import CASES
@@ -60,7 +61,7 @@ def members(case, length_scale, scale, loc, noise_scale, value, noise):
         "posterior variance": posterior.variance,
         "posterior draw": posterior.color(value.new_ones(posterior.noise_shape)),
     }
-    if "density" not in case.lacks:
+    if not {"density", "full support"} & set(case.lacks):
         results |= {"log_prob": field.log_prob(value), "whiten": field.whiten(value)}
     if "predict" not in case.lacks:
         prediction = field.predict(value, case.x_new, **case.at_new(length_scale, scale))
@@ -82,7 +83,8 @@ def test_prior(sized):
         with pytest.raises(NotImplementedError, match="WhitenReparam"):
             field.log_prob(value)
         return
-    close(field.log_prob(value), oracles.log_density(value.reshape(3, n), mean[:n], covariance[:n, :n]))
+    density = oracles.singular_log_density if "full support" in sized.lacks else oracles.log_density
+    close(field.log_prob(value), density(value.reshape(3, n), mean[:n], covariance[:n, :n]))
     close(field.color(field.whiten(value)), value)
 
 
@@ -204,7 +206,9 @@ def test_pickle(case):
 def test_bad_input_is_named(case):
     field = case.field(LENGTH, SCALE)
     y = torch.zeros(field.event_shape)
-    with pytest.raises(ValueError, match="scale must be positive"):
+    with pytest.raises(
+        ValueError, match="not positive definite" if "scale" in case.lacks else "scale must be positive"
+    ):
         case.field(LENGTH, -1.0)
     with pytest.raises(ValueError, match="noise_scale must be positive"):
         field.marginal(0.0)
@@ -223,7 +227,7 @@ def test_extreme_parameters_never_give_a_high_density(case, log_length, log_nois
     y = torch.randn(case.field(LENGTH, SCALE).event_shape)
     try:
         log_prob = case.field(torch.tensor(log_length).exp(), SCALE).marginal(torch.e**log_noise).log_prob(y)
-    except torch.linalg.LinAlgError:
+    except (torch.linalg.LinAlgError, ParameterError):
         return  # A rejection, to every sampler.
     assert not log_prob > 0  # NaN is a rejection too.
 
@@ -235,7 +239,8 @@ def hierarchical_model(case, y, collapse):
     field = case.field(length_scale, scale, pyro.sample("loc", dist.Normal(0.0, 1.0)))
     if collapse:
         return pyro.sample("y", field.marginal(noise_scale), obs=y)
-    with pyro.poutine.reparam(config={"f": WhitenReparam()} if "density" in case.lacks else {}):
+    needs_handler = {"density", "full support"} & set(case.lacks)  # Stock Pyro cannot follow a support's loc.
+    with pyro.poutine.reparam(config={"f": WhitenReparam()} if needs_handler else {}):
         f = pyro.sample("f", field)
     return pyro.sample("y", dist.Normal(f, 0.5).to_event(field.event_dim), obs=y)
 

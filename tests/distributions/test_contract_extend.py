@@ -30,6 +30,10 @@ def with_varying_mean(case):
     return case.field(LENGTH, SCALE, torch.randn(shape))
 
 
+def is_singular(case):
+    return "density" in case.lacks or "full support" in case.lacks
+
+
 def with_gaps(case, shape):
     y = torch.randn(shape)
     if "missing" not in case.lacks:
@@ -90,7 +94,7 @@ def test_a_marginal_extends_onto_other_rows(case):
 @pytest.mark.parametrize("feature", ["plain", "uneven noise", "at", "small noise"])
 def test_left_out(sized, feature):
     field, n, _, covariance = build(sized)
-    if feature in sized.lacks or (feature == "small noise" and "density" in sized.lacks):
+    if feature in sized.lacks or (feature == "small noise" and is_singular(sized)):
         pytest.skip("the structure has no such marginal, or a singular one")
     rows = slice(n, None) if feature == "at" else slice(n)
     shape = (5,) if feature == "at" else field.event_shape
@@ -107,7 +111,7 @@ def test_left_out(sized, feature):
 
 def test_precision_diagonal(sized):
     field, n, _, covariance = build(sized)
-    if "density" in sized.lacks:
+    if is_singular(sized):
         with pytest.raises(NotImplementedError, match="has no density"):
             _ = field.precision_diagonal
         return
@@ -120,7 +124,7 @@ def members(case, length_scale, scale, value, expand=None):
     if expand:
         field = field.expand(expand)
     results = {"left out": field.marginal(0.5).left_out(value)}
-    if "density" not in case.lacks:
+    if not is_singular(case):
         results["precision"] = field.precision_diagonal
     extensions = {
         "field": field.extend(value, onto),
@@ -148,7 +152,7 @@ def test_float32_in_gives_float32_out(case):
 
 
 def test_moments_are_differentiable_in_the_new_inputs(case):
-    if case.at_new(LENGTH, SCALE):
+    if case.at_new(LENGTH, SCALE) or "coordinates" in case.lacks:
         pytest.skip("the oracle's kernel is not built from these inputs")
     field = case.field(LENGTH, SCALE, LOC)
     value = field.sample()

@@ -1,0 +1,1 @@
+"""Fields on the nodes of a graph, which have sparse precisions."""

@@ -1,0 +1,107 @@
+"""A Gaussian Markov random field with any sparse precision."""
+
+import torch
+from torch import Tensor
+from torch.distributions.utils import lazy_property
+
+from pyrogp._util.inputs import ArrayLike, ParameterError, device_of, validating
+from pyrogp.distributions.areal.field import GraphField, GraphTransport
+from pyrogp.distributions.areal.precision import PrecisionLike, read_precision
+from pyrogp.ops.sparse_cholesky import SparseCholesky
+
+_NOT_POSITIVE_DEFINITE = (
+    "precision is not positive definite, or is singular to rounding. Keep its parameters in their range, "
+    "such as |alpha| < 1 in a CAR model, and give islands a positive diagonal. For a Laplacian, use ICAR."
+)
+
+
+class SparseGMRF(GraphField):
+    """A field with any sparse positive-definite precision: a proper CAR, Leroux's model, or an SPDE mesh.
+
+    It is differentiable in the matrix's values. Their pattern is ordered once, by approximate minimum degree.
+    The density then costs a sparse factorisation: on a map, O(n^1.5) time and O(n log n) memory. A matrix
+    that is not positive definite is an error, or a rejection during sampling.
+
+    Args:
+        precision: A symmetric matrix (n, n), or a list of ``(weight, matrix)`` terms that stands for their
+            sum. A matrix is a SciPy sparse one, a NumPy array or a PyTorch tensor, and a weight has the batch
+            shape. Terms of fixed matrices are quickest: a sparse tensor of sampled values cannot be traced,
+            and every entry of a dense tensor counts as part of the pattern.
+        loc: The mean, a scalar or of shape (..., n).
+
+    Example:
+        >>> import scipy.sparse
+        >>> from pyrogp import Adjacency
+        >>> laplacian = Adjacency([(0, 1)], 2).laplacian
+        >>> leroux = SparseGMRF([(0.5, laplacian), (0.5, scipy.sparse.eye_array(2))])
+        >>> leroux.variance.round(decimals=2).tolist()
+        [1.33, 1.33]
+
+    Reference:
+        Rue and Held, "Gaussian Markov Random Fields: Theory and Applications".
+    """
+
+    def __init__(self, precision: PrecisionLike, loc: ArrayLike = 0.0) -> None:
+        self._precision = read_precision(precision, device_of(loc))
+        pattern, values, dtype = self._precision
+        super().__init__(loc, values.shape[:-1], (pattern.size,), dtype, values.device)
+        if validating() and self._log_jacobian.isnan().any():
+            raise ParameterError(_NOT_POSITIVE_DEFINITE)
+
+    @lazy_property
+    def _factor(self) -> SparseCholesky:
+        return SparseCholesky.of(self._precision.pattern, self._precision.values)
+
+    @lazy_property
+    def _variance(self) -> Tensor:
+        return self._factor.inverse_diagonal()
+
+    def _color(self, noise: Tensor) -> Tensor:
+        return self._factor.color(noise)
+
+    def _whiten(self, residual: Tensor) -> Tensor:
+        return self._factor.whiten(residual)
+
+    @property
+    def _log_jacobian(self) -> Tensor:
+        return self._factor.log_det()
+
+    @property
+    def _precision_diagonal(self) -> Tensor:
+        return self._precision.diagonal()
+
+    def _same_sites(self, onto: "SparseGMRF") -> bool:
+        here = self._precision
+        there = onto._precision
+        return all(map(torch.equal, (here.values, *here.pattern[:2]), (there.values, *there.pattern[:2])))
+
+    def _given(self, precision: Tensor, shift: Tensor) -> "_AddedPrecision":
+        return _AddedPrecision(self, precision, shift)
+
+
+class _AddedPrecision(GraphTransport):
+    """Pseudo-observations add to the diagonal of the precision, which keeps its pattern."""
+
+    field: SparseGMRF
+
+    def __init__(self, field: SparseGMRF, precision: Tensor, shift: Tensor) -> None:
+        self.field = field
+        self._factor = SparseCholesky.of(field._precision.pattern, field._precision.values, precision)
+        self._center = self._factor.solve(shift)
+        self._inner_log_det = field._log_jacobian - self._factor.log_det()
+
+    def color(self, noise: Tensor) -> Tensor:
+        return self._factor.color(self._center + noise)
+
+    def whiten(self, residual: Tensor) -> Tensor:
+        return self._factor.whiten(residual) - self._center
+
+    def _inner(self, noise: Tensor) -> Tensor:
+        return self.field._whiten(self.color(noise))
+
+    def pull_back(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        residual = self.color(noise)
+        return residual, self._inner_log_det - 0.5 * self.field._whiten(residual).square().sum(-1)
+
+    def variance(self) -> Tensor:
+        return self._factor.inverse_diagonal()
