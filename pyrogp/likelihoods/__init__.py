@@ -5,6 +5,7 @@ from pyrogp.likelihoods.continuous import GaussianLikelihood, StudentTLikelihood
 from pyrogp.likelihoods.counts import NegativeBinomialLikelihood, PoissonLikelihood
 from pyrogp.likelihoods.labels import BernoulliLikelihood, BinomialLikelihood, OrdinalLikelihood
 from pyrogp.likelihoods.ordered_probit import OrderedProbit
+from pyrogp.likelihoods.tweedie import Tweedie
 
 __all__ = [
     "BernoulliLikelihood",
@@ -16,5 +17,6 @@ __all__ = [
     "OrdinalLikelihood",
     "PoissonLikelihood",
     "StudentTLikelihood",
+    "Tweedie",
     "VolatilityLikelihood",
 ]

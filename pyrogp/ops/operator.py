@@ -77,7 +77,13 @@ def _no_second_derivative(ctx: AutogradContext, *grads: Tensor) -> None:
 
 
 def define(
-    module: str, name: str, arguments: str, shapes: Shapes, results: int = 1, workspace: int = 0
+    module: str,
+    name: str,
+    arguments: str,
+    shapes: Shapes,
+    results: int = 1,
+    workspace: int = 0,
+    differentiable_adjoint: Callable[..., Outputs] | None = None,
 ) -> Operator:
     """Define ``torch.ops.pyrogp.<name>`` from the loops ``<name>`` and ``<name>_adjoint``.
 
@@ -88,6 +94,7 @@ def define(
         shapes: Maps the arguments to the shape of each output.
         results: How many outputs are differentiable.
         workspace: How many further outputs only carry intermediate values to the adjoint.
+        differentiable_adjoint: The adjoint in plain PyTorch, which runs when higher derivatives are wanted.
     """
     declared = arguments.split(", ")
     differentiable = [position for position, entry in enumerate(declared) if entry.startswith("Tensor ")]
@@ -119,7 +126,8 @@ def define(
             torch.zeros_like(output) if grad is None else grad.contiguous()
             for output, grad in zip(outputs[:results], grads, strict=False)
         ]
-        gradients = _as_tuple(adjoint(*inputs, *outputs, *seeds))
+        pull_back = differentiable_adjoint if differentiable_adjoint and torch.is_grad_enabled() else adjoint
+        gradients = _as_tuple(pull_back(*inputs, *outputs, *seeds))
         by_position = dict(zip(differentiable, gradients, strict=True))
         return tuple(by_position.get(position) for position in range(len(schema)))
 
