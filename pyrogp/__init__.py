@@ -4,7 +4,7 @@ from pyrogp import distributions, infer, kernels, likelihoods, reparam, sparse
 from pyrogp._util.inputs import DataWarning
 from pyrogp._version import __version__
 from pyrogp.fitting import fit, sample
-from pyrogp.geometry import Adjacency, Grid, NeighborGraph
+from pyrogp.geometry import Adjacency, Grid, NeighborGraph, SpaceTimeGraph
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.results import ConvergenceWarning, Fit, Prediction, Predictive, load
 
@@ -22,6 +22,7 @@ __all__ = [
     "PaddingWarning",
     "Prediction",
     "Predictive",
+    "SpaceTimeGraph",
     "__version__",
     "distributions",
     "fit",

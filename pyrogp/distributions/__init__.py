@@ -13,6 +13,7 @@ from pyrogp.distributions.kronecker.field import KroneckerGP
 from pyrogp.distributions.low_rank import LowRankGP, SpatialBasis
 from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.nngp.field import NNGP
+from pyrogp.distributions.nngp.space_time import SpaceTimeGP
 from pyrogp.distributions.rfft.field import RFFTGP
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "NonstationaryGMRF",
     "OrnsteinUhlenbeck",
     "Posterior",
+    "SpaceTimeGP",
     "SparseGMRF",
     "SpatialBasis",
 ]

@@ -3,5 +3,6 @@
 from pyrogp.geometry.adjacency import Adjacency
 from pyrogp.geometry.graph import NeighborGraph
 from pyrogp.geometry.grid import Grid
+from pyrogp.geometry.space_time import SpaceTimeGraph
 
-__all__ = ["Adjacency", "Grid", "NeighborGraph"]
+__all__ = ["Adjacency", "Grid", "NeighborGraph", "SpaceTimeGraph"]

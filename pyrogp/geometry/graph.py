@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,8 @@ class _Sites(NamedTuple):
     search: Search
 
 
-def _read_axis_scale(axis_scale: ArrayLike, space: Space) -> np.ndarray:
+def read_axis_scale(axis_scale: ArrayLike, space: Space) -> np.ndarray:
+    """The unit of each input column in the search for neighbours."""
     lengths = as_tensor(axis_scale, "axis_scale").detach().cpu().numpy().ravel()
     if len(lengths) not in (1, space.dim) or not (np.isfinite(lengths) & (lengths > 0)).all():
         raise ValueError(f"axis_scale must be one positive number for each column of x, not {axis_scale}.")
@@ -51,7 +53,14 @@ def _read_axis_scale(axis_scale: ArrayLike, space: Space) -> np.ndarray:
     return lengths
 
 
-def _read_sites(x: ArrayLike, sphere: bool, axis_scale: ArrayLike, merge_equal_rows: bool) -> _Sites:
+def read_sites(
+    x: ArrayLike,
+    sphere: bool,
+    axis_scale: ArrayLike,
+    merge_equal_rows: bool,
+    make_search: Callable[[np.ndarray, np.ndarray], Search] = Search,
+) -> _Sites:
+    """A graph's inputs, checked, with a search among their sites."""
     rows = as_points(x, "x")
     if len(rows) == 0:
         raise ValueError("x is empty; a graph needs at least one input.")
@@ -62,9 +71,9 @@ def _read_sites(x: ArrayLike, sphere: bool, axis_scale: ArrayLike, merge_equal_r
         first = index = np.arange(len(rows))
     points = rows.detach().cpu().numpy()[first]
     coordinates = space.embed(points, "x")
-    lengths = _read_axis_scale(axis_scale, space)
+    lengths = read_axis_scale(axis_scale, space)
     # On the sphere, three Cartesian columns stand for the first two.
-    search = Search(coordinates, np.append(lengths[0], lengths) if sphere else lengths)
+    search = make_search(coordinates, np.append(lengths[0], lengths) if sphere else lengths)
     return _Sites(rows, float_dtype(x), space, index, points, coordinates, lengths, search)
 
 
@@ -78,7 +87,7 @@ def _order_of_rows(ordering: ArrayLike, index: np.ndarray) -> np.ndarray:
     return sites[np.sort(first_visits)]
 
 
-def _check_width(num_sites: int, width: int, remedy: str) -> None:
+def check_width(num_sites: int, width: int, remedy: str) -> None:
     """Refuse a graph whose weights, or whose scratch matrices in the compiled loop, cannot fit in memory."""
     what = f"A graph of {num_sites:,} sites with up to {width:,} neighbours each"
     check_memory(4 * num_sites * width + 64 * width**2, what, remedy)
@@ -94,7 +103,7 @@ def _parents(edges: ArrayLike, num_sites: int) -> np.ndarray:
     child, parent = pairs[pairs[:, 0] != pairs[:, 1]].T
     slot = np.arange(len(child)) - np.searchsorted(child, child)
     width = int(slot.max(initial=-1)) + 1
-    _check_width(num_sites, width, "Give the network's hubs low labels.")
+    check_width(num_sites, width, "Give the network's hubs low labels.")
     neighbors = np.full((num_sites, width), -1)
     neighbors[child, slot] = parent
     return neighbors
@@ -133,7 +142,7 @@ class NeighborGraph(Frozen):
     ) -> None:
         self.num_neighbors = as_count(num_neighbors, "num_neighbors")
         seed = as_count(seed, "seed", 0)
-        sites = _read_sites(x, sphere, axis_scale, merge_equal_rows=True)
+        sites = read_sites(x, sphere, axis_scale, merge_equal_rows=True)
         if isinstance(ordering, str):
             check_choice(ordering, "ordering", ORDERINGS)
             order = sites.search.order(ordering, seed)
@@ -141,7 +150,7 @@ class NeighborGraph(Frozen):
             order = _order_of_rows(ordering, sites.site_of_row)
             ordering = "given"
         width = min(num_neighbors, len(order) - 1)
-        _check_width(len(order), width, "Lower num_neighbors.")
+        check_width(len(order), width, "Lower num_neighbors.")
         self._link(sites, ordering, seed, order, sites.search.earlier(order, width))
 
     @classmethod
@@ -155,7 +164,7 @@ class NeighborGraph(Frozen):
             x: The nodes' coordinates, of shape (n,) or (n, d). Every row is a site.
             edges: Pairs of row numbers, of shape (E, 2), either way round. Repeats and loops are ignored.
         """
-        sites = _read_sites(x, sphere=False, axis_scale=1.0, merge_equal_rows=False)
+        sites = read_sites(x, sphere=False, axis_scale=1.0, merge_equal_rows=False)
         neighbors = _parents(edges, len(sites.points))
         graph = cls.__new__(cls)
         graph.num_neighbors = neighbors.shape[1]
@@ -203,6 +212,21 @@ class NeighborGraph(Frozen):
         )
         return moved
 
+    def _like(self, x: np.ndarray, ordering: np.ndarray | None) -> "NeighborGraph":
+        structure = self.structure
+        named_ordering = structure.ordering if structure.ordering in ORDERINGS else "maxmin"
+        num_neighbors = self.num_neighbors
+        if structure.ordering == "edges":
+            num_neighbors = max(num_neighbors, DEFAULT_NEIGHBORS)
+        return NeighborGraph(
+            x,
+            num_neighbors,
+            named_ordering if ordering is None else ordering,
+            self.sphere,
+            axis_scale=structure.axis_scale,
+            seed=structure.seed,
+        ).to(self.device)
+
     def __repr__(self) -> str:
         ordering = self.structure.ordering
         return f"NeighborGraph({self.num_sites} sites, {self.num_neighbors} neighbours, {ordering})"
@@ -210,19 +234,7 @@ class NeighborGraph(Frozen):
 
 def graph_like(graph: NeighborGraph, x: np.ndarray, ordering: np.ndarray | None = None) -> NeighborGraph:
     """A graph with the same settings over other inputs. Those of a network get nearest neighbours."""
-    structure = graph.structure
-    named_ordering = structure.ordering if structure.ordering in ORDERINGS else "maxmin"
-    num_neighbors = graph.num_neighbors
-    if structure.ordering == "edges":
-        num_neighbors = max(num_neighbors, DEFAULT_NEIGHBORS)
-    return NeighborGraph(
-        x,
-        num_neighbors,
-        named_ordering if ordering is None else ordering,
-        graph.sphere,
-        axis_scale=structure.axis_scale,
-        seed=structure.seed,
-    ).to(graph.device)
+    return graph._like(x, ordering)
 
 
 def subgraph(graph: NeighborGraph, kept: np.ndarray) -> NeighborGraph:

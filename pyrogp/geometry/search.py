@@ -89,6 +89,14 @@ class Search:
         self.schedule = self._sorted[self._labels]
         self._points = standard[self.schedule]
 
+    def like(self, points: np.ndarray) -> "Search":
+        """The same kind of search among other points."""
+        return Search(points, self.axis_scale)
+
+    def scaled(self, points: np.ndarray) -> np.ndarray:
+        """Other points, in units in which near ones have nearly the same neighbours."""
+        return points / self.axis_scale
+
     def _standardize(self, points: np.ndarray) -> np.ndarray:
         steps = (points - self._origin) / self._unit
         halves = np.round(2 * steps) / 2  # Predictions half way between sites are common, and tie too.

@@ -16,7 +16,6 @@ from pyrogp._util.memo import Memo
 from pyrogp.geometry import grouping
 from pyrogp.geometry.blocks import Blocks
 from pyrogp.geometry.graph import DEFAULT_NEIGHBORS, NeighborGraph
-from pyrogp.geometry.search import Search
 
 _ROWS = 2**14  # New points are conditioned this many at a time, which bounds the memory.
 _LEAST_NEAR = 30  # Twice a graph's default, since these lie all around a point and not only before it.
@@ -90,7 +89,7 @@ class Surroundings:
         self.pool = np.concatenate([known.structure.coordinates, points])
         self.num_earlier = max(known.num_neighbors, DEFAULT_NEIGHBORS)
 
-        order = grouping.compact_order(points / self._search.axis_scale)
+        order = grouping.compact_order(self._search.scaled(points))
         chunks = np.split(order, range(_ROWS, len(order), _ROWS))
         self.parts = [part for rows in chunks for part in self._parts_of(rows)]
         self.position = torch.cat([part.own for part in self.parts]).argsort()
@@ -132,7 +131,7 @@ class Surroundings:
     @functools.cached_property
     def chain(self) -> ChainLinks:
         """The links for drawing new points one after another."""
-        search = Search(self.pool[self._num_known :], self._search.axis_scale)
+        search = self._search.like(self.pool[self._num_known :])
         order = search.order("maxmin")
         earlier = search.earlier(order, min(self.num_earlier, len(order) - 1))
         twin_of = np.append(self._twins, -1)
@@ -160,7 +159,7 @@ class Surroundings:
         """The links for drawing the prior at known sites and new points together."""
         labels = np.append(self.sites_in_use, np.arange(self._num_known, len(self.pool)))
         points = self.pool[labels]
-        search = Search(points, self._search.axis_scale)
+        search = self._search.like(points)
         order = search.order("maxmin")
         earlier = search.earlier(order, min(self.num_earlier, len(order) - 1))
         blocks = Blocks(points, np.arange(len(points)), earlier, search.schedule)

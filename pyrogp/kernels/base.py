@@ -3,13 +3,14 @@
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias, Union
+from typing import TYPE_CHECKING, Self, TypeAlias, Union
 
 import torch
 from torch import Tensor
 
 from pyrogp._util.frozen import Frozen
 from pyrogp._util.inputs import ArrayLike, as_points, check_memory, device_of, float_dtype
+from pyrogp.kernels.fused import Fused, Terms, fuse, multiply_out
 from pyrogp.ops.operator import broadcast_shapes
 
 if TYPE_CHECKING:
@@ -19,19 +20,6 @@ if TYPE_CHECKING:
 KernelLike: TypeAlias = Union["Kernel", "gpytorch.kernels.Kernel"]
 
 _COPIES = 4  # About so many matrices are alive at once while a kernel is evaluated.
-
-
-class Fused(NamedTuple):
-    """A kernel in the form that ``ops.vecchia`` takes, times an ``amplitude`` at each of two sites.
-
-    ``metric`` is (..., sites, k), and ``variance`` and ``amplitude`` (..., sites); sites may be 1.
-    """
-
-    nu: float
-    axes: Tensor
-    metric: Tensor
-    variance: Tensor
-    amplitude: Tensor
 
 
 class Kernel(Frozen, ABC):
@@ -80,6 +68,11 @@ class Kernel(Frozen, ABC):
 
     def _fused(self, dim: int) -> Fused | None:
         """The form for the compiled loop over inputs with ``dim`` columns, if there is one."""
+        terms = self._terms(dim)
+        return None if terms is None else fuse(terms)
+
+    def _terms(self, dim: int) -> Terms | None:
+        """The kernel as a sum of products of factors that the compiled loop knows, if it is one."""
         return None
 
     def _at(self, index: Tensor) -> "Kernel":
@@ -145,6 +138,11 @@ class KernelSum(KernelPair):
     def _combine(self, first: Tensor, second: Tensor) -> Tensor:
         return first + second
 
+    def _terms(self, dim: int) -> Terms | None:
+        first = self.first._terms(dim)
+        second = self.second._terms(dim)
+        return None if first is None or second is None else first + second
+
     def __repr__(self) -> str:
         return f"({self.first} + {self.second})"
 
@@ -154,6 +152,9 @@ class KernelProduct(KernelPair):
 
     def _combine(self, first: Tensor, second: Tensor) -> Tensor:
         return first * second
+
+    def _terms(self, dim: int) -> Terms | None:
+        return multiply_out(self.first._terms(dim), self.second._terms(dim))
 
     def __repr__(self) -> str:
         return f"{self.first} * {self.second}"

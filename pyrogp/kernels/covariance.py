@@ -3,7 +3,8 @@
 from torch import Tensor
 from torch.nn import Module
 
-from pyrogp.kernels.base import Fused, Kernel, KernelLike, as_kernel
+from pyrogp.kernels.base import Kernel, KernelLike, as_kernel
+from pyrogp.kernels.fused import Fused
 
 
 def matrix(kernel: Kernel, x1: Tensor, x2: Tensor, other: Kernel | None = None) -> Tensor:

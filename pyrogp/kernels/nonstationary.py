@@ -9,7 +9,8 @@ from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_parameter, device_of, float_dtype, validating
 from pyrogp._util.shapes import per_site
-from pyrogp.kernels.base import Fused, Kernel
+from pyrogp.kernels.base import Kernel
+from pyrogp.kernels.fused import Fused
 from pyrogp.kernels.stationary import RBF, Matern, lift
 from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
@@ -147,7 +148,7 @@ class Nonstationary(Kernel):
         entries, log_size = metric
         size = log_size.exp()
         return Fused(
-            base.nu, base.axes, entries, variance=size**-2, amplitude=base.amplitude * self._scale * size
+            base.form, base.axes, entries, variance=size**-2, amplitude=base.amplitude * self._scale * size
         )
 
     def __repr__(self) -> str:

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_count, as_parameter, as_tensor, device_of, float_dtype
-from pyrogp.kernels.base import Fused, Kernel
+from pyrogp.kernels.base import Kernel
+from pyrogp.kernels.fused import Fused, Terms, one_factor
+from pyrogp.ops import recipe
 from pyrogp.ops.bessel import matern_correlation
 from pyrogp.ops.operator import broadcast_shapes
 
@@ -108,11 +110,20 @@ class Stationary(Kernel):
             return inverse
         return inverse @ torch.eye(dim).to(inverse)[list(dims)]
 
+    def _repeats_a_column(self, dim: int) -> bool:
+        dims = self._dims(dim)
+        return len(set(dims)) < len(dims)
+
+    def _terms(self, dim: int) -> Terms | None:
+        nu = smoothness_of(self)
+        if nu is None or self._repeats_a_column(dim):
+            return None
+        return one_factor(recipe.MATERN, nu, self.scale, self.scale.new_zeros(()), self._axes(dim))
+
     def _fused(self, dim: int) -> Fused | None:
         nu = smoothness_of(self)
-        dims = self._dims(dim)
-        if nu is None or len(set(dims)) < len(dims):
-            return None
+        if nu is None or self._repeats_a_column(dim):
+            return super()._fused(dim)
         one = self.scale.new_ones(1)
         return Fused(
             nu, self._axes(dim), metric=one.new_ones(1, 0), variance=one, amplitude=self.scale[..., None]
@@ -205,6 +216,11 @@ class Periodic(Stationary):
 
     def _chord(self, difference: Tensor) -> Tensor:
         return 2 * torch.sin(math.pi * difference / lift(self.period, difference))
+
+    def _terms(self, dim: int) -> Terms | None:
+        if type(self) is not Periodic or self._repeats_a_column(dim):
+            return None
+        return one_factor(recipe.PERIODIC, math.inf, self.scale, 1 / self.period, self._axes(dim))
 
     def _correlation(self, square: Tensor) -> Tensor:
         return torch.exp(-0.5 * square)

@@ -2,6 +2,7 @@
 
 ``axes`` (..., d) holds inverse length scales. ``values`` (..., sites, 2 + k) holds for each site a value, a
 variance and a metric; ``loops.blocks`` gives the covariance that they define. ``nu`` is infinite for RBF.
+For a sum of products, a recipe (``ops.recipe``) stands in for ``nu``, and its parameters for ``axes``.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyrogp.ops.operator import define, flatten_batch
+from pyrogp.ops.recipe import Recipe, as_numbers
 
 # A thread takes a chunk of tiles at a time. These sizes make about eight chunks of a middling graph, and keep
 # the sites of a chunk in the cache.
@@ -90,20 +92,21 @@ class Groups(NamedTuple):
 
 
 def _density_shapes(
-    axes: Tensor, values: Tensor, nu: float, gradient: bool, *tiles: Tensor
+    axes: Tensor, values: Tensor, form: object, gradient: bool, *tiles: Tensor
 ) -> list[Sequence[int]]:
     gradients: list[Sequence[int]] = [axes.shape, values.shape] if gradient else [(0,), (0,)]
     return [axes.shape[:1], *gradients]
 
 
 def _factor_shapes(
-    axes: Tensor, values: Tensor, nu: float, count: int, *layout: Tensor
+    axes: Tensor, values: Tensor, form: object, count: int, *layout: Tensor
 ) -> list[Sequence[int]]:
     width = Tiles(*layout[: len(Tiles._fields)]).members.shape[1] - 1
     return [(axes.shape[0], count, width), (axes.shape[0], count)]
 
 
 _KERNEL = "Tensor axes, Tensor values, float nu"
+_COMPOSITE = "Tensor axes, Tensor values, float[] recipe"
 _TILES = ", ".join(f"Const {name}" for name in Tiles._fields)
 _GROUPS = ", ".join(f"Const {name}" for name in Groups._fields)
 _density = define(
@@ -113,25 +116,36 @@ _factor = define("vecchia", "vecchia_factor", f"{_KERNEL}, int count, {_TILES}",
 _grouped_factor = define(
     "groups", "grouped_factor", f"{_KERNEL}, int count, {_TILES}, {_GROUPS}", _factor_shapes, results=2
 )
+_composite_density = define(
+    "vecchia", "composite_density", f"{_COMPOSITE}, bool gradient, {_TILES}", _density_shapes, workspace=2
+)
+_composite_factor = define(
+    "vecchia", "composite_factor", f"{_COMPOSITE}, int count, {_TILES}", _factor_shapes, results=2
+)
 
 
-def log_density(axes: Tensor, values: Tensor, nu: float, tiles: Tiles) -> Tensor:
+def log_density(axes: Tensor, values: Tensor, form: float | Recipe, tiles: Tiles) -> Tensor:
     """The sum of each block's conditional log density, without its 2π."""
     batch, flat = flatten_batch((axes, 1), (values, 2))
     gradient = torch.is_grad_enabled() and (axes.requires_grad or values.requires_grad)
-    return _density(*flat, nu, gradient, *tiles)[0].reshape(batch)
+    if isinstance(form, tuple):
+        return _composite_density(*flat, as_numbers(form), gradient, *tiles)[0].reshape(batch)
+    return _density(*flat, form, gradient, *tiles)[0].reshape(batch)
 
 
 def factor(
-    axes: Tensor, values: Tensor, nu: float, tiles: Tiles, count: int, groups: Groups | None = None
+    axes: Tensor, values: Tensor, form: float | Recipe, tiles: Tiles, count: int, groups: Groups | None = None
 ) -> tuple[Tensor, Tensor]:
     """The weights (..., count, m) on its neighbours and the variance (..., count) of each conditional.
 
-    With ``groups`` of the same blocks, the result is the same to rounding, and each group shares its work.
+    With ``groups`` of the same blocks, the result is the same to rounding, and each group shares its work
+    under a single kernel.
     """
     batch, flat = flatten_batch((axes, 1), (values, 2))
-    if groups is None:
-        weights, variance = _factor(*flat, nu, count, *tiles)
+    if isinstance(form, tuple):
+        weights, variance = _composite_factor(*flat, as_numbers(form), count, *tiles)
+    elif groups is None:
+        weights, variance = _factor(*flat, form, count, *tiles)
     else:
-        weights, variance = _grouped_factor(*flat, nu, count, *tiles, *groups)
+        weights, variance = _grouped_factor(*flat, form, count, *tiles, *groups)
     return weights.reshape(batch + weights.shape[1:]), variance.reshape(*batch, count)

@@ -96,9 +96,13 @@ class Neighbors(Dense):
         return NNGP(graph, self.kernel(length_scale, scale), jitter=1e-4, loc=loc)
 
 
+class OwnMatern(Matern):
+    """A subclass may have changed anything, so it does not take the compiled loop."""
+
+
 class NeighborsInPyTorch(Neighbors):
     def kernel(self, length_scale, scale):
-        return Matern(1.5, length_scale, 0.6 * scale) + Matern(1.5, length_scale, 0.8 * scale)
+        return OwnMatern(1.5, length_scale, 0.6 * scale) + Matern(1.5, length_scale, 0.8 * scale)
 
 
 class Varying(Neighbors):

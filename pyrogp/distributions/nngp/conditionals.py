@@ -9,7 +9,8 @@ from torch import Tensor
 from pyrogp._util.inputs import validating
 from pyrogp.geometry.blocks import Blocks
 from pyrogp.kernels import covariance
-from pyrogp.kernels.base import Fused, Kernel
+from pyrogp.kernels.base import Kernel
+from pyrogp.kernels.fused import Fused
 from pyrogp.ops import triangular, vecchia
 from pyrogp.ops.operator import broadcast_shapes
 
@@ -71,7 +72,7 @@ class Conditionals:
         else:
             table = self._site_table(self.fused, self.amplitude.new_zeros(1), blocks)
             weights, variance = vecchia.factor(
-                self.fused.axes, table, self.fused.nu, blocks.tiles, blocks.count, blocks.groups
+                self.fused.axes, table, self.fused.form, blocks.tiles, blocks.count, blocks.groups
             )
         _check_above(variance, 0.0 if positive else -math.inf)
         return Factor(weights, variance)
@@ -83,7 +84,7 @@ class Conditionals:
         num_values = broadcast_shapes(self.batch_shape, value.shape[:-1]).numel()
         if self.fused is not None and num_values == self.batch_shape.numel():  # No factor is used twice.
             table = self._site_table(self.fused, value, blocks)
-            log_density = vecchia.log_density(self.fused.axes, table, self.fused.nu, blocks.tiles)
+            log_density = vecchia.log_density(self.fused.axes, table, self.fused.form, blocks.tiles)
             _check_above(log_density, -math.inf)
             return log_density - log_amplitude
         weights, variance = self.factor(blocks, positive=True)
@@ -92,7 +93,10 @@ class Conditionals:
 
     def _site_table(self, fused: Fused, value: Tensor, blocks: Blocks) -> Tensor:
         """Each site's value, variance and metric, as the compiled loop takes them."""
-        variance = (1 + self.jitter) * fused.variance + self.noise_variance / self.amplitude.square()
+        signal = fused.variance
+        if signal is None:
+            signal = covariance.diagonal(self.kernel, torch.from_numpy(blocks.points))
+        variance = (1 + self.jitter) * signal + self.noise_variance / self.amplitude.square()
         columns = (value[..., None], variance[..., None], fused.metric)
         shape = broadcast_shapes(*(column.shape[:-1] for column in columns), (len(blocks.points),))
         return torch.cat([column.expand(*shape, -1) for column in columns], -1)

@@ -126,7 +126,7 @@ def kriging_errors(kriging: KrigingWeights) -> ChainErrors | MatheronErrors:
     """The chain, unless Matheron's rule is both accurate for this kernel and quicker."""
     surroundings = kriging.surroundings
     fused = kriging.conditionals.fused
-    if fused is None or fused.nu > _MOST_SMOOTHNESS or kriging.conditionals.jitter < _LEAST_JITTER:
+    if fused is None or fused.smoothness > _MOST_SMOOTHNESS or kriging.conditionals.jitter < _LEAST_JITTER:
         return ChainErrors(kriging)
     num_targets = len(surroundings.position)
     all_linked = num_targets <= surroundings.num_earlier + 1  # The chain is then exact given its sites.

@@ -5,6 +5,7 @@ import torch
 from pyrogp.distributions.dense.field import DenseGP
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.nngp.field import NNGP
+from pyrogp.distributions.nngp.space_time import SpaceTimeGP
 from pyrogp.distributions.roots.base import Carried, DiagonalRoot, LinearMap, Root
 from pyrogp.distributions.roots.dense import DenseRoot
 from pyrogp.distributions.roots.generic import FieldRoot, TriangularRoot
@@ -24,7 +25,7 @@ def root_of(prior: GaussianPrior) -> Root:
     if isinstance(prior, torch.distributions.MultivariateNormal):
         return TriangularRoot(prior)
     is_single = prior.batch_shape.numel() == 1 and prior.loc.is_cpu
-    if is_single and type(prior) is NNGP:
+    if is_single and isinstance(prior, NNGP) and type(prior) in (NNGP, SpaceTimeGP):
         return NNGPRoot(prior)
     if is_single and type(prior) is DenseGP and len(prior.x) >= _FEWEST_DENSE_SITES:
         return DenseRoot(prior)

@@ -30,7 +30,7 @@ METRIC = 2
 _ROUND = 1
 _ELLIPTIC = 6
 
-_FARTHEST = 230.0  # Correlations stop falling at 1e-100, well clear of slow subnormal numbers.
+FARTHEST = 230.0  # Correlations stop falling at 1e-100, well clear of slow subnormal numbers.
 _TINY_SQUARE = 1e-290  # Added under a root, so that the slope is finite at distance zero.
 
 # The table of correlations covers squared distances between these powers of two.
@@ -60,7 +60,7 @@ def matern_table(nu: float) -> Array:
 
 
 @compiled
-def _look_up(table: Array, i: int, start: int, stop: int, matrix: Array, squares: Array) -> None:
+def look_up(table: Array, i: int, start: int, stop: int, matrix: Array, squares: Array) -> None:
     """Along part of row i, multiply ``matrix`` by R, and turn ``squares`` into the product's derivatives."""
     for j in range(start, stop):
         for lane in range(WIDTH):
@@ -85,11 +85,11 @@ def _look_up(table: Array, i: int, start: int, stop: int, matrix: Array, squares
 
 
 @fused
-def _closed_form(square: Lanes, nu: float) -> tuple[Lanes, Lanes]:
+def closed_form(square: Lanes, nu: float) -> tuple[Lanes, Lanes]:
     """R and its derivative in the squared distance, for ν of ½, 3/2, 5/2 or infinity."""
     is_rbf = nu == math.inf
     z = 0.5 * square if is_rbf else math.sqrt(2 * nu * square + _TINY_SQUARE)
-    z = if_above(z, _FARTHEST, _FARTHEST, z)
+    z = if_above(z, FARTHEST, FARTHEST, z)
     fall = decay(z)
     if is_rbf:
         return fall, -0.5 * fall
@@ -181,13 +181,13 @@ def covariances(
             matrix[i, j], kept[i, j] = _compare(sites, places, axes, i, j, dim, entries)
     if len(table):
         for i in range(size):
-            _look_up(table, i, 0, i, matrix_rows, kept_rows)
+            look_up(table, i, 0, i, matrix_rows, kept_rows)
             for j in range(i):
                 kept[j, i] = matrix[i, j]
         return
     for i in range(size):
         for j in range(i):
-            value, slope = _closed_form(kept[i, j], nu)
+            value, slope = closed_form(kept[i, j], nu)
             kept[i, j] = matrix[i, j] * slope
             matrix[i, j] = kept[j, i] = matrix[i, j] * value
 
@@ -221,10 +221,10 @@ def row_covariances(
     for i in range(size):
         own_panel, own_lane = divmod(i, WIDTH)
         if len(table):
-            _look_up(table, i, own_panel, num_panels, matrix_rows, square_rows)
+            look_up(table, i, own_panel, num_panels, matrix_rows, square_rows)
         else:
             for panel in range(own_panel, num_panels):
-                matrix[i, panel] *= _closed_form(squares[i, panel], nu)[0]
+                matrix[i, panel] *= closed_form(squares[i, panel], nu)[0]
         matrix_rows[i, own_panel, own_lane] = site_rows[own_panel, VARIANCE, own_lane]
 
 

@@ -17,7 +17,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
-from pyrogp.ops.loops import Array, blocks, compiled
+from pyrogp.ops.loops import Array, blocks, compiled, composite
 from pyrogp.ops.loops.blocks import VALUE, VARIANCE
 from pyrogp.ops.loops.lanes import WIDTH, stack
 from pyrogp.ops.loops.ldl import INVERSE_PIVOT, LAST_COLUMN, NUM_VECTORS, SCALARS, WORK, factorize, solve
@@ -26,18 +26,24 @@ from pyrogp.ops.vecchia import Tiles
 
 NUM_TILE_ARRAYS = len(Tiles._fields)
 
+#: A single kernel's ν, or the numbers of a recipe.
+Form = float | Sequence[float]
+
 _DENSITY, _DENSITY_ADJOINT, _FACTOR, _FACTOR_ADJOINT = range(4)  # What a sweep computes.
 
 
 @compiled
 def _sweep(
-    task: int, nu: float, table: Array, values: Array,
+    task: int, nu: float, factors: Array | None, table: Array, values: Array,
     labels: Array, places: Array, members: Array, rows: Array, sizes: Array,
     weights: Array, variance: Array, local: Array, local_bar: Array,
     site_rows: Array, place_rows: Array, axis_rows: Array,
     matrix_rows: Array, kept_rows: Array, vector_rows: Array, bar_rows: Array,
 ) -> float:  # fmt: skip
-    """One chunk. ``weights`` and ``variance`` are outputs, or for the factor's adjoint their gradients."""
+    """One chunk. ``weights`` and ``variance`` are outputs, or for the factor's adjoint their gradients.
+
+    A sum of products has ``factors``. With None for them, Numba compiles the single kernel's loop alone.
+    """
     sites = stack(site_rows)
     matrix = stack(matrix_rows)
     vectors = stack(vector_rows)
@@ -64,7 +70,12 @@ def _sweep(
             for k in range(dim + 1):
                 for lane in range(WIDTH):
                     place_rows[i, k, lane] = places[np.uint32(members[tile, slot, lane]), k]
-        blocks.covariances(nu, table, size, dim, site_rows, place_rows, axis_rows, matrix_rows, kept_rows)
+        if factors is None:
+            blocks.covariances(nu, table, size, dim, site_rows, place_rows, axis_rows, matrix_rows, kept_rows)
+        else:
+            composite.covariances(
+                factors, table, size, dim, site_rows, place_rows, axis_rows, matrix_rows, kept_rows
+            )
         factorize(matrix, vectors, size)
 
         if task == _FACTOR:
@@ -104,9 +115,14 @@ def _sweep(
         vectors[WORK, last] = 0.0
         for i in range(size):
             vectors[WORK, i] += vectors[SCALARS, 0] * vectors[LAST_COLUMN, i]
-        blocks.covariances_adjoint(
-            size, dim, site_rows, place_rows, axis_rows, kept_rows, vector_rows, bar_rows
-        )
+        if factors is None:
+            blocks.covariances_adjoint(
+                size, dim, site_rows, place_rows, axis_rows, kept_rows, vector_rows, bar_rows
+            )
+        else:
+            composite.covariances_adjoint(
+                factors, size, dim, place_rows, axis_rows, kept_rows, vector_rows, bar_rows
+            )
         for i in range(size):
             slot = i + 1 if i < last else 0
             for k in range(columns):
@@ -137,8 +153,15 @@ def scratch_stacks(shapes: tuple[tuple[int, int], ...]) -> list[Array]:
     return _stacks_of(threading.get_ident(), shapes)
 
 
+def _read_form(form: Form) -> tuple[float, Array | None, Array]:
+    """The ``nu``, ``factors`` and ``table`` of a sweep."""
+    if isinstance(form, Sequence):
+        return math.nan, *composite.prepare(tuple(form))
+    return form, None, blocks.matern_table(form)
+
+
 def _run(
-    task: int, axes: Array, values: Array, nu: float, tiles: Sequence[Array],
+    task: int, axes: Array, values: Array, form: Form, tiles: Sequence[Array],
     factor: tuple[Array, Array] | None, bars: tuple[Array, Array] | None,
 ) -> Array:  # fmt: skip
     """Sweep every chunk of every member of the batch, and return the log densities.
@@ -149,18 +172,19 @@ def _run(
     batch, num_sites, columns = values.shape
     chunks = len(starts) - 1
     slots = members.shape[1]
-    dim = axes.shape[1]
+    num_axes = axes.shape[1]
     weights, variance = factor or (np.empty((batch, 0, 0)), np.empty((batch, 0)))
     local_bar = np.empty((batch, len(labels) if bars else 0, columns))
-    totals = np.empty((batch, chunks, 1 + dim))  # The log density, and then the gradient of the axes.
-    table = blocks.matern_table(nu)
+    totals = np.empty((batch, chunks, 1 + num_axes))  # The log density, and then the gradient of the axes.
+    nu, factors, table = _read_form(form)
+    num_kept = 1 if factors is None else 2 * len(factors)
     bounds = starts.tolist()
     shapes = (
         (slots, columns),
-        (slots, 1 + dim),
-        (2, max(dim, 3)),
+        (slots, places.shape[1]),
+        (2, max(num_axes, 3)),
         (slots, slots),
-        (slots, slots),
+        (num_kept * slots, slots),
         (NUM_VECTORS, slots),
         (slots, columns),
     )
@@ -173,12 +197,12 @@ def _run(
             b, chunk = divmod(index, chunks)
             tiled, own = map(slice, bounds[chunk], bounds[chunk + 1])
             axis_rows[:] = 0.0
-            axis_rows[0, :dim] = axes[b, :, None]
+            axis_rows[0, :num_axes] = axes[b, :, None]
             totals[b, chunk, 0] = _sweep(
-                task, nu, table, values[b], labels[own], places[own], members[tiled], rows[tiled],
-                sizes[tiled], weights[b], variance[b], local, local_bar[b, own], *scratch,
+                task, nu, factors, table, values[b], labels[own], places[own], members[tiled],
+                rows[tiled], sizes[tiled], weights[b], variance[b], local, local_bar[b, own], *scratch,
             )  # fmt: skip
-            totals[b, chunk, 1:] = axis_rows[1, :dim].sum(-1)
+            totals[b, chunk, 1:] = axis_rows[1, :num_axes].sum(-1)
 
     with np.errstate(all="ignore"):
         share(work, batch * chunks, batch * members.size * slots)
@@ -190,18 +214,18 @@ def _run(
     return summed[:, 0]
 
 
-def vecchia_density(axes: Array, values: Array, nu: float, gradient: bool, *arrays: Array) -> None:
+def vecchia_density(axes: Array, values: Array, form: Form, gradient: bool, *arrays: Array) -> None:
     *tiles, log_density, axes_bar, values_bar = arrays
     if gradient:
-        log_density[:] = _run(_DENSITY_ADJOINT, axes, values, nu, tiles, None, (axes_bar, values_bar))
+        log_density[:] = _run(_DENSITY_ADJOINT, axes, values, form, tiles, None, (axes_bar, values_bar))
     else:
-        log_density[:] = _run(_DENSITY, axes, values, nu, tiles, None, None)
+        log_density[:] = _run(_DENSITY, axes, values, form, tiles, None, None)
 
 
-def vecchia_density_adjoint(axes: Array, values: Array, nu: float, gradient: bool, *arrays: Array) -> None:
+def vecchia_density_adjoint(axes: Array, values: Array, form: Form, gradient: bool, *arrays: Array) -> None:
     *tiles, _, axes_unit, values_unit, seed, axes_bar, values_bar = arrays
     if not gradient:  # The forward pass did not know that a gradient would be wanted.
-        _run(_DENSITY_ADJOINT, axes, values, nu, tiles, None, (axes_bar, values_bar))
+        _run(_DENSITY_ADJOINT, axes, values, form, tiles, None, (axes_bar, values_bar))
         axes_unit = axes_bar
         values_unit = values_bar
     with np.errstate(all="ignore"):
@@ -209,14 +233,21 @@ def vecchia_density_adjoint(axes: Array, values: Array, nu: float, gradient: boo
         np.multiply(values_unit, seed[:, None, None], out=values_bar)
 
 
-def vecchia_factor(axes: Array, values: Array, nu: float, count: int, *arrays: Array) -> None:
+def vecchia_factor(axes: Array, values: Array, form: Form, count: int, *arrays: Array) -> None:
     *tiles, weights, variance = arrays
-    _run(_FACTOR, axes, values, nu, tiles, (weights, variance), None)
+    _run(_FACTOR, axes, values, form, tiles, (weights, variance), None)
 
 
-def vecchia_factor_adjoint(axes: Array, values: Array, nu: float, count: int, *arrays: Array) -> None:
+def vecchia_factor_adjoint(axes: Array, values: Array, form: Form, count: int, *arrays: Array) -> None:
     *tiles, _, _, weights_bar, variance_bar, axes_bar, values_bar = arrays
-    _run(_FACTOR_ADJOINT, axes, values, nu, tiles, (weights_bar, variance_bar), (axes_bar, values_bar))
+    _run(_FACTOR_ADJOINT, axes, values, form, tiles, (weights_bar, variance_bar), (axes_bar, values_bar))
+
+
+# The operators for a sum of products differ only in the type of their form.
+composite_density = vecchia_density
+composite_density_adjoint = vecchia_density_adjoint
+composite_factor = vecchia_factor
+composite_factor_adjoint = vecchia_factor_adjoint
 
 
 @compiled

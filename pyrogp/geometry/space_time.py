@@ -1,0 +1,118 @@
+"""Sites that are a place and a time, each linked to a few earlier ones."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrogp._util.inputs import ArrayLike, as_count, as_points, float_dtype
+from pyrogp.geometry.graph import DEFAULT_NEIGHBORS, NeighborGraph, check_width, read_axis_scale, read_sites
+from pyrogp.geometry.space import Space
+from pyrogp.geometry.time_search import TimeSearch
+
+_DEFAULT_NEIGHBORS = 2 * DEFAULT_NEIGHBORS + 1  # A place's neighbours at two times, and its own last value.
+
+
+def _read_time(time: ArrayLike, num_rows: int) -> Tensor:
+    column = as_points(time, "time", 1)
+    if len(column) not in (1, num_rows):
+        raise ValueError(
+            f"time has {len(column)} values, but x has {num_rows} rows. Give one time for each row, or one "
+            "for all. For the same places at several times, repeat the rows of x."
+        )
+    return column.expand(num_rows, 1)
+
+
+class SpaceTimeGraph(NeighborGraph):
+    """Places that were visited at some times: the geometry of a ``SpaceTimeGP``.
+
+    A site is a distinct pair of a place and a time, so places may differ from one time to the next at no
+    cost. Building takes O(n log n) time for n sites. The graph does not depend on the rows' order, nor on
+    the units or offsets of space and time.
+
+    Args:
+        x: Places of shape (n,) or (n, d).
+        time: A number for each row, such as its year, or one for all. Times may be unevenly spaced.
+        num_neighbors: How many earlier sites each is conditioned on, at its own time and at others. A
+            field whose times are independent takes half as many, all at the site's own time.
+        sphere: Whether the first two columns of ``x`` are longitude and latitude in degrees.
+        axis_scale: For each column of ``x``, the length that counts as one unit when looking for neighbours.
+
+    Attributes:
+        index: The site of each row. Sites are numbered in the order of their first rows.
+        points: Each site's place and then its time, in float64, of shape (sites, d + 1).
+        num_sites: The number of sites.
+
+    Example:
+        >>> graph = SpaceTimeGraph([[0.0, 0.0], [1.0, 0.5], [0.0, 0.0]], time=[2003, 2003, 2007])
+        >>> graph.num_sites
+        3
+    """
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        time: ArrayLike,
+        num_neighbors: int = _DEFAULT_NEIGHBORS,
+        sphere: bool = False,
+        *,
+        axis_scale: ArrayLike = 1.0,
+    ) -> None:
+        places = as_points(x, "x")
+        space = Space(int(places.shape[1]), bool(sphere))
+        space.read(places[:1], "x")  # Time must not pass for a latitude.
+        rows = torch.cat([places, _read_time(time, len(places)).to(places.device)], 1)
+        lengths = np.append(read_axis_scale(axis_scale, space), 1.0)
+        self._build(rows, float_dtype(x), as_count(num_neighbors, "num_neighbors"), sphere, lengths, True)
+
+    def _build(
+        self,
+        rows: ArrayLike,
+        dtype: torch.dtype | None,
+        num_neighbors: int,
+        sphere: bool,
+        axis_scale: np.ndarray,
+        across_times: bool,
+    ) -> None:
+        def make_search(points: np.ndarray, lengths: np.ndarray) -> TimeSearch:
+            return TimeSearch(points, lengths[:-1], across_times)
+
+        self.num_neighbors = num_neighbors
+        self._across_times = across_times
+        self._parted: list[SpaceTimeGraph] = []  # Filled on first use.
+        sites = read_sites(rows, sphere, axis_scale, True, make_search)._replace(dtype=dtype)
+        order = sites.search.order("maxmin")
+        width = min(num_neighbors, len(order) - 1)
+        check_width(len(order), width, "Lower num_neighbors.")
+        self._link(sites, "maxmin", 0, order, sites.search.earlier(order, width))
+
+    def _rebuilt(self, rows: ArrayLike, num_neighbors: int, across_times: bool) -> "SpaceTimeGraph":
+        structure = self.structure
+        graph = SpaceTimeGraph.__new__(SpaceTimeGraph)
+        graph._build(rows, structure.dtype, num_neighbors, self.sphere, structure.axis_scale, across_times)
+        return graph if graph.device == self.device else graph.to(self.device)
+
+    def _like(self, x: np.ndarray, ordering: np.ndarray | None) -> "SpaceTimeGraph":
+        return self._rebuilt(x, self.num_neighbors, self._across_times)
+
+    def to(self, device: torch.device | str) -> "SpaceTimeGraph":
+        """The same graph, whose fields live on ``device``."""
+        moved = super().to(device)
+        assert isinstance(moved, SpaceTimeGraph)
+        vars(moved).update(_parted=[graph.to(device) for graph in self._parted])
+        return moved
+
+    def __repr__(self) -> str:
+        num_times = len(np.unique(self.structure.coordinates[:, -1]))
+        return f"SpaceTimeGraph({self.num_sites} sites, {num_times} times, {self.num_neighbors} neighbours)"
+
+
+def within_times(graph: SpaceTimeGraph) -> SpaceTimeGraph:
+    """The graph of the same rows, in which each site has half as many neighbours, all at its own time."""
+    if not graph._across_times:
+        return graph
+    if not graph._parted:
+        rows = graph.structure.source
+        if rows is None:
+            rows = graph.points.cpu().numpy()[graph.index.cpu().numpy()]
+        graph._parted.append(graph._rebuilt(rows, max(graph.num_neighbors // 2, 1), across_times=False))
+    return graph._parted[0]
