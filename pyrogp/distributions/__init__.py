@@ -15,6 +15,7 @@ from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.nngp.field import NNGP
 from pyrogp.distributions.nngp.space_time import SpaceTimeGP
 from pyrogp.distributions.rfft.field import RFFTGP
+from pyrogp.distributions.series.field import StateSpaceGP
 
 __all__ = [
     "BYM2",
@@ -34,4 +35,5 @@ __all__ = [
     "SpaceTimeGP",
     "SparseGMRF",
     "SpatialBasis",
+    "StateSpaceGP",
 ]

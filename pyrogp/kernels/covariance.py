@@ -3,8 +3,8 @@
 from torch import Tensor
 from torch.nn import Module
 
-from pyrogp.kernels.base import Kernel, KernelLike, as_kernel
-from pyrogp.kernels.fused import Fused
+from pyrogp.kernels.base import Kernel, KernelLike, KernelSum, as_kernel
+from pyrogp.kernels.fused import Fused, Terms
 
 
 def matrix(kernel: Kernel, x1: Tensor, x2: Tensor, other: Kernel | None = None) -> Tensor:
@@ -23,6 +23,18 @@ def diagonal(kernel: Kernel, x: Tensor) -> Tensor:
 def fused(kernel: Kernel, dim: int) -> Fused | None:
     """The kernel's form for the compiled loop over inputs with ``dim`` columns, if it has one."""
     return kernel._fused(dim)
+
+
+def terms(kernel: Kernel, dim: int) -> Terms | None:
+    """The kernel over inputs with ``dim`` columns as a sum of products of simple factors, if it is one."""
+    return kernel._terms(dim)
+
+
+def summands(kernel: Kernel) -> list[Kernel]:
+    """The kernels that were added up to make this one, in order."""
+    if isinstance(kernel, KernelSum):
+        return summands(kernel.first) + summands(kernel.second)
+    return [kernel]
 
 
 def at_sites(kernel: Kernel, index: Tensor) -> Kernel:

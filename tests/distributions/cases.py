@@ -6,7 +6,7 @@ import math
 import scipy.linalg
 import torch
 
-from pyrogp import Grid, NeighborGraph
+from pyrogp import Grid, NeighborGraph, SpaceTimeGraph
 from pyrogp.distributions import (
     NNGP,
     RFFTGP,
@@ -16,11 +16,12 @@ from pyrogp.distributions import (
     LowRankGP,
     NonstationaryGMRF,
     OrnsteinUhlenbeck,
+    SpaceTimeGP,
     SpatialBasis,
 )
 from pyrogp.kernels import Matern, Nonstationary
 from tests import oracles
-from tests.distributions import areal_cases
+from tests.distributions import areal_cases, series_cases
 
 
 class Case:
@@ -103,6 +104,37 @@ class OwnMatern(Matern):
 class NeighborsInPyTorch(Neighbors):
     def kernel(self, length_scale, scale):
         return OwnMatern(1.5, length_scale, 0.6 * scale) + Matern(1.5, length_scale, 0.8 * scale)
+
+
+class Yearly(Dense):
+    """A place and an uneven year. The correlation in time moves with the length scale."""
+
+    def __init__(self, n):
+        super().__init__(n)
+        years = torch.tensor([3.0, 0.0, 1.0, 3.0, 1.0, 0.0, 3.0, 7.0])
+        self.x = torch.column_stack([self.x, years[:n]])
+        self.x_new = torch.column_stack([self.x_new, torch.tensor([1.0, 9.0, 2.5, 8.5, -1.0])])
+        self.graphs = self.build_graphs()
+
+    def build_graphs(self):
+        dtypes = (torch.float32, torch.float64)
+        return {dtype: SpaceTimeGraph(self.x[:, :2].to(dtype), self.x[:, 2], 24) for dtype in dtypes}
+
+    def moved(self):
+        moved = super().moved()
+        moved.graphs = moved.build_graphs()
+        return moved
+
+    def field(self, length_scale, scale, loc=0.0):
+        graph = self.graphs[torch.as_tensor(scale).dtype]
+        correlation = length_scale / (1 + length_scale)
+        return SpaceTimeGP(graph, Matern(1.5, length_scale, scale), "ar1", correlation, 1e-4, loc)
+
+    def covariance(self, length_scale, scale):
+        x = torch.cat([self.x, self.x_new])
+        in_space = oracles.matern(oracles.distances(x[:, :2], x[:, :2]) / length_scale, 1.5)
+        in_time = (length_scale / (1 + length_scale)) ** (x[:, 2, None] - x[:, 2]).abs()
+        return scale**2 * (in_space * in_time + 1e-4 * torch.eye(len(x)))
 
 
 class Varying(Neighbors):
@@ -388,6 +420,7 @@ CASES = [
     GMRF,
     Neighbors,
     NeighborsInPyTorch,
+    Yearly,
     Varying,
     Elliptic,
     LowRank,
@@ -401,4 +434,6 @@ CASES = [
     areal_cases.Intrinsic,
     areal_cases.Convolution,
     areal_cases.Leroux,
+    series_cases.Series,
+    series_cases.Seasonal,
 ]

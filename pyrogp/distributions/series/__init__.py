@@ -1,0 +1,1 @@
+"""Gaussian processes on one input, through their state-space form."""

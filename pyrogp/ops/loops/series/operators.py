@@ -1,0 +1,126 @@
+"""The operators of ``ops.series``, and their adjoints.
+
+The size of the state depends on the parameters' values, so nothing of that size leaves an operator. A trace
+then stays valid wherever a sampler goes. The operators of one gradient share their filters through a memo.
+
+Each takes the ``steps`` (rows,), ``parameters`` (batch, k), ``noise`` (batch, rows), ``layout`` and
+``tolerance``. Vectors are (batch, columns, rows). Extreme parameters give infinities or NaN, silently.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pyrogp._util.memo import Memo
+from pyrogp.ops.loops import Array
+from pyrogp.ops.loops.series.filtered import Filtered, Gradient
+from pyrogp.ops.loops.series.system import System
+
+_MOST_REMEMBERED = 2**22  # Of rows times parameters squared, which keeps a memo's entry to about 100 MB.
+_systems = Memo(2)
+_filters = Memo(3)
+
+_quietly = np.errstate(all="ignore")
+
+
+def _recall(memo: Memo, key: list, compute: Callable):
+    steps, parameters = key[:2]
+    is_small = len(steps) * len(parameters) ** 2 <= _MOST_REMEMBERED
+    return memo.recall(key[::-1], compute) if is_small else compute()
+
+
+def _filter(steps: Array, parameters: Array, layout: str, tolerance: float, noise: Array, chosen) -> Filtered:
+    key = [steps, parameters, layout, tolerance]
+    return Filtered(_recall(_systems, key, functools.partial(System, *key)), noise, chosen)
+
+
+def _members(steps, parameters, noise, layout, tolerance, chosen=None) -> Iterator[tuple[int, Filtered]]:
+    """The filter of each member of the batch."""
+    for b in range(len(parameters)):
+        key = [steps, parameters[b], layout, tolerance, noise[b], chosen]
+        yield b, _recall(_filters, key, functools.partial(_filter, *key))
+
+
+def _store(gradient: Gradient, b: int, d_steps: Array, d_parameters: Array, d_noise: Array) -> None:
+    own_steps, d_parameters[b], d_noise[b] = gradient.finish()
+    d_steps[:] = d_steps + own_steps if b else own_steps
+
+
+@_quietly
+def series_variances(steps, parameters, noise, layout, tolerance, variances):
+    for b, filtered in _members(steps, parameters, noise, layout, tolerance):
+        variances[b] = filtered.variances
+
+
+@_quietly
+def series_variances_adjoint(steps, parameters, noise, layout, tolerance, variances, seed, *gradients):
+    for b, filtered in _members(steps, parameters, noise, layout, tolerance):
+        gradient = Gradient(filtered)
+        gradient.variances += seed[b]
+        _store(gradient, b, *gradients)
+
+
+@_quietly
+def series_sweep(steps, parameters, noise, layout, tolerance, feedback, vectors, transposed, out):
+    for b, filtered in _members(steps, parameters, noise, layout, tolerance):
+        out[b] = filtered.sweep(feedback[b], vectors[b], transposed)
+
+
+@_quietly
+def series_sweep_adjoint(
+    steps, parameters, noise, layout, tolerance, feedback, vectors, transposed, out, seed, *gradients
+):
+    """The gradient in the vectors is the opposite sweep of the seed."""
+    *shared, d_feedback, d_vectors = gradients
+    for b, filtered in _members(steps, parameters, noise, layout, tolerance):
+        d_vectors[b] = filtered.sweep(feedback[b], seed[b], not transposed)
+        d_feedback[b] = -(d_vectors[b] * out[b]).sum(0)
+        pair = [seed[b] - feedback[b] * d_vectors[b], vectors[b] - feedback[b] * out[b]]
+        gradient = Gradient(filtered)
+        gradient.add_pairing(*(reversed(pair) if transposed else pair))
+        _store(gradient, b, *shared)
+
+
+@_quietly
+def series_evidence(steps, parameters, noise, layout, tolerance, data, evidence, pulls):
+    """The ``pulls`` are the innovations over their variances."""
+    for b, filtered in _members(steps, parameters, noise, layout, tolerance):
+        precisions = 1 / filtered.totals
+        errors = data[b] - filtered.sweep(precisions, precisions * data[b], False)
+        pulls[b] = precisions * errors
+        log_det = np.log(filtered.totals[noise[b] != np.inf]).sum()
+        evidence[b] = -0.5 * ((errors * pulls[b]).sum(1) + log_det)
+
+
+@_quietly
+def series_evidence_adjoint(
+    steps, parameters, noise, layout, tolerance, data, evidence, pulls, seed, *gradients
+):
+    """With α = (K + diag(noise))⁻¹ y and the pulls e, the quadratic form's part is αᵀ (dS + dG) e - ½ eᵀ dS e."""
+    *shared, d_data = gradients
+    for b, filtered in _members(steps, parameters, noise, layout, tolerance):
+        precisions = 1 / filtered.totals
+        solved = pulls[b] - precisions * filtered.sweep(precisions, pulls[b], True)
+        d_data[b] = -seed[b, :, None] * solved
+        gradient = Gradient(filtered)
+        gradient.add_totals(seed[b] @ (pulls[b] * (solved - 0.5 * pulls[b]) - 0.5 * precisions))
+        gradient.add_pairing(-d_data[b], pulls[b])
+        _store(gradient, b, *shared)
+
+
+@_quietly
+def series_smooth(steps, parameters, noise, layout, tolerance, chosen, remaining, precisions):
+    for b, filtered in _members(steps, parameters, noise, layout, tolerance, chosen):
+        remaining[b], precisions[b], _ = filtered.smooth()
+
+
+@_quietly
+def series_smooth_adjoint(
+    steps, parameters, noise, layout, tolerance, chosen, remaining, precisions, *seeds_and_gradients
+):
+    d_remaining, d_precisions, *gradients = seeds_and_gradients
+    for b, filtered in _members(steps, parameters, noise, layout, tolerance, chosen):
+        gradient = Gradient(filtered)
+        gradient.add_smoothed(d_remaining[b], d_precisions[b])
+        _store(gradient, b, *gradients)
