@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pyrogp
 
-MODULES = ("models", "distributions", "kernels", "reparam", "infer", "sparse", "likelihoods")
+MODULES = ("models", "distributions", "kernels", "reparam", "infer", "sparse", "likelihoods", "priors")
 PAGE = Path(__file__).with_name("api.md")
 
 

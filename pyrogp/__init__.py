@@ -1,6 +1,6 @@
 """Large and nonstationary Gaussian processes as ordinary Pyro distributions."""
 
-from pyrogp import distributions, infer, kernels, likelihoods, reparam, sparse
+from pyrogp import distributions, infer, kernels, likelihoods, priors, reparam, sparse
 from pyrogp._util.inputs import DataWarning
 from pyrogp._version import __version__
 from pyrogp.fitting import fit, sample
@@ -31,6 +31,7 @@ __all__ = [
     "likelihoods",
     "load",
     "models",
+    "priors",
     "reparam",
     "sample",
     "sparse",

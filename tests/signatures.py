@@ -8,7 +8,7 @@ from pathlib import Path
 import pyrogp
 
 FOLDER = Path(__file__).with_name("releases")
-MODULES = ("models", "distributions", "kernels", "reparam", "infer", "sparse", "likelihoods")
+MODULES = ("models", "distributions", "kernels", "reparam", "infer", "sparse", "likelihoods", "priors")
 
 
 def parameters_of(function):

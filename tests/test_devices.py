@@ -18,6 +18,7 @@ from pyrogp.reparam import SurrogateReparam
 from tests import accelerator
 from tests.distributions import cases
 from tests.distributions.areal_cases import OnGraph
+from tests.distributions.series_cases import Series
 from tests.distributions.test_contract import arguments, members
 from tests.distributions.test_contract_extend import members as extensions
 
@@ -64,8 +65,9 @@ def test_fields_give_the_same_values_and_gradients(kind, device, crossings):
     inputs = arguments(case)
     for there, here in zip(results([t.to(device, copy=True) for t in inputs]), results(inputs), strict=True):
         agree(there, here, device)
-    if not issubclass(kind, OnGraph | cases.Ornstein | cases.GMRF | cases.Kronecker | cases.MainEffects):
-        assert crossings <= ({"sparse_solve"} if issubclass(kind, cases.Neighbors) else set())
+    sequential = OnGraph | Series | cases.Ornstein | cases.GMRF | cases.Kronecker | cases.MainEffects
+    if not issubclass(kind, sequential):
+        assert crossings <= ({"sparse_solve"} if issubclass(kind, cases.Neighbors | cases.Yearly) else set())
 
 
 @pytest.mark.parametrize(

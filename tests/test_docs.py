@@ -5,17 +5,13 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import harness
 from docs import reference
 from examples import motorcycle
+from tests.data import data_file
 from tests.manual import ManualReader
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("distributions/*.md"))]
-
-
-def data_file(name):
-    return harness.data_file(name) or pytest.skip(f"{name} is not in $PYROGP_DATA")
 
 
 @pytest.fixture(scope="module")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyrogp._util.inputs import device_of
 from pyrogp.ops.operator import broadcast_shapes
 from pyrogp.ops.recipe import Ingredient, Recipe
 
@@ -45,7 +46,8 @@ Terms = list[list[FusedFactor]]
 
 def _side_by_side(parts: list[Tensor]) -> Tensor:
     batch_shape = broadcast_shapes(*(part.shape[:-1] for part in parts))
-    return torch.cat([part.expand(*batch_shape, -1) for part in parts], -1)
+    device = device_of(*parts)
+    return torch.cat([part.to(device).expand(*batch_shape, -1) for part in parts], -1)
 
 
 def one_factor(kind: int, nu: float, scale: Tensor, setting: Tensor, axes: Tensor) -> Terms:

@@ -1,8 +1,14 @@
 """How observations depend on a Gaussian process: likelihoods for any model, and a base for your own."""
 
+from pyrogp.likelihoods.amounts import GammaLikelihood, TweedieLikelihood
 from pyrogp.likelihoods.base import Likelihood
 from pyrogp.likelihoods.continuous import GaussianLikelihood, StudentTLikelihood, VolatilityLikelihood
-from pyrogp.likelihoods.counts import NegativeBinomialLikelihood, PoissonLikelihood
+from pyrogp.likelihoods.counts import (
+    NegativeBinomialLikelihood,
+    PoissonLikelihood,
+    ZeroInflatedNegativeBinomialLikelihood,
+    ZeroInflatedPoissonLikelihood,
+)
 from pyrogp.likelihoods.labels import BernoulliLikelihood, BinomialLikelihood, OrdinalLikelihood
 from pyrogp.likelihoods.ordered_probit import OrderedProbit
 from pyrogp.likelihoods.tweedie import Tweedie
@@ -10,6 +16,7 @@ from pyrogp.likelihoods.tweedie import Tweedie
 __all__ = [
     "BernoulliLikelihood",
     "BinomialLikelihood",
+    "GammaLikelihood",
     "GaussianLikelihood",
     "Likelihood",
     "NegativeBinomialLikelihood",
@@ -18,5 +25,8 @@ __all__ = [
     "PoissonLikelihood",
     "StudentTLikelihood",
     "Tweedie",
+    "TweedieLikelihood",
     "VolatilityLikelihood",
+    "ZeroInflatedNegativeBinomialLikelihood",
+    "ZeroInflatedPoissonLikelihood",
 ]

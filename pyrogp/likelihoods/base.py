@@ -30,15 +30,17 @@ class Likelihood(ABC):
             with the data. Otherwise f is taken to be on a log or logit scale.
 
     Example:
-        >>> class GammaLikelihood(Likelihood):
-        ...     def forward(self, f, shape):
-        ...         return dist.Gamma(shape, shape / f.exp())
+        >>> class BetaLikelihood(Likelihood):
+        ...     def forward(self, f, precision):
+        ...         return dist.Beta(precision * f.sigmoid(), precision * (-f).sigmoid())
         ...
         ...     def signal(self, f):
-        ...         return f.exp()
+        ...         return f.sigmoid()
         ...
         ...     def priors(self, y, scale):
-        ...         return {"shape": dist.LogNormal(1.0, 1.0)}
+        ...         return {"precision": dist.LogNormal(3.0, 1.0)}
+        >>> BetaLikelihood().parameters
+        ('precision',)
     """
 
     in_units_of_y: ClassVar[bool] = False

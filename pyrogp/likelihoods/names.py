@@ -7,17 +7,27 @@ import numpy as np
 from torch import Tensor
 
 from pyrogp._util.inputs import warn_at_user
+from pyrogp.likelihoods.amounts import GammaLikelihood, TweedieLikelihood
 from pyrogp.likelihoods.base import Likelihood
 from pyrogp.likelihoods.continuous import GaussianLikelihood, StudentTLikelihood, VolatilityLikelihood
-from pyrogp.likelihoods.counts import NegativeBinomialLikelihood, PoissonLikelihood
+from pyrogp.likelihoods.counts import (
+    NegativeBinomialLikelihood,
+    PoissonLikelihood,
+    ZeroInflatedNegativeBinomialLikelihood,
+    ZeroInflatedPoissonLikelihood,
+)
 from pyrogp.likelihoods.labels import BernoulliLikelihood, BinomialLikelihood, OrdinalLikelihood
 
 SHORTHAND: dict[str, type[Likelihood]] = {
     "gaussian": GaussianLikelihood,
     "student_t": StudentTLikelihood,
     "volatility": VolatilityLikelihood,
+    "gamma": GammaLikelihood,
+    "tweedie": TweedieLikelihood,
     "poisson": PoissonLikelihood,
     "negative_binomial": NegativeBinomialLikelihood,
+    "zero_inflated_poisson": ZeroInflatedPoissonLikelihood,
+    "zero_inflated_negative_binomial": ZeroInflatedNegativeBinomialLikelihood,
     "bernoulli": BernoulliLikelihood,
     "binomial": BinomialLikelihood,
     "ordinal": OrdinalLikelihood,
@@ -106,7 +116,9 @@ def load_likelihood(saved: SavedLikelihood) -> Likelihood:
     """The likelihood that was described. A user's is looked for among the classes already defined."""
     if isinstance(saved, str):
         return SHORTHAND[saved]()
-    named = [kind for kind in _descendants(Likelihood) if kind.__qualname__ == saved["class"]]
+    # A user's class may share its name with a built-in one, and yet have other parameters.
+    users = [kind for kind in _descendants(Likelihood) if kind not in SHORTHAND.values()]
+    named = [kind for kind in users if kind.__qualname__ == saved["class"]]
     # A script's class is in the module __main__ when the script runs, and in another when it is imported.
     candidates = [kind for kind in named if kind.__module__ == saved["module"]] or named
     if not candidates:

@@ -82,7 +82,8 @@ def analyze(size: int, rows: np.ndarray, columns: np.ndarray) -> tuple[Symmetric
     factor_keys = _keys(np.repeat(nodes, np.diff(starts)), factor_rows, size)
     places = np.searchsorted(factor_keys, _keys(steps.min(0), steps.max(0), size))
     parts = [torch.from_numpy(part.astype(np.int64)) for part in (indptr, earlier, places, order, starts)]
-    return SymmetricPattern(*parts, torch.from_numpy(factor_rows)), np.searchsorted(keys, given)
+    parts.append(torch.from_numpy(factor_rows))
+    return SymmetricPattern(*parts), np.searchsorted(keys, given)
 
 
 def _keys(columns: np.ndarray, rows: np.ndarray, size: int) -> np.ndarray:

@@ -9,8 +9,8 @@ import pyrogp
 from examples import emulator, surface, trees
 from examples.signals import accuracy
 from pyrogp.models import AdditiveGP, TwoLevelGP
+from tests.data import data_file
 from tests.models.test_spatial import BRIEF, QUICK
-from tests.test_docs import data_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
 

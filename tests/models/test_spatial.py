@@ -14,7 +14,7 @@ from pyrogp.infer.shrinkage import shrink
 from pyrogp.kernels import Matern, Nonstationary
 from pyrogp.models import SpatialGP
 from pyrogp.results.fit import draws_of
-from tests.test_docs import data_file
+from tests.data import data_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
 BRIEF = {"num_chains": 1, "warmup_steps": 10, "num_samples": 10, "max_tree_depth": 3, "progress_bar": False}

@@ -13,7 +13,7 @@ import torch
 
 from pyrogp._util.inputs import DataWarning, as_tensor, float_dtype
 from pyrogp.models.tables import Schema, Table, check_longitude_first, check_offset, read_table
-from tests.test_docs import data_file
+from tests.data import data_file
 
 pytestmark = pytest.mark.filterwarnings("error")
 

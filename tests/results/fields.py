@@ -4,10 +4,13 @@ import math
 
 import pyro
 import pyro.distributions as dist
+import scipy.sparse
 import torch
 
-from pyrogp import Grid, NeighborGraph
+from pyrogp import Adjacency, Grid, NeighborGraph, SpaceTimeGraph
 from pyrogp.distributions import (
+    BYM2,
+    ICAR,
     NNGP,
     RFFTGP,
     DenseGP,
@@ -16,9 +19,13 @@ from pyrogp.distributions import (
     LowRankGP,
     NonstationaryGMRF,
     OrnsteinUhlenbeck,
+    SpaceTimeGP,
+    SparseGMRF,
+    StateSpaceGP,
 )
 from pyrogp.kernels import Matern
 from tests import oracles
+from tests.distributions.areal_cases import dense_laplacian, icar_covariance
 
 LENGTH = 0.6
 SCALE = 1.3
@@ -162,7 +169,89 @@ class Additive:
         return SCALE**2 * torch.exp(-(x[:, None] - x).abs() / LENGTH).sum(-1)
 
 
-CASES = [Scattered(), Neighbors(), LowRank(), Markov(), Forecast(), Circulant(), Kronecker(), Additive()]
+class Series(Scattered):
+    old = points(1.1, 0.1, 0.5, 1.9, 0.55, 1.6)
+    new = points(0.3, 2.4, -0.2, 0.5)
+
+    def field(self, x):
+        return StateSpaceGP(x, Matern(1.5, LENGTH, SCALE))
+
+    def covariance(self):
+        x = torch.cat([self.old, self.old, self.new])
+        return SCALE**2 * oracles.matern((x[:, None] - x).abs() / LENGTH, 1.5)
+
+
+class Yearly(Scattered):
+    """The second column is the time."""
+
+    old = points([0.1, 1], [0.9, 1], [0.5, 2], [0.3, 4], [0.9, 4], [0.6, 2])
+    new = points([0.4, 3], [0.45, 4], [0.9, 6], [0.5, 2])
+
+    def field(self, x):
+        return SpaceTimeGP(SpaceTimeGraph(x[:, 0], x[:, 1]), Matern(1.5, LENGTH, SCALE), "ar1", 0.7, 0.0)
+
+    def covariance(self):
+        x = torch.cat([self.old, self.old, self.new])
+        steps = (x[:, None] - x).abs()
+        return SCALE**2 * oracles.matern(steps[..., 0] / LENGTH, 1.5) * 0.7 ** steps[..., 1]
+
+
+class Convolution:
+    """The rows are nodes of one graph, which has an island."""
+
+    edges = ((0, 1), (1, 2), (2, 3), (3, 0), (3, 4))
+    adjacency = Adjacency(edges, 6)
+    old = torch.tensor([3, 0, 1, 5])
+    new = torch.tensor([2, 4, 0])
+
+    def field(self, x):
+        return BYM2(self.adjacency, SCALE, 0.7)
+
+    def read(self, f, x):
+        return f[..., x]
+
+    def marginal(self, x, offset):
+        return self.field(x).marginal(NOISE, at=x, offset=offset)
+
+    def at_nodes(self):
+        return SCALE**2 * (0.7 * icar_covariance(self.edges, 6) + 0.3 * torch.eye(6))
+
+    def covariance(self):
+        nodes = torch.cat([torch.arange(6), self.old, self.new])
+        return self.at_nodes()[nodes][:, nodes]
+
+
+class Intrinsic(Convolution):
+    def field(self, x):
+        return ICAR(self.adjacency, SCALE)
+
+    def at_nodes(self):
+        return SCALE**2 * icar_covariance(self.edges, 6) + 1e-10 * torch.eye(6)  # So that it has an inverse.
+
+
+class Leroux(Convolution):
+    def field(self, x):
+        return SparseGMRF([(0.7, self.adjacency.laplacian), (0.3, scipy.sparse.eye_array(6))])
+
+    def at_nodes(self):
+        return torch.inverse(0.7 * dense_laplacian(self.edges, 6) + 0.3 * torch.eye(6))
+
+
+CASES = [
+    Scattered(),
+    Neighbors(),
+    LowRank(),
+    Markov(),
+    Forecast(),
+    Circulant(),
+    Kronecker(),
+    Additive(),
+    Series(),
+    Yearly(),
+    Convolution(),
+    Intrinsic(),
+    Leroux(),
+]
 
 
 def latent_model(case, x, y=None):

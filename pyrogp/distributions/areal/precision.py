@@ -40,7 +40,7 @@ class _Entries(NamedTuple):
 
 
 class Precision(NamedTuple):
-    """The ``values`` (..., count) of symmetric matrices on a ``pattern``, and the ``dtype`` of their parts."""
+    """The ``values`` (..., count) of symmetric matrices on a ``pattern``, and their parts' ``dtype``."""
 
     pattern: SymmetricPattern
     values: Tensor
@@ -106,7 +106,7 @@ def _check_symmetric(precision: Precision, excess: Tensor) -> None:
 
 
 def read_precision(precision: PrecisionLike, device: torch.device) -> Precision:
-    """Check a matrix or a weighted sum of matrices. It stays on an accelerator, or else goes to ``device``."""
+    """Check a matrix or a weighted sum of them. It stays on an accelerator, or else goes to ``device``."""
     terms = _read_terms(precision)
     given = [part for term in terms for part in term]
     device = device_of(*given) if device.type == "cpu" else device

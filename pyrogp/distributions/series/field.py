@@ -25,7 +25,9 @@ class StateSpaceGP(GaussianField):
     """A Gaussian process on one input, such as time, in O(n) for sums and products of kernels.
 
     It is exact for Matérn kernels with ν = 1/2, 3/2, ..., 11/2. A ``Periodic`` kernel is a sum of as many
-    harmonics as ``tolerance`` asks for. Every member is a Kalman filter or smoother, whose cost for each row
+    harmonics as ``tolerance`` asks for, and adds a jitter of 1e-11 of the variance.
+
+    Every member is a Kalman filter or smoother, whose cost for each row
     is the square of the state's size. A Matérn kernel's is ν + ½, a harmonic's is 2, and they add and
     multiply as the kernels do.
 
@@ -62,7 +64,9 @@ class StateSpaceGP(GaussianField):
         self.tolerance = float(tolerance)
         self._form = form_of(self.kernel, self.tolerance, device)
         self._timeline = Timeline(self.x)
-        super().__init__(loc, self.kernel.batch_shape, self.x.shape, float_dtype(x, self.kernel.dtype), device)
+        super().__init__(
+            loc, self.kernel.batch_shape, self.x.shape, float_dtype(x, self.kernel.dtype), device
+        )
 
     def marginal(
         self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0
@@ -75,7 +79,9 @@ class StateSpaceGP(GaussianField):
         residual = self._accept(value, "value", self.event_shape) - self.loc
         times = self._read_times(x_new, "x_new")
         given = ReplayingSmoother(self, residual, times)
-        return Shifted(given, self._loc_at(len(times), loc), self.batch_shape, float_dtype(self._dtype, value))
+        return Shifted(
+            given, self._loc_at(len(times), loc), self.batch_shape, float_dtype(self._dtype, value)
+        )
 
     def _read_times(self, x: ArrayLike, name: str) -> Tensor:
         return as_points(x, name, 1)[:, 0].to(self._device)

@@ -23,7 +23,9 @@ class SeriesMarginal(Marginal):
 
     field: "StateSpaceGP"
 
-    def __init__(self, field: "StateSpaceGP", noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike) -> None:
+    def __init__(
+        self, field: "StateSpaceGP", noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike
+    ) -> None:
         self._times = field.x if at is None else field._read_times(at, "at")
         self._timeline = field._timeline if at is None else Timeline(self._times)
         super().__init__(field, noise_scale, self._times.shape, at)
@@ -49,7 +51,9 @@ class SeriesMarginal(Marginal):
         return Factor(self.field._form, self._timeline.steps, self._timeline.sort(noise))
 
     def _color(self, noise: Tensor) -> Tensor:
-        return self._timeline.unsort(self._factor(self.noise_scale.square()).color(self._timeline.sort(noise)))
+        return self._timeline.unsort(
+            self._factor(self.noise_scale.square()).color(self._timeline.sort(noise))
+        )
 
     def _log_density(self, residual: Tensor, present: Tensor) -> Tensor:
         return self._factor(self._noise(present)).evidence(self._timeline.sort(residual))

@@ -86,7 +86,9 @@ class Smoother(Gaussian):
         steps = self._timeline.steps
         error, *parts = noise.split([self._num_rows] + [len(steps)] * len(self._sources), -1)
         exact = steps.new_zeros(1)
-        draws = [Factor(form, steps, exact).color(part) for form, part in zip(self._sources, parts, strict=True)]
+        draws = [
+            Factor(form, steps, exact).color(part) for form, part in zip(self._sources, parts, strict=True)
+        ]
         noise_scale = safe_sqrt(self._rows.noise.nan_to_num(nan=math.nan, posinf=0.0))
         observed = sum(draws, self._merged(noise_scale * error))
         return self._at_targets(draws[self._wanted] - self._smoothed(observed))

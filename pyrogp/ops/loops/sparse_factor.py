@@ -144,7 +144,8 @@ def sparse_cholesky_adjoint(
 
 
 # Takahashi's recursion gives the inverse Z on the pattern of L, from the last column back. With
-# l = L[:, j] / L[j, j] below the diagonal, Z[i, j] = -Σₖ Z[i, k] l[k] and Z[j, j] = L[j, j]⁻² - Σₖ Z[k, j] l[k].
+# l = L[:, j] / L[j, j] below the diagonal,
+#     Z[i, j] = -Σₖ Z[i, k] l[k],    Z[j, j] = L[j, j]⁻² - Σₖ Z[k, j] l[k].
 @compiled
 def inverse_diagonal(
     factors: Array, order: Array, starts: Array, rows: Array, diagonals: Array, inverses: Array

@@ -1,19 +1,21 @@
 """Products with the small vectors and matrices of one step. ``moves`` is a ``Pattern``'s A or Aᵀ."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from pyrogp.ops.loops import compiled, inlined
+from pyrogp.ops.loops import Array, compiled, inlined
 
 _SUMS_IN_ANY_ORDER = {"contract", "reassoc"}
 
 
-def _summing(function):
+def _summing(function: Callable) -> Callable:
     """Compile a function whose sums may be vectorised."""
     return compiled(function, fastmath=_SUMS_IN_ANY_ORDER)
 
 
 @inlined
-def dot(first, second):
+def dot(first: Array, second: Array) -> float:
     total = 0.0
     for k in range(len(first)):
         total += first[k] * second[k]
@@ -21,7 +23,7 @@ def dot(first, second):
 
 
 @_summing
-def times(matrix, vector, out):
+def times(matrix: Array, vector: Array, out: Array) -> None:
     for row in range(len(out)):
         total = 0.0
         for k in range(len(vector)):
@@ -30,13 +32,13 @@ def times(matrix, vector, out):
 
 
 @inlined
-def add_multiple(target, factor, vector):
+def add_multiple(target: Array, factor: float, vector: Array) -> None:
     for k in range(len(target)):
         target[k] += factor * vector[k]
 
 
 @compiled
-def add_symmetric(matrix, factor, first, second):
+def add_symmetric(matrix: Array, factor: float, first: Array, second: Array) -> None:
     """Add ``factor`` times the symmetric part of first secondᵀ."""
     for row in range(len(first)):
         of_second = 0.5 * factor * first[row]
@@ -46,20 +48,20 @@ def add_symmetric(matrix, factor, first, second):
 
 
 @compiled
-def copy_matrix(source, target):
+def copy_matrix(source: Array, target: Array) -> None:
     for row in range(len(source)):
         for k in range(len(source)):
             target[row, k] = source[row, k]
 
 
 @inlined
-def _entry(table, i, moves, row, k):
+def _entry(table: Array, i: int, moves: Array, row: int, k: int) -> float:
     """The k-th entry in one row of a block of step i's transition."""
     return table[i, moves[row, 2 + 2 * k]] * table[i, moves[row, 3 + 2 * k]]
 
 
 @inlined
-def move_vector(table, i, moves, vector, out):
+def move_vector(table: Array, i: int, moves: Array, vector: Array, out: Array) -> None:
     """The transition of step i times a vector."""
     for row in range(len(vector)):
         total = 0.0
@@ -69,7 +71,7 @@ def move_vector(table, i, moves, vector, out):
 
 
 @compiled
-def _move_rows(table, i, moves, matrix, out):
+def _move_rows(table: Array, i: int, moves: Array, matrix: Array, out: Array) -> None:
     """The transition of step i times a matrix. The usual sizes of block take one pass over each row."""
     size = len(matrix)
     for row in range(size):
@@ -100,7 +102,7 @@ def _move_rows(table, i, moves, matrix, out):
 
 
 @compiled
-def move_matrix(table, i, moves, matrix, work):
+def move_matrix(table: Array, i: int, moves: Array, matrix: Array, work: Array) -> None:
     """Replace a symmetric matrix M by A M Aᵀ, which is kept exactly symmetric."""
     _move_rows(table, i, moves, matrix, work[0])
     for row in range(len(matrix)):
@@ -113,7 +115,7 @@ def move_matrix(table, i, moves, matrix, work):
 
 
 @_summing
-def add_slopes(places, generators, left, right, slopes):
+def add_slopes(places: Array, generators: Array, left: Array, right: Array, slopes: Array) -> None:
     """Add to each parameter's slope the inner product of ``left`` with G ``right`` + ``right`` Gᵀ."""
     for entry in range(len(generators)):
         row = places[entry, 0]

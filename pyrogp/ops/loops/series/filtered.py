@@ -35,8 +35,10 @@ class Filtered:
         self.part_gains = np.empty((rows, len(self.part)))
         self.variances = np.empty(rows)
         self.kept = np.empty((math.ceil(rows / self.stride), size, size))
-        given = (system.table, pattern.forward, pattern.shocks, system.reading, noise, self.part, self.stride)
-        kalman.run_filter(*given, self.gains, self.variances, self.part_gains, self.kept)
+        given = (system.table, pattern.forward, pattern.shocks, system.reading, system.jitter, noise)
+        kalman.run_filter(
+            *given, self.part, self.stride, self.gains, self.variances, self.part_gains, self.kept
+        )
         self.totals = self.variances + noise
 
     def sweep(self, feedback: Array, vectors: Array, transposed: bool) -> Array:
@@ -55,7 +57,14 @@ class Filtered:
         check_memory(keep * rows * size**2, "The gradient of these variances", "Use torch.no_grad().")
         kept = np.empty((rows if keep else 0, size, size))
         remaining, precisions = np.empty((2, rows))
-        given = (system.table, system.pattern.backward, system.reading, self.part, self.gains, self.part_gains)
+        given = (
+            system.table,
+            system.pattern.backward,
+            system.reading,
+            self.part,
+            self.gains,
+            self.part_gains,
+        )
         smoother.smooth(*given, self.totals, remaining, precisions, kept)
         return remaining, precisions, kept
 
@@ -112,7 +121,14 @@ class Gradient:
         pattern = system.pattern
         kalman.filter_adjoint(
             *(system.table, pattern.forward, pattern.backward, pattern.shocks, pattern.places),
-            *(pattern.generators, system.reading, filtered.noise, filtered.part, filtered.stride),
+            *(
+                pattern.generators,
+                system.reading,
+                system.jitter,
+                filtered.noise,
+                filtered.part,
+                filtered.stride,
+            ),
             *(filtered.gains, filtered.variances, filtered.kept),
             *(self._gains, self.variances, self._part_gains),
             *(self._slopes, self._reading, self.noise, self._part),

@@ -2,7 +2,7 @@
 
 From P = I, for each row i in time order:
 
-    P ← Aᵢ P Aᵢᵀ + Qᵢ,    uᵢ = P h,    vᵢ = hᵀ uᵢ,    P ← P - uᵢ uᵢᵀ / (vᵢ + noiseᵢ).
+    P ← Aᵢ P Aᵢᵀ + Qᵢ,    uᵢ = P h,    vᵢ = hᵀ uᵢ + jitter hᵀ h,    P ← P - uᵢ uᵢᵀ / (vᵢ + noiseᵢ).
 
 The uᵢ are the ``gains`` and the vᵢ the ``variances``. An infinite noise skips a row. With S = diag(v + noise)
 and the strictly lower triangular Gᵢⱼ = hᵀ Aᵢ ⋯ Aⱼ₊₁ uⱼ, the matrix is (S + G) S⁻¹ (S + G)ᵀ.
@@ -13,7 +13,7 @@ Every generator commutes with A, so an adjoint needs no derivative of A or Q. It
 
 import numpy as np
 
-from pyrogp.ops.loops import compiled, inlined
+from pyrogp.ops.loops import Array, compiled, inlined
 from pyrogp.ops.loops.series.algebra import (
     add_multiple,
     add_slopes,
@@ -28,17 +28,31 @@ from pyrogp.ops.loops.series.matern import LEAST_SHARE
 
 
 @inlined
-def _predict(table, i, forward, shocks, covariance, work):
+def _predict(table: Array, i: int, forward: Array, shocks: Array, covariance: Array, work: Array) -> None:
     move_matrix(table, i, forward, covariance, work)
     for entry in range(len(shocks)):
         covariance[shocks[entry, 0], shocks[entry, 1]] += table[i, shocks[entry, 2]]
 
 
 @compiled
-def run_filter(table, forward, shocks, reading, noise, part, stride, gains, variances, part_gains, kept):
+def run_filter(
+    table: Array,
+    forward: Array,
+    shocks: Array,
+    reading: Array,
+    jitter: float,
+    noise: Array,
+    part: Array,
+    stride: int,
+    gains: Array,
+    variances: Array,
+    part_gains: Array,
+    kept: Array,
+) -> None:
     """Also keep every ``stride``-th predicted P and, unless ``part`` is empty, each P times that vector."""
     size = len(reading)
     least = LEAST_SHARE * dot(reading, reading)
+    nugget = jitter * dot(reading, reading)
     covariance = np.eye(size)
     work = np.empty((2, size, size))
     for i in range(len(table)):
@@ -49,7 +63,7 @@ def run_filter(table, forward, shocks, reading, noise, part, stride, gains, vari
             times(covariance, part, part_gains[i])
         gain = gains[i]
         times(covariance, reading, gain)
-        variances[i] = dot(reading, gain)
+        variances[i] = dot(reading, gain) + nugget
         if variances[i] <= least - noise[i]:
             variances[i] = least - noise[i]
         add_symmetric(covariance, -1 / (variances[i] + noise[i]), gain, gain)
@@ -57,9 +71,28 @@ def run_filter(table, forward, shocks, reading, noise, part, stride, gains, vari
 
 @compiled
 def filter_adjoint(
-    table, forward, backward, shocks, places, generators, reading, noise, part, stride, gains, variances, kept,
-    d_gains, d_variances, d_part_gains, slopes, d_reading, d_noise, d_part,
-):  # fmt: skip
+    table: Array,
+    forward: Array,
+    backward: Array,
+    shocks: Array,
+    places: Array,
+    generators: Array,
+    reading: Array,
+    jitter: float,
+    noise: Array,
+    part: Array,
+    stride: int,
+    gains: Array,
+    variances: Array,
+    kept: Array,
+    d_gains: Array,
+    d_variances: Array,
+    d_part_gains: Array,
+    slopes: Array,
+    d_reading: Array,
+    d_noise: Array,
+    d_part: Array,
+) -> None:
     """Add to the last four arguments. The P between two that were kept are computed again."""
     size = len(reading)
     least = LEAST_SHARE * dot(reading, reading)
@@ -89,6 +122,7 @@ def filter_adjoint(
                 d_noise[i] -= d_variance
                 add_multiple(d_reading, 2 * LEAST_SHARE * d_variance, reading)
                 d_variance = 0.0
+            add_multiple(d_reading, 2 * jitter * d_variance, reading)
             for k in range(size):
                 d_gain[k] = d_gains[i, k] - 2 * precision * product[k] + d_variance * reading[k]
             times(covariance, d_gain, product)
@@ -109,7 +143,9 @@ def filter_adjoint(
 
 
 @compiled
-def sweep_forward(table, forward, reading, gains, feedback, vectors, out):
+def sweep_forward(
+    table: Array, forward: Array, reading: Array, gains: Array, feedback: Array, vectors: Array, out: Array
+) -> None:
     """For each vector y, the p = G e for which e = y - feedback p."""
     state = np.empty(len(reading))
     moved = np.empty(len(reading))
@@ -124,7 +160,9 @@ def sweep_forward(table, forward, reading, gains, feedback, vectors, out):
 
 
 @compiled
-def sweep_backward(table, backward, reading, gains, feedback, vectors, out):
+def sweep_backward(
+    table: Array, backward: Array, reading: Array, gains: Array, feedback: Array, vectors: Array, out: Array
+) -> None:
     """For each vector y, the p = Gᵀ e for which e = y - feedback p."""
     state = np.empty(len(reading))
     raised = np.empty(len(reading))
@@ -143,8 +181,19 @@ def sweep_backward(table, backward, reading, gains, feedback, vectors, out):
 
 @compiled
 def pairing_adjoint(
-    table, forward, backward, places, generators, reading, gains, left, right, d_gains, slopes, d_reading
-):
+    table: Array,
+    forward: Array,
+    backward: Array,
+    places: Array,
+    generators: Array,
+    reading: Array,
+    gains: Array,
+    left: Array,
+    right: Array,
+    d_gains: Array,
+    slopes: Array,
+    d_reading: Array,
+) -> None:
     """Add to the last three arguments the gradient of the sum of lᵀ G r, over pairs of vectors."""
     size = len(reading)
     states = np.empty((len(table), size))

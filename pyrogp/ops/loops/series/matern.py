@@ -48,7 +48,7 @@ def expansion(order: int) -> Expansion:
 
 
 @inlined
-def _poisson_tail(mean, count, probability):
+def _poisson_tail(mean: float, count: int, probability: float) -> float:
     """The chance of more than ``count`` events, given the ``probability`` of just so many. It is summed."""
     term = probability
     total = 0.0
@@ -61,7 +61,9 @@ def _poisson_tail(mean, count, probability):
 
 
 @compiled
-def transitions(steps, rate, transition_terms, shock_terms, transition, shock):
+def transitions(
+    steps: Array, rate: float, transition_terms: Array, shock_terms: Array, transition: Array, shock: Array
+) -> None:
     """Fill the flattened A and Q of each step, which arrive as zeros, from an ``Expansion``."""
     num_tails = len(shock_terms)
     chances = np.empty(num_tails)
@@ -95,7 +97,9 @@ def transitions(steps, rate, transition_terms, shock_terms, transition, shock):
 
 
 @compiled
-def matern32_evidence(steps, parameters, noise, data, evidence, states):
+def matern32_evidence(
+    steps: Array, parameters: Array, noise: Array, data: Array, evidence: Array, states: Array
+) -> None:
     for b in range(len(data)):
         scale = parameters[b, 0]
         rate = parameters[b, 1]
@@ -148,8 +152,18 @@ def matern32_evidence(steps, parameters, noise, data, evidence, states):
 
 @compiled
 def matern32_evidence_adjoint(
-    steps, parameters, noise, data, evidence, states, seed, d_steps, d_parameters, d_noise, d_data
-):
+    steps: Array,
+    parameters: Array,
+    noise: Array,
+    data: Array,
+    evidence: Array,
+    states: Array,
+    seed: Array,
+    d_steps: Array,
+    d_parameters: Array,
+    d_noise: Array,
+    d_data: Array,
+) -> None:
     """(n0, n1) is the gradient in the mean, and (w00, w01, w11) the symmetric one in the covariance."""
     d_steps[:] = 0.0
     for b in range(len(data)):

@@ -9,6 +9,7 @@ Each takes the ``steps`` (rows,), ``parameters`` (batch, k), ``noise`` (batch, r
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from pyrogp.ops.loops import Array
 from pyrogp.ops.loops.series.filtered import Filtered, Gradient
 from pyrogp.ops.loops.series.system import System
 
+_Kept = TypeVar("_Kept")
 _MOST_REMEMBERED = 2**22  # Of rows times parameters squared, which keeps a memo's entry to about 100 MB.
 _systems = Memo(2)
 _filters = Memo(3)
@@ -24,22 +26,28 @@ _filters = Memo(3)
 _quietly = np.errstate(all="ignore")
 
 
-def _recall(memo: Memo, key: list, compute: Callable):
+def _recall(memo: Memo, key: list, compute: Callable[[], _Kept]) -> _Kept:
     steps, parameters = key[:2]
     is_small = len(steps) * len(parameters) ** 2 <= _MOST_REMEMBERED
     return memo.recall(key[::-1], compute) if is_small else compute()
 
 
-def _filter(steps: Array, parameters: Array, layout: str, tolerance: float, noise: Array, chosen) -> Filtered:
+def _filter(
+    steps: Array, parameters: Array, layout: str, tolerance: float, noise: Array, chosen: Array | None
+) -> Filtered:
     key = [steps, parameters, layout, tolerance]
-    return Filtered(_recall(_systems, key, functools.partial(System, *key)), noise, chosen)
+    return Filtered(
+        _recall(_systems, key, lambda: System(steps, parameters, layout, tolerance)), noise, chosen
+    )
 
 
-def _members(steps, parameters, noise, layout, tolerance, chosen=None) -> Iterator[tuple[int, Filtered]]:
+def _members(
+    steps: Array, parameters: Array, noise: Array, layout: str, tolerance: float, chosen: Array | None = None
+) -> Iterator[tuple[int, Filtered]]:
     """The filter of each member of the batch."""
     for b in range(len(parameters)):
-        key = [steps, parameters[b], layout, tolerance, noise[b], chosen]
-        yield b, _recall(_filters, key, functools.partial(_filter, *key))
+        key = (steps, parameters[b], layout, tolerance, noise[b], chosen)
+        yield b, _recall(_filters, list(key), functools.partial(_filter, *key))
 
 
 def _store(gradient: Gradient, b: int, d_steps: Array, d_parameters: Array, d_noise: Array) -> None:
@@ -48,13 +56,24 @@ def _store(gradient: Gradient, b: int, d_steps: Array, d_parameters: Array, d_no
 
 
 @_quietly
-def series_variances(steps, parameters, noise, layout, tolerance, variances):
+def series_variances(
+    steps: Array, parameters: Array, noise: Array, layout: str, tolerance: float, variances: Array
+) -> None:
     for b, filtered in _members(steps, parameters, noise, layout, tolerance):
         variances[b] = filtered.variances
 
 
 @_quietly
-def series_variances_adjoint(steps, parameters, noise, layout, tolerance, variances, seed, *gradients):
+def series_variances_adjoint(
+    steps: Array,
+    parameters: Array,
+    noise: Array,
+    layout: str,
+    tolerance: float,
+    variances: Array,
+    seed: Array,
+    *gradients: Array,
+) -> None:
     for b, filtered in _members(steps, parameters, noise, layout, tolerance):
         gradient = Gradient(filtered)
         gradient.variances += seed[b]
@@ -62,15 +81,35 @@ def series_variances_adjoint(steps, parameters, noise, layout, tolerance, varian
 
 
 @_quietly
-def series_sweep(steps, parameters, noise, layout, tolerance, feedback, vectors, transposed, out):
+def series_sweep(
+    steps: Array,
+    parameters: Array,
+    noise: Array,
+    layout: str,
+    tolerance: float,
+    feedback: Array,
+    vectors: Array,
+    transposed: bool,
+    out: Array,
+) -> None:
     for b, filtered in _members(steps, parameters, noise, layout, tolerance):
         out[b] = filtered.sweep(feedback[b], vectors[b], transposed)
 
 
 @_quietly
 def series_sweep_adjoint(
-    steps, parameters, noise, layout, tolerance, feedback, vectors, transposed, out, seed, *gradients
-):
+    steps: Array,
+    parameters: Array,
+    noise: Array,
+    layout: str,
+    tolerance: float,
+    feedback: Array,
+    vectors: Array,
+    transposed: bool,
+    out: Array,
+    seed: Array,
+    *gradients: Array,
+) -> None:
     """The gradient in the vectors is the opposite sweep of the seed."""
     *shared, d_feedback, d_vectors = gradients
     for b, filtered in _members(steps, parameters, noise, layout, tolerance):
@@ -83,7 +122,16 @@ def series_sweep_adjoint(
 
 
 @_quietly
-def series_evidence(steps, parameters, noise, layout, tolerance, data, evidence, pulls):
+def series_evidence(
+    steps: Array,
+    parameters: Array,
+    noise: Array,
+    layout: str,
+    tolerance: float,
+    data: Array,
+    evidence: Array,
+    pulls: Array,
+) -> None:
     """The ``pulls`` are the innovations over their variances."""
     for b, filtered in _members(steps, parameters, noise, layout, tolerance):
         precisions = 1 / filtered.totals
@@ -95,9 +143,18 @@ def series_evidence(steps, parameters, noise, layout, tolerance, data, evidence,
 
 @_quietly
 def series_evidence_adjoint(
-    steps, parameters, noise, layout, tolerance, data, evidence, pulls, seed, *gradients
-):
-    """With α = (K + diag(noise))⁻¹ y and the pulls e, the quadratic form's part is αᵀ (dS + dG) e - ½ eᵀ dS e."""
+    steps: Array,
+    parameters: Array,
+    noise: Array,
+    layout: str,
+    tolerance: float,
+    data: Array,
+    evidence: Array,
+    pulls: Array,
+    seed: Array,
+    *gradients: Array,
+) -> None:
+    """With α = (K + diag(noise))⁻¹ y and the pulls e, the data's part is αᵀ (dS + dG) e - ½ eᵀ dS e."""
     *shared, d_data = gradients
     for b, filtered in _members(steps, parameters, noise, layout, tolerance):
         precisions = 1 / filtered.totals
@@ -110,15 +167,32 @@ def series_evidence_adjoint(
 
 
 @_quietly
-def series_smooth(steps, parameters, noise, layout, tolerance, chosen, remaining, precisions):
+def series_smooth(
+    steps: Array,
+    parameters: Array,
+    noise: Array,
+    layout: str,
+    tolerance: float,
+    chosen: Array,
+    remaining: Array,
+    precisions: Array,
+) -> None:
     for b, filtered in _members(steps, parameters, noise, layout, tolerance, chosen):
         remaining[b], precisions[b], _ = filtered.smooth()
 
 
 @_quietly
 def series_smooth_adjoint(
-    steps, parameters, noise, layout, tolerance, chosen, remaining, precisions, *seeds_and_gradients
-):
+    steps: Array,
+    parameters: Array,
+    noise: Array,
+    layout: str,
+    tolerance: float,
+    chosen: Array,
+    remaining: Array,
+    precisions: Array,
+    *seeds_and_gradients: Array,
+) -> None:
     d_remaining, d_precisions, *gradients = seeds_and_gradients
     for b, filtered in _members(steps, parameters, noise, layout, tolerance, chosen):
         gradient = Gradient(filtered)

@@ -11,7 +11,7 @@ of the kernel's terms, w = P c are its ``part_gains``, and ``remaining`` is thos
 
 import numpy as np
 
-from pyrogp.ops.loops import compiled
+from pyrogp.ops.loops import Array, compiled
 from pyrogp.ops.loops.series.algebra import (
     add_multiple,
     add_slopes,
@@ -24,7 +24,7 @@ from pyrogp.ops.loops.series.algebra import (
 
 
 @compiled
-def _absorb(information, reading, gain, total, pulled):
+def _absorb(information: Array, reading: Array, gain: Array, total: float, pulled: Array) -> float:
     """Take a row into N. Fill ``pulled`` with t, and return the row's precision."""
     times(information, gain, pulled)
     for k in range(len(pulled)):
@@ -36,7 +36,18 @@ def _absorb(information, reading, gain, total, pulled):
 
 
 @compiled
-def smooth(table, backward, reading, part, gains, part_gains, totals, remaining, precisions, kept):
+def smooth(
+    table: Array,
+    backward: Array,
+    reading: Array,
+    part: Array,
+    gains: Array,
+    part_gains: Array,
+    totals: Array,
+    remaining: Array,
+    precisions: Array,
+    kept: Array,
+) -> None:
     """Unless ``kept`` is empty, it is given the N that each row meets."""
     size = len(reading)
     information = np.zeros((size, size))
@@ -53,9 +64,25 @@ def smooth(table, backward, reading, part, gains, part_gains, totals, remaining,
 
 @compiled
 def smooth_adjoint(
-    table, forward, places, generators, reading, part, gains, part_gains, totals, kept,
-    d_remaining, d_precisions, d_gains, d_part_gains, d_totals, slopes, d_reading, d_part,
-):  # fmt: skip
+    table: Array,
+    forward: Array,
+    places: Array,
+    generators: Array,
+    reading: Array,
+    part: Array,
+    gains: Array,
+    part_gains: Array,
+    totals: Array,
+    kept: Array,
+    d_remaining: Array,
+    d_precisions: Array,
+    d_gains: Array,
+    d_part_gains: Array,
+    d_totals: Array,
+    slopes: Array,
+    d_reading: Array,
+    d_part: Array,
+) -> None:
     """Add to the last six arguments."""
     size = len(reading)
     d_information = np.zeros((size, size))

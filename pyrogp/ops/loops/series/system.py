@@ -21,6 +21,7 @@ from pyrogp.ops.loops import Array
 from pyrogp.ops.loops.series import matern
 
 _LARGEST_STATE = 600  # A row costs a few milliseconds at this size.
+_CYCLE_JITTER = 1e-11  # Harmonics have a finite rank, so exact rows would leave P as rounding error.
 _ZERO = 0  # The table's constant columns.
 _ONE = 1
 
@@ -153,7 +154,9 @@ def _pattern(layout: str, harmonics: tuple[Multiples, ...]) -> Pattern:
         for multiple, rotation in zip(multiples, rotations, strict=True):
             start = len(forward)
             turns = len(rotation)
-            pairs = np.stack([transition.repeat(turns, 0).repeat(turns, 1), np.tile(rotation, (size, size))], -1)
+            pairs = np.stack(
+                [transition.repeat(turns, 0).repeat(turns, 1), np.tile(rotation, (size, size))], -1
+            )
             forward += [[start, len(pairs), *row.flat] for row in pairs]
             backward += [[start, len(pairs), *row.flat] for row in pairs.swapaxes(0, 1)]
             shock_block = np.kron(shock, np.eye(turns, dtype=int))
@@ -202,12 +205,14 @@ class System:
 
     Attributes:
         reading: The vector h.
+        jitter: The share of the variance that is added to each row's.
     """
 
     def __init__(self, steps: Array, parameters: Array, layout: str, tolerance: float) -> None:
         self.steps = steps.copy()
         self.parameters = parameters.copy()
         self._products = _products(layout)
+        self.jitter = _CYCLE_JITTER if any(product.frequencies for product in self._products) else 0.0
         columns = [np.broadcast_to([0.0, 1.0], (len(steps), 2))]
         harmonics = []
         amplitudes = []
