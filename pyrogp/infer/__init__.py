@@ -2,6 +2,7 @@
 
 from pyrogp.infer.auto_field import AutoField
 from pyrogp.infer.gibbs.exact_steps import ConjugateVariance, GaussianDraw, LengthScaleSweep
+from pyrogp.infer.gibbs.fisher import FisherMALA
 from pyrogp.infer.gibbs.gradient_steps import HMCStep, ManifoldMALA, NUTSStep
 from pyrogp.infer.gibbs.kernel import Gibbs
 from pyrogp.infer.gibbs.random_steps import CrankNicolson, EllipticalSlice, PriorWalk, RandomWalk
@@ -17,6 +18,7 @@ __all__ = [
     "CrankNicolson",
     "DataParallel",
     "EllipticalSlice",
+    "FisherMALA",
     "GaussianDraw",
     "Gibbs",
     "HMCStep",

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from pyrogp.results import signed
+
 _QUIET_SECONDS = 2.0  # A shorter job shows no progress bar.
 _SHORTEST_RUN = 4  # A site that changes more often than once in so many draws does not end a block.
 
@@ -48,6 +50,20 @@ class Draws:
         index = self.spacing(most, len(self))
         values = {name: value[index] for name, value in self.values.items()}
         return Draws(values, self.signs[index], in_runs=self.in_runs)
+
+    def survivors(self) -> Tensor:
+        """The indices of draws that stand for the posterior without weights."""
+        if (self.signs > 0).all():
+            return torch.arange(len(self), device="cpu")
+        columns = [value.reshape(len(self), -1).double() for value in self.values.values()]
+        return torch.from_numpy(signed.survivors(torch.cat(columns, 1).numpy(), self.signs.numpy()))
+
+    def without_signs(self) -> "Draws":
+        """These draws, less each negative one and the positive one that it cancels."""
+        if (self.signs > 0).all():
+            return self
+        index = self.survivors()
+        return Draws.unsigned({name: value[index] for name, value in self.values.items()})
 
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean of some values (draws, ...)."""

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from pyrogp._util.inputs import warn_at_user
-
 
 class Observations(NamedTuple):
     """The fitted rows: the user's number for each, and its value."""
@@ -24,12 +22,6 @@ def to_arviz(
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.x announces 1.0 on import.
         import arviz
 
-    signs = groups["sample_stats"].get("sign")
-    if signs is not None and (signs < 0).any():
-        warn_at_user(
-            "ArviZ does not weight draws by sample_stats['sign']. The fit's own summary and predictions do.",
-            RuntimeWarning,
-        )
     arrays: dict = {
         group: {name: value.numpy() for name, value in values.items()}
         for group, values in groups.items()

@@ -12,7 +12,7 @@ from torch import Tensor
 from pyrogp._engine.density import choose_sites
 from pyrogp._engine.isolation import isolated
 from pyrogp._util.inputs import ArrayLike, as_count, check_memory
-from pyrogp.results import diagnostics, export, plots, storage, summary
+from pyrogp.results import diagnostics, export, plots, signed, storage, summary
 from pyrogp.results.draws import Draws
 from pyrogp.results.prediction import Prediction
 from pyrogp.results.predictor import AUXILIARY, Predictor
@@ -25,6 +25,7 @@ _SUPPORTED = 0.95  # The probability at which the summary calls a variation supp
 _DIC_DRAWS = 1000
 _MOST_POINTWISE = 10**7  # The export leaves out more pointwise log likelihoods than this, unless asked.
 _LEAST_MEAN_SIGN = 0.1  # Below this, weighting by sign gives noise alone, as ``problems`` says.
+_MOST_BIAS = 0.1  # In standard deviations: what ignoring the signs may do to a mean without comment.
 _STOPPED_EARLY = "The optimiser stopped before it converged. Raise max_steps, or use method='nuts'."
 
 
@@ -98,11 +99,40 @@ class Fit:
     def problems(self) -> list[str]:
         """Reasons to doubt the fit, each with what to try. Empty if it has converged."""
         if self._is_mcmc:
-            return self._notes + diagnostics.find_problems(self._diagnostics, self.stats)
+            found = diagnostics.find_problems(self._diagnostics, self.stats)
+            return [*self._notes, *found, *self._sign_problems()]
         was_interrupted = any("interrupted" in note for note in self._notes)
         if was_interrupted or self.stats["converged"].all():
             return list(self._notes)
         return [*self._notes, _STOPPED_EARLY]
+
+    def _sign_problems(self) -> list[str]:
+        if (self._signs > 0).all():
+            return []
+        bias, name = max(
+            (signed.bias(draws.flatten(0, 1).double().numpy(), self._signs.numpy()), name)
+            for name, draws in self.samples.items()
+        )
+        if bias <= _MOST_BIAS:
+            return []
+        return [
+            f"A plain average of samples[{name!r}] is off by {bias:.2f} standard deviations. Weight it by "
+            "stats['sign'], as the summary does, or use to_arviz(), whose draws need no weights."
+        ]
+
+    def _without_signs(self) -> "Fit":
+        """A fit of the same shape, in which each chain's surviving draws repeat evenly to fill it."""
+        index = []
+        for chain, signs in enumerate(self._signs.reshape(self._shape)):
+            left = Draws({name: value[chain] for name, value in self.samples.items()}, signs).survivors()
+            index.append(left[Draws.spacing(len(signs), len(left))])
+        chains = torch.arange(len(index), device="cpu")[:, None]
+        samples = {name: value[chains, torch.stack(index)] for name, value in self.samples.items()}
+        stats = {name: value[chains, torch.stack(index)] for name, value in self.stats.items()}
+        fit = Fit(samples, stats, method=self.method, seed=self.seed, seconds=self.seconds)
+        fit.stats["sign"] = torch.ones_like(stats["sign"])
+        fit.program = self.program
+        return fit
 
     def summary(self, sites: str | Sequence[str] | None = None) -> "pd.DataFrame":
         """A pandas table of moments, quantiles, bulk ESS and rank-normalised R-hat.
@@ -198,12 +228,17 @@ class Fit:
     def to_arviz(self, log_likelihood: bool | Mapping[str, Tensor] | None = None) -> object:
         """The draws and statistics as ArviZ's ``InferenceData``, or its ``DataTree`` from ArviZ 1.0.
 
+        ArviZ has no weights. So a pseudo-marginal draw of negative sign is left out, with the positive draw
+        nearest to it, and the others repeat to fill the chain.
+
         Args:
             log_likelihood: Whether to add a ready-made model's observations ``y`` and their pointwise log
                 likelihoods, as ``arviz.loo`` needs. By default they are added if there are at most ten
                 million. For your own model, pass the result of :meth:`Predictive.log_likelihood`; the draws
                 are then thinned to those that it used.
         """
+        if (self._signs < 0).any() and not isinstance(log_likelihood, Mapping):
+            return self._without_signs().to_arviz(log_likelihood)
         stats = {name: value for name, value in self.stats.items() if value.shape[:2] == self._shape}
         groups: dict[str, Mapping[str, Tensor]] = {"posterior": self.samples, "sample_stats": stats}
         if isinstance(log_likelihood, Mapping):
@@ -234,7 +269,8 @@ class Fit:
         if count > self._shape.numel():
             raise ValueError(f"log_likelihood has {count} draws, and this fit only {self._shape.numel()}.")
         chains = self._shape[0] if count % self._shape[0] == 0 else 1
-        index = Draws.spacing(count, self._shape.numel()).reshape(chains, -1)
+        left = draws_of(self).survivors() if self._is_mcmc else torch.arange(self._shape.numel())
+        index = left[Draws.spacing(count, len(left))].reshape(chains, -1)
         thinned: dict[str, Mapping[str, Tensor]] = {
             group: {name: value.flatten(0, 1)[index] for name, value in values.items()}
             for group, values in groups.items()

@@ -115,7 +115,7 @@ class LinkedPrediction(Prediction):
 
     def _signed(self, signs: Tensor) -> Prediction:
         latent = self.latent._signed(signs)
-        samples = self._positive_samples(signs)
+        samples = self._surviving_samples(signs, self.latent._loc)
         return LinkedPrediction(
             latent, self._likelihood, self._values, self._noise, samples, self._row_values, self.classes
         )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_tensor
-from pyrogp.results import mixture, plots, storage
+from pyrogp.results import mixture, plots, signed, storage
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,12 +45,14 @@ class Prediction:
         self.std = (self._weights @ ((loc - self.mean).square() + scale.square())).clamp(min=0).sqrt()
 
     def _signed(self, signs: Tensor) -> "Prediction":
-        """This prediction with each draw weighted by a sign. Samples come from the positive draws alone."""
-        return Prediction(self.x, self._loc, self._scale, self._positive_samples(signs), signs)
+        """This prediction with each draw weighted by a sign. Its samples need no weights."""
+        return Prediction(self.x, self._loc, self._scale, self._surviving_samples(signs, self._loc), signs)
 
-    def _positive_samples(self, signs: Tensor) -> Tensor:
-        draw_of_sample = torch.arange(len(self.samples), device=signs.device) % len(signs)
-        return self.samples[signs[draw_of_sample] > 0]
+    def _surviving_samples(self, signs: Tensor, loc: Tensor) -> Tensor:
+        """The samples of the draws that are left once each negative one cancels the one nearest in loc."""
+        left = torch.from_numpy(signed.survivors(loc.numpy(force=True), signs.numpy(force=True)))
+        draw_of_sample = torch.arange(len(self.samples), device="cpu") % len(signs)
+        return self.samples[torch.isin(draw_of_sample, left)]
 
     def _log_average(self, logs: Tensor) -> Tensor:
         """The log of the weighted mean of exp(logs) over the draws."""

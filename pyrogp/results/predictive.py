@@ -65,7 +65,7 @@ class Predictive:
         self._fitted_model = BoundModel(model, *args, **(model_kwargs or {}))
         self._device = device_of(*args, *(model_kwargs or {}).values())
         self._num_draws = as_count(num_draws, "num_draws")
-        self._draws = _read_draws(fit).thinned(num_draws)
+        self._draws = _read_draws(fit).without_signs().thinned(num_draws)
         self._seed = resolve_seed(fit.seed if seed is None and isinstance(fit, Fit) else seed)
         self._sites = sites
         self._progress_bar = progress_bar
@@ -74,12 +74,6 @@ class Predictive:
         if isinstance(fit, Fit) and have_changed(fit._checksums, checksums([args, model_kwargs])):
             _warn_of_other_data(first)
         self._redraw = _check_redraw(redraw, first)
-        if (self._draws.signs < 0).any():
-            warn_at_user(
-                "Some draws have the weight -1 in fit.stats['sign'], so a plain average of these predictions "
-                "is biased. Refit with a larger batch_size, until none is negative.",
-                RuntimeWarning,
-            )
 
     def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every site at new arguments, in which the observations are None.

@@ -168,17 +168,25 @@ class _Extend(_Replay):
 
     Args:
         redraw: Latent sites to draw from their priors instead.
-        at_mean: Whether to draw nothing, but set each field and observation to its mean.
+        at_mean: Whether to set each field and observation to its mean, and not draw it.
+        drawn: Fields that are drawn even so.
     """
 
     def __init__(
-        self, draw: Draw, pinned: bool, fitted: Replayed, redraw: Collection[str], at_mean: bool
+        self,
+        draw: Draw,
+        pinned: bool,
+        fitted: Replayed,
+        redraw: Collection[str],
+        at_mean: bool,
+        drawn: Collection[str] = (),
     ) -> None:
         super().__init__({**draw, **{name: fitted.value(name) for name in fitted.sites}}, pinned)
         self.draw = draw
         self.fitted = fitted
         self.redraw = redraw
         self.at_mean = at_mean
+        self.drawn = drawn
         self.signals: dict[str, Tensor] = {}
 
     def call(self, model: Model) -> Replayed:
@@ -211,7 +219,7 @@ class _Extend(_Replay):
         except (NotImplementedError, ValueError) as error:
             raise ValueError(f"The site {name!r} cannot be extended to the new inputs. {error}") from error
         self.run.conditionals[name] = conditional
-        if not self.at_mean:
+        if not self.at_mean or name in self.drawn:
             return conditional.rsample()
         return conditional.mean
 
@@ -257,6 +265,10 @@ def run_extended(
     return handler.call(model), handler.signals
 
 
-def run_at_means(model: Model, draw: Draw, fitted: Replayed) -> Replayed:
-    """Run a model at new arguments with its fields at their conditional means, and stored sites pinned."""
-    return _Extend(draw, True, fitted, (), at_mean=True).call(model)
+def run_at_means(model: Model, draw: Draw, fitted: Replayed, drawn: Collection[str] = ()) -> Replayed:
+    """Run a model at new arguments with its fields at their conditional means, and stored sites pinned.
+
+    Args:
+        drawn: Fields to draw instead, since the model is not linear in them.
+    """
+    return _Extend(draw, True, fitted, (), at_mean=True, drawn=drawn).call(model)

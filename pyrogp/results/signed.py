@@ -22,3 +22,31 @@ def describe(draws: np.ndarray, signs: np.ndarray) -> list[float]:
     mean = values[0] + np.average(values - values[0], weights=signs)
     variance = np.average((values - mean) ** 2, weights=signs)
     return [mean, np.sqrt(max(variance, 0)), *quantiles(values[:, None], signs, [0.025, 0.5, 0.975])[:, 0]]
+
+
+def bias(draws: np.ndarray, signs: np.ndarray) -> float:
+    """The greatest gap between the plain and weighted means of draws (draws, ...), in their sds."""
+    standard = _standardized(draws)
+    return float(np.abs(signs @ standard / signs.sum()).max(initial=0.0))
+
+
+def survivors(draws: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """The indices of the draws (draws, ...) that are left once each negative one cancels a positive one.
+
+    Each cancels the nearest that remains. So the survivors need no weights: their plain averages differ from
+    the weighted ones only by the small gaps within the pairs.
+    """
+    standard = _standardized(draws)
+    is_left = signs > 0
+    sizes = np.square(standard).sum(1)
+    for negative in np.flatnonzero(signs < 0)[: is_left.sum() - 1]:
+        distances = sizes - 2 * standard @ standard[negative]
+        is_left[np.where(is_left, distances, np.inf).argmin()] = False
+    return np.flatnonzero(is_left)
+
+
+def _standardized(draws: np.ndarray) -> np.ndarray:
+    """The elements that vary, as columns of mean 0 and standard deviation 1."""
+    columns = draws.reshape(len(draws), -1)
+    varying = columns[:, np.isfinite(columns).all(0) & (columns != columns[0]).any(0)]
+    return (varying - varying.mean(0)) / varying.std(0)

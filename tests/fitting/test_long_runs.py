@@ -69,6 +69,7 @@ def slow(*case):
         slow(SpatialGP(vary="range", num_basis=2), "interweave"),
         slow(SpatialGP(likelihood="poisson"), "nuts"),
         slow(AdditiveGP([(0, 1)], grid_size=6, stationary=True), "block-slice"),
+        slow(AdditiveGP([(0, 1)], grid_size=6, stationary=True), "termwise-slice"),
         slow(SparseGP("poisson", 4), "pseudo-marginal"),
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,

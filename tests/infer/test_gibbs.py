@@ -81,6 +81,8 @@ STRATEGIES = {
     "whitened NUTS": [(HYPER, infer.Whitened(infer.NUTSStep(), "f"))],
     "asis": infer.interweave(HYPER, RandomWalk(), "f"),
     "surrogate": [(HYPER, infer.SurrogateData(RandomWalk(), "f"))],
+    "Fisher": [(HYPER, infer.FisherMALA("f"))],
+    "whitened Fisher": [(HYPER, infer.Whitened(infer.FisherMALA("f"), "f"))],
     "normal slice": [("loc", EllipticalSlice()), ("length", RandomWalk())],
 }
 
@@ -95,6 +97,48 @@ def test_field_steps(step):
 def test_strategies(blocks):
     for comparison in run(counts, [("f", EllipticalSlice()), *blocks], 4000):
         assert_moments(*comparison)
+
+
+@pytest.mark.parametrize("whitened", [False, True])
+def test_the_fisher_metric_is_that_of_the_papers_appendix(whitened):
+    step = infer.FisherMALA("f")
+    kernel = Gibbs(counts, [(HYPER, infer.Whitened(step, "f") if whitened else step), ("f", RandomWalk())])
+    kernel.setup(0)
+    state = kernel._model.state_of(kernel.initial_params)
+    kernel._steps[0](state, kernel._rng)
+    step = kernel._steps[0]._step if whitened else kernel._steps[0]
+    step.block.enter(state)
+    theta = torch.from_numpy(step.block.position)
+    f = torch.from_numpy(state["f"])
+
+    def covariance(theta):
+        distance = 3**0.5 * (X[:, None] - X).abs() / theta[0].exp()
+        return (1 + distance) * (-distance).exp()
+
+    if whitened:
+        noise = torch.linalg.solve(torch.linalg.cholesky(covariance(theta)), f - theta[1])
+        slopes = torch.func.jacrev(lambda t: t[1] + torch.linalg.cholesky(covariance(t)) @ noise)(theta)
+        information = slopes.T * f.exp() @ slopes
+    else:
+        precision = covariance(theta).inverse()
+        change = precision @ torch.func.jacrev(covariance)(theta)[..., 0]
+        information = torch.stack([0.5 * (change @ change).trace(), precision.sum()]).diag()
+    found = torch.from_numpy(step._metric_at(step.block.position))
+    torch.testing.assert_close(found, information + torch.eye(2), rtol=1e-3, atol=1e-3)
+
+
+def test_the_joint_laplace_proposal_leaves_a_start_in_the_tail():
+    """Far below large counts, the posterior outweighs the approximation by more than any proposal does."""
+
+    def model():
+        field = DenseGP(X, Matern(1.5, pyro.sample("length", dist.LogNormal(0.0, 1.0))), loc=2.0)
+        pyro.sample("y", dist.Poisson(pyro.sample("f", field).exp()).to_event(1), obs=COUNTS + 30)
+
+    start = pyro.infer.autoguide.init_to_value(values={"f": torch.zeros(3), "length": torch.tensor(1.0)})
+    kernel = Gibbs(model, [("length", infer.JointLaplace("f"))], init_strategy=start)
+    fit = pyrogp.sample(kernel, num_chains=1, warmup_steps=60, num_samples=100, seed=0, progress_bar=False)
+    assert fit.stats["acceptance_rate"].mean() > 0.2
+    torch.testing.assert_close(fit.samples["f"].mean((0, 1)), (COUNTS + 30).log(), atol=0.2, rtol=0)
 
 
 def test_the_joint_laplace_proposal_needs_no_other_step():

@@ -195,3 +195,14 @@ def test_frames_are_matched_by_name_and_may_not_mix_in_datetimes():
     torch.testing.assert_close(fit.predict(frame[["b", "a"]]).mean, fit.predict(x).mean)
     with pytest.raises(ValueError, match="Convert that column"):
         mode(frame.assign(a=pd.to_datetime(frame.a, unit="D")), y)
+
+
+def test_a_full_rank_parameter_field_is_drawn_at_new_sites():
+    """Far from the data, log noise has the variance s² of its prior, so the noise's variance is e^(2 s²)."""
+    x, y, _ = simulate(40)
+    fixed = {"noise_variation": 0.5, "noise_scale": 1.0, "scale": 1e-3, "length_scale": 0.1, "loc": 0.0}
+    fit = SpatialGP(vary="noise", field_prior="nngp", priors=fixed).fit(x, y, seed=0, **BRIEF)
+    far = 10 + 5 * torch.cartesian_prod(torch.arange(20.0), torch.arange(20.0))
+    with pytest.warns(UserWarning):
+        variance = fit.predict(far, noise=True).std.square().mean()
+    assert variance.item() == pytest.approx(math.exp(2 * 0.5**2), rel=0.1)

@@ -6,6 +6,7 @@ import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
+import scipy.stats
 import torch
 
 import pyrogp
@@ -55,7 +56,7 @@ def test_stationary_posterior_matches_quadrature():
 def test_the_default_priors_are_the_papers():
     x = torch.linspace(0, 1, 512)
     grid = lines.padded_grid(x, None, 30 / 511)
-    priors = lines.length_scale_priors(x, grid, varies=False)
+    priors = lines.length_scale_priors(x, grid, None)
     assert grid.shape == (572,)
     assert priors["hyper_loc"] - math.log(3) / 2 == pytest.approx(math.log(1 / 511) / 2)
     assert priors["hyper_loc"] - math.log(3) / 2 + 1.96 * priors["hyper_scale"] == pytest.approx(0, abs=1e-12)
@@ -192,3 +193,21 @@ def test_priors_are_for_single_numbers():
 def test_nanoseconds_are_kept():
     times = np.datetime64("2024-01-01", "ns") + 100 * np.arange(len(Y))
     assert len(TwoLevelGP().prepare(times, Y).table.x.unique()) == len(Y)
+
+
+def test_the_smooth_hyperprior_rules_out_a_length_scale_that_flickers():
+    x = torch.linspace(0, 1, 201)
+    prior = TwoLevelGP("se").prepare(x, torch.sin(9 * x)).arguments[3]["hyper_length_scale"]
+    below = scipy.stats.invgamma(prior.concentration.item(), scale=prior.rate.item()).cdf
+    np.testing.assert_allclose(below([4 / 200, 1.0]), [0.025, 0.975], rtol=1e-6)
+    assert below(1 / 200) < 1e-6
+
+
+@pytest.mark.slow
+def test_a_chain_that_starts_where_the_length_scale_flickers_leaves():
+    x = torch.linspace(0, 1, 201)
+    y = torch.sin(9 * x) + 0.1 * torch.randn(201)
+    start = pyro.infer.autoguide.init_to_value(values={"hyper_length_scale": torch.tensor(0.5 / 200)})
+    options = {"num_chains": 1, "warmup_steps": 150, "num_samples": 100, "progress_bar": False}
+    fit = TwoLevelGP("se").fit(x, y, seed=0, init_strategy=start, **options)
+    assert fit.samples["hyper_length_scale"].min() > 2 / 200

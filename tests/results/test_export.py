@@ -2,10 +2,12 @@
 
 import numpy as np
 import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
-from pyrogp import Fit
+import pyrogp
+from pyrogp import Fit, Prediction
 from pyrogp.models import LatentGP, SpatialGP
 from tests.models.test_input_and_failure import MODELS, SVI, Subject
 from tests.results.test_fit import arviz
@@ -68,7 +70,7 @@ def test_a_latent_field_gives_each_row_with_its_own_value_integrated_out():
     assert not hasattr(fit.to_arviz(log_likelihood=False), "log_likelihood")
 
 
-def test_signs_weight_every_quantile_and_arviz_is_warned():
+def test_signs_weight_every_quantile_and_every_set_of_draws():
     """Negative draws that cancel those above 5 leave a uniform distribution below it."""
     draws = torch.cat([torch.linspace(0, 10, 1000), torch.linspace(5, 10, 500)])
     signs = torch.cat([torch.ones(1000), -torch.ones(500)])
@@ -77,7 +79,16 @@ def test_signs_weight_every_quantile_and_arviz_is_warned():
     )
     np.testing.assert_allclose(fit.summary().iloc[0, :5], [2.5, 5 / 12**0.5, 0.125, 2.5, 4.875], atol=0.05)
     np.testing.assert_allclose(fit.plot().axes[0].lines[0].get_ydata(), 2.5, atol=0.05)
-    with pytest.warns(RuntimeWarning, match="sign"):
-        fit.to_arviz()
+    assert "samples['a'] is off by 1.26 standard deviations" in fit.problems[-1]
+
+    def model():
+        pyro.sample("a", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+
+    exported = np.array(fit.to_arviz().posterior["a"])
+    assert exported.shape == (1, 1500, 2)
+    column = draws[:, None]
+    sampled = Prediction(torch.zeros(1, 1), column, 0 * column, column)._signed(signs).samples
+    for plain in (exported, pyrogp.Predictive(model, fit)()["a"], sampled):
+        np.testing.assert_allclose(np.quantile(plain, [0.1, 0.5, 0.9]), [0.5, 2.5, 4.5], atol=0.05)
     with pytest.raises(ValueError, match="log_likelihood needs"):
         fit.to_arviz(log_likelihood=True)

@@ -76,6 +76,7 @@ class SharedModel:
     def __init__(self, function: Model, transforms: SiteTransforms, point: Params) -> None:
         self.function = function
         self.transforms = transforms
+        self.first_point = point
         self.layout = Layout(point)
         self.extension: Extension | None = None
         self.auxiliary: GibbsState = {}

@@ -25,6 +25,7 @@ _NEWTON_STEPS = 30
 _NEWTON_TOLERANCE = 1e-2  # A tenth of a standard deviation. The surrogate's mean is one step nearer still.
 _AGREEMENT_MEMORY = 20  # The moves over which the acceptance rate of a step of zero is averaged.
 _TARGET_SHARE = 0.4  # Of that rate, which a step of any size cannot exceed.
+_SETTLING_SHARE = 0.25  # Of warm-up, during which each move starts from a fresh draw of the approximation.
 
 
 class Whitened(Step):
@@ -96,7 +97,11 @@ def _log_weight(noise: np.ndarray, energy: float) -> float:
 
 
 class JointLaplace(RandomWalk):
-    """Propose hyperparameters by a random walk and a field from its Laplace approximation, together (KHR)."""
+    """Propose hyperparameters by a random walk and a field from its Laplace approximation, together (KHR).
+
+    Counts and labels give the field a heavier tail than the approximation has, and a chain in that tail
+    rejects every proposal. An arbitrary start lies there, so early warm-up redraws the field unconditionally.
+    """
 
     _resumed = ("_known", "_agreement", "_target")
 
@@ -175,6 +180,9 @@ class JointLaplace(RandomWalk):
         noise = self._noise
         here = self._with_approximation(state)
         noise.enter(here)
+        if self._time <= _SETTLING_SHARE * self._warmup_steps:
+            here.update(noise.values_at(rng.standard_normal(noise.size)))
+            noise.enter(here)
         log_weight = _log_weight(noise.position, noise.energy)
         there = self._with_approximation(state | self._propose_sites(state, rng))
         draw = rng.standard_normal(noise.size)

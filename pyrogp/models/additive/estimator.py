@@ -11,11 +11,11 @@ from torch import Tensor
 
 from pyrogp._util.inputs import as_count, check_choice
 from pyrogp._util.priors import Prior
-from pyrogp.infer import GaussianDraw
 from pyrogp.likelihoods import Likelihood
+from pyrogp.models.additive import schemes
 from pyrogp.models.additive.program import AdditiveProgram
 from pyrogp.models.shared import lines
-from pyrogp.models.shared.methods import Blocks, Options, Plan, gibbs_plan, with_random_walks
+from pyrogp.models.shared.methods import Options, Plan
 from pyrogp.models.shared.ready_made import ReadyMade, common_plan
 
 #: Beyond both of these, neither exact way to integrate a lattice's missing cells out suits NUTS.
@@ -56,7 +56,8 @@ class AdditiveGP(ReadyMade[AdditiveProgram]):
     """Regression on several inputs, as a sum of effects that are each smooth in places and sharp in others.
 
     Rows may fill a grid, fill part of an uneven grid, or be scattered. Grids are by far the quickest. Besides
-    the common methods, ``fit`` takes the paper's sampler "block-slice", which imputes missing cells.
+    the common methods, ``fit`` takes the paper's sampler "termwise-slice", and "block-slice", which takes
+    the same steps with every effect integrated out. Both impute missing cells.
 
     Args:
         interactions: Tuples of inputs, by position or column name, such as ``[(0, 1)]``.
@@ -79,7 +80,7 @@ class AdditiveGP(ReadyMade[AdditiveProgram]):
         models".
     """
 
-    _samplers = ("block-slice",)
+    _samplers = schemes.SAMPLERS
 
     def __init__(
         self,
@@ -153,30 +154,21 @@ class AdditiveGP(ReadyMade[AdditiveProgram]):
                 "impute=True needs an interaction of all inputs, on a grid with some cells missing, under "
                 "constant Gaussian noise."
             )
-        if not can_impute or method not in ("nuts", "svi", "block-slice"):
+        if not can_impute or method not in ("nuts", "svi", *self._samplers):
             return False
         if self._impute is not None:
             return self._impute
-        return method == "block-slice" or (occupancy.gaps > _MOST_GAPS and len(x) > _MOST_ROWS)
+        return method in self._samplers or (occupancy.gaps > _MOST_GAPS and len(x) > _MOST_ROWS)
 
     def _plan(self, program: AdditiveProgram, method: str, options: Options) -> Plan:
-        if self._should_impute(program, method):
-            model = program.imputing()
-        else:
-            model = functools.partial(program.model, *program.arguments)
-        if method == "block-slice":
+        imputes = self._should_impute(program, method)
+        model = program.imputing() if imputes else functools.partial(program.model, *program.arguments)
+        if method in self._samplers:
             lines.check_papers_model(program, method)
-            return gibbs_plan(method, model, functools.partial(_block_slice, program), options)
+        if method == "termwise-slice":
+            return schemes.termwise_slice(program, imputes, options)
+        if method == "block-slice":
+            return schemes.block_slice(program, model, options)
         if method == "nuts":
             options = lines.nuts_options(program, options)
         return common_plan(program, method, options, model)
-
-
-def _block_slice(program: AdditiveProgram, sites: list[str]) -> Blocks:
-    """Algorithm 4 of the paper, but with every effect integrated out at once."""
-    blocks = [block for prefix in program._lines for block in lines.length_scale_slice(sites, prefix)]
-    if "imputed_whitened" in sites:
-        grids, rows, *_ = program.arguments
-        gaps = functools.partial(program.completion.gaps_given_surface, grids, rows, program.terms)
-        blocks.append(("imputed_whitened", GaussianDraw(gaps)))
-    return with_random_walks(blocks, sites)

@@ -46,10 +46,16 @@ class Completion:
         gaps = (zeros.index_fill(0, cells, 1.0) == 0).nonzero()[:, 0]
         return cls(every, zeros.index_copy(0, cells, y), cells, gaps)
 
-    def from_standard(self, standard: Tensor) -> Tensor:
-        """The missing cells are sampled in the standard units of the observed ones."""
+    def sample_gaps(self) -> Tensor:
+        """Sample the missing cells, in the observed ones' standard units. The likelihood is their prior."""
+        flat = dist.Normal(self.y.new_zeros(len(self.gaps)), 1.0).mask(False).to_event(1)
         observed = self.y[self.cells]
-        return observed.mean() + observed.std() * standard
+        return observed.mean() + observed.std() * pyro.sample("imputed_whitened", flat)
+
+    def noisy_gaps(self, surface: Tensor, noise_scale: Tensor) -> dist.Normal:
+        """The missing cells, in those units, given the surface there."""
+        observed = self.y[self.cells]
+        return dist.Normal((surface - observed.mean()) / observed.std(), noise_scale / observed.std())
 
     def marginal(
         self, grids: Sequence[Grid], rows: Rows, terms: Terms, values: Mapping[str, Tensor]
@@ -65,13 +71,8 @@ class Completion:
         self, grids: Sequence[Grid], rows: Rows, terms: Terms, values: Mapping[str, Tensor]
     ) -> dist.Normal:
         """The missing cells, in standard units, given a draw of the surface from the completed lattice."""
-        surface = (
-            self.marginal(grids, rows, terms, values).posterior(self.y).predict(self.x[self.gaps]).sample()
-        )
-        observed = self.y[self.cells]
-        return dist.Normal(
-            (surface - observed.mean()) / observed.std(), values["noise_scale"] / observed.std()
-        )
+        posterior = self.marginal(grids, rows, terms, values).posterior(self.y)
+        return self.noisy_gaps(posterior.predict(self.x[self.gaps]).sample(), values["noise_scale"])
 
 
 def imputing_model(
@@ -86,8 +87,6 @@ def imputing_model(
 ) -> None:
     """The model under constant Gaussian noise, with the missing cells as the site ``imputed``."""
     values, arguments = sample_parameters(grids, rows, likelihood, priors, variation, terms, hyperprior)
-    # The marginal gives the missing cells their density, so they need no prior.
-    flat = dist.Normal(rows.x.new_zeros(len(completion.gaps)), 1.0).mask(False).to_event(1)
-    imputed = pyro.deterministic("imputed", completion.from_standard(pyro.sample("imputed_whitened", flat)))
+    imputed = pyro.deterministic("imputed", completion.sample_gaps())
     marginal = completion.marginal(grids, rows, terms, values | arguments | {"imputed": imputed})
     pyro.sample("y", marginal, obs=completion.y)

@@ -111,7 +111,7 @@ class AdditiveProgram(SurveyedProgram):
         for term in self.terms:
             priors[f"{term}.scale"] = log_normal(math.log(self._level.scale / len(self.terms) ** 0.5), 1.0)
         for prefix, axis in self._lines.items():
-            of_line = lines.length_scale_priors(self.table.x[:, axis], self.grids[axis], "range" in self.vary)
+            of_line = lines.length_scale_priors(self.table.x[:, axis], self.grids[axis], self.hyperprior)
             priors |= {prefix + name: prior for name, prior in of_line.items()}
         return priors
 

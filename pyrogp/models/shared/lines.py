@@ -3,10 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import pyro.distributions as dist
+import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import check_memory, warn_about_data
 from pyrogp._util.priors import Prior, log_normal, normal
+from pyrogp._util.strays import is_trimming
 from pyrogp.geometry import Grid
 from pyrogp.infer import EllipticalSlice, RandomWalk, Whitened
 from pyrogp.infer.gibbs.step import Step
@@ -30,6 +33,10 @@ _VALUES_FOR_EACH_POINT = 200  # What a fit holds in memory.
 #: each of which has many rows, can afford far fewer.
 _MOST_MERGED = 4.0
 _MOST_MERGED_LEVELS = 1.25
+#: The "se" prior puts 2.5% of its hyper length scale below so many steps. Near one step, a length scale that
+#: flickers imitates a constant one, and a chain that gets there does not come back.
+_SMOOTH_STEPS = 4
+_TAIL = 0.025
 _NOISE_SHARE = 0.2  # The prior's median noise, as a share of the observations' spread.
 
 
@@ -70,24 +77,42 @@ def _warn_if_merged(x: Tensor, spacing: float, length: float) -> None:
         )
 
 
-def length_scale_priors(x: Tensor, grid: Grid, varies: bool) -> dict[str, Prior]:
+def length_scale_priors(x: Tensor, grid: Grid, hyperprior: str | None) -> dict[str, Prior]:
     """Appendix A of Monterrubio-Gómez et al.: lengths lie between the inputs' gap and their range.
 
     The paper fixes the field's mean. Here it has a prior around that value, which lowers the error on
     signals that are flat almost everywhere.
     """
-    center, spread = log_span(max(typical_gap(x), grid.spacing[0]), scales.width(x))
+    step = max(typical_gap(x), grid.spacing[0])
+    center, spread = log_span(step, scales.width(x))
     loc = center + math.log(3) / 2  # Our length scale is √3 times the paper's.
+    hyper_length_scale: Prior = log_normal(center, spread)
+    if hyperprior == "se" and is_trimming():
+        hyper_length_scale = _inverse_gamma_between(_SMOOTH_STEPS * step, scales.width(x))
     return {
-        "hyper_loc": normal(loc, 1.0) if varies else loc,
+        "hyper_loc": loc if hyperprior is None else normal(loc, 1.0),
         "hyper_scale": spread,
-        "hyper_length_scale": log_normal(center, spread),
+        "hyper_length_scale": hyper_length_scale,
     }
+
+
+def _inverse_gamma_between(low: float, high: float) -> dist.InverseGamma:
+    """A prior with 95% between two lengths, at least fourfold apart, that falls steeply below the first."""
+    from scipy import optimize, special
+
+    log_ratio = math.log(max(high / low, 4.0))
+
+    def excess(shape: float) -> float:
+        return math.log(special.gammainccinv(shape, _TAIL) / special.gammaincinv(shape, _TAIL)) - log_ratio
+
+    shape = optimize.brentq(excess, 0.05, 100.0)
+    rate = low * special.gammainccinv(shape, _TAIL)
+    return dist.InverseGamma(*torch.tensor([shape, rate], dtype=torch.float64))
 
 
 def length_scale_start(found: ShortScales | None, x: Tensor, grid: Grid, varies: bool) -> dict[str, float]:
     """A start for the log length scale, if what was ``found`` along x is far below its prior's median."""
-    log_median = length_scale_priors(x, grid, varies=False)["hyper_loc"]
+    log_median = length_scale_priors(x, grid, None)["hyper_loc"]
     assert isinstance(log_median, float)
     if found is None or not starts.is_short(found, math.exp(log_median)):
         return {}

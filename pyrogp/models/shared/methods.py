@@ -33,11 +33,8 @@ _SAMPLER_OPTIONS = (
     "executor",
     "progress_bar",
 )
-_GIBBS_DEFAULTS = {
-    "num_samples": 1000,
-    "warmup_steps": 1000,
-    "thinning": 5,
-}  # A sweep is cheap, and moves little.
+#: A sweep is cheap, and moves little.
+GIBBS_DEFAULTS: Options = {"num_samples": 1000, "warmup_steps": 1000, "thinning": 5}
 
 
 class Plan(NamedTuple):
@@ -70,17 +67,21 @@ def kernel_plan(
     return Plan(model, dict(options), functools.partial(_run_kernel, name, kernel_for))
 
 
+def latent_sites(model: Model) -> list[str]:
+    """The names of the sites that a model samples."""
+    with isolated(0):
+        return poutine.trace(InitMessenger(init_near_center)(model)).get_trace().stochastic_nodes
+
+
 def gibbs_plan(
     name: str, model: Model, blocks_for: Callable[[list[str]], Blocks], options: Mapping[str, object]
 ) -> Plan:
     """Sample with ``Gibbs``, over the blocks that a function gives for the model's latent sites."""
 
     def kernel_for(model: Model) -> Gibbs:
-        with isolated(0):
-            sites = poutine.trace(InitMessenger(init_near_center)(model)).get_trace().stochastic_nodes
-        return Gibbs(model, blocks_for(sites))
+        return Gibbs(model, blocks_for(latent_sites(model)))
 
-    return kernel_plan(name, model, kernel_for, {**_GIBBS_DEFAULTS, **options})
+    return kernel_plan(name, model, kernel_for, {**GIBBS_DEFAULTS, **options})
 
 
 def with_random_walks(blocks: Blocks, sites: list[str]) -> Blocks:

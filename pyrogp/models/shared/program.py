@@ -231,7 +231,8 @@ class Program(Predictor):
         with pyro.validation_enabled(False):
             for count, draw in self._draws_in_blocks(draws, len(new.x), "Predicting"):
                 fitted = replay.run_fitted(fitted_model, draw, pinned=True)
-                run = replay.run_at_means(new_model, draw, fitted)
+                parameter_fields = [name for name in draw if name.endswith("_process")]
+                run = replay.run_at_means(new_model, draw, fitted, drawn=parameter_fields)
                 mixture.add(self._signal(fitted, run, new, rows), count, run, draw)
 
     def left_out(self, draws: Draws) -> Tensor:

@@ -15,15 +15,15 @@ from pyrogp._engine.isolation import isolated
 from pyrogp._util.inputs import ArrayLike, as_count, as_points, check_choice
 from pyrogp._util.priors import Prior
 from pyrogp._util.strays import is_trimming
-from pyrogp.infer import PseudoMarginal
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.shared.defaults import find_level
-from pyrogp.models.shared.methods import Options, Plan, kernel_plan
+from pyrogp.models.shared.methods import Options, Plan
 from pyrogp.models.shared.ready_made import ReadyMade, check_smoothness, common_plan
 from pyrogp.models.shared.scales import axis_spreads
 from pyrogp.models.sparse import schemes
 from pyrogp.models.sparse.packing import Packed
 from pyrogp.models.sparse.program import SparseProgram
+from pyrogp.models.sparse.pseudo_marginal import pseudo_marginal_plan
 from pyrogp.models.tables import Table
 from pyrogp.results import Fit
 from pyrogp.results.fit import draws_of
@@ -101,7 +101,7 @@ class SparseGP(ReadyMade[SparseProgram]):
         Args:
             method: Any of :func:`pyrogp.fit`'s, or the paper's sampler "pseudo-marginal".
             **options: The method's. "svi" also takes ``batch_size``, and "pseudo-marginal" takes
-                ``batch_size`` and ``control``.
+                ``batch_size``, ``control`` and ``steps``, which is "nuts" or the paper's "slice".
         """
         columns = {
             "covariates": covariates,
@@ -179,10 +179,7 @@ class SparseGP(ReadyMade[SparseProgram]):
         model = functools.partial(schemes.surrogate_model, *arguments)
         if method == "nuts":
             return Plan(model, options)
-        settings: dict[str, Any] = {
-            name: options.pop(name) for name in ("batch_size", "control") if name in options
-        }
-        return kernel_plan(method, model, functools.partial(PseudoMarginal, **settings), options)
+        return pseudo_marginal_plan(model, options)
 
     def _collapsed_plan(self, program: SparseProgram, method: str, options: Options) -> Plan:
         model = functools.partial(schemes.collapsed_model, *program.arguments)

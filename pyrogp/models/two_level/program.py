@@ -61,7 +61,7 @@ class TwoLevelProgram(SurveyedProgram):
         priors = self._shared_priors(self._low_rank)
         if self.likelihood.is_gaussian:
             priors |= lines.gaussian_priors(self._level)
-        return priors | lines.length_scale_priors(self.table.x[:, 0], self.grid, "range" in self.vary)
+        return priors | lines.length_scale_priors(self.table.x[:, 0], self.grid, self.hyperprior)
 
     def _start(self) -> dict[str, float]:
         found = self._survey.along(0)
