@@ -6,7 +6,17 @@ from pathlib import Path
 
 import pyrogp
 
-MODULES = ("models", "distributions", "kernels", "reparam", "infer", "sparse", "likelihoods", "priors")
+MODULES = (
+    "models",
+    "distributions",
+    "kernels",
+    "reparam",
+    "infer",
+    "sparse",
+    "likelihoods",
+    "priors",
+    "plots",
+)
 PAGE = Path(__file__).with_name("api.md")
 
 

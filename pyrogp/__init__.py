@@ -10,7 +10,7 @@ from pyrogp.results import ConvergenceWarning, Fit, Prediction, Predictive, load
 
 # isort: split
 # The ready-made programs import the names above from here, as a user's do.
-from pyrogp import models
+from pyrogp import models, plots
 
 __all__ = [
     "Adjacency",
@@ -31,6 +31,7 @@ __all__ = [
     "likelihoods",
     "load",
     "models",
+    "plots",
     "priors",
     "reparam",
     "sample",

@@ -8,7 +8,17 @@ from pathlib import Path
 import pyrogp
 
 FOLDER = Path(__file__).with_name("releases")
-MODULES = ("models", "distributions", "kernels", "reparam", "infer", "sparse", "likelihoods", "priors")
+MODULES = (
+    "models",
+    "distributions",
+    "kernels",
+    "reparam",
+    "infer",
+    "sparse",
+    "likelihoods",
+    "priors",
+    "plots",
+)
 
 
 def parameters_of(function):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._engine.observations import BoundModel
-from pyrogp.geometry import Adjacency, NeighborGraph
+from pyrogp.geometry import Adjacency, Grid, NeighborGraph
 
 _ROUNDING = 1e-6  # Data that were cast to float32 are still the same data.
 
@@ -47,6 +47,18 @@ def leaves(value: object) -> Iterator[np.ndarray | str | float]:
             yield value.numpy(force=True) if value.layout == torch.strided else _stored_entries(value)
     elif hasattr(value, "__array__"):
         yield np.asarray(value)
+
+
+def places(value: object) -> list[Tensor]:
+    """The points (n, d) of each grid and graph among a model's arguments: a graph's sites, and its rows."""
+    if isinstance(value, Grid):
+        return [value.points.reshape(value.shape.numel(), -1).cpu()]
+    if isinstance(value, NeighborGraph):
+        has_repeats = len(value.index) > value.num_sites
+        return [value.points.cpu(), value.points[value.index].cpu()] if has_repeats else [value.points.cpu()]
+    if isinstance(value, Mapping | list | tuple):
+        return [points for part in _parts(value) or [] for points in places(part)]
+    return []
 
 
 def _stored_entries(sparse: Tensor) -> np.ndarray:

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from pyro import poutine
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from pyrogp._engine.density import choose_sites
 from pyrogp._engine.isolation import isolated, resolve_seed
 from pyrogp._engine.start import InitStrategy
 from pyrogp._engine.supports import Model
 from pyrogp._util.inputs import as_count
+from pyrogp._util.progress import progress
 from pyrogp.fitting.reporting import padding_complaint, report, warn
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer.laplace import (
@@ -33,7 +33,6 @@ from pyrogp.infer.shrinkage import Shrinkage
 from pyrogp.results import Fit
 
 _MAX_STEPS = 1000
-_QUIET_SECONDS = 2.0  # A quicker fit shows no progress bar.
 
 # A fit's draws: fewer if they would hold over 640 MB, but as many as a prediction uses.
 _MOST_DRAWS = 1000
@@ -54,7 +53,7 @@ _FEWEST_POINTS = 8
 @contextlib.contextmanager
 def _fitting(seed: int, progress_bar: bool = False) -> Iterator[Callable[[], object]]:
     """Isolate a fit from the caller's state. It yields what to call after each approximation."""
-    bar = tqdm(desc="Laplace", unit=" approximations", delay=_QUIET_SECONDS, disable=not progress_bar)
+    bar = progress("Laplace", progress_bar, unit=" approximations")
     with isolated(seed), warnings.catch_warnings(), bar:
         warnings.simplefilter("ignore", PaddingWarning)  # Only the fitted length scale matters.
         yield bar.update

@@ -20,7 +20,7 @@ from pyrogp.fitting.run import Run
 from pyrogp.fitting.target import FullMass, KernelTarget, ModelTarget, Target, stored_sites
 from pyrogp.fitting.workers import run_chains
 from pyrogp.infer import NUTS, kernel_access
-from pyrogp.results import Fit
+from pyrogp.results.fit import Fit, remember_arguments
 from pyrogp.results.storage import PathLike
 
 
@@ -126,6 +126,7 @@ def sample(
             notes=notes,
             left_out=left_out,
         )
+        remember_arguments(fit, [args, model_kwargs])
         return report(fit)
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
-from pyrogp._engine.arguments import checksums
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.modes import with_autograd
 from pyrogp._engine.observations import BoundModel
@@ -94,10 +93,9 @@ def fit(
         options, [name for name in inspect.signature(run).parameters if name not in _NOT_OPTIONS], method
     )
     if run is sample:
-        result = sample(model, *args, seed=seed, model_kwargs=model_kwargs, **options)
-    elif isinstance(model, MCMCKernel):
+        return sample(model, *args, seed=seed, model_kwargs=model_kwargs, **options)
+    if isinstance(model, MCMCKernel):
         raise ValueError(f"method={method!r} needs a Pyro model, not the kernel {type(model).__name__}.")
-    else:
-        result = _optimize(BoundModel(model, *args, **(model_kwargs or {})), method, seed, **options)
-    remember_arguments(result, checksums([args, model_kwargs]))
+    result = _optimize(BoundModel(model, *args, **(model_kwargs or {})), method, seed, **options)
+    remember_arguments(result, [args, model_kwargs])
     return result

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from pyrogp._engine.density import SiteValues, choose_sites
 from pyrogp._engine.isolation import isolated, resolve_seed
@@ -14,6 +13,7 @@ from pyrogp._engine.start import InitStrategy, Start, find_start
 from pyrogp._engine.supports import Model
 from pyrogp._engine.tracing import Notices
 from pyrogp._util.inputs import as_count
+from pyrogp._util.progress import Bar, progress
 from pyrogp.fitting.reporting import padding_complaint, report, warn
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer.marginal_mode import marginal_mode
@@ -26,7 +26,6 @@ _WHITENED = "_whitened"
 _SMALLEST_FIELD = 32
 _HELD_STEPS = 30  # Of the climb with the fields held at their means.
 _FIELD_TOLERANCE = 3e-3  # For the gradient of whitened fields, which is in prior standard deviations.
-_QUIET_SECONDS = 2.0  # A quicker search shows no progress bar.
 
 
 def _field_entries(start: Start) -> np.ndarray:
@@ -38,7 +37,7 @@ def _field_entries(start: Start) -> np.ndarray:
     return np.flatnonzero(is_field)
 
 
-def _search(start: Start, max_steps: int, several_starts: bool, bar: tqdm) -> ModeSearch:
+def _search(start: Start, max_steps: int, several_starts: bool, bar: Bar) -> ModeSearch:
     """Choose a start with the latent fields held at their means, and then integrate them out."""
     search = ModeSearch(start)
     traced = TracedPotential(start, search.position, Notices())
@@ -93,7 +92,7 @@ def maximize(
     began = time.perf_counter()
     seed = resolve_seed(seed)
     max_steps = as_count(max_steps, "max_steps")
-    bar = tqdm(desc="Mode", unit=" gradients", delay=_QUIET_SECONDS, disable=not progress_bar)
+    bar = progress("Mode", progress_bar, unit=" gradients")
     with isolated(seed), bar:
         model = whitened(model)
         start = find_start(model, 1, init_strategy)

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from pyrogp._util.progress import Bar, progress
 from pyrogp.fitting.chain import Columns, Job, Report
 from pyrogp.fitting.checkpoint import Checkpoint
 
@@ -70,7 +70,7 @@ class Run:
         self._samples = _Table(job.num_chains, job.schedule.num_samples)
         self._stats = _Table(job.num_chains, job.schedule.num_samples)
         self._has_unsaved_state = False
-        self._bar: tqdm | None = None
+        self._bar: Bar | None = None
         if store.state is not None:
             self._resume(store)
 
@@ -100,7 +100,7 @@ class Run:
     def show_progress(self) -> None:
         """Count every chain's steps on one bar, since a notebook or a log cannot redraw several lines."""
         total = self.job.num_chains * self._schedule.num_steps
-        self._bar = tqdm(total=total, initial=sum(self._steps), desc="MCMC")
+        self._bar = progress("MCMC", total=total, initial=sum(self._steps), delay=0.0)
 
     def _take(self, report: Report) -> None:
         end = self._schedule.draws_by(report.step)

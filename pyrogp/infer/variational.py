@@ -11,11 +11,11 @@ import torch
 from pyro.infer import Trace_ELBO
 from pyro.infer.autoguide import AutoMessenger
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from pyrogp._engine.density import is_derived
 from pyrogp._engine.isolation import generator_states, set_generator_states
 from pyrogp._engine.supports import Model
+from pyrogp._util.progress import Bar, progress
 from pyrogp.infer.parallel import average_gradients
 
 _WINDOW = 100  # The steps over which the ELBO is summarised.
@@ -81,7 +81,7 @@ class Training:
         self._optimizer.step()
         return -loss.item()
 
-    def _review(self, bar: tqdm) -> None:
+    def _review(self, bar: Bar) -> None:
         """Compare the last two windows: cut the rate if there is no gain, and stop if most draws fail."""
         windows = np.reshape(self.elbo[-2 * _WINDOW :], (2, _WINDOW))
         before, now = (window[np.isfinite(window)] for window in windows)
@@ -99,7 +99,7 @@ class Training:
         self, max_steps: int, progress_bar: bool = False, after_step: Callable[[], object] = lambda: None
     ) -> None:
         """Train until convergence, or until there have been ``max_steps`` in all."""
-        with pyro.validation_enabled(False), tqdm(desc="SVI", disable=not progress_bar) as bar:
+        with pyro.validation_enabled(False), progress("SVI", progress_bar, delay=0.0) as bar:
             while len(self.elbo) < max_steps and not (self.converged or self._stuck):
                 self.elbo.append(self._step())
                 if len(self.elbo) % _WINDOW == 0 and len(self.elbo) > _WINDOW:

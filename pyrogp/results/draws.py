@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from pyrogp._util.progress import progress as show_progress
 from pyrogp.results import signed
 
-_QUIET_SECONDS = 2.0  # A shorter job shows no progress bar.
 _SHORTEST_RUN = 4  # A site that changes more often than once in so many draws does not end a block.
 
 
@@ -65,6 +64,11 @@ class Draws:
         index = self.survivors()
         return Draws.unsigned({name: value[index] for name, value in self.values.items()})
 
+    def middle(self) -> "Draws":
+        """The one draw in the middle."""
+        index = len(self) // 2
+        return Draws.unsigned({name: value[index, None] for name, value in self.values.items()})
+
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean of some values (draws, ...)."""
         return torch.tensordot((self.signs / self.signs.sum()).to(values), values, 1)
@@ -82,7 +86,7 @@ class Draws:
         A site that has one value throughout a block is given once, so that work on it is shared.
         """
         is_hidden = self.quiet or progress is None
-        with tqdm(total=len(self), desc=progress, delay=_QUIET_SECONDS, disable=is_hidden) as bar:
+        with show_progress(progress, not is_hidden, len(self)) as bar:
             for start, count in self._spans(size):
                 block = {name: value[start : start + count] for name, value in self.values.items()}
                 yield count, {name: _once_if_constant(value).to(device) for name, value in block.items()}

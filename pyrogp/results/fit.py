@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from pyrogp._engine.arguments import checksums, places
 from pyrogp._engine.density import choose_sites
 from pyrogp._engine.isolation import isolated
 from pyrogp._util.inputs import ArrayLike, as_count, check_memory
-from pyrogp.results import diagnostics, export, plots, signed, storage, summary
+from pyrogp.results import diagnostics, export, overview, panels, residuals, signed, storage, summary
 from pyrogp.results.draws import Draws
 from pyrogp.results.prediction import Prediction
 from pyrogp.results.predictor import AUXILIARY, Predictor
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _SUPPORTED = 0.95  # The probability at which the summary calls a variation supported.
 _DIC_DRAWS = 1000
+_MOST_ROWS_SHOWN = 20
 _MOST_POINTWISE = 10**7  # The export leaves out more pointwise log likelihoods than this, unless asked.
 _LEAST_MEAN_SIGN = 0.1  # Below this, weighting by sign gives noise alone, as ``problems`` says.
 _MOST_BIAS = 0.1  # In standard deviations: what ignoring the signs may do to a mean without comment.
@@ -70,6 +72,7 @@ class Fit:
         self._left_out = list(left_out)
         self._conditional = conditional
         self._checksums: list[float] = []
+        self._places: list[Tensor] = []
 
     @property
     def _shape(self) -> torch.Size:
@@ -191,7 +194,27 @@ class Fit:
         draws = draws_of(self).thinned(as_count(num_draws, "num_draws"))
         draws = dataclasses.replace(draws, quiet=not progress_bar)
         prediction = self.program.predict(draws, x_new, covariates, noise, num_draws, self.seed)
-        return prediction._signed(draws.signs) if (draws.signs < 0).any() else prediction
+        if (draws.signs < 0).any():
+            prediction = prediction._signed(draws.signs)
+        for part in (prediction, getattr(prediction, "latent", prediction)):
+            part._labels = self.program.axis_labels
+        return prediction
+
+    def residuals(self) -> "pd.Series":
+        """A ready-made model's randomised quantile residuals, indexed by the positions of the fitted rows.
+
+        They are given one posterior draw, so if the model is right they are independent and standard normal.
+        """
+        import pandas as pd
+
+        if self.program is None:
+            raise ValueError("For your own model, use pyrogp.Predictive(model, fit, *args).residuals().")
+        draw = draws_of(self).without_signs().middle()
+        rows, y = self.program.observations
+        signal, noisy = (self.program.predict_fitted(draw, noise, self.seed) for noise in (False, True))
+        with isolated(self.seed), torch.no_grad():
+            found = residuals.of_predictions(signal, noisy, y.to(signal.mean.device))
+        return pd.Series(found.cpu().numpy(), rows.numpy(), name="residual").sort_index()
 
     def dic(self) -> float:
         """The deviance information criterion of a ready-made model; lower is better.
@@ -212,18 +235,20 @@ class Fit:
         return (2 * mean_deviance - deviance_at_center).item()
 
     def plot(self, sites: str | Sequence[str] | None = None) -> "Figure":
-        """A matplotlib figure: a ready-made model's own, or else traces and bands of the ``sites``."""
+        """A matplotlib figure: a ready-made model's own, or else a trace, band or map of each site."""
         if self.program is not None and sites is None:
             with isolated(self.seed), torch.no_grad():
                 return self.program.plot(self)
         chosen = {name: self.samples[name] for name in choose_sites(sites, list(self.samples))}
-        return plots.sites(chosen, self._signs.numpy())
+        if sites is None and not self._is_mode:
+            chosen = {name: draws for name, draws in chosen.items() if (draws != draws[0, 0]).any()} or chosen
+        return overview.draw(chosen, self._signs.numpy(), self._places)
 
     def plot_elbo(self) -> "Figure":
         """A matplotlib figure of the ELBO at each step of SVI."""
         if "elbo" not in self.stats:
             raise ValueError(f"plot_elbo needs a fit by method='svi', but this one is by {self.method!r}.")
-        return plots.elbo(self.stats["elbo"][0].numpy())
+        return panels.elbo(self.stats["elbo"][0].numpy())
 
     def to_arviz(self, log_likelihood: bool | Mapping[str, Tensor] | None = None) -> object:
         """The draws and statistics as ArviZ's ``InferenceData``, or its ``DataTree`` from ArviZ 1.0.
@@ -284,15 +309,15 @@ class Fit:
         model = None if self.program is None else {"name": self.program.name, "fields": self.program.state()}
         content = {name: getattr(self, name) for name in ("samples", "stats", "method", "seed", "seconds")}
         content |= {"notes": self._notes, "conditional": self._conditional}
-        content |= {"checksums": self._checksums, "model": model}
+        content |= {"checksums": self._checksums, "places": self._places, "model": model}
         storage.write(path, "fit", content)
 
     @classmethod
     def _restore(cls, content: dict) -> "Fit":
         model = content.pop("model")
-        checksums = content.pop("checksums", [])
+        remembered = {f"_{name}": content.pop(name, []) for name in ("checksums", "places")}
         fit = cls(**content)
-        fit._checksums = checksums
+        vars(fit).update(remembered)
         if model is not None:
             fit.program = Predictor.named(model["name"]).restore(model["fields"], fit.samples)
         return fit
@@ -303,14 +328,22 @@ class Fit:
         chains, draws = self._shape
         return f"{subject} by {self.method}: {chains} × {draws} draws in {self.seconds:.1f} s"
 
-    def __repr__(self) -> str:
+    def _digest(self) -> tuple["pd.DataFrame", list[str]]:
+        """The first rows of the summary, and the lines that go under them."""
         table = summary.as_text(self.summary(), self._is_mode)
-        return "\n".join([self._title, table.to_string(), *self.problems])
+        notes = [f"Problem: {problem}" for problem in self.problems] or ["No problems were found."]
+        if len(table) > _MOST_ROWS_SHOWN:
+            notes.insert(0, f"... and {len(table) - _MOST_ROWS_SHOWN} more rows in summary().")
+        return table.head(_MOST_ROWS_SHOWN), notes
+
+    def __repr__(self) -> str:
+        table, notes = self._digest()
+        return "\n".join([self._title, table.to_string(), *notes])
 
     def _repr_html_(self) -> str:
-        table = summary.as_text(self.summary(), self._is_mode)
-        problems = "".join(f"<p>⚠ {html.escape(problem)}</p>" for problem in self.problems)
-        return f"<p><b>{html.escape(self._title)}</b></p>{table.to_html()}{problems}"
+        table, notes = self._digest()
+        paragraphs = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+        return f"<p><b>{html.escape(self._title)}</b></p>{table.to_html()}{paragraphs}"
 
 
 def draws_of(fit: Fit) -> Draws:
@@ -334,9 +367,10 @@ def keep_uncertainty(fit: Fit, draws: Mapping[str, Tensor]) -> None:
     fit._conditional = held | dict(draws)
 
 
-def remember_arguments(fit: Fit, checksums: list[float]) -> None:
-    """Keep the checksums of the fitted arguments, for a ``Predictive`` to compare with its own."""
-    fit._checksums = checksums
+def remember_arguments(fit: Fit, arguments: object) -> None:
+    """Keep the fitted arguments' checksums, for a ``Predictive`` to compare, and their places, for plots."""
+    fit._checksums = checksums(arguments)
+    fit._places = places(arguments)
 
 
 def add_problems(fit: Fit, problems: Sequence[str]) -> None:

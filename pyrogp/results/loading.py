@@ -3,6 +3,7 @@
 from pyrogp.results import storage
 from pyrogp.results.fit import Fit
 from pyrogp.results.linked import LinkedPrediction
+from pyrogp.results.panels import AxisLabels
 from pyrogp.results.prediction import Prediction
 
 _KINDS: dict[str, type[Fit] | type[Prediction]] = {
@@ -22,7 +23,11 @@ def load(path: storage.PathLike) -> Fit | Prediction:
     if kind == "checkpoint":
         raise ValueError(f"{path} is a checkpoint. Repeat the call that made it, which returns the fit.")
     try:
-        return _KINDS[kind]._restore(content)
+        labels = content.pop("labels", {})
+        restored = _KINDS[kind]._restore(content)
+        if isinstance(restored, Prediction):
+            restored._labels = AxisLabels(**labels)
+        return restored
     except (KeyError, TypeError) as error:
         raise ValueError(
             f"{path} holds a {kind} that this release cannot open ({error}). It may need a newer pyrogp."

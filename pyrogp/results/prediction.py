@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_tensor
-from pyrogp.results import mixture, plots, signed, storage
+from pyrogp.results import mixture, panels, signed, storage
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,6 +31,7 @@ class Prediction:
     """
 
     _kind = "prediction"
+    _labels = panels.AxisLabels()
 
     def __init__(
         self, x: Tensor, loc: Tensor, scale: Tensor, samples: Tensor, signs: Tensor | None = None
@@ -124,18 +125,22 @@ class Prediction:
 
     def plot(self, ax: "Axes | None" = None, level: float = 0.95) -> "Figure":
         """Draw the mean, with a band over one input or as a map over two. Returns the figure."""
-        if ax is None:
-            _, (ax,) = plots.figure(1, 1)
-        if self.x.shape[1] == 2:
-            plots.surface(ax, self.x, self.mean, "mean")
+        dim = self.x.shape[1]
+        labels = self._labels if dim <= 2 else self._labels._replace(names=["row"])
+        title = "mean" if labels.response is None else f"{labels.response}: mean"
+        ax = panels.axes_for(ax, dim)
+        if dim == 2:
+            panels.surface(ax, self.x, self.mean, title, panels.map_aspect(self.x, labels.sphere))
         else:
-            along = self.x[:, 0] if self.x.shape[1] == 1 else torch.arange(len(self.x))
-            plots.band(ax, along.numpy(force=True), self.mean, *self.interval(level), label="mean")
+            along = labels.along(self.x[:, 0] if dim == 1 else torch.arange(len(self.x)))
+            panels.band(ax, along, self.mean, *self.interval(level), label="mean")
+            ax.set_ylabel(title)
+        labels.apply(ax, dim)
         return ax.figure  # type: ignore[return-value]
 
     def save(self, path: storage.PathLike) -> None:
         """Write one ``.npz`` file, atomically, for :func:`pyrogp.load`."""
-        storage.write(path, self._kind, self._content())
+        storage.write(path, self._kind, self._content() | {"labels": self._labels._asdict()})
 
     def _content(self) -> dict[str, object]:
         return {

@@ -14,7 +14,7 @@ from pyrogp._engine.observations import BoundModel
 from pyrogp._util.inputs import as_count, check_memory, device_of, warn_at_user
 from pyrogp._util.streams import stream_for
 from pyrogp.distributions import GaussianField
-from pyrogp.results import replay
+from pyrogp.results import replay, residuals
 from pyrogp.results.draws import Draws
 from pyrogp.results.fit import Fit, draws_of
 from pyrogp.results.left_out import left_out
@@ -105,6 +105,16 @@ class Predictive:
         title = "Log likelihood" if self._progress_bar else None
         with isolated(self._seed), torch.no_grad():
             return left_out(self._fitted_model, self._draws.each(self._device, title))
+
+    def residuals(self) -> dict[str, Tensor]:
+        """Each observed site's randomised quantile residuals, for :mod:`pyrogp.plots`.
+
+        They are given one posterior draw of every latent value, so if the model is right they are
+        independent and standard normal, whatever the likelihood. A missing or masked row is NaN.
+        """
+        draw = next(self._draws.middle().each(self._device))
+        with isolated(self._seed), torch.no_grad():
+            return residuals.of_run(replay.run_fitted(self._fitted_model, draw))
 
     def _predictions(self, new_model: BoundModel) -> Iterator[dict[str, Tensor]]:
         """The sites of each run at the new arguments. Only the first run validates its distributions."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from pyrogp._util.inputs import ArrayLike
 from pyrogp.results.draws import Draws
 from pyrogp.results.export import Observations
+from pyrogp.results.panels import AxisLabels
 from pyrogp.results.prediction import Prediction
 
 if TYPE_CHECKING:
@@ -38,6 +39,15 @@ class Predictor(ABC):
     @abstractmethod
     def observations(self) -> Observations:
         """The rows that were fitted."""
+
+    @property
+    @abstractmethod
+    def axis_labels(self) -> AxisLabels:
+        """What plots call the inputs and y."""
+
+    @abstractmethod
+    def predict_fitted(self, draws: Draws, noise: bool, seed: int) -> Prediction:
+        """Mix over the draws at the fitted rows, and make one joint sample."""
 
     @abstractmethod
     def predict(

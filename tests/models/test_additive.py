@@ -71,9 +71,9 @@ def test_fits_plot_and_save(settings, tmp_path):
     torch.testing.assert_close(
         pyrogp.load(tmp_path / "fit.npz").predict(x, True).samples, fit.predict(x, True).samples
     )
-    assert {"surface: mean", "x0: effect", "x0:x1: length scale"} <= {
-        ax.get_title() for ax in fit.plot().axes
-    }
+    titles = {ax.get_title() for ax in fit.plot().axes}
+    assert {"surface: mean", "x0: effect"} <= titles
+    assert ("x0:x1: length scale" in titles) == ("range" in fit.program.vary)
     assert math.isfinite(fit.dic())
 
 

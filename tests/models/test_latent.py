@@ -8,6 +8,8 @@ from pyrogp.models import LatentGP
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
 
+LIKELIHOODS = ("bernoulli", "poisson", "volatility", "ordinal", "gaussian", "student_t")
+
 
 def simulate(likelihood, size=80):
     """Only the first input matters."""

@@ -129,7 +129,7 @@ def test_datetimes(tmp_path):
     fit = pyrogp.load(tmp_path / "fit.npz")
     utc = times.dt.tz_convert(None).to_numpy()
     torch.testing.assert_close(fit.predict(utc).mean, mode(X, Y).predict(X).mean, rtol=0, atol=1e-3)
-    assert fit.plot().axes[1].get_ylabel() == "length scale (s)"
+    assert fit.plot().axes[1].get_ylabel() == "length scale (hours)"
     with pytest.raises(ValueError, match="x_new must hold datetimes"):
         fit.predict([1.0])
 

@@ -79,7 +79,7 @@ def test_signs_weight_every_quantile_and_every_set_of_draws():
     )
     np.testing.assert_allclose(fit.summary().iloc[0, :5], [2.5, 5 / 12**0.5, 0.125, 2.5, 4.875], atol=0.05)
     np.testing.assert_allclose(fit.plot().axes[0].lines[0].get_ydata(), 2.5, atol=0.05)
-    assert "samples['a'] is off by 1.26 standard deviations" in fit.problems[-1]
+    assert "samples['a'] is off by 1.20 standard deviations" in fit.problems[-1]
 
     def model():
         pyro.sample("a", dist.Normal(torch.zeros(2), 1.0).to_event(1))

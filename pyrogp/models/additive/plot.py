@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyrogp.models.shared import figures
-from pyrogp.results import Fit, plots, replay
+from pyrogp.results import Fit, panels, replay
 from pyrogp.results.draws import Draws
 from pyrogp.results.fit import draws_of
 
@@ -51,7 +51,7 @@ def _draw_surface(program: "AdditiveProgram", draws: Draws, axes: np.ndarray, sp
     signal = figures.typical_signal(program, draws.thinned(_SURFACE_DRAWS), torch.cat([plane, others], 1))
     names = figures.input_names(program)
     for ax, moment in zip(axes, ("mean", "std"), strict=True):
-        plots.surface(ax, plane, getattr(signal, moment), f"surface: {moment}")
+        panels.surface(ax, plane, getattr(signal, moment), f"surface: {moment}")
         ax.set(xlabel=names[0], ylabel=names[1])
 
 
@@ -64,12 +64,12 @@ def _draw_effect(
         effect = program.grids[axis].interpolate(effect.movedim(1, -1), spans[axis])
     effect = effect - effect.mean(tuple(range(1, effect.dim())), keepdim=True)
     if len(inputs) == 1:
-        plots.band_of_draws(ax, program.schema.for_axis(spans[inputs[0]]), effect, term)
+        panels.band_of_draws(ax, program.schema.for_axis(spans[inputs[0]]), effect, term)
         ax.set(title=f"{term}: effect", xlabel=term)
         return
     first, second = inputs[:2]
     mean = effect.mean(0).reshape(_POINTS**2, -1).mean(1)
-    plots.surface(ax, torch.cartesian_prod(spans[first], spans[second]), mean, f"{term}: effect")
+    panels.surface(ax, torch.cartesian_prod(spans[first], spans[second]), mean, f"{term}: effect")
     names = figures.input_names(program)
     ax.set(xlabel=names[first], ylabel=names[second])
 
@@ -79,29 +79,32 @@ def _draw_length_scales(
 ) -> None:
     lines = program.terms[term]
     is_main = len(lines) == 1
+    unit, size = figures.length_unit(program)
     for color, (prefix, axis) in enumerate(lines.items(), 1):
         grid = program.grids[axis]
         logs = values[f"{prefix}log_length_scale"].to(spans[axis])
         curves = grid.interpolate(logs.reshape(len(logs), -1).expand(-1, *grid.shape), spans[axis]).exp()
         along = program.schema.for_axis(spans[axis]) if is_main else np.linspace(0, 1, _POINTS)
-        plots.band_of_draws(ax, along, curves, figures.input_names(program)[axis], f"C{color}")
-    ax.set(title=f"{term}: length scale", yscale="log", xlabel=term if is_main else "share of the range")
+        panels.band_of_draws(ax, along, curves / size, figures.input_names(program)[axis], f"C{color}")
+    ax.set(
+        title=f"{term}: length scale{unit}", yscale="log", xlabel=term if is_main else "share of the range"
+    )
     if not is_main:
         ax.legend()
 
 
 def draw(program: "AdditiveProgram", fit: Fit) -> "Figure":
-    """The surface over the first two inputs, and each term's centred effect and length scales."""
+    """The surface over the first two inputs, and each term's centred effect and any varying length scales."""
     draws = draws_of(fit).thinned(_DRAWS)
     spans = [figures.span(column, _POINTS) for column in program.table.x.T]
-    surfaces = 1 if len(spans) > 1 else 0
-    figure, axes = plots.figure(surfaces + len(program.terms), 2, (5.5, 2.9))
-    rows = axes.reshape(-1, 2)
+    surfaces = 2 if len(spans) > 1 else 0
+    for_each_term = 2 if "range" in program.vary else 1
+    figure, axes = panels.wrapped(surfaces + for_each_term * len(program.terms), 2, (5.5, 2.9))
     if surfaces:
-        _draw_surface(program, draws, rows[0], spans)
-    for term, effect, (left, right) in zip(
-        program.terms, _effects(program, draws), rows[surfaces:], strict=True
-    ):
-        _draw_effect(program, left, term, effect, spans)
-        _draw_length_scales(program, right, term, draws.values, spans)
+        _draw_surface(program, draws, axes[:surfaces], spans)
+    of_terms = axes[surfaces:].reshape(-1, for_each_term)
+    for term, effect, own in zip(program.terms, _effects(program, draws), of_terms, strict=True):
+        _draw_effect(program, own[0], term, effect, spans)
+        if "range" in program.vary:
+            _draw_length_scales(program, own[1], term, draws.values, spans)
     return figure

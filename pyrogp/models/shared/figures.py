@@ -13,6 +13,9 @@ from pyrogp.results.draws import Draws
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_TIME_UNITS = {"days": 86_400.0, "hours": 3600.0, "s": 1.0}
+_LEAST_UNITS = 10  # A series is at least so many of its units long.
+
 
 def span(x: Tensor, count: int) -> Tensor:
     """Evenly spaced points from the least of some inputs to the greatest."""
@@ -21,7 +24,26 @@ def span(x: Tensor, count: int) -> Tensor:
 
 def input_names(program: Program) -> list[str]:
     """The columns of x, by the user's names if it had any."""
-    return program.schema.names or [f"x{axis}" for axis in range(program.table.x.shape[1])]
+    return list(program.axis_labels.names) or [f"x{axis}" for axis in range(program.table.x.shape[1])]
+
+
+def signal_name(program: Program) -> str:
+    """What the signal is, in the terms of the user's table."""
+    name = program.schema.y_name or "y"
+    if program.likelihood.in_units_of_y:
+        return name
+    if "trials" in program.table.columns:
+        return f"{name} for each trial"
+    return f"{name} without its offset" if "offset" in program.table.columns else f"signal of {name}"
+
+
+def length_unit(program: Program) -> tuple[str, float]:
+    """For dates, the unit in which to show a length scale and its seconds. Otherwise nothing and 1."""
+    if program.schema.epoch is None:
+        return "", 1.0
+    span = (program.table.x.max() - program.table.x.min()).item()
+    name = next((name for name, seconds in _TIME_UNITS.items() if span >= _LEAST_UNITS * seconds), "s")
+    return f" ({name})", _TIME_UNITS[name]
 
 
 def typical_rows(program: Program, x: Tensor) -> Table:

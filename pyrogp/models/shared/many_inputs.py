@@ -14,7 +14,7 @@ from pyrogp.models.shared import figures, starts
 from pyrogp.models.shared.priors import Shape
 from pyrogp.models.shared.surveyed import SurveyedProgram
 from pyrogp.models.shared.variation import Variation
-from pyrogp.results import Fit, plots
+from pyrogp.results import Fit, panels
 from pyrogp.results.fit import draws_of
 
 if TYPE_CHECKING:
@@ -93,8 +93,7 @@ class ManyInputProgram(SurveyedProgram):
         relevance = x.std(0) / fit.samples["length_scale"].flatten(0, 1).median(0).values.to(x)
         chosen = relevance.argsort(descending=True)[:_MOST_PROFILES].tolist()
         size = (9.0 if len(chosen) == 1 else 4.0, 3.0)
-        rows = math.ceil(len(chosen) / _PROFILES_IN_A_ROW)
-        figure, axes = plots.figure(rows, min(len(chosen), _PROFILES_IN_A_ROW), size, sharey=True)
+        figure, axes = panels.wrapped(len(chosen), _PROFILES_IN_A_ROW, size, sharey=True)
         if x.shape[1] == 1:
             figures.plot_observations(axes[0], self)
         draws = draws_of(fit).thinned(_PROFILE_DRAWS)
@@ -103,9 +102,7 @@ class ManyInputProgram(SurveyedProgram):
             points[:, column] = figures.span(x[:, column], _PROFILE_POINTS)
             signal = figures.typical_signal(self, draws, points)
             along = self.schema.for_axis(points[:, column])
-            plots.band(ax, along, signal.mean, *signal.interval(0.95), label="signal")
+            panels.band(ax, along, signal.mean, *signal.interval(0.95), label="signal")
             ax.set_xlabel(figures.input_names(self)[column])
-        for ax in axes[len(chosen) :]:
-            ax.remove()
-        axes[0].set_ylabel("signal")
+        axes[0].set_ylabel(figures.signal_name(self))
         return figure

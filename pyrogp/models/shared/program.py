@@ -30,6 +30,7 @@ from pyrogp.results import Fit, Prediction, replay
 from pyrogp.results.draws import Draws
 from pyrogp.results.export import Observations
 from pyrogp.results.left_out import left_out
+from pyrogp.results.panels import AxisLabels
 from pyrogp.results.predictor import Predictor
 
 _BLOCK = 2**18  # The most (draw, row) pairs to condition at once.
@@ -49,9 +50,12 @@ class Program(Predictor):
         arguments: Its arguments for the observed rows, which are sorted by their inputs.
 
     Example:
-        >>> program = SpatialGP().prepare(x, y)
-        >>> fit = pyrogp.fit(program.model, *program.arguments)
-        >>> draws = pyrogp.Predictive(program.model, fit, *program.arguments)(*program.arguments_at(x_new))
+        >>> x = torch.rand(30, 2)
+        >>> program = SpatialGP().prepare(x, x.sum(1) + 0.1 * torch.randn(30))
+        >>> fit = pyrogp.fit(program.model, *program.arguments, method="map")
+        >>> predictive = pyrogp.Predictive(program.model, fit, *program.arguments, num_draws=5)
+        >>> predictive(*program.arguments_at([[0.5, 0.5]]))["y"].shape
+        torch.Size([5, 1])
     """
 
     model: ClassVar[Callable[..., object]]
@@ -202,6 +206,15 @@ class Program(Predictor):
     def observations(self) -> Observations:
         rows = torch.arange(len(self._y)) if self.table.rows is None else self.table.rows  # As in version 1.
         return Observations(rows.cpu(), self._y.cpu())
+
+    @property
+    def axis_labels(self) -> AxisLabels:
+        schema = self.schema
+        names = [schema.x_name] if schema.x_name else schema.names or []
+        return AxisLabels(names, schema.epoch, schema.zone, getattr(self, "sphere", False), schema.y_name)
+
+    def predict_fitted(self, draws: Draws, noise: bool, seed: int) -> Prediction:
+        return self._predict_at(draws, Table(self.table.x, columns=self.table.columns), noise, 1, seed)
 
     def predict(
         self,

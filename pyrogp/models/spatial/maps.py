@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from pyrogp.geometry import Grid, NeighborGraph
+from pyrogp.models.shared import figures
 from pyrogp.models.spatial.model import traceless
 from pyrogp.models.tables import Table
 from pyrogp.ops import dense
-from pyrogp.results import Fit, plots, replay
+from pyrogp.results import Fit, panels, replay
 from pyrogp.results.draws import Draws
 from pyrogp.results.fit import draws_of
 
@@ -27,6 +28,7 @@ _MOST_POINTS = 120_000
 _LINE_POINTS = 400
 _LATTICE_SIDE = 120
 _ELLIPSES = 90
+_MAPS_IN_A_ROW = 3
 _LOG_COLORS = 5.0  # A parameter that varies by more than this factor is coloured on a log scale.
 _OVERALL = {"range": "length_scale", "scale": "scale", "noise": "noise_scale"}
 
@@ -98,41 +100,42 @@ def _draw_ellipses(ax: "Axes", program: "SpatialProgram", x: Tensor, log_range: 
 
 
 def _draw_lines(program: "SpatialProgram", x: Tensor, maps: dict[str, Tensor]) -> "Figure":
-    figure, axes = plots.figure(len(maps), 1, (9.0, 1.8), sharex=True)
+    figure, axes = panels.figure(len(maps), 1, (9.0, 1.8), sharex=True)
     for ax, (name, values) in zip(axes, maps.items(), strict=True):
-        ax.plot(program.schema.for_axis(x[:, 0]), values.cpu())
-        ax.set_ylabel(name)
+        unit, size = figures.length_unit(program) if name == "range" else ("", 1.0)
+        ax.plot(program.schema.for_axis(x[:, 0]), values.cpu() / size)
+        ax.set_ylabel(name + unit)
+    program.axis_labels.apply(axes[-1], 1)
     return figure
 
 
-def _draw_map(ax: "Axes", x: Tensor, name: str, values: Tensor) -> None:
-    title = name
-    norm = None
-    if name in _OVERALL and values.min() == values.max():
-        title = f"{name}: {values[0]:.3g} throughout"
-    elif name in _OVERALL and values.max() > _LOG_COLORS * values.min():
-        norm = "log"
-    plots.surface(ax, x[:, :2], values, title, cmap="viridis" if name == "mean" else "YlOrBr", norm=norm)
+def _draw_maps(program: "SpatialProgram", x: Tensor, maps: dict[str, Tensor]) -> "Figure":
+    figure, axes = panels.wrapped(len(maps), _MAPS_IN_A_ROW, (4.6, 3.8))
+    aspect = panels.map_aspect(x, program.sphere)
+    for ax, (name, values) in zip(axes, maps.items(), strict=True):
+        is_wide = name in _OVERALL and values.max() > _LOG_COLORS * values.min()
+        colors = {"cmap": "viridis" if name == "mean" else "YlOrBr", "norm": "log" if is_wide else None}
+        panels.surface(ax, x[:, :2], values, name, aspect, **colors)
+        program.axis_labels.apply(ax, 2)
+    return figure
 
 
 def draw(program: "SpatialProgram", fit: Fit) -> "Figure":
-    """The signal's mean and sd without any offset, and the posterior medians of range, scale and noise."""
+    """The signal's mean and sd without any offset, and the medians of the parameters that vary."""
     places = _places(program)
     x = places.x
     draws = draws_of(fit).thinned(_DRAWS)
     signal = program._predict_at(draws, places, noise=False, count=0, seed=0)
     parameters = _parameters(program, draws, places)
     maps = {"mean": signal.mean, "sd": signal.std}
-    maps |= {name: values.median(0).values for name, values in parameters.items() if name in _OVERALL}
-    if x.shape[1] == 1:
-        return _draw_lines(program, x, maps)
+    for name in _OVERALL:
+        if name in parameters and (parameters[name] != parameters[name][:, :1]).any():
+            maps[name] = parameters[name].median(0).values
 
-    figure, axes = plots.figure(2, 3, (4.6, 3.5), sharex=True, sharey=True)
-    for ax, (name, values) in zip(axes, maps.items(), strict=False):
-        _draw_map(ax, x, name, values)
+    figure = _draw_lines(program, x, maps) if x.shape[1] == 1 else _draw_maps(program, x, maps)
+    figure.suptitle(figures.signal_name(program))
     if program.anisotropic:
         size = parameters["range"].log().mean(0)[:, None, None] * torch.eye(x.shape[1]).to(x)
-        _draw_ellipses(axes[2], program, x, size + traceless(parameters["anisotropy"].mean(0), x.shape[1]))
-    for ax in axes[len(maps) :]:
-        ax.remove()
+        ax = figure.axes[list(maps).index("range" if "range" in maps else "mean")]
+        _draw_ellipses(ax, program, x, size + traceless(parameters["anisotropy"].mean(0), x.shape[1]))
     return figure

@@ -12,6 +12,7 @@ from torch import Tensor
 from pyrogp._util.inputs import as_points, as_tensor, warn_about_data
 from pyrogp.models.tables.frames import Frame, as_numbers, contents, is_categorical, plain
 from pyrogp.models.tables.times import check_zone, holds_times, read_times
+from pyrogp.results.panels import AxisLabels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,18 +89,9 @@ class Coordinates:
 
     def for_axis(self, x: Tensor) -> np.ndarray | pd.DatetimeIndex:
         """One-dimensional inputs in the user's form."""
-        numbers = x.detach().cpu().numpy()
-        if self.kind == "numbers":
-            return numbers
         if self.kind == "durations":
-            return numbers.view(Seconds)
-        instants = np.datetime64(self.epoch) + np.round(numbers * 1e6).astype("timedelta64[us]")
-        if self.zone is None:
-            return instants
-
-        import pandas as pd
-
-        return pd.DatetimeIndex(instants.reshape(-1), tz="UTC").tz_convert(self.zone)
+            return x.numpy(force=True).view(Seconds)
+        return AxisLabels(epoch=self.epoch, zone=self.zone).along(x)
 
 
 def stack(columns: list[Tensor]) -> Tensor:

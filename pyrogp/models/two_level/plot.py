@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from pyrogp.models.shared import figures
-from pyrogp.results import Fit, plots
+from pyrogp.results import Fit, panels
 from pyrogp.results.fit import draws_of
 
 if TYPE_CHECKING:
@@ -17,28 +17,29 @@ _DRAWS = 400
 
 
 def draw(program: "TwoLevelProgram", fit: Fit) -> "Figure":
-    """The signal above its length scale, and above its scale and noise if they vary, each with a 95% band."""
+    """The signal above those of its length scale, scale and noise that vary, each with a 95% band."""
     ends = program.table.x[[0, -1], 0]
     x = torch.cat([ends, program.grid.points.clamp(*ends)]).unique()
     along = program.schema.for_axis(x)
     draws = draws_of(fit).thinned(_DRAWS)
     values = {name: value.to(x) for name, value in draws.values.items()}
 
-    on_grid = values["log_length_scale"].reshape(len(draws), -1).expand(-1, *program.grid.shape)
-    unit = " (s)" if program.schema.epoch else ""
-    panels = {f"length scale{unit}": program.grid.interpolate(on_grid, x).exp()}
+    varying = {}
+    if "range" in program.vary:
+        unit, size = figures.length_unit(program)
+        varying[f"length scale{unit}"] = program.grid.interpolate(values["log_length_scale"], x).exp() / size
     for name in program._low_rank:
         overall = values["noise_scale" if name == "noise" else name][:, None]
-        panels[name] = overall * (values[f"{name}_weights"] @ program._bases["inputs"](x).T).exp()
+        varying[name] = overall * (values[f"{name}_weights"] @ program._bases["inputs"](x).T).exp()
 
-    figure, (top, *lower) = plots.figure(1 + len(panels), 1, sharex=True)
+    figure, (top, *lower) = panels.figure(1 + len(varying), 1, sharex=True)
     figures.plot_observations(top, program)
     signal = figures.typical_signal(program, draws, x[:, None])
-    plots.band(top, along, signal.mean, *signal.interval(0.95), label="signal, with 95% band")
-    top.set(ylabel=program.schema.y_name or "y")
+    panels.band(top, along, signal.mean, *signal.interval(0.95), label="signal, with 95% band")
+    top.set(ylabel=figures.signal_name(program))
     top.legend()
-    for ax, (label, curves) in zip(lower, panels.items(), strict=True):
-        plots.band_of_draws(ax, along, curves, label, "C1")
+    for ax, (label, curves) in zip(lower, varying.items(), strict=True):
+        panels.band_of_draws(ax, along, curves, label, "C1")
         ax.set(ylabel=label, yscale="log")
-    lower[-1].set(xlabel=program.schema.x_name or "x")
+    figure.axes[-1].set_xlabel(figures.input_names(program)[0])
     return figure

@@ -1,0 +1,84 @@
+"""A field or a prediction, on its own geometry."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from pyrogp._util.inputs import ArrayLike, as_tensor
+from pyrogp.geometry import Adjacency, Grid
+from pyrogp.geometry.grid import unpadded_shape
+from pyrogp.plots.places import Geometry, Places, read_places
+from pyrogp.results import panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _as_draws(values: ArrayLike, on: Geometry) -> Tensor:
+    """Values as (draws, places), without a grid's padding."""
+    draws = as_tensor(values, "values").detach().cpu()
+    if draws.dim() == 0:
+        raise ValueError("values is a single number. Give one for each place.")
+    if isinstance(on, Grid):
+        if draws.shape[-len(on.shape) :] == on.shape:
+            draws = on.crop(draws)
+        if draws.shape[-len(on.shape) :] == unpadded_shape(on):
+            draws = draws.flatten(-len(on.shape))
+    return draws.reshape(-1, draws.shape[-1])
+
+
+def _draw_edges(ax: "Axes", adjacency: Adjacency, places: Places) -> None:
+    from matplotlib.collections import LineCollection
+
+    ends = places.points.numpy()[adjacency.edges]
+    ax.add_collection(LineCollection(list(ends), colors="0.7", linewidths=0.7, zorder=0))
+
+
+def field(
+    values: ArrayLike,
+    on: Geometry,
+    label: str | None = None,
+    *,
+    positions: ArrayLike = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """Draw values where they belong: along a line, as an image, at scattered sites or on a graph.
+
+    Given draws, a line shows their median and 95% interval, and a map shows their mean. To map anything
+    else, pass it: ``draws.std(0)``, or ``draws > 0.2`` for the probability of exceeding 0.2.
+
+    Args:
+        values: One for each place, with any leading axes of draws: a site of a ``Fit`` or a ``Predictive``.
+        on: A ``Grid``, whose padding is cut off; a ``NeighborGraph``; an ``Adjacency``; or the places as one
+            or two columns, whose names label the axes. One column may hold dates.
+        label: What the values are.
+        positions: For an ``Adjacency``, two columns with each node's place. By default they are laid out.
+        ax: Where to draw.
+        **style: For a line, its ``color``. For a map, Matplotlib's ``cmap``, ``vmin``, ``vmax`` or ``norm``.
+
+    Example:
+        >>> sites = pd.DataFrame({"east": [0.0, 1.0, 2.0], "north": [0.5, 2.0, 1.0]})
+        >>> plots.field(torch.randn(100, 3), sites, "log rate").get_xlabel()
+        'east'
+    """
+    draws = _as_draws(values, on)
+    places = read_places(on if positions is None else positions, draws.shape[1], "values")
+    dim = places.points.shape[1]
+    if dim > 2:
+        raise ValueError(f"on has {dim} columns, and a plot has room for two. Draw one slice at a time.")
+    label = label or str(getattr(values, "name", None) or "")
+    ax = panels.axes_for(ax, dim)
+    if dim == 1:
+        panels.band_of_draws(ax, places.labels.along(places.points[:, 0]), draws, label, **style)
+        ax.set_ylabel(label)
+    else:
+        aspect = panels.map_aspect(places.points, places.labels.sphere)
+        panels.surface(ax, places.points, draws.mean(0), label, aspect, **style)
+    places.labels.apply(ax, dim)
+    if isinstance(on, Adjacency):
+        _draw_edges(ax, on, places)
+        if positions is None:
+            ax.set(xticks=np.empty(0), yticks=np.empty(0))
+    return ax

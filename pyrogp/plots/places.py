@@ -1,0 +1,83 @@
+"""Where to draw values: reading a grid, a graph or a table's columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrogp._util.inputs import ArrayLike, as_points
+from pyrogp.geometry import Adjacency, Grid, NeighborGraph
+from pyrogp.geometry.grid import unpadded_shape
+from pyrogp.models.tables.coordinates import Coordinates
+from pyrogp.models.tables.frames import as_frame
+from pyrogp.results.panels import AxisLabels
+
+Geometry = Grid | NeighborGraph | Adjacency | ArrayLike
+
+_LANDMARKS = 50  # A layout keeps the distances from so many nodes.
+
+
+class Places(NamedTuple):
+    """The ``points`` (n, d) of some values, and how to label their axes."""
+
+    points: Tensor
+    labels: AxisLabels
+
+
+def _of_table(table: ArrayLike) -> Places:
+    frame = as_frame(table, "on")
+    coordinates = Coordinates.of(frame)
+    headers = getattr(table, "columns", None)
+    if headers is None:
+        headers = [getattr(table, "name", None) or ""]
+    names = [header for header in headers if isinstance(header, str)]
+    labels = AxisLabels(names, coordinates.epoch, coordinates.zone)
+    return Places(coordinates.read(frame, None).detach().cpu(), labels)
+
+
+def _of_grid(grid: Grid, count: int) -> Places:
+    is_cropped = count == unpadded_shape(grid).numel()
+    shown = Grid(unpadded_shape(grid), grid.spacing, grid.origin) if is_cropped else grid
+    return Places(as_points(shown.points, "on").cpu(), AxisLabels())
+
+
+def _of_graph(graph: NeighborGraph, count: int) -> Places:
+    points = graph.points if count == graph.num_sites else graph.points[graph.index]
+    names = ["longitude", "latitude"] if graph.sphere else []
+    return Places(points.cpu(), AxisLabels(names, sphere=graph.sphere))
+
+
+def layout(adjacency: Adjacency) -> Tensor:
+    """Positions whose distances are near a graph's path lengths, by Brandes and Pich's PivotMDS."""
+    from scipy.sparse.csgraph import shortest_path
+
+    size = adjacency.num_nodes
+    landmarks = np.linspace(0, size - 1, min(size, _LANDMARKS)).astype(int)
+    lengths = shortest_path(adjacency.matrix, unweighted=True, indices=landmarks).T
+    is_reached = np.isfinite(lengths)
+    squares = np.where(is_reached, lengths, lengths[is_reached].max() + 1) ** 2
+    squares -= squares.mean(0)
+    squares -= squares.mean(1, keepdims=True)
+    vectors, sizes, _ = np.linalg.svd(squares, full_matrices=False)
+    leading = np.pad(vectors * np.sqrt(sizes), [(0, 0), (0, 1)])[:, :2]
+    # Nodes with the same neighbours would hide one another.
+    nudge = 0.02 * np.ptp(leading) * np.random.default_rng(0).standard_normal((size, 2))
+    return torch.from_numpy(leading + nudge)
+
+
+def read_places(on: Geometry, count: int, name: str) -> Places:
+    """The places of ``count`` values, which the argument ``name`` holds."""
+    if isinstance(on, Grid):
+        places = _of_grid(on, count)
+    elif isinstance(on, NeighborGraph):
+        places = _of_graph(on, count)
+    elif isinstance(on, Adjacency):
+        places = Places(layout(on), AxisLabels())
+    else:
+        places = _of_table(on)
+    if len(places.points) != count:
+        raise ValueError(
+            f"{name} has {count} values on its last axis, but on has {len(places.points)} places."
+        )
+    return places

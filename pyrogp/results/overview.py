@@ -1,0 +1,62 @@
+"""The plot of a fit to a user's own model: a panel for each site."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrogp.results import panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_INTERVALS = 20  # A site with up to so many elements is a list of coefficients, and not a field.
+_PANELS_IN_A_ROW = 3
+_PANEL_SIZE = (4.2, 2.8)
+
+
+def _draw_intervals(ax: "Axes", draws: Tensor, signs: np.ndarray) -> None:
+    middle, low, high = panels.quantiles_of(draws, signs)
+    elements = np.arange(len(middle))
+    ax.errorbar(elements, middle, (middle - low, high - middle), fmt="o", markersize=4)
+    ax.locator_params("x", integer=True)
+
+
+def _draw_site(ax: "Axes", name: str, draws: Tensor, signs: np.ndarray, places: Sequence[Tensor]) -> None:
+    """One site's draws (chains, draws, ...)."""
+    shape = [size for size in draws.shape[2:] if size > 1]
+    flat = draws.reshape(draws.shape[:2].numel(), -1).double()
+    size = flat.shape[1]
+    points = next((points for points in places if len(points) == size), None)
+    if points is None and len(shape) == 2 and size > _MOST_INTERVALS:
+        points = torch.cartesian_prod(*(torch.arange(float(side), device="cpu") for side in shape))
+    if size == 1:
+        ax.plot(draws.reshape(draws.shape[:2]).T.numpy(), linewidth=0.5, marker="." if len(flat) == 1 else "")
+        ax.set(xlabel="draw", ylabel=name)
+    elif size <= _MOST_INTERVALS:
+        _draw_intervals(ax, flat, signs)
+        ax.set(xlabel="element", ylabel=name)
+    elif points is not None and points.shape[1] == 2:
+        mean = torch.from_numpy(signs / signs.sum()) @ flat
+        panels.surface(ax, points, mean, f"{name}: mean", panels.map_aspect(points))
+    else:
+        is_placed = points is not None and points.shape[1] == 1
+        along = np.arange(size) if points is None or not is_placed else points[:, 0].numpy()
+        panels.band_of_draws(ax, along, flat, name, signs=signs)
+        ax.set(xlabel="x" if is_placed else "element", ylabel=name)
+
+
+def draw(samples: Mapping[str, Tensor], signs: np.ndarray, places: Sequence[Tensor]) -> "Figure":
+    """The trace of a number, the intervals of a few, and the band or the map of a field.
+
+    Args:
+        places: The points of each grid or graph among the model's arguments. A site with as many elements
+            is drawn on them.
+    """
+    figure, axes = panels.wrapped(len(samples), _PANELS_IN_A_ROW, _PANEL_SIZE)
+    for ax, (name, draws) in zip(axes, samples.items(), strict=True):
+        _draw_site(ax, name, draws, signs, places)
+    return figure
