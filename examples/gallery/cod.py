@@ -26,6 +26,7 @@ from pyrogp.priors import PCLengthScale, PCScale
 
 YEARS = [2003, 2004, 2005, 2007, 2009, 2011, 2013, 2015, 2017]
 CELL_AREA = 4.0  # Square kilometres.
+BLOCK = 10.0  # The fields' resolution in kilometres, which is that of the published mesh.
 #: Tonnes, with 95% intervals, from sdmTMB's article on index standardisation.
 PUBLISHED = pd.DataFrame(
     {
@@ -51,7 +52,7 @@ def model(places, visits, year, density=None):
 
 
 def inputs(table):
-    x = table[["x", "y"]]
+    x = BLOCK * (table[["x", "y"]] / BLOCK).round()
     return NeighborGraph(x), SpaceTimeGraph(x, table.year), torch.tensor(np.searchsorted(YEARS, table.year))
 
 

@@ -55,7 +55,7 @@ def main(path, folder="out", method="laplace"):
     comparison = report.compare(fit.samples | fitted, PUBLISHED)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-    pyrogp.plots.field(risk > 1, data[0], "probability that the risk exceeds 1", ax=left, cmap="RdBu_r")
+    pyrogp.plots.field(risk > 1, data[0], "probability that the risk exceeds 1", ax=left, cmap="coolwarm")
     doubled = pd.Series((risk > 2).double().mean(0), table.name)
     doubled.nlargest(14)[::-1].plot.barh(ax=right, xlabel="probability that it exceeds 2", ylabel="")
     report.save(figure, folder, "lip_cancer")

@@ -35,6 +35,7 @@ _NOISE = " noise"
 _OWNER = " owner"
 _NO_BLOCK = -1.0
 
+_LOWEST_FACTOR = 5.0  # The tuned estimator's factors are about 1, with a spread well below that.
 _LEAST_WARMUP = 20
 _PILOT_SHARE = 0.5  # Of warm-up.
 _PILOT_SLOTS = 20
@@ -61,6 +62,16 @@ class SignedStatistics(NamedTuple):
     num_blocks: int
 
 
+def _trusted_estimate(estimates: Tensor, active: Tensor, bound: float, blocks: int) -> tuple[Tensor, Tensor]:
+    """log |Ê| and its sign, or minus infinity if an estimate lies far below the bound.
+
+    There the likelihood is negligible, but |Ê| grows as the fit worsens, and a chain would never return.
+    """
+    log_size, sign = block_poisson.log_estimate(estimates, active, bound, blocks)
+    is_far_below = (active & (estimates < bound - _LOWEST_FACTOR * blocks)).any(-1)
+    return torch.where(is_far_below, -math.inf, log_size), sign
+
+
 class _Estimate(Messenger):
     """Replaces the ``Expected`` site by its estimate. With no ``blocks`` that is the pilot's plain mean."""
 
@@ -83,7 +94,7 @@ class _Estimate(Messenger):
         differences = len(y) * (estimate_terms(expected, y, rows, noise) - control[rows])
         estimates = differences.reshape(len(owner), -1).mean(-1)
         if self._blocks:
-            correction, _ = block_poisson.log_estimate(estimates, owner >= 0, self._bound, self._blocks)
+            correction, _ = _trusted_estimate(estimates, owner >= 0, self._bound, self._blocks)
         else:
             correction = estimates.mean()
         # The site may be one event, or a row in a plate. Then each row gets an equal share.
@@ -244,9 +255,7 @@ class PseudoMarginal(Gibbs):
     def _log_estimate(self, estimates: np.ndarray, owner: np.ndarray) -> tuple[float, float]:
         """log |Ê| and its sign."""
         active = torch.from_numpy(owner >= 0)
-        log_size, sign = block_poisson.log_estimate(
-            torch.from_numpy(estimates), active, self._bound, self._blocks
-        )
+        log_size, sign = _trusted_estimate(torch.from_numpy(estimates), active, self._bound, self._blocks)
         return float(log_size), float(sign)
 
     def _refresh(self, state: GibbsState) -> float:

@@ -1,6 +1,7 @@
 """How far the data have moved a parameter from its prior."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PRIOR_DRAWS = 4000
-_BINS = 40
 _LOG_RATIO = 20.0  # Positive values that span more than this factor are shown on a log scale.
 
 
@@ -97,7 +97,8 @@ def prior_and_posterior(
     ax = panels.axes_for(ax, 2)
     span = (forward(low), forward(high))
     for name, values, color, limits in [("prior", prior, "0.6", span), ("posterior", posterior, "C0", None)]:
-        counts, edges = np.histogram(forward(values), _BINS if limits else "rice", limits)
+        bins = math.ceil(2 * len(np.unique(values)) ** (1 / 3))  # Rice's rule. Laplace's draws repeat.
+        counts, edges = np.histogram(forward(values), bins, limits)
         density = counts / (len(values) * np.diff(edges))
         ax.stairs(density, backward(edges), fill=True, color=color, alpha=0.6, label=name)
     label = site if draws[0].numel() == 1 else f"{site}[{element}]"

@@ -55,7 +55,13 @@ class AxisLabels(NamedTuple):
         return pd.DatetimeIndex(instants.reshape(-1), tz="UTC").tz_convert(self.zone)
 
     def apply(self, ax: "Axes", dim: int) -> None:
-        """Name the axes of a plot over one input or two."""
+        """Name the axes of a plot over one input or two, and keep any dates from crowding."""
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+        if self.epoch is not None:
+            locator = AutoDateLocator(self.zone, minticks=3, maxticks=8)
+            ax.xaxis.set_major_locator(locator)
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, self.zone))
         for axis, name in zip([ax.xaxis, ax.yaxis][:dim], self.names, strict=False):
             axis.set_label_text(name)
 

@@ -33,6 +33,12 @@ def lattice():
     return x, y + 0.3 * torch.randn(len(y))
 
 
+def replicated_sites():
+    """Replicates measure the noise, which would otherwise trade off slowly against a sampled field."""
+    x, y, _ = test_spatial.simulate(30)
+    return x.repeat(2, 1), y.repeat(2) + 0.3 * torch.randn(60)
+
+
 ORDINAL = LatentGP("ordinal")
 ADDITIVE = AdditiveGP([(0, 1)], grid_size=10, stationary=True)
 CASES = {
@@ -52,7 +58,7 @@ CASES = {
     ),
     "interweave": (
         SpatialGP(vary=("range", "noise"), num_basis=3),
-        lambda: test_spatial.simulate(40)[:2],
+        replicated_sites,
         "interweave",
         {},
     ),
@@ -83,14 +89,19 @@ COMPARED = [
 def test_every_sampler_runs_and_predicts(case):
     model, data, method, options = CASES[case]
     x, y = data()
-    fit = model.fit(x, y, method=method, warmup_steps=4, num_samples=4, thinning=1, **options, **QUIET)
+    warmup_steps = 20 if method == "pseudo-marginal" else 4
+    fit = model.fit(
+        x, y, method=method, warmup_steps=warmup_steps, num_samples=4, thinning=1, **options, **QUIET
+    )
     assert fit.method == method
     assert fit.predict(x, noise=True).log_prob(y).isfinite().all()
 
 
-def log_mean_and_error(draws):
-    logs = draws.log()
-    return logs.mean((0, 1)), logs.std((0, 1)) / diagnose(logs).ess.sqrt()
+def assert_same_mean(found, exact, name):
+    """To 4.5 Monte Carlo errors, which must be small enough for that to mean something."""
+    error = sum(draws.var((0, 1)) / diagnose(draws).ess for draws in (found, exact)).sqrt()
+    assert (error < exact.std((0, 1)) / 3).all(), name
+    assert ((found.mean((0, 1)) - exact.mean((0, 1))).abs() < 4.5 * error).all(), name
 
 
 @pytest.mark.slow
@@ -98,17 +109,21 @@ def log_mean_and_error(draws):
 def test_the_samplers_agree_with_nuts(case):
     model, data, method, options = CASES[case]
     x, y = data()
+    thinning = 12 if model is ORDINAL else 3
     exact = model.fit(x, y, method="nuts", warmup_steps=200, num_samples=600, **QUIET)
-    found = model.fit(x, y, method=method, warmup_steps=300, num_samples=1000, thinning=3, **options, **QUIET)
+    found = model.fit(
+        x, y, method=method, warmup_steps=300, num_samples=1000, thinning=thinning, **options, **QUIET
+    )
 
     positive = [name for name in found.samples if name.endswith(("scale", "_variation"))]
     varying = [name for name in positive if "log_" not in name and found.samples[name].std() > 1e-12]
     assert len(varying) >= 2
     for name in varying:
-        mean, error = log_mean_and_error(found.samples[name])
-        exact_mean, exact_error = log_mean_and_error(exact.samples[name])
-        assert ((mean - exact_mean).abs() < 4.5 * error.hypot(exact_error)).all(), name
+        assert_same_mean(found.samples[name].log(), exact.samples[name].log(), name)
 
-    found, exact = (fit.predict(x, num_draws=200) for fit in (found, exact))
-    assert ((found.mean - exact.mean) / exact.std).square().mean().sqrt() < 0.3
-    assert 0.8 < (found.std / exact.std).mean() < 1.2
+    signals = [
+        fit.predict(x[:8], num_draws=fit.samples["loc"].numel()).samples[None] for fit in (found, exact)
+    ]
+    center = signals[1].mean((0, 1))
+    assert_same_mean(*signals, "signal")
+    assert_same_mean(*((signal - center).abs() for signal in signals), "the signal's spread")

@@ -41,5 +41,5 @@ def draw(program: "TwoLevelProgram", fit: Fit) -> "Figure":
     for ax, (label, curves) in zip(lower, varying.items(), strict=True):
         panels.band_of_draws(ax, along, curves, label, "C1")
         ax.set(ylabel=label, yscale="log")
-    figure.axes[-1].set_xlabel(figures.input_names(program)[0])
+    program.axis_labels.apply(figure.axes[-1], 1)
     return figure
