@@ -22,7 +22,7 @@ from pyrogp.priors import PCScale
 
 def model(days, errors, flux=None):
     level = pyro.sample("level", dist.Normal(0.0, 10.0))
-    damping_time = pyro.sample("damping_time", dist.LogNormal(5.0, 1.5))
+    damping_time = pyro.sample("damping_time", dist.LogNormal(5.5, 1.0))
     scale = pyro.sample("scale", PCScale(above=1.0))
     walk = StateSpaceGP(days, Matern(0.5, damping_time, scale), loc=level)
     pyro.sample("flux", walk.marginal(errors), obs=flux)
@@ -41,7 +41,7 @@ def dense_estimates(days, errors, flux):
     log_posterior = []
     for time, scale in logs.exp():
         covariance = 10.0**2 + scale**2 * torch.exp(-gaps / time) + errors.square().diag()
-        log_prior = dist.Normal(5.0, 1.5).log_prob(time.log()) + PCScale(1.0).log_prob(scale) + scale.log()
+        log_prior = dist.Normal(5.5, 1.0).log_prob(time.log()) + PCScale(1.0).log_prob(scale) + scale.log()
         log_posterior.append(log_prior + dist.MultivariateNormal(0 * flux, covariance).log_prob(flux))
     weights = torch.stack(log_posterior).softmax(0)
     mean = weights @ logs

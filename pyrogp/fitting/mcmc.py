@@ -65,7 +65,7 @@ def sample(
         target_accept_prob: Raise it towards 1 if transitions diverge.
         max_tree_depth: A transition takes at most ``2 ** max_tree_depth`` gradients.
         full_mass: True to learn correlations among all sites, or tuples of the sites to learn them among.
-            By default, True for a model with reparameterised fields and at most 1,000 parameters.
+            By default, True for up to 32 parameters, or up to 1,000 if fields are reparameterised.
         init_strategy: A Pyro strategy such as ``init_to_value``. By default, chains start apart, near the
             prior's centre.
         sites: The sites to store; by default, all. The others take no memory.

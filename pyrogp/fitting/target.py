@@ -29,6 +29,7 @@ from pyrogp.reparam.auto import (
 #: True for one dense mass matrix, or the sites of each dense block.
 FullMass = bool | Sequence[tuple[str, ...]]
 
+_FEW_PARAMETERS = 32  # Warm-up learns the correlations of so many in any model.
 _LARGEST_FULL_MASS = 1000  # With more parameters, warm-up is too short for their correlations to pay.
 
 
@@ -121,7 +122,7 @@ class ModelTarget:
     def _dense_blocks(self, model: ReparameterizedModel, layout: Layout) -> FullMass:
         """``full_mass``, under the names of the sites that are sampled."""
         if self._full_mass is None:
-            return bool(model.config) and layout.size <= _LARGEST_FULL_MASS
+            return layout.size <= (_LARGEST_FULL_MASS if model.config else _FEW_PARAMETERS)
         if isinstance(self._full_mass, bool):
             return self._full_mass
         sampled = {name: name + handler.suffix for name, handler in model.config.items()}

@@ -17,6 +17,7 @@ from pyrogp._engine.start import init_near_center
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP, KroneckerGP, OrnsteinUhlenbeck
 from pyrogp.fitting import target
 from pyrogp.infer.joint import JointModel, joint_start, maps, measure_geometry
+from pyrogp.infer.joint.model import HYPERPARAMETERS
 from pyrogp.kernels import Matern
 from pyrogp.reparam import WhitenReparam
 from pyrogp.results.diagnostics import diagnose
@@ -148,6 +149,27 @@ def test_the_posterior_is_exact_for_any_geometry(spoil, monkeypatch):
             error = values.std() / diagnose(values)[1].sqrt()
             assert abs(values.mean() - exact) < 4 * error
             assert error < 0.1 * values.std()
+
+
+def nugget_model(graph, counts):
+    level = pyro.sample("level", dist.Normal(8 * ONE, 3.0))
+    nugget = pyro.sample("nugget", dist.HalfNormal(ONE))
+    f = pyro.sample("f", NNGP(graph, Matern(0.5, 0.3 * ONE, 0.5)))
+    effects = pyro.sample("effects", dist.Normal(0 * f, nugget).to_event(1))
+    pyro.sample("y", dist.Poisson((level + f + effects).exp()).to_event(1), obs=counts)
+
+
+def test_the_noise_stays_standard_as_a_nugget_vanishes_under_high_counts():
+    """The field's data then grow a hundred times stronger, and a map that lags walls the sampler out."""
+    graph = NeighborGraph(torch.rand(100, 2), 8)
+    log_rate = 8 + NNGP(graph, Matern(0.5, 0.3, 0.5)).sample() + 0.25 * torch.randn(100)
+    model = functools.partial(nugget_model, graph, torch.poisson(log_rate.exp()))
+    joint = JointModel(model, measure_geometry(model))
+    point = {name: torch.randn(shape, requires_grad=True) for name, shape in joint.noise_shapes.items()}
+    held = {HYPERPARAMETERS: joint.hyperparameter_noise({"nugget": torch.tensor(0.005).log()})}
+    pyro.poutine.trace(pyro.condition(joint, point | held)).get_trace().log_prob_sum().backward()
+    for name in point.keys() - held.keys():
+        assert (point[name].grad + point[name]).square().mean().sqrt() < 0.5
 
 
 def survey_model(graph, covariates, counts):

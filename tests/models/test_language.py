@@ -22,8 +22,8 @@ MODELS = {
     "SparseGP": functools.partial(SparseGP, num_inducing=8),
 }
 OPTIONS = {
-    "nuts": {"num_chains": 1, "warmup_steps": 100, "num_samples": 50, "max_tree_depth": 5},
-    "svi": {"max_steps": 500, "num_samples": 50},
+    "nuts": {"num_chains": 1, "warmup_steps": 100, "num_samples": 200, "max_tree_depth": 5},
+    "svi": {"num_samples": 50},
     "laplace": {"num_samples": 50},
     "map": {},
 }

@@ -8,8 +8,9 @@ import torch
 
 import pyrogp
 from examples import topography, tube
+from pyrogp import NeighborGraph
 from pyrogp._util import priors
-from pyrogp.distributions import DenseGP
+from pyrogp.distributions import NNGP, DenseGP
 from pyrogp.infer.shrinkage import shrink
 from pyrogp.kernels import Matern, Nonstationary
 from pyrogp.models import SpatialGP
@@ -206,3 +207,11 @@ def test_a_full_rank_parameter_field_is_drawn_at_new_sites():
     with pytest.warns(UserWarning):
         variance = fit.predict(far, noise=True).std.square().mean()
     assert variance.item() == pytest.approx(math.exp(2 * 0.5**2), rel=0.1)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
+def test_the_smoothness_is_found(nu):
+    x = torch.rand(1000, 2)
+    y = NNGP(NeighborGraph(x, 30), Matern(nu, 0.1)).sample() + 0.01 * torch.randn(1000)
+    assert SpatialGP("auto").prepare(x, y).nu == nu
+    assert SpatialGP("auto").prepare(x[:5], y[:5]).nu == 1.5

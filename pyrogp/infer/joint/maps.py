@@ -104,12 +104,49 @@ class Overlap(NamedTuple):
     shares: Tensor
 
 
+class Dilution(NamedTuple):
+    """How later blocks of independent effects weaken a block's pseudo-observations.
+
+    Under high counts that goes on for decades as the effects' scale falls, far beyond what a drift follows.
+    What the pseudo-observations gain meanwhile is the data themselves, with no correction for the map.
+
+    Attributes:
+        amounts: The noise that each later block adds at the mode, as a multiple of the likelihood's own.
+        variances: Each one's ``effect_variance`` there.
+        shift: That of the data themselves, if the coefficients and earlier blocks are zero.
+        response: Its change with each coefficient, or None.
+    """
+
+    amounts: dict[str, Tensor]
+    variances: dict[str, Tensor]
+    shift: Tensor
+    response: Tensor | None
+
+    def gain(self, variances: Mapping[str, Tensor]) -> Tensor:
+        """The factor by which the precisions have grown since the mode, at these variances of the effects."""
+        now = [amount * (variances[name] / self.variances[name]) for name, amount in self.amounts.items()]
+        return (1 + sum(self.amounts.values())) / (1 + sum(now[1:], now[0]))
+
+
+def effect_variance(prior: GaussianPrior, log_loading: Tensor) -> Tensor:
+    """The mean variance with which independent effects reach the predictors."""
+    return prior.stddev.double().square().mean() * (2 * log_loading).exp()
+
+
+def responded(shift: Tensor, response: Tensor | None, coefficients: Tensor | None) -> Tensor:
+    """A shift at some values of the coefficients."""
+    if response is None or coefficients is None:
+        return shift
+    return shift + (coefficients @ response).reshape(shift.shape)
+
+
 class GaussianBlock(NamedTuple):
     """A field, or a site of independent effects, given pseudo-observations of each value.
 
     Attributes:
         precision: Of the pseudo-observations, at the mode.
-        log_gain: Of the factor by which their precisions and shifts have grown.
+        log_gain: Of the factor by which their precisions and shifts have grown, besides the dilution.
+        dilution: That by later blocks, if there is any.
         links: Those of the field's ``Surrogate``, if it has any.
         shift: Their shifts at that factor and loading of 1, if the coefficients and earlier blocks are zero.
         response: The change (coefficients, values) in the shifts with each coefficient, or None.
@@ -121,6 +158,7 @@ class GaussianBlock(NamedTuple):
     log_loading: Drift
     precision: Tensor
     log_gain: Drift
+    dilution: Dilution | None
     links: Tensor | None
     shift: Drift
     response: Tensor | None
@@ -128,17 +166,30 @@ class GaussianBlock(NamedTuple):
     local: LocalFilter | None
 
     def surrogate(
-        self, prior: GaussianPrior, offset: Tensor, coefficients: Tensor | None, earlier: Mapping[str, Tensor]
+        self,
+        prior: GaussianPrior,
+        offset: Tensor,
+        coefficients: Tensor | None,
+        earlier: Mapping[str, Tensor],
+        variances: Mapping[str, Tensor],
     ) -> Surrogate:
-        """The pseudo-observations, given the coefficients and the earlier blocks, each times its loading."""
-        gain = self.log_gain.at(offset).exp()
-        shift = self.shift.at(offset)
-        if self.response is not None and coefficients is not None:
-            shift = shift + (coefficients @ self.response).reshape(shift.shape)
+        """The pseudo-observations, given the coefficients and the earlier blocks, each times its loading.
+
+        Args:
+            variances: The ``effect_variance`` of each block that dilutes this one.
+        """
+        precision = self.precision
+        shift = responded(self.shift.at(offset), self.response, coefficients)
+        if self.dilution is not None:
+            undiluted = self.dilution.gain(variances)
+            precision = undiluted * precision
+            of_data = responded(self.dilution.shift, self.dilution.response, coefficients)
+            shift = shift + (undiluted - 1) * of_data
         if self.overlaps:
             taken = measured_by(prior, self.links, explained(self.overlaps, earlier, shift))
-            shift = shift - self.precision * taken
-        precision = (gain * self.precision).expand(shift.shape)
+            shift = shift - precision * taken
+        gain = self.log_gain.at(offset).exp()
+        precision = (gain * precision).expand(shift.shape)
         return Surrogate(precision, gain / self.log_loading.at(offset).exp() * shift, self.links)
 
 
@@ -185,7 +236,8 @@ class Geometry(NamedTuple):
 
 
 _PARTS: dict[str, Any] = {
-    part.__name__: part for part in (Drift, Coefficients, Overlap, LocalFilter, GaussianBlock, Geometry)
+    part.__name__: part
+    for part in (Drift, Coefficients, Dilution, Overlap, LocalFilter, GaussianBlock, Geometry)
 }
 
 

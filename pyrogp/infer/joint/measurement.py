@@ -5,8 +5,9 @@ latent Gaussians. So a map that is only approximate, as that of an NNGP or an FF
 ridges.
 """
 
+import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import pyro
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from pyrogp._engine.start import InitStrategy
 from pyrogp._engine.supports import Model
+from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import centering_shift, measured_by
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.infer.joint import maps
@@ -97,6 +99,15 @@ def _loading(name: str, reading: LaplaceReading, center: LaplaceReading) -> Tens
     return reading.column_norms(name).norm() / center.column_norms(name).norm()
 
 
+def _effect_variances(
+    names: Iterable[str], reading: LaplaceReading, center: LaplaceReading
+) -> dict[str, Tensor]:
+    return {
+        name: maps.effect_variance(reading.priors[name], _loading(name, reading, center).log()).detach().cpu()
+        for name in names
+    }
+
+
 def _log_gains(precisions: list[Tensor], shape: torch.Size) -> list[Tensor]:
     """The log of each precision over the first, pooled to the shape of a surrogate's precision."""
     pooled = [precision.sum_to_size(shape) for precision in precisions]
@@ -130,15 +141,41 @@ class _BlockMeasurement:
             precision * measured_by(self._center.priors[self._name], links, explained.to(self._device))
         ).cpu()
 
-    def _response(self) -> Tensor:
-        center = self._center
-        moves, slopes = center.ridges
-        zero = torch.zeros_like(center.residuals[self._name])
-        at_zero = self._centering_shift(center, 1.0, zero, zero)
-        rows = self._centering_shift(center, 1.0, moves[self._name], slopes[self._name]) - at_zero
+    def _shift_of_data(self, residual: Tensor, slope: Tensor) -> Tensor:
+        """The shift of the pseudo-observations that Newton's method would take at the mode."""
+        precision, _, links = self._surrogate
+        prior = self._center.priors[self._name]
+        data = residual + slope / self._center.marginal_precision(self._name).clamp(min=_TINY)
+        return (precision * measured_by(prior, links, prior.mean + data.to(self._device))).cpu()
+
+    def _response(self, shift_of: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """The change with each coefficient in a shift that is a function of the residual and the slope."""
+        moves, slopes = self._center.ridges
+        zero = torch.zeros_like(self._center.residuals[self._name])
+        rows = shift_of(moves[self._name], slopes[self._name]) - shift_of(zero, zero)
         for index in range(len(rows)):
             rows[index] += self._taken_by({name: moves[name][index] for name in self._overlaps})
         return rows.reshape(len(rows), -1)
+
+    def _dilution(self, coefficients: Tensor | None) -> maps.Dilution | None:
+        """That by independent effects, pooled to the shape of the surrogate's precision."""
+        center = self._center
+        shape = self._surrogate.precision.shape
+        weights = center.marginal_precision(self._name).clamp(min=_TINY)
+        amounts = {
+            later: (weights * amount).sum_to_size(shape) / weights.sum_to_size(shape)
+            for later, amount in center.dilutions(self._name).items()
+            if not isinstance(center.priors[later], GaussianField)
+        }
+        if not amounts:
+            return None
+        shift = self._shift_of_data(center.residuals[self._name], center.slopes[self._name])
+        shift = shift + self._taken_by(center.residuals)
+        response = None
+        if coefficients is not None:
+            response = self._response(self._shift_of_data)
+            shift = maps.responded(shift, response, -coefficients)
+        return maps.Dilution(amounts, _effect_variances(amounts, center, center), shift, response)
 
     def _own_shift(self, reading: LaplaceReading, gain: Tensor) -> Tensor:
         """The shift at a gain and a loading of 1, if the earlier blocks were zero."""
@@ -154,20 +191,35 @@ class _BlockMeasurement:
         precision, _, links = self._surrogate
         log_loadings = [_loading(name, reading, self._center).log() for reading in readings]
         log_gains = _log_gains([reading.marginal_precision(name) for reading in readings], precision.shape)
-        log_gain = Drift.through(log_gains, steps, _NEGLIGIBLE)
-        gains = [log_gain.at(offset).exp() for offset in offsets_of(steps)]
-        shifts = torch.stack(list(map(self._own_shift, readings, gains)))
+        coefficients = [None] * len(readings) if loaded_coefficients is None else list(loaded_coefficients)
+        dilution = self._dilution(coefficients[0])
+        undiluted = [torch.ones_like(log) for log in log_gains]
+        if dilution is not None:
+            undiluted = [
+                dilution.gain(_effect_variances(dilution.amounts, each, self._center)) for each in readings
+            ]
+        unexplained = [log - factor.log() for log, factor in zip(log_gains, undiluted, strict=True)]
+        log_gain = Drift.through(unexplained, steps, _NEGLIGIBLE)
+
         response = None
         if loaded_coefficients is not None:
-            response = self._response()
-            shifts = shifts - (loaded_coefficients @ response).reshape(shifts.shape)
+            response = self._response(functools.partial(self._centering_shift, self._center, 1.0))
+        shifts = []
+        for reading, offset, factor, at in zip(
+            readings, offsets_of(steps), undiluted, coefficients, strict=True
+        ):
+            shift = factor * self._own_shift(reading, factor * log_gain.at(offset).exp())
+            if dilution is not None:
+                shift = shift - (factor - 1) * maps.responded(dilution.shift, dilution.response, at)
+            shifts.append(maps.responded(shift, response, None if at is None else -at))
         return maps.GaussianBlock(
             name,
             Drift.through(log_loadings, steps, _ROUNDING),
             precision,
             log_gain,
+            dilution,
             links,
-            Drift.through(list(shifts), steps, _ROUNDING),
+            Drift.through(shifts, steps, _ROUNDING),
             response,
             self._overlaps,
             self._center.local_filter(name),

@@ -114,10 +114,18 @@ class JointModel:
             residuals.update(coefficients.residuals(standard, priors))
             log_densities.append(log_density)
             loaded_coefficients = reach * standard
+        diluting = {
+            name for block in self._geometry.blocks if block.dilution for name in block.dilution.amounts
+        }
+        variances = {
+            block.name: maps.effect_variance(priors[block.name], block.log_loading.at(offset))
+            for block in self._geometry.blocks
+            if block.name in diluting
+        }
         loaded_blocks: dict[str, Tensor] = {}
         for block in self._geometry.blocks:
             prior = priors[block.name]
-            surrogate = block.surrogate(prior, offset, loaded_coefficients, loaded_blocks)
+            surrogate = block.surrogate(prior, offset, loaded_coefficients, loaded_blocks, variances)
             own = noise[_noise_site(block)]
             filtered = own if block.local is None else block.local.times(own)
             residual, log_density = maps.place_block(prior, surrogate, filtered)

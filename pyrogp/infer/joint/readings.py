@@ -107,17 +107,22 @@ class LaplaceReading:
     def _own_precision(self, name: str) -> np.ndarray:
         return site_precision(self._loadings[name], self._weights)
 
-    def marginal_precision(self, name: str) -> Tensor:
-        """The curvature in a block's values, less what later blocks would absorb as independent effects."""
+    def dilutions(self, name: str) -> dict[str, Tensor]:
+        """The noise that each later block adds to a block's data, as a multiple of the likelihood's own."""
         diagonal = self._loadings[name].power(2).T @ self._weights
-        dilution = np.ones_like(diagonal)
+        found = {}
         for later in self._blocks[self._blocks.index(name) + 1 :]:
             prior_variance = self.priors[later].variance.detach().flatten().double().cpu().numpy()
             variance = prior_variance / (1 + prior_variance * self._own_precision(later))
             absorbed = self._cross(later, name).power(2).T @ variance
             share = (absorbed / diagonal.clip(min=_TINY)).clip(max=_MOST_ABSORBED)
-            dilution += share / (1 - share)
-        return torch.from_numpy(self._own_precision(name) / dilution).reshape(self.residuals[name].shape)
+            found[later] = torch.from_numpy(share / (1 - share)).reshape(self.residuals[name].shape)
+        return found
+
+    def marginal_precision(self, name: str) -> Tensor:
+        """The curvature in a block's values, less what later blocks would absorb as independent effects."""
+        own = torch.from_numpy(self._own_precision(name)).reshape(self.residuals[name].shape)
+        return own / (1 + sum(self.dilutions(name).values()))
 
     def surrogate(self, name: str) -> Surrogate:
         """Pseudo-observations of a block whose precision and links suit this reading. Ignore their shift."""

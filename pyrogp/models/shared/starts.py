@@ -26,6 +26,8 @@ _DISPERSION = 0.15  # Between the starts of chains, in unconstrained space.
 _RUN = 6  # How many neighbours along an axis are averaged into one, at each coarser look.
 _MOST_AXES = 10  # With more inputs, looking along each would cost more than it is likely to find.
 _DIFFERENCED_ROWS = 1000
+_SMOOTHNESSES = (0.5, 1.5, 2.5)  # Those with closed forms in the compiled loops.
+_PLAIN_GAIN = 2.0  # In log likelihood.
 
 #: A rough kernel has absorbed the noise if a smooth one is better by this gain, and the
 #: rough one finds under this share of the smooth one's noise.
@@ -76,6 +78,14 @@ class Survey:
         """The short scales over all inputs at once, if there is clear structure."""
         found = None if self.patches is None else self.patches.scan(self.nu)
         return found if found is not None and found.is_clear else None
+
+    def smoothness(self) -> float:
+        """The Matérn ν that the patches plainly prefer to the survey's own, or else that one."""
+        if self.patches is None:
+            return self.nu
+        gains = {nu: self.patches.scan(nu).gain for nu in {*_SMOOTHNESSES, self.nu}}
+        best = max(gains, key=gains.__getitem__)
+        return best if gains[best] > gains[self.nu] + _PLAIN_GAIN else self.nu
 
     def along(self, axis: int) -> ShortScales | None:
         """The shortest clear structure along one input, with whatever else moves y counted as noise.

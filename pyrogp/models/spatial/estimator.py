@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ from pyrogp.models.spatial.program import SpatialProgram
 from pyrogp.models.tables import check_longitude_first
 from pyrogp.results import Fit
 
+_USUAL_NU = 1.5
 _BATCH_SIZE = 4096
 _LEAST_BATCHES = 10  # SVI takes minibatches by itself once the sites would fill this many.
 
@@ -34,7 +35,8 @@ class SpatialGP(ReadyMade[SpatialProgram]):
     zero unless the data support it. A gradient costs O(sites · num_neighbors³).
 
     Args:
-        nu: The Matérn smoothness; ``math.inf`` is the RBF kernel.
+        nu: The Matérn smoothness; ``math.inf`` is the RBF kernel. "auto" takes that of 0.5, 1.5 and 2.5
+            which best explains patches of neighbouring sites, and keeps it as ``fit.program.nu``.
         vary: Any of "range", "scale" and "noise".
         anisotropic: Whether the range is an ellipse. If the range varies, so does the ellipse's shape.
         sphere: Whether x begins with longitude and latitude. Length scales are then in degrees of arc.
@@ -58,7 +60,7 @@ class SpatialGP(ReadyMade[SpatialProgram]):
 
     def __init__(
         self,
-        nu: float = 1.5,
+        nu: float | Literal["auto"] = 1.5,
         vary: str | Sequence[str] = (),
         anisotropic: bool = False,
         sphere: bool = False,
@@ -75,7 +77,8 @@ class SpatialGP(ReadyMade[SpatialProgram]):
         check_choice(field_prior, "field_prior", ("low-rank", "nngp"))
         if field_length_scale is not None and not 0 < field_length_scale < math.inf:
             raise ValueError(f"field_length_scale must be positive, but is {field_length_scale}.")
-        self._nu = check_smoothness(nu)
+        self._chooses_nu = nu == "auto"
+        self._nu = _USUAL_NU if nu == "auto" else check_smoothness(nu)
         self._anisotropic = bool(anisotropic)
         self._sphere = bool(sphere)
         self._num_neighbors = as_count(num_neighbors, "num_neighbors")
@@ -152,6 +155,8 @@ class SpatialGP(ReadyMade[SpatialProgram]):
             program = self._with_axes(program)
         if program.graph.num_sites < 2:
             raise ValueError("x must hold two or more distinct places on the sphere.")
+        if self._chooses_nu:
+            program = dataclasses.replace(program, nu=program._survey.smoothness())
         return program
 
     def _with_axes(self, program: SpatialProgram) -> SpatialProgram:

@@ -1,0 +1,66 @@
+"""The gallery's analyses, with default settings, beside the published results."""
+
+import importlib
+
+import pytest
+
+from tests.data import data_file
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")]
+
+
+@pytest.fixture
+def run(tmp_path, default_float32):
+    def run(name, file, method="laplace"):
+        fit, comparison = importlib.import_module(f"examples.gallery.{name}").main(
+            data_file(file), tmp_path, method
+        )
+        assert fit.problems == [] and (tmp_path / f"{name}.png").exists()
+        return comparison
+
+    return run
+
+
+def gaps(comparison):
+    return (comparison["mean"] - comparison["published"]).abs()
+
+
+@pytest.mark.parametrize("method", ["laplace", "nuts"])
+def test_lip_cancer_has_stans_posterior(run, method):
+    comparison = run("lip_cancer", "scotland_lip.csv", method)
+    assert (gaps(comparison) < 0.2 * comparison["its error"]).all()
+    assert (comparison["sd"] / comparison["its error"]).between(0.85, 1.15).all()
+
+
+def test_loa_loa_is_within_the_published_errors(run):
+    comparison = run("loa_loa", "loaloa.csv")
+    assert (gaps(comparison) < comparison["its error"]).all()
+
+
+def test_rongelaps_published_estimates_are_within_a_posterior_sd(run):
+    comparison = run("rongelap", "rongelap.csv")
+    assert (gaps(comparison) < comparison["sd"]).all()
+
+
+def test_the_cod_index_is_within_the_published_intervals(run):
+    comparison = run("cod", "pcod.csv")
+    is_within = comparison["index"].between(comparison["its lower"], comparison["its upper"])
+    assert is_within.drop(2003).all()  # The gallery's page explains 2003, which lies at the upper end.
+    assert comparison["published"].between(comparison["lower"] / 1.1, comparison["upper"]).all()
+
+
+@pytest.mark.parametrize(("name", "file"), [("meuse", "meuse.csv"), ("light_curve", "agn_light_curve.csv")])
+def test_gaussian_analyses_match_dense_algebra(run, name, file):
+    comparison = run(name, file)
+    assert (gaps(comparison) < 0.2 * comparison["its error"]).all()
+    assert (comparison["sd"] / comparison["its error"]).between(0.8, 1.25).all()
+
+
+def test_mauna_loa_has_the_dense_likelihood(run):
+    comparison = run("mauna_loa", "mauna_loa_co2.csv")
+    assert comparison["state space"] == pytest.approx(comparison["dense"], rel=1e-6)
+
+
+def test_beilschmiedia_favours_high_and_steep_ground(run):
+    summary = run("beilschmiedia", "bei_counts.csv")
+    assert (summary.loc[["slopes[0]", "slopes[1]"], "2.5%"] > 0).all()
