@@ -73,17 +73,19 @@ def test_the_coverage_of_the_approximate_methods(method, together, rounds, least
 def padded_model(grid, y):
     with pyro.plate("replicates", len(y)):
         f = pyro.sample("f", RFFTGP(grid, Matern(1.5, 16.0)))
-        pyro.sample("y", dist.Normal(grid.crop(f), 1.0).to_event(1), obs=y)
+        pyro.sample("y", dist.Normal(grid.crop(f)[..., :-1], 1.0).to_event(1), obs=y)
 
 
 @pytest.mark.filterwarnings("ignore::pyrogp.PaddingWarning")
 @pytest.mark.parametrize(("length_scales", "is_calibrated"), [(0, False), (2, True), (3, True)])
 def test_padding_restores_calibration_at_the_edges(length_scales, is_calibrated):
-    """Appendix A of Hoffmann and Onnela: 100 series of 128 points, from a process that is not periodic."""
+    """Appendix A of Hoffmann and Onnela: 100 series that are not periodic, with the last point held out."""
     x = torch.arange(128.0)
     f = dist.MultivariateNormal(0 * x, oracles.matern((x[:, None] - x).abs() / 16, 1.5)).sample((100,))
     grid = Grid(128).padded(16 * length_scales / 3)
-    fit = pyrogp.fit(padded_model, grid, f + torch.randn_like(f), seed=0, progress_bar=False, **NUTS)
+    fit = pyrogp.fit(
+        padded_model, grid, (f + torch.randn_like(f))[:, :-1], seed=0, progress_bar=False, **NUTS
+    )
     draws = grid.crop(fit.samples["f"][0])
-    ranks = ((draws[..., 0] < f[:, 0]).sum(0) + torch.rand(100)) / (len(draws) + 1)
+    ranks = ((draws[..., -1] < f[:, -1]).sum(0) + torch.rand(100)) / (len(draws) + 1)
     assert (calibration.least_p_value(ranks) > LEAST_P_VALUE) == is_calibrated

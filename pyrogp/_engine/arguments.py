@@ -50,9 +50,9 @@ def leaves(value: object) -> Iterator[np.ndarray | str | float]:
 
 
 def places(value: object) -> list[Tensor]:
-    """The points (n, d) of each grid and graph among a model's arguments: a graph's sites, and its rows."""
+    """The points (..., d) of each grid and graph among a model's arguments: a graph's sites, and rows."""
     if isinstance(value, Grid):
-        return [value.points.reshape(value.shape.numel(), -1).cpu()]
+        return [value.points.reshape(*value.shape, -1).cpu()]
     if isinstance(value, NeighborGraph):
         has_repeats = len(value.index) > value.num_sites
         return [value.points.cpu(), value.points[value.index].cpu()] if has_repeats else [value.points.cpu()]

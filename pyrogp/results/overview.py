@@ -25,14 +25,22 @@ def _draw_intervals(ax: "Axes", draws: Tensor, signs: np.ndarray) -> None:
     ax.locator_params("x", integer=True)
 
 
+def _points_of(shape: list[int], places: Sequence[Tensor]) -> Tensor | None:
+    """The points (n, d) of a site, if just one geometry has its shape. A matrix may do with its indices."""
+    matching = [points.flatten(0, -2) for points in places if list(points.shape[:-1]) == shape]
+    if matching and all(torch.equal(points, matching[0]) for points in matching):
+        return matching[0]
+    if len(shape) == 2:
+        return torch.cartesian_prod(*(torch.arange(float(side), device="cpu") for side in shape))
+    return None
+
+
 def _draw_site(ax: "Axes", name: str, draws: Tensor, signs: np.ndarray, places: Sequence[Tensor]) -> None:
     """One site's draws (chains, draws, ...)."""
     shape = [size for size in draws.shape[2:] if size > 1]
     flat = draws.reshape(draws.shape[:2].numel(), -1).double()
     size = flat.shape[1]
-    points = next((points for points in places if len(points) == size), None)
-    if points is None and len(shape) == 2 and size > _MOST_INTERVALS:
-        points = torch.cartesian_prod(*(torch.arange(float(side), device="cpu") for side in shape))
+    points = _points_of(shape, places)
     if size == 1:
         ax.plot(draws.reshape(draws.shape[:2]).T.numpy(), linewidth=0.5, marker="." if len(flat) == 1 else "")
         ax.set(xlabel="draw", ylabel=name)
@@ -53,7 +61,7 @@ def draw(samples: Mapping[str, Tensor], signs: np.ndarray, places: Sequence[Tens
     """The trace of a number, the intervals of a few, and the band or the map of a field.
 
     Args:
-        places: The points of each grid or graph among the model's arguments. A site with as many elements
+        places: The points of each grid or graph among the model's arguments. A site of their shape
             is drawn on them.
     """
     figure, axes = panels.wrapped(len(samples), _PANELS_IN_A_ROW, _PANEL_SIZE)

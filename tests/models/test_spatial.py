@@ -112,7 +112,7 @@ def test_the_sphere_turns_freely():
     torch.testing.assert_close(fits[0].mean, fits[1].mean, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize(
+each_kind = pytest.mark.parametrize(
     "settings",
     [
         {"vary": ALL, "anisotropic": True, "sphere": True, "num_basis": 4},
@@ -122,6 +122,9 @@ def test_the_sphere_turns_freely():
     ],
     ids=str,
 )
+
+
+@each_kind
 def test_every_kind_samples_plots_and_saves(settings, tmp_path):
     x, y, _ = simulate(40)
     given = {"scale_covariates": x[:, 0].square()} if "vary" in settings else {}
@@ -134,6 +137,29 @@ def test_every_kind_samples_plots_and_saves(settings, tmp_path):
     torch.testing.assert_close(first.samples, second.samples)
     assert first.score(y).notna().all() and math.isfinite(fit.dic()) and "SpatialGP" in repr(fit)
     assert {"mean", "sd"} <= {ax.get_title() for ax in fit.plot().axes}
+
+
+@pytest.mark.slow
+@each_kind
+def test_every_kind_predicts_nearly_as_well_as_the_true_model(settings):
+    x, y, f = simulate(360)
+    true = DenseGP(x[:300], Matern(1.5, 0.1))
+    if settings.get("likelihood") == "bernoulli":
+        y = torch.bernoulli((2 * f).sigmoid())
+        f = 2 * f
+    elif "likelihood" in settings:
+        y = torch.poisson((2 + f).exp())
+        f = 2 + f
+    given = {"scale_covariates": x[:, 0].square()} if "vary" in settings else {}
+    options = QUICK | {"num_chains": 1, "warmup_steps": 100, "num_samples": 60, "max_tree_depth": 5}
+    fit = SpatialGP(**settings).fit(x[:300], y[:300], **{k: v[:300] for k, v in given.items()}, **options)
+    prediction = fit.predict(x[300:], **{k: v[300:] for k, v in given.items()})
+    latent = getattr(prediction, "latent", prediction)
+    assert 0.6 < ((latent.mean - f[300:]) / latent.std).square().mean().sqrt() < 1.4
+    if "likelihood" not in settings:
+        best = true.marginal(0.2).posterior(y[:300]).predict(x[300:])
+        assert (latent.mean - best.mean).square().mean().sqrt() < 0.4 * best.stddev.mean()
+    assert np.corrcoef(latent.mean, f[300:])[0, 1] > 0.6
 
 
 @pytest.mark.parametrize(

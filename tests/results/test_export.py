@@ -48,6 +48,31 @@ def test_loo_runs_on_every_model(name):
     assert elpd.shape == (14,) and np.isfinite(elpd).all() and elpd.sum() < in_sample.sum()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("likelihood", ["gaussian", "poisson"])
+@pytest.mark.parametrize("name", ["TwoLevelGP", "SpatialGP", "AdditiveGP", "LatentGP", "SparseGP"])
+def test_loo_agrees_with_refitting(name, likelihood):
+    """The rows that are left out in earnest are the three that the model finds most surprising."""
+    rng = np.random.default_rng(0)
+    x = rng.random(40)
+    mean = 5 * np.exp(np.sin(5 * x))
+    y = mean + rng.standard_normal(40) if likelihood == "gaussian" else rng.poisson(mean)
+    settings = {
+        "TwoLevelGP": {"stationary": True},
+        "AdditiveGP": {"stationary": True},
+        "SparseGP": {"num_inducing": 10},
+    }
+    model = getattr(pyrogp.models, name)(likelihood=likelihood, **settings.get(name, {}))
+    options = {"method": "laplace", "num_samples": 400, "seed": 0, "progress_bar": False}
+    result = arviz.loo(model.fit(x, y, **options).to_arviz(), pointwise=True)
+    elpd = np.asarray(result.loo_i if hasattr(result, "loo_i") else result.elpd_i)
+    for row in elpd.argsort()[:3]:
+        refit = model.fit(np.delete(x, row), np.delete(y, row), **options)
+        assert elpd[row] == pytest.approx(
+            refit.predict(x[[row]], noise=True).log_prob(y[[row]]).item(), abs=0.4
+        )
+
+
 def test_a_latent_field_gives_each_row_with_its_own_value_integrated_out():
     x = np.array([3.0, 1, 2, 1])
     y = np.array([1, 0, 1, 1])
