@@ -7,6 +7,7 @@ import time
 import numpy as np
 import pandas as pd
 import pyro
+import pyro.distributions as dist
 import torch
 
 import pyrogp
@@ -17,7 +18,7 @@ from pyrogp.distributions import NNGP, DenseGP, NonstationaryGMRF
 from pyrogp.infer.gibbs.block import Block
 from pyrogp.kernels import RBF, Matern, Nonstationary
 from pyrogp.likelihoods.names import as_likelihood
-from pyrogp.models import LatentGP, SpatialGP, TwoLevelGP
+from pyrogp.models import AdditiveGP, LatentGP, SpatialGP, TwoLevelGP
 from pyrogp.models.shared.methods import gibbs_plan
 from pyrogp.models.spatial import schemes as spatial_schemes
 from pyrogp.models.two_level import schemes as two_level_schemes
@@ -86,11 +87,61 @@ def strategies():
     sets, table = {"simulated": simulated("bernoulli", 60)[:2]} | {name: read_uci(name) for name in UCI}, {}
     for name, data in filter(lambda item: item[1], sets.items()):
         for method in ("centered", "whitened", "asis", "surrogate", "khr", "nuts"):
-            settings = NUTS if method == "nuts" else sweeps(3000 if method == "khr" else 10_000)
+            settings = NUTS if method == "nuts" else sweeps(5000 if method == "khr" else 20_000)
             fit = LatentGP().fit(*data, method=method, **settings)
             table.setdefault(name, {})[method] = entry(fit, ["scale", "length_scale"])
         print(name, table[name], flush=True)
     harness.show("Logistic regression on 60 rows: least ESS a second of the hyperparameters (R-hat)", table)
+
+
+def hyperparameter_steps():
+    """The three steps that Filippone et al. try for the hyperparameters."""
+    x, y, _, observation = simulated("bernoulli", 60)
+
+    def model():
+        length_scale = pyro.sample("length_scale", dist.LogNormal(x.new_full((2,), -1.5), 1.0).to_event(1))
+        scale = pyro.sample("scale", dist.LogNormal(x.new_ones(()), 1.0))
+        f = pyro.sample("f", DenseGP(x, RBF(length_scale, scale, ard=True)))
+        pyro.sample("y", observation(f).to_event(1), obs=y)
+
+    sites = ["length_scale", "scale"]
+    steps = {
+        "random walk": infer.RandomWalk,
+        "HMC": infer.HMCStep,
+        "Fisher MALA": lambda: infer.FisherMALA("f"),
+    }
+    table = {}
+    for name, step in steps.items():
+        kernel = infer.Gibbs(model, [(sites, infer.Whitened(step(), "f")), ("f", infer.HMCStep("prior"))])
+        table[name] = entry(pyrogp.sample(kernel, **sweeps(8000 if name == "random walk" else 1500)), sites)
+    harness.show("Whitened steps for the hyperparameters: least ESS a second (R-hat)", {"logistic": table})
+
+
+def additive():
+    torch.manual_seed(0)
+    cells = torch.cartesian_prod(*[torch.linspace(0, 1, 15, dtype=torch.float64)] * 2)
+    y = torch.sin(5 * cells[:, 0]) + cells[:, 1] * torch.cos(4 * cells[:, 0]) + 0.3 * torch.randn(len(cells))
+    seen = torch.rand(len(cells)) > 0.2
+    table = {}
+    for method in ("termwise-slice", "block-slice", "nuts"):
+        settings = NUTS if method == "nuts" else sweeps(1000)
+        fit = AdditiveGP([(0, 1)]).fit(cells[seen], y[seen], method=method, **settings)
+        table[method] = entry(fit, [name for name in fit.samples if name.endswith((".scale", "noise_scale"))])
+    harness.show("A 15 × 15 surface, a fifth missing: least ESS a second (R-hat)", {"scales": table})
+
+
+def full_rank():
+    torch.manual_seed(0)
+    x = torch.rand(300, 2).double()
+    f = NNGP(NeighborGraph(x), Nonstationary(Matern(0.5), np.log(0.1) + torch.sin(5 * x[:, 0]))).sample()
+    y = f + 0.2 * torch.randn(len(x))
+    table = {
+        prior: entry(
+            SpatialGP(0.5, "range", field_prior=prior).fit(x, y, **NUTS), ["range_variation", "scale"]
+        )
+        for prior in ("low-rank", "nngp")
+    }
+    harness.show("A varying range at 300 sites, by its prior: least ESS a second (R-hat)", {"NUTS": table})
 
 
 def two_level():
@@ -159,4 +210,7 @@ def interweaving():
 
 
 if __name__ == "__main__":
-    harness.main([field_steps, two_level, slice_overhead, interweaving], optional=[strategies])
+    harness.main(
+        [field_steps, hyperparameter_steps, two_level, additive, slice_overhead, interweaving, full_rank],
+        optional=[strategies],
+    )

@@ -45,6 +45,24 @@ def study():
     harness.show("N = 1,000: error against the true function", pd.DataFrame(rows).T)
 
 
+def steps():
+    """The two schemes of the pseudo-marginal sampler, on counts and on the paper's two-level simulation."""
+    torch.manual_seed(0)
+    x = torch.rand(2000).double()
+    cases = {
+        "counts": (SparseGP("poisson", 12), x, torch.poisson(torch.sin(8 * x).exp())),
+        "two levels": (SparseGP("gaussian", 30, True), *simulate()[:2]),
+    }
+    budgets = {"nuts": {"num_samples": 150}, "slice": {"num_samples": 500, "thinning": 1}}
+    table = {}
+    for name, (model, *data) in cases.items():
+        for scheme, budget in budgets.items():
+            fit = model.fit(*data, "pseudo-marginal", steps=scheme, warmup_steps=120, **budget, **QUIET)
+            ess, r_hat = harness.mixing(fit.samples, ["scale", "length_scale"])
+            table.setdefault(name, {})[scheme] = f"{ess / fit.seconds:.3g} ({r_hat:.2f})"
+    harness.show("The pseudo-marginal sampler by its steps: least ESS a second (R-hat)", table)
+
+
 def timed(function, *args):
     began = time.perf_counter()
     function(*args)
@@ -144,7 +162,7 @@ class Plain(gpytorch.models.ApproximateGP):
         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
 
 
-def svi_step(steps=400):
+def svi_step(count=400):
     """The two train in turn, step by step, so that both meet the same machine."""
     torch.manual_seed(0)
     x, y, _ = terrain.load()
@@ -162,14 +180,14 @@ def svi_step(steps=400):
         optimizer.step()
 
     times = pd.DataFrame(
-        [(timed(svi.step, layer, x[5000:], y[5000:]), timed(plain_step)) for _ in range(steps)]
+        [(timed(svi.step, layer, x[5000:], y[5000:]), timed(plain_step)) for _ in range(count)]
     ).median()
     noises = {"pyrogp": (layer, pyro.param("noise_scale")), "GPyTorch": (plain, likelihood.noise.sqrt())}
     rows = {
         k: {"ms a step": t, "held-out log density": terrain.log_density(*v, x[:5000], y[:5000])}
         for (k, v), t in zip(noises.items(), times, strict=True)
     }
-    harness.show(f"Terrain, M = 256, batches of 1,024, {steps} steps", rows)
+    harness.show(f"Terrain, M = 256, batches of 1,024, {count} steps", rows)
 
 
 def training_memory(size):
@@ -204,4 +222,4 @@ def nonstationary():
 
 
 if __name__ == "__main__":
-    harness.main([iteration, svi_step, memory, nonstationary, tall], optional=[study])
+    harness.main([iteration, steps, svi_step, memory, nonstationary, tall], optional=[study])

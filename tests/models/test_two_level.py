@@ -211,3 +211,17 @@ def test_a_chain_that_starts_where_the_length_scale_flickers_leaves():
     options = {"num_chains": 1, "warmup_steps": 150, "num_samples": 100, "progress_bar": False}
     fit = TwoLevelGP("se").fit(x, y, seed=0, init_strategy=start, **options)
     assert fit.samples["hyper_length_scale"].min() > 2 / 200
+
+
+@pytest.mark.slow
+def test_on_the_motorcycle_curve_varying_noise_converges_and_wins():
+    times, accelerations = pd.read_csv(data_file("mcycle.csv")).to_numpy().T
+    held_out = np.arange(len(times)) % 5 == 2
+    scores = []
+    for vary in [("range",), ("range", "noise")]:
+        fit = TwoLevelGP(vary=vary).fit(
+            times[~held_out], accelerations[~held_out], seed=0, progress_bar=False
+        )
+        assert fit.summary().r_hat.max() < 1.02 and fit.stats["diverging"].double().mean() < 0.01
+        scores.append(fit.predict(times[held_out], noise=True).score(accelerations[held_out]).log_density)
+    assert scores[1] > scores[0] + 0.2
