@@ -5,7 +5,7 @@ BENCHMARKS := two_level spatial maps laplace fields gallery grids reparam survey
 # The install compiles no bytecode, so Python must be free to cache the little that gets imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-newest notebooks lint bench $(BENCHMARKS:%=bench-%)
+.PHONY: demo test test-all test-newest docs outputs notebooks lint bench $(BENCHMARKS:%=bench-%)
 
 demo: .venv/installed
 	$(BIN)/python examples/membrane.py
@@ -13,7 +13,7 @@ demo: .venv/installed
 test: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
-test-all: lint .venv/installed-long
+test-all: lint docs .venv/installed-long
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # The quick tests on the newest versions that pyproject.toml allows. Not for CI: it downloads several GB,
@@ -24,8 +24,14 @@ test-newest:
 	.venv-newest/bin/pip list | grep -iE '^(torch|pyro-ppl|gpytorch|numpy|scipy|numba|arviz|pandas) '
 	.venv-newest/bin/pytest -q -n 2 --dist worksteal -m "not slow"
 
+docs: .venv/installed-docs
+	$(BIN)/python -m docs.site.build
+
+outputs: notebooks
+	$(BIN)/python -m docs.site.outputs
+
 notebooks: .venv/installed-long
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute notebooks/*.ipynb
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -46,6 +52,10 @@ $(BENCHMARKS:%=bench-%): bench-%: .venv/installed .venv-peers/installed
 
 .venv/installed-long: .venv/installed
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[long-test]"
+	touch $@
+
+.venv/installed-docs: .venv/installed
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[docs]"
 	touch $@
 
 .venv-peers/installed: benchmarks/peers/requirements.txt

@@ -1,5 +1,6 @@
 """The fields for areas, series, and space and time: beside NumPyro and celerite2, and as they grow."""
 
+import functools
 import time
 
 import numpy as np
@@ -103,16 +104,18 @@ def series(size=10**6):
     harness.show(f"Matérn-3/2 at {size:,} uneven times", table)
 
 
+def autoregressive(graph, length_scale, scale):
+    return SpaceTimeGP(graph, Matern(1.5, length_scale, scale), "ar1", 0.8)
+
+
 def space_time():
     torch.manual_seed(0)
     table = {}
     for places, years in [(2000, 10), (20_000, 10), (2000, 100)]:
         x = places**0.5 / 5 * torch.rand(places * years, 2, dtype=torch.float64)
         year = torch.arange(years).repeat_interleave(places)
-        graph = SpaceTimeGraph(x, year)
-        cost = value_and_gradient(
-            lambda *given: SpaceTimeGP(graph, Matern(1.5, *given), "ar1", 0.8), x[:, 0].sin()
-        )
+        field = functools.partial(autoregressive, SpaceTimeGraph(x, year))
+        cost = value_and_gradient(field, x[:, 0].sin())
         table[f"AR(1), {places:,} new places in each of {years} years"] = cost["ms"]
 
     x = 30 * torch.rand(20_000, 3, dtype=torch.float64)
@@ -124,7 +127,7 @@ def space_time():
     }
     for name, factor in factors.items():
 
-        def build(length_scale, scale, factor=factor):
+        def build(length_scale, scale, graph=graph, factor=factor):
             if factor is None:
                 return NNGP(graph, Matern(1.5, length_scale, scale))
             return NNGP(graph, Matern(1.5, length_scale, scale, active_dims=[0, 1]) * factor)

@@ -3,10 +3,13 @@
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import scipy.sparse
 import torch
 
-from pyrogp import Grid, NeighborGraph
+from pyrogp import Adjacency, Grid, NeighborGraph, SpaceTimeGraph
 from pyrogp.distributions import (
+    BYM2,
+    ICAR,
     NNGP,
     RFFTGP,
     DenseGP,
@@ -15,7 +18,10 @@ from pyrogp.distributions import (
     LowRankGP,
     NonstationaryGMRF,
     OrnsteinUhlenbeck,
+    SpaceTimeGP,
+    SparseGMRF,
     SpatialBasis,
+    StateSpaceGP,
 )
 from pyrogp.kernels import RBF, Matern, Nonstationary, Periodic
 
@@ -88,6 +94,36 @@ def rfft_gp(axes):
     images(axes, values)
 
 
+def areal(axes):
+    nodes = torch.arange(SQUARE.shape.numel()).reshape(SQUARE.shape)
+    links = [torch.column_stack([each[:-1].flatten(), each[1:].flatten()]) for each in (nodes, nodes.T)]
+    adjacency = Adjacency(torch.cat(links), nodes.numel())
+    leroux = SparseGMRF([(0.95, adjacency.laplacian), (0.05, scipy.sparse.eye_array(nodes.numel()))])
+    fields = {"ICAR": ICAR(adjacency), "BYM2, mixing=0.5": BYM2(adjacency, 1.0, 0.5), "Leroux, 0.95": leroux}
+    images(axes, {title: field.sample() for title, field in fields.items()})
+
+
+def state_space_gp(axes):
+    kernel = Matern(2.5, 0.4, 2.0) + Periodic(0.1) * Matern(1.5, 0.5)
+    marginal = StateSpaceGP(LINE.points, kernel).marginal(0.2)
+    y = marginal.sample()
+    trend, cycle = marginal.posterior(y).components
+    for ax, (title, values) in zip(
+        axes, {"data": y, "trend": trend.mean, "cycle": cycle.mean}.items(), strict=True
+    ):
+        ax.plot(LINE.points, values, linewidth=0.9)
+        ax.set_title(title)
+
+
+def space_time_gp(axes):
+    years = [2003, 2004, 2009]
+    graph = SpaceTimeGraph(
+        SQUARE.points.repeat(3, 1), torch.tensor(years).repeat_interleave(len(SQUARE.points))
+    )
+    value = SpaceTimeGP(graph, Matern(1.5, 0.15), "ar1", correlation=0.85).sample()
+    images(axes, dict(zip(years, value.reshape(3, -1), strict=True)))
+
+
 def lines():
     side = Grid(120, 1 / 119)
     return NonstationaryGMRF(side, -1 - 3 * side.points), DenseGP(side.points, RBF(0.15))
@@ -122,6 +158,9 @@ if __name__ == "__main__":
         ornstein_uhlenbeck,
         nonstationary_gmrf,
         nngp,
+        space_time_gp,
+        areal,
+        state_space_gp,
         low_rank_gp,
         rfft_gp,
         kronecker_gp,

@@ -30,7 +30,7 @@ FIELDS = [
         "Circulant",
         "UnevenKronecker",
         "MainEffects",
-        "Series",
+        "Seasonal",
     )
 ]
 

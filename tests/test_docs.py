@@ -5,13 +5,12 @@ from pathlib import Path
 
 import pytest
 
-from docs import reference
 from examples import motorcycle
 from tests.data import data_file
 from tests.manual import ManualReader
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("distributions/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("distributions/*.md"))]
 
 
 @pytest.fixture(scope="module")
@@ -36,10 +35,6 @@ def test_a_failing_snippet_is_caught(tmp_path, reader):
         "```python\nimport os\nraise KeyError([name for name in os.environ if 'THREADS' in name])\n```"
     )
     assert "KeyError: []" in reader.run(page, tmp_path)
-
-
-def test_the_reference_is_up_to_date():
-    assert reference.PAGE.read_text() == reference.render(), "Run python docs/reference.py"
 
 
 @pytest.mark.slow

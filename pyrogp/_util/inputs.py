@@ -42,7 +42,12 @@ class ParameterError(ValueError):
 
 
 class DataWarning(UserWarning):
-    """An argument is valid, but looks like a mistake: other units, a sentinel value, a stray site."""
+    """An argument is valid, but looks like a mistake: other units, a sentinel value, a stray site.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", pyrogp.DataWarning)  # In a pipeline that should stop.
+    """
 
 
 def warn_about_data(message: str) -> None:

@@ -38,6 +38,12 @@ class GaussianField(Gaussian):
 
     Attributes:
         loc: The mean, which broadcasts to the batch and event shapes.
+
+    Example:
+        >>> field = OrnsteinUhlenbeck(Grid(50), length_scale=5.0)
+        >>> noise = torch.randn(field.noise_shape)
+        >>> torch.allclose(field.whiten(field.color(noise)), noise, atol=1e-4)
+        True
     """
 
     def __init__(

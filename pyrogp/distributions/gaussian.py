@@ -43,6 +43,11 @@ class Gaussian(TorchDistribution):
 
     A subclass supplies ``_mean``, ``_variance``, and ``_color`` for the linear part of the map. They work in
     float64 and need only broadcast to their shape: this class expands and casts the results.
+
+    Example:
+        >>> prediction = DenseGP([0.0], RBF(1.0)).predict([1.0], [0.5, 9.0])
+        >>> prediction.stddev.round(decimals=2), prediction.sample((4,)).shape
+        (tensor([0.4700, 1.0000]), torch.Size([4, 2]))
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}

@@ -38,6 +38,11 @@ class Marginal(Gaussian):
         noise_scale: The noise's standard deviation: a scalar, or one value a row.
         rows: The shape of the observations.
         at: The rows' inputs, which :meth:`extend` needs. None says that they are the field's own sites.
+
+    Example:
+        >>> noisy = DenseGP([0.0, 1.0], RBF(1.0)).marginal(noise_scale=0.5)
+        >>> noisy.log_prob([0.3, float("nan")]).round(decimals=2)
+        tensor(-1.0700)
     """
 
     def __init__(
@@ -167,6 +172,11 @@ class Posterior(Gaussian):
 
     Attributes:
         field: The field before the observations.
+
+    Example:
+        >>> posterior = DenseGP([0.0], RBF(1.0)).marginal(1.0).posterior([2.0])
+        >>> posterior.mean, posterior.predict([9.0]).stddev
+        (tensor([1.0000]), tensor([1.0000]))
     """
 
     _at_sites: Gaussian

@@ -128,6 +128,7 @@ def difference(then: Fingerprint, now: Fingerprint, compare_data: bool = True) -
 def is_ready_made(model: object) -> bool:
     """Whether a model is the program of one of ``pyrogp.models``, under any partials and handlers."""
     if isinstance(model, functools.partial):
-        is_handler = getattr(model.func, "__module__", "").startswith("pyro.")  # Its model is an argument.
+        module = getattr(model.func, "__module__", None) or ""  # A function made by exec has None.
+        is_handler = module.startswith("pyro.")  # Its model is an argument.
         return any(map(is_ready_made, model.args)) if is_handler else is_ready_made(model.func)
     return callable(model) and (getattr(model, "__module__", None) or "").startswith("pyrogp.models")

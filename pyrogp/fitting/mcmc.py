@@ -81,6 +81,12 @@ def sample(
 
     Warns:
         ConvergenceWarning: If R-hat, the effective sample size or divergences put the draws in doubt.
+
+    Example:
+        >>> def model(y):
+        ...     pyro.sample("y", dist.Normal(pyro.sample("level", dist.Normal(0.0, 1.0)), 0.3), obs=y)
+        >>> pyrogp.sample(model, torch.tensor(0.5), num_chains=1, seed=0).samples["level"].shape
+        torch.Size([1, 500])
     """
     began = time.perf_counter()
     schedule = Schedule(

@@ -85,7 +85,12 @@ def fit(
         ConvergenceWarning: If there is reason to doubt the fit. The reasons are kept in its ``problems``.
 
     Example:
-        >>> fit = pyrogp.fit(model, NeighborGraph(x), counts, method="nuts", seed=0)
+        >>> def model(counts):
+        ...     f = pyro.sample("f", OrnsteinUhlenbeck(Grid(3), length_scale=2.0))
+        ...     pyro.sample("y", dist.Poisson(f.exp()).to_event(1), obs=counts)
+        >>> counts = torch.tensor([0.0, 2.0, 7.0])
+        >>> pyrogp.fit(model, counts, method="laplace", seed=0).samples["f"].shape
+        torch.Size([1, 1000, 3])
     """
     check_choice(method, "method", tuple(METHODS))
     run = METHODS[method]

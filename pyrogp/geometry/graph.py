@@ -128,6 +128,11 @@ class NeighborGraph(Frozen):
         index: The site of each row. Sites are numbered in the order of their first rows.
         points: The sites' coordinates in float64, of shape (sites, d).
         num_sites: The number of sites.
+
+    Example:
+        >>> graph = NeighborGraph([[0.0, 0.0], [1.0, 0.5], [0.0, 0.0]])
+        >>> graph.num_sites, graph.index
+        (2, tensor([0, 1, 0]))
     """
 
     def __init__(

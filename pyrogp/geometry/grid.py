@@ -40,7 +40,12 @@ def _counts(shape: int | Sequence[int], name: str, minimum: int) -> tuple[int, .
 
 
 class PaddingWarning(UserWarning):
-    """A periodic field's length scale is too long for its grid's padding."""
+    """A periodic field's length scale is too long for its grid's padding.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", pyrogp.PaddingWarning)  # If the field is meant to wrap.
+    """
 
 
 class Grid(Frozen):
@@ -50,6 +55,11 @@ class Grid(Frozen):
         shape: The number of points on each axis; an integer gives one axis.
         spacing: The step between points, for all axes or for each.
         origin: The coordinates of the first point.
+
+    Example:
+        >>> grid = Grid(3, spacing=0.5)
+        >>> grid.interpolate(torch.tensor([0.0, 2.0, 6.0]), [0.25, 0.75])
+        tensor([1., 4.])
     """
 
     # Of a padded grid: the original shape, and the length scales allowed for.

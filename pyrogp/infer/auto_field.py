@@ -71,6 +71,17 @@ class AutoField(AutoNormalMessenger):
         init_loc_fn: A Pyro strategy for the sites that are not fields. By default they start from Laplace's
             method where that suits the model, and otherwise near the prior's centre.
         init_scale: Their first standard deviation in unconstrained space, unless Laplace's is smaller.
+
+    Example:
+        >>> def model(counts):
+        ...     f = pyro.sample("f", OrnsteinUhlenbeck(Grid(3), length_scale=2.0))
+        ...     pyro.sample("y", dist.Poisson(f.exp()).to_event(1), obs=counts)
+        >>> counts = torch.tensor([0.0, 2.0, 7.0])
+        >>> guide = AutoField(model)
+        >>> svi = pyro.infer.SVI(model, guide, pyro.optim.Adam({"lr": 0.02}), pyro.infer.Trace_ELBO())
+        >>> losses = [svi.step(counts) for _ in range(20)]
+        >>> guide.median(counts)["f"].argmax()
+        tensor(2)
     """
 
     # The names of parameters and buffers are part of the checkpoint format. Older checkpoints lack

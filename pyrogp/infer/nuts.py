@@ -52,6 +52,16 @@ class NUTS(pyro.infer.NUTS):
     plus low rank, so a block may have more parameters than warm-up has steps.
 
     A support may depend on other sites, as that of ``Uniform(0, high)`` does.
+
+    Example:
+        >>> def model(counts):
+        ...     f = pyro.sample("f", OrnsteinUhlenbeck(Grid(3), length_scale=2.0))
+        ...     pyro.sample("y", dist.Poisson(f.exp()).to_event(1), obs=counts)
+        >>> counts = torch.tensor([0.0, 2.0, 7.0])
+        >>> mcmc = pyro.infer.MCMC(NUTS(model), num_samples=20, disable_progbar=True)
+        >>> mcmc.run(counts)
+        >>> mcmc.get_samples()["f"].shape
+        torch.Size([20, 3])
     """
 
     _mean_accept_prob: float

@@ -73,6 +73,12 @@ class DataParallel(PyroOptim):
 
     Args:
         optimizer: Such as ``pyro.optim.Adam({"lr": 0.01})``.
+
+    Example:
+        >>> def train(model, guide):  # In each process that torchrun starts.
+        ...     torch.distributed.init_process_group("gloo")
+        ...     optimizer = DataParallel(pyro.optim.Adam({"lr": 0.01}))
+        ...     pyro.infer.SVI(model, guide, optimizer, pyro.infer.Trace_ELBO()).step()
     """
 
     def __init__(self, optimizer: PyroOptim) -> None:

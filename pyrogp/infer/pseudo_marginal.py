@@ -35,7 +35,6 @@ _NOISE = " noise"
 _OWNER = " owner"
 _NO_BLOCK = -1.0
 
-_LOWEST_FACTOR = 5.0  # The tuned estimator's factors are about 1, with a spread well below that.
 _LEAST_WARMUP = 20
 _PILOT_SHARE = 0.5  # Of warm-up.
 _PILOT_SLOTS = 20
@@ -63,12 +62,12 @@ class SignedStatistics(NamedTuple):
 
 
 def _trusted_estimate(estimates: Tensor, active: Tensor, bound: float, blocks: int) -> tuple[Tensor, Tensor]:
-    """log |Ê| and its sign, or minus infinity if an estimate lies far below the bound.
+    """log |Ê| and its sign, or minus infinity if any factor is below -1, where they are tuned to be about 1.
 
     There the likelihood is negligible, but |Ê| grows as the fit worsens, and a chain would never return.
     """
     log_size, sign = block_poisson.log_estimate(estimates, active, bound, blocks)
-    is_far_below = (active & (estimates < bound - _LOWEST_FACTOR * blocks)).any(-1)
+    is_far_below = (active & (estimates < bound - blocks)).any(-1)
     return torch.where(is_far_below, -math.inf, log_size), sign
 
 
@@ -150,6 +149,18 @@ class PseudoMarginal(Gibbs):
 
     Reference:
         Monterrubio-Gómez and Wade, "On MCMC for variationally sparse Gaussian processes".
+
+    Example:
+        >>> x = torch.rand(200, 1)
+        >>> counts = torch.poisson(torch.full((200,), 3.0))
+        >>> layer = sparse.SparseLayer(sparse.select_inducing(x, 4))
+        >>> def model():
+        ...     f = layer.model(RBF(0.5))(x)
+        ...     pyro.sample("y", sparse.ExpectedPoisson(f).to_event(1), obs=counts)
+        >>> kernel = PseudoMarginal(model, [("gp", EllipticalSlice())])
+        >>> fit = pyrogp.sample(kernel, num_chains=1, warmup_steps=20, num_samples=10, seed=0)
+        >>> fit.stats["sign"].shape
+        torch.Size([1, 10])
     """
 
     _resumed = ("_pilot", "_bound", "_blocks", "_slots", "_strain")

@@ -30,6 +30,11 @@ class Kernel(Frozen, ABC):
         dtype: The parameters' dtype, or None if they are all Python numbers.
         device: The parameters' device.
         num_sites: How many sites it has values for, or None if it holds anywhere.
+
+    Example:
+        >>> kernel = Matern(1.5, 10.0) + Periodic(1.0) * RBF(20.0)
+        >>> kernel([0.0])
+        tensor([[2.]])
     """
 
     batch_shape: torch.Size

@@ -48,6 +48,12 @@ class Nonstationary(Kernel):
 
     Reference:
         Coube-Sisqueille, Banerjee and Liquet, "Nonstationary nearest neighbor Gaussian process".
+
+    Example:
+        >>> x = torch.rand(50, 2)
+        >>> kernel = Nonstationary(Matern(1.5), log_length_scale=x[:, 0] - 2)
+        >>> NNGP(NeighborGraph(x), kernel).sample().shape
+        torch.Size([50])
     """
 
     def __init__(self, base: RBF | Matern, log_length_scale: ArrayLike, scale: ArrayLike = 1.0) -> None:

@@ -148,6 +148,10 @@ class RBF(Stationary):
         scale: The standard deviation, of the batch shape.
         ard: Whether each input dimension has its own length scale.
         active_dims: The input columns to use; all by default.
+
+    Example:
+        >>> RBF(length_scale=1.0, scale=2.0)([0.0], [0.0, 1.0])
+        tensor([[4.0000, 2.4261]])
     """
 
     def _correlation(self, square: Tensor) -> Tensor:
@@ -163,6 +167,10 @@ class Matern(Stationary):
         scale: The standard deviation, of the batch shape.
         ard: Whether each input dimension has its own length scale.
         active_dims: The input columns to use; all by default.
+
+    Example:
+        >>> Matern(0.5, length_scale=2.0)([0.0], [2.0])
+        tensor([[0.3679]])
     """
 
     def __init__(
@@ -195,6 +203,10 @@ class Periodic(Stationary):
         scale: The standard deviation, of the batch shape.
         ard: Whether each input dimension has its own length scale.
         active_dims: The input columns to use; all by default.
+
+    Example:
+        >>> Periodic(period=7.0)([0.0], [3.5, 14.0])
+        tensor([[0.1353, 1.0000]])
     """
 
     def __init__(

@@ -10,7 +10,12 @@ from pyrogp.likelihoods.base import Likelihood, scipy_special
 
 
 class GaussianLikelihood(Likelihood):
-    """f plus normal noise, whose standard deviation is ``noise_scale``. The shorthand is "gaussian"."""
+    """f plus normal noise, whose standard deviation is ``noise_scale``. The shorthand is "gaussian".
+
+    Example:
+        >>> GaussianLikelihood()(torch.tensor(1.0), noise_scale=torch.tensor(0.5)).variance
+        tensor(0.2500)
+    """
 
     in_units_of_y = True
 
@@ -32,6 +37,10 @@ class StudentTLikelihood(Likelihood):
     """f plus heavy-tailed noise, with ``noise_scale`` and ``df``. The shorthand is "student_t".
 
     ``df`` is 4 unless it is given a prior.
+
+    Example:
+        >>> StudentTLikelihood()(torch.tensor(0.0), noise_scale=1.0, df=4.0).variance
+        tensor(2.)
     """
 
     in_units_of_y = True
@@ -50,7 +59,12 @@ class StudentTLikelihood(Likelihood):
 
 
 class VolatilityLikelihood(Likelihood):
-    """Normal returns with mean 0 and standard deviation exp(f). The shorthand is "volatility"."""
+    """Normal returns with mean 0 and standard deviation exp(f). The shorthand is "volatility".
+
+    Example:
+        >>> VolatilityLikelihood()(torch.tensor(1.0)).stddev
+        tensor(2.7183)
+    """
 
     def forward(self, f: Tensor) -> dist.Normal:
         return dist.Normal(0.0, f.exp())

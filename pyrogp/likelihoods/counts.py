@@ -26,7 +26,12 @@ class CountLikelihood(Likelihood):
 
 
 class PoissonLikelihood(CountLikelihood):
-    """Counts with the rate exp(f). The shorthand is "poisson"."""
+    """Counts with the rate exp(f). The shorthand is "poisson".
+
+    Example:
+        >>> PoissonLikelihood()(torch.tensor(1.0)).mean
+        tensor(2.7183)
+    """
 
     def forward(self, f: Tensor) -> dist.Poisson:
         return dist.Poisson(f.exp())
@@ -39,6 +44,10 @@ class NegativeBinomialLikelihood(CountLikelihood):
     """Counts with the mean μ = exp(f) and the variance μ + μ² / ``concentration``.
 
     The shorthand is "negative_binomial".
+
+    Example:
+        >>> NegativeBinomialLikelihood()(torch.tensor(0.0), concentration=torch.tensor(1.0)).variance
+        tensor(2.)
     """
 
     def forward(self, f: Tensor, concentration: Tensor) -> dist.NegativeBinomial:

@@ -15,6 +15,10 @@ class BernoulliLikelihood(Likelihood):
     """Labels that are 1 with the probability sigmoid(f). The shorthand is "bernoulli".
 
     Given ``trials``, y is the number of successes, as under :class:`BinomialLikelihood`.
+
+    Example:
+        >>> BernoulliLikelihood()(torch.tensor(0.0)).mean
+        tensor(0.5000)
     """
 
     def forward(self, f: Tensor, trials: Tensor | None = None) -> dist.TorchDistribution:
@@ -46,7 +50,12 @@ class BernoulliLikelihood(Likelihood):
 
 
 class BinomialLikelihood(BernoulliLikelihood):
-    """Successes among each row's ``trials``, with the probability sigmoid(f). The shorthand is "binomial"."""
+    """Successes among each row's ``trials``, with the probability sigmoid(f). The shorthand is "binomial".
+
+    Example:
+        >>> BinomialLikelihood()(torch.tensor(0.0), trials=torch.tensor(10.0)).mean
+        tensor(5.)
+    """
 
     def check(self, y: Tensor, trials: Tensor | None = None) -> None:
         if trials is None:
@@ -58,6 +67,10 @@ class OrdinalLikelihood(Likelihood):
     """The classes 0, 1, ..., which count the ``cutpoints`` below f plus standard normal noise.
 
     The shorthand is "ordinal". The cutpoints set the level, so the process's ``loc`` is fixed at 0.
+
+    Example:
+        >>> OrdinalLikelihood()(torch.tensor(0.0), cutpoints=torch.tensor([-1.0, 1.0])).probs
+        tensor([0.1587, 0.6827, 0.1587])
     """
 
     def forward(self, f: Tensor, cutpoints: Tensor) -> OrderedProbit:

@@ -26,6 +26,10 @@ class OrderedProbit(TorchDistribution):
     Args:
         predictor: Of the batch shape.
         cutpoints: Rising, of shape (..., K - 1), for the classes 0 to K - 1.
+
+    Example:
+        >>> OrderedProbit(torch.tensor(0.0), cutpoints=torch.tensor([0.0, 1.0])).probs
+        tensor([0.5000, 0.3413, 0.1587])
     """
 
     arg_constraints = {"predictor": constraints.real, "cutpoints": constraints.ordered_vector}

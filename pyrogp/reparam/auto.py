@@ -117,6 +117,15 @@ def auto_reparam(
         *args: Its arguments, with the data. The result stays exact for other data of the same shape.
         seed: The same seed gives the same result. The caller's random state is neither used nor changed.
         **kwargs: Its keyword arguments.
+
+    Example:
+        >>> def model(counts):
+        ...     f = pyro.sample("f", OrnsteinUhlenbeck(Grid(3), length_scale=2.0))
+        ...     pyro.sample("y", dist.Poisson(f.exp()).to_event(1), obs=counts)
+        >>> counts = torch.tensor([0.0, 2.0, 7.0])
+        >>> tuned = auto_reparam(model, counts, seed=0)
+        >>> pyro.poutine.trace(tuned).get_trace(counts).stochastic_nodes
+        ['f_surrogate']
     """
     bound = BoundModel(model, *args, **kwargs)
     with isolated(resolve_seed(seed)):

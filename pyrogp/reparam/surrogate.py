@@ -92,6 +92,16 @@ class SurrogateReparam(FieldReparam):
     Reference:
         SURR in Filippone, Zhong and Girolami, "A comparative evaluation of stochastic-based inference methods
         for Gaussian process models".
+
+    Example:
+        >>> def model(counts):
+        ...     f = pyro.sample("f", OrnsteinUhlenbeck(Grid(3), length_scale=2.0))
+        ...     pyro.sample("y", dist.Poisson(f.exp()).to_event(1), obs=counts)
+        >>> counts = torch.tensor([0.0, 2.0, 7.0])
+        >>> handler = SurrogateReparam(precision=counts, shift=counts * (counts + 0.5).log())
+        >>> tuned = pyro.poutine.reparam(model, {"f": handler})
+        >>> pyro.poutine.trace(tuned).get_trace(counts).stochastic_nodes
+        ['f_surrogate']
     """
 
     suffix = "_surrogate"

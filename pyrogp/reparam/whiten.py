@@ -21,7 +21,13 @@ class WhitenReparam(FieldReparam):
     This helps when the data say little about the field. An observed site is left as it is.
 
     Example:
-        ``model = pyro.poutine.reparam(model, config={"f": WhitenReparam()})``
+        >>> def model(counts):
+        ...     f = pyro.sample("f", OrnsteinUhlenbeck(Grid(3), length_scale=2.0))
+        ...     pyro.sample("y", dist.Poisson(f.exp()).to_event(1), obs=counts)
+        >>> counts = torch.tensor([0.0, 2.0, 7.0])
+        >>> whitened = pyro.poutine.reparam(model, {"f": WhitenReparam()})
+        >>> pyro.poutine.trace(whitened).get_trace(counts).stochastic_nodes
+        ['f_whitened']
     """
 
     suffix = "_whitened"

@@ -19,7 +19,13 @@ _BLOCK = 2**20  # The most values to diagnose at once.
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit may not represent its posterior."""
+    """A fit may not represent its posterior.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=pyrogp.ConvergenceWarning):
+        ...     fit = pyrogp.fit(lambda: pyro.sample("a", dist.Normal(0.0, 1.0)), method="map")
+    """
 
 
 class Diagnostics(NamedTuple):

@@ -48,6 +48,13 @@ class Fit:
         seed: The seed that reproduces them.
         seconds: The time taken, warm-up included.
         program: For a ready-made model, its :class:`~pyrogp.models.Program`; otherwise None.
+
+    Example:
+        >>> x = np.linspace(0, 1, 30)
+        >>> y = np.sin(5 * x) + 0.1 * np.random.default_rng(0).standard_normal(30)
+        >>> fit = SpatialGP().fit(x, y, method="laplace", num_samples=100)
+        >>> fit.samples["scale"].shape, fit.problems
+        (torch.Size([1, 100]), [])
     """
 
     def __init__(

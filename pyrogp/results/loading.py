@@ -18,6 +18,13 @@ def load(path: storage.PathLike) -> Fit | Prediction:
 
     Raises:
         ValueError: If the file is damaged, foreign, or from a newer release.
+
+    Example:
+        >>> x = np.linspace(0, 1, 30)
+        >>> y = np.sin(5 * x) + 0.1 * np.random.default_rng(0).standard_normal(30)
+        >>> SpatialGP().fit(x, y, method="map").save("fit.npz")
+        >>> pyrogp.load("fit.npz").method
+        'map'
     """
     kind, content = storage.read(path)
     if kind == "checkpoint":

@@ -28,6 +28,14 @@ class Prediction:
         mean: Shape (m,).
         std: Shape (m,).
         samples: Joint draws of shape (draws, m).
+
+    Example:
+        >>> x = np.linspace(0, 1, 30)
+        >>> y = np.sin(5 * x) + 0.1 * np.random.default_rng(0).standard_normal(30)
+        >>> prediction = SpatialGP().fit(x, y, method="map").predict([0.3, 0.9])
+        >>> low, high = prediction.interval(0.95)
+        >>> low < 0
+        tensor([False,  True])
     """
 
     _kind = "prediction"

@@ -45,8 +45,13 @@ class Predictive:
         progress_bar: Whether a call that takes over two seconds shows its progress.
 
     Example:
-        >>> predictive = pyrogp.Predictive(model, fit, NeighborGraph(x), counts)
-        >>> total = predictive(NeighborGraph(cells))["rate"].sum(-1)
+        >>> def model(x, y=None):
+        ...     level = pyro.sample("level", dist.Normal(0.0, 1.0))
+        ...     pyro.sample("y", DenseGP(x, RBF(), loc=level).marginal(0.1), obs=y)
+        >>> data = ([0.0, 1.0], torch.tensor([0.3, 0.8]))
+        >>> fit = pyrogp.fit(model, *data, method="laplace", seed=0)
+        >>> pyrogp.Predictive(model, fit, *data, num_draws=20)([0.5, 2.0, 3.0])["y"].shape
+        torch.Size([20, 3])
     """
 
     def __init__(

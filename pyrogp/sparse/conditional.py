@@ -32,6 +32,11 @@ class Conditional:
         values: Of shape (..., M), with a standard normal prior.
         loc: The mean, of the batch shape.
         jitter: The inducing values' variances are multiplied by ``1 + jitter``.
+
+    Example:
+        >>> process = sparse.Conditional(torch.rand(5, 1), RBF(0.3), values=torch.randn(5))
+        >>> process(torch.rand(20, 1)).mean.shape
+        torch.Size([20])
     """
 
     def __init__(
@@ -76,6 +81,12 @@ class Marginals:
     Args:
         kernel: The process's kernel, with the rows' own values if it has one a site.
         row_map: What is then done to each row's value, if anything.
+
+    Example:
+        >>> process = sparse.Conditional(torch.rand(5, 1), RBF(0.3), values=torch.randn(5))
+        >>> f = process(torch.rand(20, 1))
+        >>> torch.allclose(f.affine(offset=1.0).mean, f.mean + 1)
+        True
     """
 
     def __init__(

@@ -32,6 +32,12 @@ class Expected(dist.TorchDistribution):
         order: The number of nodes.
         **row_parameters: Further arguments of ``likelihood`` that have one value a row, such as a binomial's
             trials. Given here, they follow the rows when a sampler takes a subset.
+
+    Example:
+        >>> process = sparse.Conditional(torch.rand(5, 1), RBF(0.3), values=torch.randn(5))
+        >>> labels = sparse.Expected(process(torch.rand(20, 1)), lambda f: dist.Bernoulli(logits=f))
+        >>> labels.log_prob(torch.ones(20)).shape
+        torch.Size([20])
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}
@@ -126,7 +132,13 @@ def _normal(f: Tensor, noise_scale: Tensor) -> dist.Normal:
 
 
 class ExpectedNormal(Expected):
-    """Gaussian noise, in closed form. ``noise_scale`` is a scalar, or one value a row."""
+    """Gaussian noise, in closed form. ``noise_scale`` is a scalar, or one value a row.
+
+    Example:
+        >>> process = sparse.Conditional(torch.rand(5, 1), RBF(0.3), values=torch.randn(5))
+        >>> sparse.ExpectedNormal(process(torch.rand(20, 1)), noise_scale=0.1).sample().shape
+        torch.Size([20])
+    """
 
     def __init__(self, f: Marginals | Mixtures, noise_scale: ArrayLike) -> None:
         self.noise_scale = as_parameter(noise_scale, "noise_scale", positive=True)
@@ -147,7 +159,13 @@ def _poisson(f: Tensor) -> dist.Poisson:
 
 
 class ExpectedPoisson(Expected):
-    """Counts with the rate exp(f), in closed form."""
+    """Counts with the rate exp(f), in closed form.
+
+    Example:
+        >>> process = sparse.Conditional(torch.rand(5, 1), RBF(0.3), values=torch.randn(5))
+        >>> sparse.ExpectedPoisson(process(torch.rand(20, 1))).log_prob(torch.ones(20)).shape
+        torch.Size([20])
+    """
 
     def __init__(self, f: Marginals | Mixtures) -> None:
         super().__init__(f, _poisson)

@@ -77,6 +77,10 @@ def select_inducing(
             greatest variance given those before, which also covers sparse regions.
         kernel: For "greedy"; by default Matérn-3/2 with each column's spread as its length scale.
         seed: For k-means, and for the subset of 20,000 rows that stands for more.
+
+    Example:
+        >>> sparse.select_inducing(torch.rand(200, 2), 10).shape
+        torch.Size([10, 2])
     """
     from scipy.cluster.vq import kmeans2
 
@@ -131,6 +135,11 @@ def optimize_inducing(
         nu: The Matérn smoothness; by default, the RBF kernel.
         max_steps: Of L-BFGS.
         seed: For the subset.
+
+    Example:
+        >>> x = torch.rand(100, 1)
+        >>> sparse.optimize_inducing(x, x[:, 0].mul(5).sin(), x[:4], max_steps=5).points.shape
+        torch.Size([4, 1])
     """
     inputs = as_points(x, "x").detach()
     targets = as_tensor(y, "y").detach().reshape(-1)

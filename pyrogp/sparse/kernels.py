@@ -20,6 +20,11 @@ class NonstationaryKernel(gpytorch.kernels.Kernel):
             module, its parameters are trained with the model's.
         nu: The Matérn smoothness; ``math.inf`` is RBF.
         **kwargs: For ``gpytorch.kernels.Kernel``, such as ``active_dims``.
+
+    Example:
+        >>> kernel = sparse.NonstationaryKernel(lambda x: x[..., 0] - 2, nu=1.5)
+        >>> kernel(torch.rand(6, 1)).shape
+        torch.Size([6, 6])
     """
 
     def __init__(self, log_length_scale: Callable[[Tensor], Tensor], nu: float = 1.5, **kwargs: Any) -> None:

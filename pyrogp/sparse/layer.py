@@ -92,6 +92,12 @@ class SparseLayer(gpytorch.models.ApproximateGP):
         name: Of the site, and the prefix of the parameters.
         learn_locations: Whether SVI moves the inducing points.
         jitter: The inducing values' variances are multiplied by ``1 + jitter``. It never grows by itself.
+
+    Example:
+        >>> x = torch.rand(200, 2)
+        >>> layer = sparse.SparseLayer(sparse.select_inducing(x, 10))
+        >>> layer.model(RBF(0.3))(x[:32]).mean.shape
+        torch.Size([32])
     """
 
     def __init__(

@@ -28,6 +28,12 @@ class TwoLevel:
 
     Reference:
         Section 4 of Monterrubio-Gómez and Wade, "On MCMC for variationally sparse Gaussian processes".
+
+    Example:
+        >>> upper = sparse.Conditional(torch.rand(5, 1), RBF(0.5), torch.randn(5), loc=-1.0)
+        >>> process = sparse.TwoLevel(upper, Matern(1.5), values=torch.randn(5))
+        >>> process(torch.rand(20, 1)).mean.shape
+        torch.Size([20])
     """
 
     def __init__(
@@ -49,7 +55,15 @@ class TwoLevel:
 
 
 class Mixtures:
-    """The marginals of a two-level process: normal ``given`` the log length scales, which are ``upper``."""
+    """The marginals of a two-level process: normal ``given`` the log length scales, which are ``upper``.
+
+    Example:
+        >>> upper = sparse.Conditional(torch.rand(5, 1), RBF(0.5), torch.randn(5), loc=-1.0)
+        >>> process = sparse.TwoLevel(upper, Matern(1.5), values=torch.randn(5))
+        >>> f = process(torch.rand(20, 1))
+        >>> sparse.ExpectedNormal(f, noise_scale=0.1).log_prob(torch.zeros(20)).shape
+        torch.Size([20])
+    """
 
     def __init__(self, process: TwoLevel, upper: Marginals, row_map: Affine | None = None) -> None:
         self.upper = upper

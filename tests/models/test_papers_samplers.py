@@ -18,6 +18,11 @@ def classes():
     return x, torch.bucketize(2 * torch.sin(5 * x[:, 0]) + torch.randn(25), torch.tensor([-1.0, 0.0, 1.0]))
 
 
+def labels():
+    x, y = classes()
+    return x, y > 1
+
+
 def counts():
     x = torch.rand(150, 1)
     return x, torch.poisson(torch.sin(5 * x[:, 0]).exp())
@@ -39,10 +44,11 @@ def replicated_sites():
     return x.repeat(2, 1), y.repeat(2) + 0.3 * torch.randn(60)
 
 
-ORDINAL = LatentGP("ordinal")
+LOGISTIC = LatentGP()
 ADDITIVE = AdditiveGP([(0, 1)], grid_size=10, stationary=True)
 CASES = {
-    **{name: (ORDINAL, classes, name, {}) for name in ("centered", "whitened", "asis", "surrogate", "khr")},
+    **{name: (LOGISTIC, labels, name, {}) for name in ("centered", "whitened", "asis", "surrogate")},
+    "khr": (LatentGP("ordinal"), classes, "khr", {}),
     **{
         f"{name}, {prior}": (TwoLevelGP(prior, grid_size=30), curve, name, {})
         for name in ("mwg", "whitened-slice", "marginal-slice")
@@ -109,7 +115,7 @@ def assert_same_mean(found, exact, name):
 def test_the_samplers_agree_with_nuts(case):
     model, data, method, options = CASES[case]
     x, y = data()
-    thinning = 12 if model is ORDINAL else 3
+    thinning = 8 if model is LOGISTIC else 3
     exact = model.fit(x, y, method="nuts", warmup_steps=200, num_samples=600, **QUIET)
     found = model.fit(
         x, y, method=method, warmup_steps=300, num_samples=1000, thinning=thinning, **options, **QUIET

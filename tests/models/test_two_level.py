@@ -17,6 +17,7 @@ from pyrogp.models import Priors, TwoLevelGP, sample_log_length_scale
 from pyrogp.models.shared import lines
 from pyrogp.results.fit import draws_of
 from tests import oracles
+from tests.data import data_file
 from tests.monte_carlo import assert_moments
 
 X, Y, TRUTH = simulate("steps", 0)

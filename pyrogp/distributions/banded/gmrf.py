@@ -29,6 +29,11 @@ class NonstationaryGMRF(BandedField):
 
     Reference:
         Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary models".
+
+    Example:
+        >>> grid = Grid(200, spacing=0.01)
+        >>> NonstationaryGMRF(grid, log_length_scale=-1 - grid.points).sample().shape
+        torch.Size([200])
     """
 
     def __init__(

@@ -28,6 +28,10 @@ class OrnsteinUhlenbeck(BandedField):
         length_scale: Of the batch shape.
         scale: The standard deviation, of the batch shape.
         loc: The mean, a scalar or of shape (..., n).
+
+    Example:
+        >>> OrnsteinUhlenbeck(Grid(3), length_scale=5.0, scale=2.0).stddev
+        tensor([2., 2., 2.])
     """
 
     def __init__(

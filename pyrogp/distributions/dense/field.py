@@ -40,6 +40,10 @@ class DenseGP(GaussianField):
         kernel: A pyrogp or GPyTorch kernel.
         jitter: Every variance is multiplied by ``1 + jitter``. It never grows by itself.
         loc: The mean, a scalar or of shape (..., n).
+
+    Example:
+        >>> DenseGP([0.0, 1.0], RBF(1.0)).predict([2.0, 0.0], [0.5]).mean.round(decimals=2)
+        tensor([1.1000])
     """
 
     def __init__(self, x: ArrayLike, kernel: KernelLike, jitter: float = 1e-6, loc: ArrayLike = 0.0) -> None:

@@ -47,6 +47,12 @@ class KroneckerAdditive(SeparableField):
     Reference:
         Section 5 of Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary
         models".
+
+    Example:
+        >>> main = [OrnsteinUhlenbeck(Grid(size), 3.0) for size in (8, 5)]
+        >>> posterior = KroneckerAdditive(main).marginal(0.1).posterior(torch.randn(8, 5))
+        >>> posterior.components[0].mean.shape
+        torch.Size([8])
     """
 
     def __init__(

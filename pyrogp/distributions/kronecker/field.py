@@ -31,6 +31,11 @@ class KroneckerGP(SeparableField, PooledField):
     Args:
         factors: A field for each axis. Their scales multiply, and their means are not used.
         loc: The mean, a scalar or of shape (..., *event_shape).
+
+    Example:
+        >>> time = OrnsteinUhlenbeck(Grid(12), 3.0)
+        >>> KroneckerGP([time, DenseGP(torch.rand(5, 2), RBF(0.3))]).sample().shape
+        torch.Size([12, 5])
     """
 
     def __init__(self, factors: Sequence[GaussianField], loc: ArrayLike = 0.0) -> None:

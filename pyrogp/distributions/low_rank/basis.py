@@ -93,6 +93,11 @@ class SpatialBasis(Frozen):
     Reference:
         Appendix F of Coube-Sisqueille, Banerjee and Liquet, "Nonstationary nearest neighbor Gaussian
         process".
+
+    Example:
+        >>> basis = SpatialBasis(torch.rand(100, 2), Matern(1.5, 0.3), rank=10)
+        >>> basis.matrix.shape, basis([[0.5, 0.5]]).shape
+        (torch.Size([100, 10]), torch.Size([1, 10]))
     """
 
     def __init__(

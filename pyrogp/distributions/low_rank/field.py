@@ -22,6 +22,10 @@ class LowRankGP(GaussianField):
         basis: A matrix (sites, k), or a :class:`SpatialBasis`, which also extends to other inputs.
         scale: Of the batch shape.
         loc: The mean, a scalar or of shape (..., sites).
+
+    Example:
+        >>> LowRankGP(torch.tensor([[1.0, 0.0], [1.0, 2.0]])).variance
+        tensor([1., 5.])
     """
 
     def __init__(self, basis: SpatialBasis | ArrayLike, scale: ArrayLike = 1.0, loc: ArrayLike = 0.0) -> None:

@@ -39,6 +39,11 @@ class NNGP(GaussianField):
 
     Reference:
         Coube-Sisqueille, Banerjee and Liquet, "Nonstationary nearest neighbor Gaussian process".
+
+    Example:
+        >>> field = NNGP(NeighborGraph(torch.rand(500, 2)), Matern(1.5, 0.2))
+        >>> field.predict(field.sample(), [[0.5, 0.5]]).mean.shape
+        torch.Size([1])
     """
 
     def __init__(

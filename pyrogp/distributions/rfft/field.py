@@ -98,6 +98,11 @@ class RFFTGP(PooledField):
 
     Reference:
         Hoffmann and Onnela, "Scalable Gaussian process inference with Stan".
+
+    Example:
+        >>> grid = Grid((30, 20)).padded(4.0)
+        >>> grid.crop(RFFTGP(grid, Matern(1.5, 4.0)).sample()).shape
+        torch.Size([30, 20])
     """
 
     def __init__(

@@ -48,6 +48,9 @@ class GaussianDraw(_OneSite):
     Args:
         conditional: Maps the values of all sites to the distribution to draw from, such as a marginal's
             posterior.
+
+    Example:
+        >>> blocks = [("f", GaussianDraw()), (["scale", "length_scale"], RandomWalk())]
     """
 
     def __init__(self, conditional: Callable[[dict[str, Tensor]], Distribution] | None = None) -> None:
@@ -101,6 +104,9 @@ class ConjugateVariance(_OneSite):
     """An exact draw of a variance with an inverse-gamma prior, or of a precision with a gamma prior.
 
     In the logarithm u, its conditional's energy is a u + b exp(∓u). Three values give a, b and the sign.
+
+    Example:
+        >>> blocks = [("f", GaussianDraw()), ("noise_variance", ConjugateVariance())]
     """
 
     def move(self, block: Block, rng: np.random.Generator) -> tuple[np.ndarray, float]:
@@ -128,6 +134,9 @@ class LengthScaleSweep(_OneSite):
 
     Reference:
         Algorithm 1 of Monterrubio-Gómez et al.
+
+    Example:
+        >>> blocks = [("f", GaussianDraw()), ("log_length_scale", LengthScaleSweep("f"))]
     """
 
     _resumed = ("_sizes",)

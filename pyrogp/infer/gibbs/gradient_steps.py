@@ -33,6 +33,9 @@ class HMCStep(TunedStep):
             or for fields, "curvature", which adds the likelihood's at the prior mean ("HMC v1").
         num_steps: The most leapfrog steps.
         step_size: The first; warm-up tunes it.
+
+    Example:
+        >>> blocks = [("f", HMCStep("prior")), ("length_scale", HMCStep(num_steps=5))]
     """
 
     _target = 0.75
@@ -78,6 +81,9 @@ class NUTSStep(Step):
     """One no-U-turn transition, with a step size and mass matrix learned in warm-up.
 
     The mass matrix is diagonal, or with ``full_mass`` the Hessian, which costs a gradient for each number.
+
+    Example:
+        >>> blocks = [("f", EllipticalSlice()), (["scale", "length_scale"], NUTSStep(full_mass=True))]
     """
 
     _resumed = ("_warmup", "_hessian")
@@ -159,6 +165,9 @@ class ManifoldMALA(TunedStep):
     """Simplified manifold MALA for one field.
 
     Its metric is the prior's precision plus the likelihood's curvature at the current value.
+
+    Example:
+        >>> blocks = [("f", ManifoldMALA()), ("length_scale", RandomWalk())]
     """
 
     _view = "surrogate"

@@ -51,7 +51,13 @@ class Gibbs(MCMCKernel):
         init_strategy: A Pyro strategy; by default, near the prior's centre.
 
     Example:
-        ``Gibbs(model, [("f", HMCStep("prior")), *interweave("length_scale", RandomWalk(), "f")])``
+        >>> def model(counts):
+        ...     f = pyro.sample("f", OrnsteinUhlenbeck(Grid(3), length_scale=2.0))
+        ...     pyro.sample("y", dist.Poisson(f.exp()).to_event(1), obs=counts)
+        >>> counts = torch.tensor([0.0, 2.0, 7.0])
+        >>> kernel = Gibbs(model, [("f", EllipticalSlice())])
+        >>> pyrogp.sample(kernel, counts, num_chains=1, thinning=3, seed=0).samples["f"].shape
+        torch.Size([1, 500, 3])
     """
 
     _resumed: tuple[str, ...] = ("_time", "_total", "_rng", "_steps", "_model")

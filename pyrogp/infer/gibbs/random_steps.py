@@ -19,7 +19,11 @@ _LEAST_BRACKET = 1e-12  # An angle this small no longer moves the position.
 
 
 class RandomWalk(TunedStep):
-    """Metropolis in unconstrained space. Warm-up tunes its size, and for up to 64 numbers its covariance."""
+    """Metropolis in unconstrained space. Warm-up tunes its size, and for up to 64 numbers its covariance.
+
+    Example:
+        >>> blocks = [("f", EllipticalSlice()), (["scale", "length_scale"], RandomWalk())]
+    """
 
     _resumed: tuple[str, ...] = ("_root", "_history")
 
@@ -65,7 +69,11 @@ class RandomWalk(TunedStep):
 
 
 class PriorWalk(RandomWalk):
-    """Metropolis for a Gaussian site that adds a multiple of a prior draw: "MH v1" of Filippone et al."""
+    """Metropolis for a Gaussian site that adds a multiple of a prior draw: "MH v1" of Filippone et al.
+
+    Example:
+        >>> blocks = [("f", PriorWalk(step_size=0.05))]
+    """
 
     _view = "whitened"
 
@@ -79,7 +87,11 @@ def _likelihood(energy: float, noise: np.ndarray) -> float:
 
 
 class CrankNicolson(TunedStep):
-    """Metropolis for a Gaussian site with the proposal √(1 - α²) f + α · prior draw: "MH v2", or pCN."""
+    """Metropolis for a Gaussian site with the proposal √(1 - α²) f + α · prior draw: "MH v2", or pCN.
+
+    Example:
+        >>> blocks = [("f", CrankNicolson(step_size=0.2))]
+    """
 
     _view = "whitened"
     _target = 0.25
@@ -99,6 +111,9 @@ class EllipticalSlice(Step):
     """Slice sampling of a Gaussian site along an ellipse through a prior draw (Murray et al., 2010).
 
     It needs no tuning.
+
+    Example:
+        >>> blocks = [("f", EllipticalSlice()), ("length_scale", RandomWalk())]
     """
 
     _view = "whitened"

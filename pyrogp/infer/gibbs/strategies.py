@@ -29,7 +29,11 @@ _SETTLING_SHARE = 0.25  # Of warm-up, during which each move starts from a fresh
 
 
 class Whitened(Step):
-    """Take a step with the noise of some Gaussian sites held fixed, so that they move along (AA)."""
+    """Take a step with the noise of some Gaussian sites held fixed, so that they move along (AA).
+
+    Example:
+        >>> blocks = [("f", EllipticalSlice()), ("length_scale", Whitened(RandomWalk(), "f"))]
+    """
 
     _held: View = "whitened"
     _resumed: tuple[str, ...] = ("_step",)
@@ -65,6 +69,9 @@ class SurrogateData(Whitened):
     """Draw noisy copies of some fields, and take a step with the fields' noise given those held fixed (SURR).
 
     The copies' precision is the likelihood's curvature, averaged over warm-up.
+
+    Example:
+        >>> blocks = [("f", EllipticalSlice()), ("length_scale", SurrogateData(RandomWalk(), "f"))]
     """
 
     _held = "surrogate data"
@@ -101,6 +108,9 @@ class JointLaplace(RandomWalk):
 
     Counts and labels give the field a heavier tail than the approximation has, and a chain in that tail
     rejects every proposal. An arbitrary start lies there, so early warm-up redraws the field unconditionally.
+
+    Example:
+        >>> blocks = [(["scale", "length_scale"], JointLaplace("f"))]
     """
 
     _resumed = ("_known", "_agreement", "_target")
@@ -207,6 +217,11 @@ def interweave(
     With two layers of fields, upper first, these are the four blocks of the nested interweaving of
     Coube-Sisqueille et al. Regression coefficients are interwoven too, if they enter through the ``loc`` of
     a field.
+
+    Example:
+        >>> blocks = [("f", EllipticalSlice()), *interweave("length_scale", RandomWalk(), "f")]
+        >>> len(blocks)
+        3
     """
     lower_first = fields[::-1]
     blocks: list[tuple[str | Sequence[str], Step]] = []

@@ -78,6 +78,12 @@ class AdditiveGP(ReadyMade[AdditiveProgram]):
     Reference:
         Section 5 of Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary
         models".
+
+    Example:
+        >>> x = torch.cartesian_prod(torch.arange(8.0), torch.arange(6.0))
+        >>> y = x[:, 0].sqrt() + x[:, 1] / 2 + 0.05 * torch.randn(48)
+        >>> AdditiveGP(stationary=True).fit(x, y, method="map").predict([[4, 2]]).mean.round().item()
+        3.0
     """
 
     _samplers = schemes.SAMPLERS

@@ -32,6 +32,12 @@ class LatentGP(ReadyMade[LatentProgram]):
     Reference:
         Filippone, Zhong and Girolami, "A comparative evaluation of stochastic-based inference methods for
         Gaussian process models".
+
+    Example:
+        >>> x = np.random.default_rng(0).random((40, 2))
+        >>> fit = LatentGP("poisson").fit(x, (9 * x[:, 0]).round(), method="map")
+        >>> fit.predict([[0.2, 0.5], [0.9, 0.5]]).mean > 4
+        tensor([False,  True])
     """
 
     _samplers = schemes.STRATEGIES

@@ -25,6 +25,11 @@ class Priors(Mapping[str, Prior]):
         shapes: Of the sites that are vectors. A prior for one number then holds for each element.
         centered: The sites that are sampled as they are even if their prior is normal.
         device: Where the sites' values are to be.
+
+    Example:
+        >>> priors = Priors({"scale": dist.HalfNormal(1.0), "loc": 2.0})
+        >>> priors.sample("loc").item()
+        2.0
     """
 
     def __init__(

@@ -29,6 +29,11 @@ class Rows:
         groups: Each row's group, from 0 to ``num_groups - 1``. None leaves the groups' effects out.
         num_groups: How many groups were fitted.
         errors: Each row's known standard deviation, which adds to the noise in quadrature.
+
+    Example:
+        >>> rows = Rows(x=torch.rand(2, 1), offset=torch.tensor([1.0, 2.0]))
+        >>> rows.trend({}, start=torch.tensor(0.5))
+        tensor([1.5000, 2.5000])
     """
 
     x: Tensor

@@ -27,6 +27,11 @@ class Variation:
         bases: For each, the smooth functions (places, rank). The places of "noise" are the rows.
         covariates: For some, standardised covariates (places, p).
         centered: Whether the weights are sampled in their own units rather than standard ones.
+
+    Example:
+        >>> variation = Variation({"noise": ()}, {"noise": torch.randn(10, 3).double()})
+        >>> variation.sample(Priors({"noise_variation": 0.5}))["noise"].shape
+        torch.Size([10])
     """
 
     shapes: Mapping[str, Shape] = field(default_factory=dict)

@@ -55,6 +55,12 @@ class SparseGP(ReadyMade[SparseProgram]):
 
     Reference:
         Monterrubio-Gómez and Wade, "On MCMC for variationally sparse Gaussian processes".
+
+    Example:
+        >>> x = np.linspace(0, 1, 30)
+        >>> y = np.sin(5 * x) + 0.1 * np.random.default_rng(0).standard_normal(30)
+        >>> SparseGP(num_inducing=6).fit(x, y, method="map").predict([0.3]).mean.round().item()
+        1.0
     """
 
     _samplers = ("pseudo-marginal",)

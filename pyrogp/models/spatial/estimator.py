@@ -53,6 +53,12 @@ class SpatialGP(ReadyMade[SpatialProgram]):
 
     Reference:
         Coube-Sisqueille, Banerjee and Liquet, "Nonstationary nearest neighbor Gaussian process".
+
+    Example:
+        >>> x = np.random.default_rng(0).random((60, 2))
+        >>> y = 4 * x[:, 0] + 0.1 * np.random.default_rng(1).standard_normal(60)
+        >>> SpatialGP().fit(x, y, method="map").predict([[0.5, 0.5]]).mean.round().item()
+        2.0
     """
 
     _samplers = ("interweave",)

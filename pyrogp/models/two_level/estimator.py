@@ -38,6 +38,12 @@ class TwoLevelGP(ReadyMade[TwoLevelProgram]):
 
     Reference:
         Monterrubio-Gómez et al., "Posterior inference for sparse hierarchical non-stationary models".
+
+    Example:
+        >>> x = np.linspace(0, 1, 30)
+        >>> y = np.sin(5 * x) + 0.1 * np.random.default_rng(0).standard_normal(30)
+        >>> TwoLevelGP(stationary=True).fit(x, y, method="map").predict([0.3]).mean.round().item()
+        1.0
     """
 
     _samplers = schemes.SAMPLERS

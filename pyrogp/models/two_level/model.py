@@ -54,6 +54,11 @@ def sample_log_length_scale(grid: Grid, hyperprior: str | None, priors: Priors, 
             "dense se" for the same with the values themselves as the site, or None for a single number.
         priors: Of ``hyper_loc``, ``hyper_scale`` and ``hyper_length_scale``, each behind the prefix.
         prefix: Tells one field's sites from another's.
+
+    Example:
+        >>> priors = Priors({"hyper_loc": 1.0, "hyper_scale": 0.5, "hyper_length_scale": 10.0})
+        >>> sample_log_length_scale(Grid(50), "ar1", priors).shape
+        torch.Size([50])
     """
     name = f"{prefix}log_length_scale"
     loc = priors.sample(f"{prefix}hyper_loc")
