@@ -25,7 +25,7 @@ test-newest:
 	.venv-newest/bin/pytest -q -n 2 --dist worksteal -m "not slow"
 
 docs: .venv/installed-docs
-	$(BIN)/python -m docs.site.build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m docs.site.build
 
 outputs: notebooks
 	$(BIN)/python -m docs.site.outputs
