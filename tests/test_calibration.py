@@ -12,6 +12,7 @@ from pyrogp.distributions.nngp.transport import NNGPTransport
 from pyrogp.kernels import Matern
 from tests import calibration, oracles
 from tests.distributions import cases
+from tests.distributions.series_cases import Series
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")]
 NUTS = {"num_chains": 1, "warmup_steps": 150, "num_samples": 300, "max_tree_depth": 6}
@@ -38,7 +39,8 @@ FIELDS = [
 def ranks_by_nuts(case, noise):
     if noise == "integrated":
         return calibration.ranks(case, noise, 4 * REPLICATES, 0, **NUTS)
-    return calibration.pooled([calibration.ranks(case, noise, REPLICATES, seed, **NUTS) for seed in range(3)])
+    rounds = 1 if isinstance(case, Series) else 3  # Its batch is a loop in Python, and takes minutes.
+    return calibration.pooled([calibration.ranks(case, noise, REPLICATES, k, **NUTS) for k in range(rounds)])
 
 
 @pytest.mark.parametrize("noise", ["integrated", "counts"])

@@ -70,7 +70,9 @@ def test_covariates_offsets_groups_and_known_errors(name, method):
     noisy = fit.predict(X_NEW, noise=True, groups="a", errors=1.0, **new)
     torch.testing.assert_close(noisy.std**2, signal.std**2 + 1 + fit.samples["noise_scale"].square().mean())
     in_a_new_group = fit.predict(X_NEW, noise=True, errors=0.0, **new)
-    assert (in_a_new_group.std > 0.25).all()
+    in_a_typical_group = fit.predict(X_NEW, **new)
+    added = fit.samples["group_scale"].square().mean() + fit.samples["noise_scale"].square().mean()
+    torch.testing.assert_close(in_a_new_group.std**2, in_a_typical_group.std**2 + added, rtol=0.25, atol=0)
 
 
 @each_method

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import pyrogp
-from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP
+from pyrogp.models import AdditiveGP, LatentGP, Priors, SparseGP, SpatialGP, TwoLevelGP, Variation
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
 PUBLIC = {
@@ -82,3 +82,10 @@ def test_a_copy_gives_the_ready_made_models_own_fit(name, tmp_path):
     options = ready_made._plan(program, "nuts", {}).options | BRIEF
     fit = pyrogp.fit(copied, *program.arguments, seed=0, **options)
     torch.testing.assert_close(fit.samples, ready_made.fit(x, y, seed=0, **BRIEF).samples)
+
+
+def test_a_variation_is_the_sd_of_its_covariates_joint_effect():
+    variation = Variation({"noise": ()}, {"noise": torch.zeros(1, 2)}, {"noise": torch.ones(1, 9)})
+    priors = Priors({"noise_variation": 0.5})
+    effects = torch.cat([variation.sample(priors)["noise"] for _ in range(500)])
+    assert effects.std().item() == pytest.approx(0.5, rel=0.15)
