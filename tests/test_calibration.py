@@ -39,8 +39,8 @@ FIELDS = [
 def ranks_by_nuts(case, noise):
     if noise == "integrated":
         return calibration.ranks(case, noise, 4 * REPLICATES, 0, **NUTS)
-    rounds = 1 if isinstance(case, Series) else 3  # Its batch is a loop in Python, and takes minutes.
-    return calibration.pooled([calibration.ranks(case, noise, REPLICATES, k, **NUTS) for k in range(rounds)])
+    together, rounds = (1, 24) if isinstance(case, Series) else (REPLICATES, 3)  # Its batch is a slow loop.
+    return calibration.pooled([calibration.ranks(case, noise, together, k, **NUTS) for k in range(rounds)])
 
 
 @pytest.mark.parametrize("noise", ["integrated", "counts"])

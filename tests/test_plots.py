@@ -49,8 +49,10 @@ def test_scattered_rows_and_sites_are_drawn_where_they_are():
     ax = plots.field(table.east, table)
     assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == ("east", "north", "east")
     graph = NeighborGraph(table)
-    for values in (graph.points[:, 0], table.east):
-        dots = plots.field(values, graph).collections[0]
+    one_year = pyrogp.SpaceTimeGraph(table, 2003)
+    cases = [(graph.points[:, 0], graph), (table.east, one_year), (table.east.sort_values(), table)]
+    for values, on in cases:
+        dots = plots.field(values, on).collections[0]
         np.testing.assert_array_equal(dots.get_offsets()[:, 0], dots.get_array())
 
 
@@ -131,7 +133,8 @@ def test_a_ready_made_models_residuals_are_in_the_users_order(likelihood):
     y = mean + torch.randn(400) if likelihood == "gaussian" else torch.poisson(mean)
     y[7] = torch.nan
     found = TwoLevelGP(likelihood=likelihood, stationary=True).fit(x, y, method="map", **QUIET).residuals()
-    assert list(found.index) == [row for row in range(400) if row != 7]
+    assert torch.equal(found.isnan(), y.isnan())
+    found = found[~y.isnan()]
     assert scipy.stats.kstest(found, "norm").pvalue > 1e-3
     assert np.corrcoef(found, (y - mean)[~y.isnan()])[0, 1] > 0.85
 

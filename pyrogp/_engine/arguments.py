@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyrogp._engine.observations import BoundModel
+from pyrogp._util.inputs import column_names, is_reordered, warn_about_data
 from pyrogp.geometry import Adjacency, Grid, NeighborGraph
 
 _ROUNDING = 1e-6  # Data that were cast to float32 are still the same data.
@@ -59,6 +61,24 @@ def places(value: object) -> list[Tensor]:
     if isinstance(value, Mapping | list | tuple):
         return [points for part in _parts(value) or [] for points in places(part)]
     return []
+
+
+def warn_of_row_orders(arguments: Sequence[object]) -> None:
+    """Warn of pandas arguments whose indexes have the same labels in different orders."""
+    indexes = [each.index for each in arguments if hasattr(each, "iloc") and hasattr(each, "index")]
+    if any(is_reordered(first, second) for first, second in itertools.combinations(indexes, 2)):
+        warn_about_data(
+            "Two of the model's pandas arguments have the same index in different orders, but a Pyro model "
+            "pairs rows by position. Take them from one table, or reindex one by the other."
+        )
+
+
+def check_columns(fitted: Sequence[object], new: Sequence[object]) -> None:
+    """Refuse a new table or graph that has the columns of the fitted one in another order."""
+    for before, now in zip(fitted, new, strict=False):
+        old_names, new_names = (column_names(each) for each in (before, now))
+        if old_names != new_names and sorted(old_names) == sorted(new_names):
+            raise ValueError(f"The fit had the columns {old_names}, and these are {new_names}. Reorder them.")
 
 
 def _stored_entries(sparse: Tensor) -> np.ndarray:

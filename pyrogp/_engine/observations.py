@@ -81,8 +81,27 @@ class ObserveTensors(Messenger):
             value = as_observation(value, str(msg["name"]))
             _refuse_unmasked_gaps(msg, value)
             value = msg["value"] = value.to(torch.get_default_device())
+        is_label = isinstance(_innermost(msg["fn"]), torch.distributions.Bernoulli)
+        if is_label and isinstance(value, Tensor) and not value.is_floating_point():
+            value = msg["value"] = value.double()  # Its density refuses integers.
         if isinstance(value, Tensor) and _is_column_for_a_vector(value, msg["fn"]):
             msg["value"] = value[:, 0]
+
+
+def _add_advice(error: Exception, arguments: list[object]) -> None:
+    """PyTorch's messages for the two commonest slips with a table do not say what to do."""
+    if hasattr(error, "__notes__"):
+        return
+    if isinstance(error, RuntimeError) and "same dtype" in str(error):
+        error.add_note(
+            "A table's columns are float64, and a prior made of Python numbers is float32. Call "
+            "torch.set_default_dtype(torch.float64) first, or write .double() on the sampled value."
+        )
+    elif any(hasattr(each, "__array__") and not isinstance(each, Tensor) for each in arguments):
+        error.add_note(
+            "Arrays and columns may be observed, or given to a field. To compute or index with one, pass it "
+            "to the model as torch.tensor(column.to_numpy())."
+        )
 
 
 class BoundModel(functools.partial[object]):
@@ -101,4 +120,8 @@ class BoundModel(functools.partial[object]):
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> object:
         with default_device(self._device), ObserveTensors():
-            return super().__call__(*args, **kwargs)
+            try:
+                return super().__call__(*args, **kwargs)
+            except (TypeError, KeyError, RuntimeError) as error:
+                _add_advice(error, [*self.args, *self.keywords.values()])
+                raise

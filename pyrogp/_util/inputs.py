@@ -8,13 +8,16 @@ import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from types import FrameType
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyrogp._util.torch_internals import validates_by_default
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class SupportsArray(Protocol):
@@ -94,8 +97,10 @@ def _as_floats(value: object) -> np.ndarray:
         return np.column_stack([_as_floats(column) for column in value.iter_columns()])
 
     array = np.asarray(value)
-    if array.dtype.kind in "cmM":
+    if array.dtype.kind == "c":
         raise TypeError(f"got {array.dtype}")
+    if array.dtype.kind in "mM":
+        raise TypeError(f"got {array.dtype}; convert times to numbers, such as days since the first")
     if isinstance(value, np.ma.MaskedArray):
         missing = np.ma.getmaskarray(value)
     elif array.dtype == object:
@@ -134,6 +139,18 @@ def _own_float_dtype(value: object) -> torch.dtype | None:
     if not is_float:
         return None
     return torch.float64 if np.asarray(value).itemsize >= _FLOAT64_BYTES else torch.float32
+
+
+def column_names(table: object) -> list[str]:
+    """The names of a data frame's columns, or of those from which a graph was built. Otherwise none."""
+    return [name for name in getattr(table, "columns", ()) if isinstance(name, str)]
+
+
+def is_reordered(first: "pd.Index", second: "pd.Index") -> bool:
+    """Whether two pandas indexes have the same distinct labels in different orders."""
+    if len(first) != len(second) or first.equals(second):
+        return False
+    return first.is_unique and bool(first.isin(second).all())
 
 
 def describe_rows(bad: Tensor) -> str:

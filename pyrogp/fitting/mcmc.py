@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
+from pyrogp._engine.arguments import warn_of_row_orders
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.modes import default_device, with_autograd
 from pyrogp._engine.start import InitStrategy
@@ -97,6 +98,7 @@ def sample(
     num_chains = as_count(num_chains, "num_chains")
     _check_options(target_accept_prob, executor)
     kwargs = dict(model_kwargs or {})
+    warn_of_row_orders([*args, *kwargs.values()])
     target: Target
     if isinstance(model, MCMCKernel):
         target = KernelTarget(copy.copy(model), args, kwargs)

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
+from pyrogp._engine.arguments import warn_of_row_orders
 from pyrogp._engine.isolation import isolated
 from pyrogp._engine.modes import with_autograd
 from pyrogp._engine.observations import BoundModel
@@ -47,6 +48,7 @@ def _warn_of_parameters(model: BoundModel, method: str) -> None:
 
 
 def _optimize(model: BoundModel, method: str, seed: int | None, **options: Any) -> Fit:
+    warn_of_row_orders([*model.args, *model.keywords.values()])
     if not is_ready_made(model):
         _warn_of_parameters(model, method)
     if method == "map" and has_latent_field(model, options.get("init_strategy")):

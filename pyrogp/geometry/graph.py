@@ -17,6 +17,7 @@ from pyrogp._util.inputs import (
     as_tensor,
     check_choice,
     check_memory,
+    column_names,
     device_of,
     float_dtype,
 )
@@ -128,12 +129,15 @@ class NeighborGraph(Frozen):
         index: The site of each row. Sites are numbered in the order of their first rows.
         points: The sites' coordinates in float64, of shape (sites, d).
         num_sites: The number of sites.
+        columns: The names of the columns of ``x``, if it was a data frame.
 
     Example:
         >>> graph = NeighborGraph([[0.0, 0.0], [1.0, 0.5], [0.0, 0.0]])
         >>> graph.num_sites, graph.index
         (2, tensor([0, 1, 0]))
     """
+
+    columns: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -146,6 +150,7 @@ class NeighborGraph(Frozen):
         seed: int = 0,
     ) -> None:
         self.num_neighbors = as_count(num_neighbors, "num_neighbors")
+        self.columns = tuple(column_names(x))
         seed = as_count(seed, "seed", 0)
         sites = read_sites(x, sphere, axis_scale, merge_equal_rows=True)
         if isinstance(ordering, str):

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._util.inputs import ArrayLike, as_count, as_points, float_dtype
+from pyrogp._util.inputs import ArrayLike, as_count, as_points, column_names, float_dtype
 from pyrogp.geometry.graph import DEFAULT_NEIGHBORS, NeighborGraph, check_width, read_axis_scale, read_sites
 from pyrogp.geometry.space import Space
 from pyrogp.geometry.time_search import TimeSearch
@@ -57,6 +57,7 @@ class SpaceTimeGraph(NeighborGraph):
         *,
         axis_scale: ArrayLike = 1.0,
     ) -> None:
+        self.columns = tuple(column_names(x))
         places = as_points(x, "x")
         space = Space(int(places.shape[1]), bool(sphere))
         space.read(places[:1], "x")  # Time must not pass for a latitude.

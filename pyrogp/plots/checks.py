@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyrogp._engine.isolation import isolated
 from pyrogp._util.inputs import ArrayLike, as_tensor
-from pyrogp.plots.places import Geometry, Places, read_places
+from pyrogp.plots.places import Geometry, Places, in_order_of, read_places
 from pyrogp.results import Prediction, panels
 from pyrogp.results.residuals import randomized_ranks
 
@@ -102,7 +102,7 @@ def variogram(values: ArrayLike, on: Geometry, *, ax: "Axes | None" = None) -> "
         >>> plots.variogram(torch.randn(50), torch.rand(50, 2)).get_ylabel()
         'semivariance'
     """
-    found = as_tensor(values, "values").numpy(force=True).ravel()
+    found = as_tensor(in_order_of(values, on), "values").numpy(force=True).ravel()
     points, label = _in_distance_units(read_places(on, len(found), "values"))
     points = points[~np.isnan(found)]
     found = found[~np.isnan(found)]

@@ -8,8 +8,8 @@ from torch import Tensor
 from pyrogp._util.inputs import ArrayLike, as_tensor
 from pyrogp.geometry import Adjacency, Grid
 from pyrogp.geometry.grid import unpadded_shape
-from pyrogp.plots.places import Geometry, Places, read_places
-from pyrogp.results import panels
+from pyrogp.plots.places import Geometry, Places, in_order_of, read_places
+from pyrogp.results import Prediction, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ def _draw_edges(ax: "Axes", adjacency: Adjacency, places: Places) -> None:
 
 
 def field(
-    values: ArrayLike,
+    values: ArrayLike | Prediction,
     on: Geometry,
     label: str | None = None,
     *,
@@ -51,6 +51,7 @@ def field(
 
     Args:
         values: One for each place, with any leading axes of draws: a site of a ``Fit`` or a ``Predictive``.
+            A ``Prediction`` stands for its samples.
         on: A ``Grid``, whose padding is cut off; a ``NeighborGraph``; an ``Adjacency``; or the places as one
             or two columns, whose names label the axes. One column may hold dates.
         label: What the values are.
@@ -63,8 +64,9 @@ def field(
         >>> plots.field(torch.randn(100, 3), sites, "log rate").get_xlabel()
         'east'
     """
-    draws = _as_draws(values, on)
-    places = read_places(on if positions is None else positions, draws.shape[1], "values")
+    where = on if positions is None else positions
+    draws = _as_draws(values.samples if isinstance(values, Prediction) else in_order_of(values, where), on)
+    places = read_places(where, draws.shape[1], "values")
     dim = places.points.shape[1]
     if dim > 2:
         raise ValueError(f"on has {dim} columns, and a plot has room for two. Draw one slice at a time.")
@@ -72,7 +74,7 @@ def field(
     ax = panels.axes_for(ax, dim)
     if dim == 1:
         panels.band_of_draws(ax, places.labels.along(places.points[:, 0]), draws, label, **style)
-        ax.set_ylabel(label)
+        ax.set_ylabel(label or ax.get_ylabel())
     else:
         aspect = panels.map_aspect(places.points, places.labels.sphere)
         panels.surface(ax, places.points, draws.mean(0), label, aspect, **style)

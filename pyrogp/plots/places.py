@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._util.inputs import ArrayLike, as_points
+from pyrogp._util.inputs import ArrayLike, as_points, column_names, is_reordered
 from pyrogp.geometry import Adjacency, Grid, NeighborGraph
 from pyrogp.geometry.grid import unpadded_shape
 from pyrogp.models.tables.coordinates import Coordinates
@@ -28,10 +28,7 @@ class Places(NamedTuple):
 def _of_table(table: ArrayLike) -> Places:
     frame = as_frame(table, "on")
     coordinates = Coordinates.of(frame)
-    headers = getattr(table, "columns", None)
-    if headers is None:
-        headers = [getattr(table, "name", None) or ""]
-    names = [header for header in headers if isinstance(header, str)]
+    names = column_names(table) or [str(getattr(table, "name", None) or "")]
     labels = AxisLabels(names, coordinates.epoch, coordinates.zone)
     return Places(coordinates.read(frame, None).detach().cpu(), labels)
 
@@ -44,7 +41,9 @@ def _of_grid(grid: Grid, count: int) -> Places:
 
 def _of_graph(graph: NeighborGraph, count: int) -> Places:
     points = graph.points if count == graph.num_sites else graph.points[graph.index]
-    names = ["longitude", "latitude"] if graph.sphere else []
+    names = graph.columns or (("longitude", "latitude") if graph.sphere else ())
+    if points.shape[1] > 2 and (points[:, 2:] == points[0, 2:]).all():  # One time of a space-time graph.
+        points = points[:, :2]
     return Places(points.cpu(), AxisLabels(names, sphere=graph.sphere))
 
 
@@ -64,6 +63,16 @@ def layout(adjacency: Adjacency) -> Tensor:
     # Nodes with the same neighbours would hide one another.
     nudge = 0.02 * np.ptp(leading) * np.random.default_rng(0).standard_normal((size, 2))
     return torch.from_numpy(leading + nudge)
+
+
+def in_order_of(values: ArrayLike, places: Geometry) -> ArrayLike:
+    """A pandas column in the order of a table that has the same index. Anything else pairs by position."""
+    import pandas as pd
+
+    is_labelled = isinstance(values, pd.Series) and isinstance(places, pd.Series | pd.DataFrame)
+    if is_labelled and is_reordered(values.index, places.index):  # type: ignore[union-attr]
+        return values.reindex(places.index)  # type: ignore[union-attr]
+    return values
 
 
 def read_places(on: Geometry, count: int, name: str) -> Places:

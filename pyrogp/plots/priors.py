@@ -1,7 +1,6 @@
 """How far the data have moved a parameter from its prior."""
 
 import contextlib
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -97,8 +96,7 @@ def prior_and_posterior(
     ax = panels.axes_for(ax, 2)
     span = (forward(low), forward(high))
     for name, values, color, limits in [("prior", prior, "0.6", span), ("posterior", posterior, "C0", None)]:
-        bins = math.ceil(2 * len(np.unique(values)) ** (1 / 3))  # Rice's rule. Laplace's draws repeat.
-        counts, edges = np.histogram(forward(values), bins, limits)
+        counts, edges = np.histogram(forward(values), panels.bins_for(values), limits)
         density = counts / (len(values) * np.diff(edges))
         ax.stairs(density, backward(edges), fill=True, color=color, alpha=0.6, label=name)
     label = site if draws[0].numel() == 1 else f"{site}[{element}]"

@@ -207,13 +207,12 @@ class Fit:
             part._labels = self.program.axis_labels
         return prediction
 
-    def residuals(self) -> "pd.Series":
-        """A ready-made model's randomised quantile residuals, indexed by the positions of the fitted rows.
+    def residuals(self) -> Tensor:
+        """A ready-made model's randomised quantile residuals, in the table's order up to its last observed row.
 
         They are given one posterior draw, so if the model is right they are independent and standard normal.
+        A row whose y is missing has NaN.
         """
-        import pandas as pd
-
         if self.program is None:
             raise ValueError("For your own model, use pyrogp.Predictive(model, fit, *args).residuals().")
         draw = draws_of(self).without_signs().middle()
@@ -221,7 +220,11 @@ class Fit:
         signal, noisy = (self.program.predict_fitted(draw, noise, self.seed) for noise in (False, True))
         with isolated(self.seed), torch.no_grad():
             found = residuals.of_predictions(signal, noisy, y.to(signal.mean.device))
-        return pd.Series(found.cpu().numpy(), rows.numpy(), name="residual").sort_index()
+        return (
+            torch.full((int(rows.max()) + 1,), torch.nan)
+            .to(found)
+            .index_copy(0, rows.to(found.device), found)
+        )
 
     def dic(self) -> float:
         """The deviance information criterion of a ready-made model; lower is better.
@@ -242,14 +245,14 @@ class Fit:
         return (2 * mean_deviance - deviance_at_center).item()
 
     def plot(self, sites: str | Sequence[str] | None = None) -> "Figure":
-        """A matplotlib figure: a ready-made model's own, or else a trace, band or map of each site."""
+        """A matplotlib figure: a ready-made model's own, or else a panel for each site."""
         if self.program is not None and sites is None:
             with isolated(self.seed), torch.no_grad():
                 return self.program.plot(self)
         chosen = {name: self.samples[name] for name in choose_sites(sites, list(self.samples))}
         if sites is None and not self._is_mode:
             chosen = {name: draws for name, draws in chosen.items() if (draws != draws[0, 0]).any()} or chosen
-        return overview.draw(chosen, self._signs.numpy(), self._places)
+        return overview.draw(chosen, self._signs.numpy(), self._places, self._is_mcmc)
 
     def plot_elbo(self) -> "Figure":
         """A matplotlib figure of the ELBO at each step of SVI."""

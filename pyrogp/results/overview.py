@@ -35,16 +35,23 @@ def _points_of(shape: list[int], places: Sequence[Tensor]) -> Tensor | None:
     return None
 
 
+def _draw_number(ax: "Axes", name: str, draws: Tensor, are_chains: bool) -> None:
+    """The order of independent draws means nothing, so they get a histogram."""
+    if are_chains:
+        ax.plot(draws.reshape(draws.shape[:2]).T.numpy(), linewidth=0.5)
+        ax.set(xlabel="draw", ylabel=name)
+    else:
+        ax.hist(draws.flatten().numpy(), panels.bins_for(draws.numpy()))
+        ax.set(xlabel=name, ylabel="draws")
+
+
 def _draw_site(ax: "Axes", name: str, draws: Tensor, signs: np.ndarray, places: Sequence[Tensor]) -> None:
-    """One site's draws (chains, draws, ...)."""
+    """The draws (chains, draws, ...) of a site that has several elements."""
     shape = [size for size in draws.shape[2:] if size > 1]
     flat = draws.reshape(draws.shape[:2].numel(), -1).double()
     size = flat.shape[1]
     points = _points_of(shape, places)
-    if size == 1:
-        ax.plot(draws.reshape(draws.shape[:2]).T.numpy(), linewidth=0.5, marker="." if len(flat) == 1 else "")
-        ax.set(xlabel="draw", ylabel=name)
-    elif size <= _MOST_INTERVALS:
+    if size <= _MOST_INTERVALS:
         _draw_intervals(ax, flat, signs)
         ax.set(xlabel="element", ylabel=name)
     elif points is not None and points.shape[1] == 2:
@@ -57,8 +64,10 @@ def _draw_site(ax: "Axes", name: str, draws: Tensor, signs: np.ndarray, places: 
         ax.set(xlabel="x" if is_placed else "element", ylabel=name)
 
 
-def draw(samples: Mapping[str, Tensor], signs: np.ndarray, places: Sequence[Tensor]) -> "Figure":
-    """The trace of a number, the intervals of a few, and the band or the map of a field.
+def draw(
+    samples: Mapping[str, Tensor], signs: np.ndarray, places: Sequence[Tensor], are_chains: bool
+) -> "Figure":
+    """The trace or histogram of a number, the intervals of a few, and the band or the map of a field.
 
     Args:
         places: The points of each grid or graph among the model's arguments. A site of their shape
@@ -66,5 +75,8 @@ def draw(samples: Mapping[str, Tensor], signs: np.ndarray, places: Sequence[Tens
     """
     figure, axes = panels.wrapped(len(samples), _PANELS_IN_A_ROW, _PANEL_SIZE)
     for ax, (name, draws) in zip(axes, samples.items(), strict=True):
-        _draw_site(ax, name, draws, signs, places)
+        if draws[0, 0].numel() == 1:
+            _draw_number(ax, name, draws, are_chains)
+        else:
+            _draw_site(ax, name, draws, signs, places)
     return figure

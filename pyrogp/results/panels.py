@@ -104,6 +104,11 @@ def map_aspect(x: Tensor, sphere: bool = False) -> float | None:
     return 1 / max(math.cos(math.radians(x[:, 1].mean().item())), 0.1) if sphere else 1.0
 
 
+def bins_for(draws: np.ndarray) -> int:
+    """Rice's rule for a histogram, on the distinct values, since the draws of Laplace's method repeat."""
+    return math.ceil(2 * len(np.unique(draws)) ** (1 / 3))
+
+
 def quantiles_of(draws: Tensor, signs: np.ndarray | float = 1.0) -> np.ndarray:
     """The median and the ends of the 95% interval (3, n) of draws (draws, n)."""
     return signed.quantiles(draws.cpu().numpy(), np.broadcast_to(signs, len(draws)), [0.5, 0.025, 0.975])

@@ -7,7 +7,7 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrogp._engine.arguments import checksums, have_changed
+from pyrogp._engine.arguments import check_columns, checksums, have_changed, warn_of_row_orders
 from pyrogp._engine.density import choose_sites
 from pyrogp._engine.isolation import isolated, resolve_seed
 from pyrogp._engine.observations import BoundModel
@@ -87,6 +87,10 @@ class Predictive:
             For each site, a tensor (num_draws, ...). A site ``y`` that observes a field's ``marginal`` comes
             with ``y_signal``, which is the same draw without its noise.
         """
+        fitted = self._fitted_model
+        check_columns(fitted.args, args)
+        check_columns([fitted.keywords.get(name) for name in kwargs], list(kwargs.values()))
+        warn_of_row_orders([*args, *kwargs.values()])
         new_model = BoundModel(self._model, *args, **kwargs)
         found: dict[str, Tensor] = {}
         with isolated(self._seed, stream_for(args, kwargs)), torch.no_grad():

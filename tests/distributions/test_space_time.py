@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.distributions import MultivariateNormal, kl_divergence
 
-from pyrogp import NeighborGraph, SpaceTimeGraph
+from pyrogp import DataWarning, NeighborGraph, SpaceTimeGraph
 from pyrogp.distributions import SpaceTimeGP
 from pyrogp.kernels import Matern
 from tests import oracles
@@ -52,6 +52,11 @@ def test_the_default_neighbours_lose_little(dynamics, correlation, in_time, plac
     root = SpaceTimeGP(graph, Matern(1.5, 0.3, 1.3), dynamics, correlation).color(torch.eye(500))
     exact = MultivariateNormal(torch.zeros(500), separable(graph.points, in_time))
     assert kl_divergence(exact, MultivariateNormal(torch.zeros(500), root.T @ root)) / 500 < 0.05
+
+
+def test_a_sign_that_even_gaps_cannot_show_is_warned_of():
+    with pytest.warns(DataWarning, match="cannot tell its sign"):
+        SpaceTimeGP(SpaceTimeGraph(torch.rand(3, 2), [2011, 2013, 2017]), Matern(1.5), "ar1", -0.9)
 
 
 @pytest.mark.parametrize(

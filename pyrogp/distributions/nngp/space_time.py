@@ -2,7 +2,17 @@
 
 from typing import Literal, get_args
 
-from pyrogp._util.inputs import ArrayLike, ParameterError, as_parameter, check_choice, float_dtype, validating
+import numpy as np
+
+from pyrogp._util.inputs import (
+    ArrayLike,
+    ParameterError,
+    as_parameter,
+    check_choice,
+    float_dtype,
+    validating,
+    warn_about_data,
+)
 from pyrogp.distributions.nngp.field import JITTER, NNGP
 from pyrogp.distributions.nngp.weights import Targets
 from pyrogp.geometry.space_time import SpaceTimeGraph, within_times
@@ -10,6 +20,11 @@ from pyrogp.kernels import in_time
 from pyrogp.kernels.base import Kernel, KernelLike, as_kernel
 
 Dynamics = Literal["independent", "ar1", "random_walk"]
+
+
+def _has_even_gaps(graph: SpaceTimeGraph) -> bool:
+    gaps = np.diff(np.unique(graph.structure.coordinates[:, -1]))
+    return len(gaps) > 0 and bool((gaps % 2 == 0).all())
 
 
 def _in_time(
@@ -29,6 +44,11 @@ def _in_time(
     if validating() and (value.abs() > 1).any():
         raise ParameterError(
             f"correlation must lie between -1 and 1, but is {value[value.abs() > 1][0].item()}."
+        )
+    if validating() and (value < 0).any() and _has_even_gaps(graph):
+        warn_about_data(
+            "correlation is negative, but all the times are an even number of units apart, so the data cannot "
+            "tell its sign, and predictions for the times between would be inverted. Give it a prior on (0, 1)."
         )
     return in_time.Autoregressive(space, value, float_dtype(correlation))
 

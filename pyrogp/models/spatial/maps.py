@@ -29,7 +29,7 @@ _LINE_POINTS = 400
 _LATTICE_SIDE = 120
 _ELLIPSES = 90
 _MAPS_IN_A_ROW = 3
-_LOG_COLORS = 5.0  # A parameter that varies by more than this factor is coloured on a log scale.
+_LOG_COLORS = 5.0  # A parameter or a rate that varies by more than this factor is coloured on a log scale.
 _OVERALL = {"range": "length_scale", "scale": "scale", "noise": "noise_scale"}
 
 
@@ -113,7 +113,9 @@ def _draw_maps(program: "SpatialProgram", x: Tensor, maps: dict[str, Tensor]) ->
     figure, axes = panels.wrapped(len(maps), _MAPS_IN_A_ROW, (4.6, 3.8))
     aspect = panels.map_aspect(x, program.sphere)
     for ax, (name, values) in zip(axes, maps.items(), strict=True):
-        is_wide = name in _OVERALL and values.max() > _LOG_COLORS * values.min()
+        is_positive = name in _OVERALL or (not program.likelihood.in_units_of_y and values.min() > 0)
+        is_bounded = name not in _OVERALL and values.max() <= 1  # As a probability is.
+        is_wide = is_positive and not is_bounded and values.max() > _LOG_COLORS * values.min()
         colors = {"cmap": "viridis" if name == "mean" else "YlOrBr", "norm": "log" if is_wide else None}
         panels.surface(ax, x[:, :2], values, name, aspect, **colors)
         program.axis_labels.apply(ax, 2)
