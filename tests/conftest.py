@@ -20,3 +20,16 @@ def fresh_state():
 @pytest.fixture
 def default_float32():
     torch.set_default_dtype(torch.float32)
+
+
+#: Cases of the contract that differ from a quicker one only in their kernel or their shape.
+VARIANTS = ("Seasonal", "NeighborsInPyTorch", "Elliptic", "UnevenKronecker")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Outside the contract's own tests of algebra, the variants are left to the long run."""
+    for item in items:
+        is_variant = any(name in item.name for name in VARIANTS)
+        if is_variant and item.path.parent.name != "distributions":
+            item.add_marker(pytest.mark.slow)

@@ -162,7 +162,7 @@ def slow(*case):
     [
         (functools.partial(TwoLevelGP, grid_size=12), "nuts", NUTS),
         (functools.partial(SpatialGP, vary=ALL, anisotropic=True, sphere=True, num_basis=2), "svi", FEW),
-        (functools.partial(AdditiveGP, [(0, 1)], grid_size=6), "map", {"max_steps": 1}),
+        slow(functools.partial(AdditiveGP, [(0, 1)], grid_size=6), "map", {"max_steps": 1}),
         (functools.partial(LatentGP, "ordinal"), "nuts", NUTS),
         (functools.partial(SparseGP, "poisson", 4), "svi", FEW | {"batch_size": 5}),
         slow(functools.partial(TwoLevelGP, "se", grid_size=12), "svi", FEW),

@@ -12,6 +12,9 @@ from tests.manual import ManualReader
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("distributions/*.md"))]
 
+#: The pages whose fits take more than a few seconds.
+LONG = ("additive", "checking", "comparing", "latent", "laplace", "models", "sparse", "totals", "tutorial")
+
 
 @pytest.fixture(scope="module")
 def reader():
@@ -21,10 +24,18 @@ def reader():
     reader.close()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=pytest.mark.slow) if page.stem in LONG else page for page in PAGES],
+    ids=lambda page: str(page.relative_to(ROOT)),
+)
 def test_page(page, tmp_path, reader):
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / link).exists(), link
     failure = reader.run(page, tmp_path)
     assert failure is None, failure
 

@@ -13,6 +13,15 @@ from torch import Tensor
 from pyrogp._engine.modes import default_device
 from pyrogp._util.inputs import describe_rows
 
+_MIXED_DTYPES = (
+    "A table's columns are float64, and a prior made of Python numbers is float32. Call "
+    "torch.set_default_dtype(torch.float64) first, or write .double() on the sampled value."
+)
+_NOT_A_TENSOR = (
+    "Arrays and columns may be observed, or given to a field. To compute or index with one, pass it to the "
+    "model as torch.tensor(column.to_numpy())."
+)
+
 
 def _is_missing(values: object) -> np.ndarray:
     """Which entries of a masked array, or of a pandas or polars table or column, hold no value."""
@@ -90,18 +99,13 @@ class ObserveTensors(Messenger):
 
 def _add_advice(error: Exception, arguments: list[object]) -> None:
     """PyTorch's messages for the two commonest slips with a table do not say what to do."""
-    if hasattr(error, "__notes__"):
-        return
-    if isinstance(error, RuntimeError) and "same dtype" in str(error):
-        error.add_note(
-            "A table's columns are float64, and a prior made of Python numbers is float32. Call "
-            "torch.set_default_dtype(torch.float64) first, or write .double() on the sampled value."
-        )
-    elif any(hasattr(each, "__array__") and not isinstance(each, Tensor) for each in arguments):
-        error.add_note(
-            "Arrays and columns may be observed, or given to a field. To compute or index with one, pass it "
-            "to the model as torch.tensor(column.to_numpy())."
-        )
+    has_columns = any(hasattr(each, "__array__") and not isinstance(each, Tensor) for each in arguments)
+    if isinstance(error, RuntimeError):
+        for symptom, advice in {"same dtype": _MIXED_DTYPES, "call numpy()": _NOT_A_TENSOR}.items():
+            if symptom in str(error) and advice not in str(error):
+                error.args = (f"{error}\n{advice}",)  # Pyro's trace would drop a note.
+    elif has_columns and not hasattr(error, "__notes__"):
+        error.add_note(_NOT_A_TENSOR)
 
 
 class BoundModel(functools.partial[object]):

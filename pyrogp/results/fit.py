@@ -208,7 +208,7 @@ class Fit:
         return prediction
 
     def residuals(self) -> Tensor:
-        """A ready-made model's randomised quantile residuals, in the table's order up to its last observed row.
+        """A ready-made model's randomised quantile residuals, for each row up to the last observed one.
 
         They are given one posterior draw, so if the model is right they are independent and standard normal.
         A row whose y is missing has NaN.

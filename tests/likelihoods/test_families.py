@@ -131,7 +131,7 @@ def assert_recovers(model, name, tmp_path, **options):
 @pytest.mark.parametrize(
     "name",
     [
-        name if name in ("tweedie", "zero_inflated_poisson") else pytest.param(name, marks=pytest.mark.slow)
+        name if name == "zero_inflated_poisson" else pytest.param(name, marks=pytest.mark.slow)
         for name in SHORTHAND
     ],
 )

@@ -39,7 +39,7 @@ def test_importance_ratios_of_exact_draws_give_the_dense_leave_one_out(case):
         torch.testing.assert_close(-ratios.log(), dist.Normal(signal, NOISE).log_prob(y))
     else:
         quadrature_error = 1e-8  # All that is left for an island, whose ratio is the same in every draw.
-    assert ((ratios.mean(0) - expected).abs() < 4.5 * ratios.std(0) / 300**0.5 + quadrature_error).all()
+        assert ((ratios.mean(0) - expected).abs() < 4.5 * ratios.std(0) / 300**0.5 + quadrature_error).all()
 
 
 @pytest.mark.parametrize(

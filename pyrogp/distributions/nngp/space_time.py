@@ -47,8 +47,9 @@ def _in_time(
         )
     if validating() and (value < 0).any() and _has_even_gaps(graph):
         warn_about_data(
-            "correlation is negative, but all the times are an even number of units apart, so the data cannot "
-            "tell its sign, and predictions for the times between would be inverted. Give it a prior on (0, 1)."
+            "correlation is negative, but all the times are an even number of units apart, so the data "
+            "cannot tell its sign, and predictions for the times between would be inverted. Give it a prior "
+            "on (0, 1)."
         )
     return in_time.Autoregressive(space, value, float_dtype(correlation))
 
