@@ -64,7 +64,7 @@ def test_covariates_offsets_groups_and_known_errors(name, method):
 
     assert fit.samples["coefficients"].mean((0, 1)).tolist() == pytest.approx([0.5, 1.0], abs=0.1)
     assert fit.samples["noise_scale"].mean() == pytest.approx(0.1, rel=0.3)
-    new = {"covariates": pd.DataFrame({"soil": ["sand"], "depth": [1.0]}), "offset": 0.5, "num_draws": 50}
+    new = {"covariates": pd.DataFrame({"soil": ["sand"], "depth": [1.0]}), "offset": 0.5, "num_draws": 200}
     signal = fit.predict(X_NEW, groups="a", **new)
     assert ((signal.mean - torch.tensor(F_NEW + 2.6)).abs() < 0.2).all()
     noisy = fit.predict(X_NEW, noise=True, groups="a", errors=1.0, **new)
