@@ -125,9 +125,11 @@ def additive():
     table = {}
     for method in ("termwise-slice", "block-slice", "nuts"):
         settings = NUTS if method == "nuts" else sweeps(1000)
-        fit = AdditiveGP([(0, 1)]).fit(cells[seen], y[seen], method=method, **settings)
+        fit = AdditiveGP([(0, 1)], stationary=True).fit(cells[seen], y[seen], method=method, **settings)
         table[method] = entry(fit, [name for name in fit.samples if name.endswith((".scale", "noise_scale"))])
-    harness.show("A 15 × 15 surface, a fifth missing: least ESS a second (R-hat)", {"scales": table})
+    harness.show(
+        "A stationary 15 × 15 surface, a fifth missing: least ESS a second (R-hat)", {"scales": table}
+    )
 
 
 def full_rank():
