@@ -119,7 +119,7 @@ def hyperparameter_steps():
 
 def additive():
     torch.manual_seed(0)
-    cells = torch.cartesian_prod(*[torch.linspace(0, 1, 15, dtype=torch.float64)] * 2)
+    cells = torch.cartesian_prod(*[torch.linspace(0, 1, 8, dtype=torch.float64)] * 2)
     y = torch.sin(5 * cells[:, 0]) + cells[:, 1] * torch.cos(4 * cells[:, 0]) + 0.3 * torch.randn(len(cells))
     seen = torch.rand(len(cells)) > 0.2
     table = {}
@@ -128,7 +128,7 @@ def additive():
         fit = AdditiveGP([(0, 1)], stationary=True).fit(cells[seen], y[seen], method=method, **settings)
         table[method] = entry(fit, [name for name in fit.samples if name.endswith((".scale", "noise_scale"))])
     harness.show(
-        "A stationary 15 × 15 surface, a fifth missing: least ESS a second (R-hat)", {"scales": table}
+        "A stationary 8 × 8 surface, a fifth missing: least ESS a second (R-hat)", {"scales": table}
     )
 
 
