@@ -127,9 +127,7 @@ def additive():
         settings = NUTS if method == "nuts" else sweeps(1000)
         fit = AdditiveGP([(0, 1)], stationary=True).fit(cells[seen], y[seen], method=method, **settings)
         table[method] = entry(fit, [name for name in fit.samples if name.endswith((".scale", "noise_scale"))])
-    harness.show(
-        "A stationary 8 × 8 surface, a fifth missing: least ESS a second (R-hat)", {"scales": table}
-    )
+    harness.show("A stationary 8 × 8 surface, a fifth missing: least ESS a second (R-hat)", {"scales": table})
 
 
 def full_rank():
