@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyrogp._engine.isolation import isolated
 from pyrogp._util.inputs import ArrayLike, as_tensor
+from pyrogp.geometry import sphere
 from pyrogp.plots.places import Geometry, Places, in_order_of, read_places
 from pyrogp.results import Prediction, panels
 from pyrogp.results.residuals import randomized_ranks
@@ -68,9 +69,8 @@ def _in_distance_units(places: Places) -> tuple[np.ndarray, str]:
     if not places.labels.sphere:
         names = ", ".join(filter(None, places.labels.names))
         return points, f"distance in {names}" if names else "distance"
-    east, north = np.deg2rad(points[:, :2]).T
-    on_globe = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
-    return _EARTH_KILOMETERS * on_globe, "distance (km)"
+    in_degrees_of_arc = sphere.embed(points[:, :2], "on")
+    return _EARTH_KILOMETERS * np.deg2rad(in_degrees_of_arc), "distance (km)"
 
 
 def _pairs(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:

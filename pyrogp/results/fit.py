@@ -220,11 +220,8 @@ class Fit:
         signal, noisy = (self.program.predict_fitted(draw, noise, self.seed) for noise in (False, True))
         with isolated(self.seed), torch.no_grad():
             found = residuals.of_predictions(signal, noisy, y.to(signal.mean.device))
-        return (
-            torch.full((int(rows.max()) + 1,), torch.nan)
-            .to(found)
-            .index_copy(0, rows.to(found.device), found)
-        )
+        in_table_order = found.new_full((int(rows.max()) + 1,), torch.nan)
+        return in_table_order.index_copy(0, rows.to(found.device), found)
 
     def dic(self) -> float:
         """The deviance information criterion of a ready-made model; lower is better.
@@ -325,9 +322,11 @@ class Fit:
     @classmethod
     def _restore(cls, content: dict) -> "Fit":
         model = content.pop("model")
-        remembered = {f"_{name}": content.pop(name, []) for name in ("checksums", "places")}
+        saved_checksums = content.pop("checksums", [])
+        saved_places = content.pop("places", [])
         fit = cls(**content)
-        vars(fit).update(remembered)
+        fit._checksums = saved_checksums
+        fit._places = saved_places
         if model is not None:
             fit.program = Predictor.named(model["name"]).restore(model["fields"], fit.samples)
         return fit

@@ -57,11 +57,12 @@ def _draw_site(ax: "Axes", name: str, draws: Tensor, signs: np.ndarray, places: 
     elif points is not None and points.shape[1] == 2:
         mean = torch.from_numpy(signs / signs.sum()) @ flat
         panels.surface(ax, points, mean, f"{name}: mean", panels.map_aspect(points))
+    elif points is not None and points.shape[1] == 1:
+        panels.band_of_draws(ax, points[:, 0].numpy(), flat, name, signs=signs)
+        ax.set(xlabel="x", ylabel=name)
     else:
-        is_placed = points is not None and points.shape[1] == 1
-        along = np.arange(size) if points is None or not is_placed else points[:, 0].numpy()
-        panels.band_of_draws(ax, along, flat, name, signs=signs)
-        ax.set(xlabel="x" if is_placed else "element", ylabel=name)
+        panels.band_of_draws(ax, np.arange(size), flat, name, signs=signs)
+        ax.set(xlabel="element", ylabel=name)
 
 
 def draw(

@@ -100,6 +100,16 @@ class JointModel:
         pyro.factor("density of the noise", sum(terms, constant))
         return result
 
+    def _effect_variances(self, offset: Tensor, priors: maps.Priors) -> dict[str, Tensor]:
+        """The present variance of each block of independent effects that dilutes an earlier block."""
+        blocks = self._geometry.blocks
+        diluting = {name for block in blocks if block.dilution for name in block.dilution.amounts}
+        return {
+            block.name: maps.effect_variance(priors[block.name], block.log_loading.at(offset))
+            for block in blocks
+            if block.name in diluting
+        }
+
     def _place_gaussians(
         self, noise: Mapping[str, Tensor], offset: Tensor, priors: maps.Priors
     ) -> tuple[dict[str, Tensor], list[Tensor]]:
@@ -114,14 +124,7 @@ class JointModel:
             residuals.update(coefficients.residuals(standard, priors))
             log_densities.append(log_density)
             loaded_coefficients = reach * standard
-        diluting = {
-            name for block in self._geometry.blocks if block.dilution for name in block.dilution.amounts
-        }
-        variances = {
-            block.name: maps.effect_variance(priors[block.name], block.log_loading.at(offset))
-            for block in self._geometry.blocks
-            if block.name in diluting
-        }
+        variances = self._effect_variances(offset, priors)
         loaded_blocks: dict[str, Tensor] = {}
         for block in self._geometry.blocks:
             prior = priors[block.name]
