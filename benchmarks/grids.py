@@ -20,7 +20,7 @@ from examples import surface as surface_example
 from examples import trees as trees_example
 from examples.signals import accuracy
 from pyrogp import Grid, NeighborGraph
-from pyrogp._engine.tracing import TracedFunction
+from pyrogp._tracing import TracedFunction
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP
 from pyrogp.kernels import RBF, Matern
 from pyrogp.models import AdditiveGP

@@ -22,7 +22,8 @@ from examples import trees as trees_example
 from examples import tube as tube_example
 from pyrogp import Grid, NeighborGraph
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP, KroneckerGP, NonstationaryGMRF
-from pyrogp.infer import AutoField, variational
+from pyrogp.infer import AutoField
+from pyrogp.infer.svi import training as variational
 from pyrogp.kernels import Matern
 from pyrogp.reparam import WhitenReparam
 

@@ -19,7 +19,7 @@ from pyrogp.infer.gibbs.block import Block
 from pyrogp.kernels import RBF, Matern, Nonstationary
 from pyrogp.likelihoods.names import as_likelihood
 from pyrogp.models import AdditiveGP, LatentGP, SpatialGP, TwoLevelGP
-from pyrogp.models.shared.methods import gibbs_plan
+from pyrogp.models.base.methods import gibbs_plan
 from pyrogp.models.spatial import schemes as spatial_schemes
 from pyrogp.models.two_level import schemes as two_level_schemes
 

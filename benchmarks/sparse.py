@@ -86,7 +86,7 @@ def around_the_data(program):
     return functools.partial(surrogate_model, *program.arguments, find_surrogate(program))
 
 
-@mock.patch("pyrogp._engine.tracing.function.COMPILE_AFTER", 2)  # As after a run's first 100 iterations.
+@mock.patch("pyrogp._tracing.function.COMPILE_AFTER", 2)  # As after a run's first 100 iterations.
 def iteration(sizes=(30, 45, 60), orders=(4, 10, 15)):
     """Every sampler takes the same Metropolis steps from the same posterior draw, and they take turns."""
     torch.set_num_threads(1)  # As a chain runs.

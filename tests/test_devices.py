@@ -11,7 +11,7 @@ from pyro.infer import SVI, Trace_ELBO
 import pyrogp
 from pyrogp.distributions import NNGP, RFFTGP, OrnsteinUhlenbeck
 from pyrogp.infer import AutoField
-from pyrogp.infer.joint import JointModel, measure_geometry
+from pyrogp.infer.nuts.joint import JointModel, measure_geometry
 from pyrogp.kernels import RBF, Matern, Periodic
 from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP
 from pyrogp.reparam import SurrogateReparam

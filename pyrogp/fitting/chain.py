@@ -12,16 +12,14 @@ import numpy as np
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
-from pyrogp._engine import snapshot
-from pyrogp._engine.density import SiteValues
-from pyrogp._engine.isolation import generator_states, isolated, set_generator_states
-from pyrogp._engine.modes import num_threads
-from pyrogp._engine.start import Start
-from pyrogp._engine.supports import SiteTransforms
-from pyrogp.fitting import checkpoint
+from pyrogp._program.density import SiteValues
+from pyrogp._program.start import Start
+from pyrogp._program.supports import SiteTransforms
+from pyrogp._util.isolation import generator_states, isolated, set_generator_states
+from pyrogp._util.torch_modes import num_threads
+from pyrogp.fitting import checkpoint, kernel_access, snapshot
 from pyrogp.fitting.reporting import padding_complaint
 from pyrogp.geometry.grid import PaddingWarning
-from pyrogp.infer import kernel_access
 
 _REPORT_INTERVAL = 0.1  # In seconds.
 _SPELL_OVER_SETUP = 20  # A spell lasts at least this many times as long as the chain took to get going.

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NoReturn, NotRequired, TypedDict, cast
 
-from pyrogp._engine.isolation import resolve_seed
-from pyrogp._engine.supports import Model
+from pyrogp._program.supports import Model
+from pyrogp._util.isolation import resolve_seed
 from pyrogp.fitting.fingerprint import Fingerprint, difference, is_ready_made, take_fingerprint
 from pyrogp.results import storage
 

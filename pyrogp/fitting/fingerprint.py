@@ -18,11 +18,11 @@ from pyro.poutine import Trace
 from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
-from pyrogp._engine.arguments import leaves
-from pyrogp._engine.density import is_derived
-from pyrogp._engine.isolation import isolated
-from pyrogp._engine.start import init_near_center
-from pyrogp._engine.supports import Model, Params, value_of
+from pyrogp._program.arguments import leaves
+from pyrogp._program.density import is_derived
+from pyrogp._program.start import init_near_center
+from pyrogp._program.supports import Model, Params, value_of
+from pyrogp._util.isolation import isolated
 from pyrogp.reparam.auto import whitened
 
 _DOUBLE_TOLERANCE = 1e-9

@@ -9,27 +9,21 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from pyrogp._engine.density import choose_sites
-from pyrogp._engine.isolation import isolated, resolve_seed
-from pyrogp._engine.start import InitStrategy
-from pyrogp._engine.supports import Model
+from pyrogp._latent import Approximator, SplitModel, UnsuitableModelError, split_model, trust
+from pyrogp._latent.discovery import has_random_effects, misplaced_fields
+from pyrogp._latent.draws import draw_from_design, site_values
+from pyrogp._latent.integration import integrate
+from pyrogp._latent.jacobian import Jacobian
+from pyrogp._latent.scales import find_mode
+from pyrogp._optimize.shrinkage import Shrinkage
+from pyrogp._program.density import choose_sites
+from pyrogp._program.start import InitStrategy
+from pyrogp._program.supports import Model
 from pyrogp._util.inputs import as_count
+from pyrogp._util.isolation import isolated, resolve_seed
 from pyrogp._util.progress import progress
 from pyrogp.fitting.reporting import padding_complaint, report, warn
 from pyrogp.geometry.grid import PaddingWarning
-from pyrogp.infer.laplace import (
-    Approximator,
-    SplitModel,
-    UnsuitableModelError,
-    split_model,
-    trust,
-)
-from pyrogp.infer.laplace.discovery import has_random_effects, misplaced_fields
-from pyrogp.infer.laplace.draws import draw_from_design, site_values
-from pyrogp.infer.laplace.integration import integrate
-from pyrogp.infer.laplace.jacobian import Jacobian
-from pyrogp.infer.laplace.scales import find_mode
-from pyrogp.infer.shrinkage import Shrinkage
 from pyrogp.results import Fit
 
 _MAX_STEPS = 1000

@@ -9,18 +9,19 @@ from typing import Any
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
-from pyrogp._engine.arguments import warn_of_row_orders
-from pyrogp._engine.isolation import isolated
-from pyrogp._engine.modes import default_device, with_autograd
-from pyrogp._engine.start import InitStrategy
+from pyrogp._program.arguments import warn_of_row_orders
+from pyrogp._program.start import InitStrategy
 from pyrogp._util.inputs import as_count, warn_at_user
+from pyrogp._util.isolation import isolated
+from pyrogp._util.torch_modes import default_device, with_autograd
+from pyrogp.fitting import kernel_access
 from pyrogp.fitting.chain import Job, Schedule
 from pyrogp.fitting.checkpoint import Checkpoint
 from pyrogp.fitting.reporting import report
 from pyrogp.fitting.run import Run
 from pyrogp.fitting.target import FullMass, KernelTarget, ModelTarget, Target, stored_sites
 from pyrogp.fitting.workers import run_chains
-from pyrogp.infer import NUTS, kernel_access
+from pyrogp.infer import NUTS
 from pyrogp.results.fit import Fit, remember_arguments
 from pyrogp.results.storage import PathLike
 

@@ -7,12 +7,12 @@ from typing import Any
 
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
-from pyrogp._engine.arguments import warn_of_row_orders
-from pyrogp._engine.isolation import isolated
-from pyrogp._engine.modes import with_autograd
-from pyrogp._engine.observations import BoundModel
-from pyrogp._engine.start import init_near_center, initial_trace
+from pyrogp._program.arguments import warn_of_row_orders
+from pyrogp._program.observations import BoundModel
+from pyrogp._program.start import init_near_center, initial_trace
 from pyrogp._util.inputs import check_choice, warn_at_user
+from pyrogp._util.isolation import isolated
+from pyrogp._util.torch_modes import with_autograd
 from pyrogp.fitting.fingerprint import is_ready_made
 from pyrogp.fitting.laplace import has_latent_field, laplace, laplace_mode
 from pyrogp.fitting.mcmc import sample

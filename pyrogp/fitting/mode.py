@@ -6,18 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from pyrogp._engine.density import SiteValues, choose_sites
-from pyrogp._engine.isolation import isolated, resolve_seed
-from pyrogp._engine.optimize import ModeSearch, TracedPotential, confined, minimize
-from pyrogp._engine.start import InitStrategy, Start, find_start
-from pyrogp._engine.supports import Model
-from pyrogp._engine.tracing import Notices
+from pyrogp._optimize.marginal_mode import marginal_mode
+from pyrogp._optimize.multistart import best_start, boundary_problems, scale_sites
+from pyrogp._optimize.optimize import ModeSearch, TracedPotential, confined, minimize
+from pyrogp._program.density import SiteValues, choose_sites
+from pyrogp._program.start import InitStrategy, Start, find_start
+from pyrogp._program.supports import Model
+from pyrogp._tracing import Notices
 from pyrogp._util.inputs import as_count
+from pyrogp._util.isolation import isolated, resolve_seed
 from pyrogp._util.progress import Bar, progress
 from pyrogp.fitting.reporting import padding_complaint, report, warn
 from pyrogp.geometry.grid import PaddingWarning
-from pyrogp.infer.marginal_mode import marginal_mode
-from pyrogp.infer.multistart import best_start, boundary_problems, scale_sites
 from pyrogp.reparam.auto import auxiliary_sites, whitened
 from pyrogp.results import Fit
 

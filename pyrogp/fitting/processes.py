@@ -20,7 +20,7 @@ from typing import cast
 import pyro
 import torch
 
-from pyrogp._engine.isolation import isolated
+from pyrogp._util.isolation import isolated
 from pyrogp.fitting.chain import Job, Report, num_cores, run_chain
 from pyrogp.fitting.packing import pack, portable, unpacked
 from pyrogp.fitting.run import Run

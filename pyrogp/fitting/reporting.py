@@ -4,7 +4,7 @@ import warnings
 
 import torch
 
-from pyrogp._engine.supports import Model
+from pyrogp._program.supports import Model
 from pyrogp._util.inputs import warn_at_user
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.results import ConvergenceWarning, Fit

@@ -14,19 +14,20 @@ from pyro.infer.autoguide import init_to_value
 from pyro.poutine import Trace
 from pyro.poutine.util import site_is_subsample
 
-from pyrogp._engine.density import choose_sites
-from pyrogp._engine.isolation import isolated
-from pyrogp._engine.optimize import TracedPotential, minimize
-from pyrogp._engine.start import InitStrategy, find_start, init_near_center, initial_trace
-from pyrogp._engine.supports import Model
+from pyrogp._optimize.multistart import best_start, boundary_problems
+from pyrogp._optimize.optimize import TracedPotential, minimize
+from pyrogp._program.density import choose_sites
+from pyrogp._program.start import InitStrategy, find_start, init_near_center, initial_trace
+from pyrogp._program.supports import Model
 from pyrogp._util.inputs import as_count
+from pyrogp._util.isolation import isolated
 from pyrogp.distributions import Gaussian
 from pyrogp.fitting.checkpoint import Checkpoint
 from pyrogp.fitting.reporting import report
 from pyrogp.geometry.grid import PaddingWarning
-from pyrogp.infer import AutoField, parallel
-from pyrogp.infer.multistart import best_start, boundary_problems
-from pyrogp.infer.variational import Training, draw
+from pyrogp.infer import AutoField
+from pyrogp.infer.svi import parallel
+from pyrogp.infer.svi.training import Training, draw
 from pyrogp.results import Fit
 from pyrogp.results.storage import PathLike
 

@@ -9,14 +9,15 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch.distributions.transforms import identity_transform
 
-from pyrogp._engine.density import Layout, SiteValues, choose_sites
-from pyrogp._engine.observations import BoundModel
-from pyrogp._engine.start import InitStrategy, Start, find_start
-from pyrogp._engine.supports import Model, SiteTransforms, find_bounded_sites
+from pyrogp._program.density import Layout, SiteValues, choose_sites
+from pyrogp._program.observations import BoundModel
+from pyrogp._program.start import InitStrategy, Start, find_start
+from pyrogp._program.supports import Model, SiteTransforms, find_bounded_sites
 from pyrogp._util.inputs import as_count, check_choice, check_memory
+from pyrogp.fitting import kernel_access
 from pyrogp.fitting.checkpoint import Checkpoint
-from pyrogp.infer import NUTS, kernel_access
-from pyrogp.infer.joint import JointModel, joint_start, measure_geometry
+from pyrogp.infer import NUTS
+from pyrogp.infer.nuts.joint import JointModel, joint_start, measure_geometry
 from pyrogp.reparam.auto import (
     ReparameterizedModel,
     auxiliary_sites,

@@ -1,9 +1,9 @@
 """Ready-made models. Each is a short Pyro program, in its folder's ``model.py``, to be read and copied."""
 
-from pyrogp.models.shared.priors import Priors
-from pyrogp.models.shared.program import Program
-from pyrogp.models.shared.rows import Rows
-from pyrogp.models.shared.variation import Variation
+from pyrogp.models.base.priors import Priors
+from pyrogp.models.base.program import Program
+from pyrogp.models.base.rows import Rows
+from pyrogp.models.base.variation import Variation
 
 # isort: split
 # The programs import the names above from here, as a user's copy does.

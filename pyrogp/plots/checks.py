@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._engine.isolation import isolated
 from pyrogp._util.inputs import ArrayLike, as_tensor
+from pyrogp._util.isolation import isolated
 from pyrogp.geometry import sphere
 from pyrogp.plots.places import Geometry, Places, in_order_of, read_places
 from pyrogp.results import Prediction, panels

@@ -12,8 +12,8 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from torch import Tensor
 
-from pyrogp._engine.isolation import isolated
-from pyrogp._engine.observations import BoundModel
+from pyrogp._program.observations import BoundModel
+from pyrogp._util.isolation import isolated
 from pyrogp.results import Fit, panels
 
 if TYPE_CHECKING:

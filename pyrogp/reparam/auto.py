@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from pyro import poutine
 
-from pyrogp._engine.isolation import isolated, numpy_generator, resolve_seed
-from pyrogp._engine.modes import with_autograd
-from pyrogp._engine.observations import BoundModel
-from pyrogp._engine.start import InitStrategy
-from pyrogp._engine.supports import Model
+from pyrogp._program.observations import BoundModel
+from pyrogp._program.sites import find_fields
+from pyrogp._program.start import InitStrategy
+from pyrogp._program.supports import Model
 from pyrogp._util.frozen import Frozen
+from pyrogp._util.isolation import isolated, numpy_generator, resolve_seed
+from pyrogp._util.torch_modes import with_autograd
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.reparam.base import FieldReparam
 from pyrogp.reparam.pilot import Pilot
-from pyrogp.reparam.sites import find_fields
 from pyrogp.reparam.surrogate import SurrogateReparam, handler_for
 from pyrogp.reparam.whiten import WhitenReparam
 

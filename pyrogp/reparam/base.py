@@ -7,10 +7,10 @@ import pyro
 import pyro.distributions as dist
 from pyro.infer.reparam.reparam import Reparam, ReparamMessage, ReparamResult
 from pyro.poutine.condition_messenger import ConditionMessenger
-from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
+from pyrogp._program.substitution import is_kept_centered
 from pyrogp.distributions import GaussianField
 
 
@@ -20,22 +20,6 @@ class NoiseMaps(NamedTuple):
     distribution: dist.TorchDistribution
     color: Callable[[Tensor], Tensor]
     whiten: Callable[[Tensor], Tensor]
-
-
-class KeepFieldsCentered(Messenger):
-    """A handler that places the fields itself, so that their own handlers stand aside within it.
-
-    Only the innermost counts, so one that is not ``active`` brings those handlers back.
-    """
-
-    def __init__(self, active: bool = True) -> None:
-        super().__init__()
-        self.active = active
-
-
-def _is_kept_centered() -> bool:
-    keepers = [handler for handler in _PYRO_STACK if isinstance(handler, KeepFieldsCentered)]
-    return bool(keepers) and keepers[-1].active
 
 
 def _is_conditioned(name: str) -> bool:
@@ -57,7 +41,7 @@ class FieldReparam(Reparam):
         name = msg["name"]
         value = msg["value"]
         is_fixed = _is_conditioned(name) and not _is_conditioned(name + self.suffix)
-        if msg["is_observed"] or is_fixed or _is_kept_centered():
+        if msg["is_observed"] or is_fixed or is_kept_centered():
             return {"fn": msg["fn"], "value": value, "is_observed": bool(msg["is_observed"])}
         field, event_dim = self._unwrap(msg["fn"])
         if not isinstance(field, GaussianField):

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 from pyro.infer.autoguide import init_to_value
 
-from pyrogp._engine.density import Potential
-from pyrogp._engine.optimize import ModeSearch
-from pyrogp._engine.start import InitStrategy, Start, find_start, init_near_center
-from pyrogp._engine.supports import Model, Params
-from pyrogp._engine.tracing import TracedFunction
-from pyrogp._engine.tree import State, find_step_size, transition
-from pyrogp._engine.warmup import Warmup
+from pyrogp._hamiltonian.tree import State, find_step_size, transition
+from pyrogp._hamiltonian.warmup import Warmup
+from pyrogp._optimize.optimize import ModeSearch
+from pyrogp._program.density import Potential
+from pyrogp._program.start import InitStrategy, Start, find_start, init_near_center
+from pyrogp._program.supports import Model, Params
+from pyrogp._tracing import TracedFunction
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.reparam.base import FieldReparam
 from pyrogp.reparam.probe import Probe, fit_surrogates

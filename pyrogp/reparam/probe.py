@@ -10,13 +10,13 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from torch import Tensor
 
-from pyrogp._engine.start import Start
-from pyrogp._engine.supports import Model, Params
+from pyrogp._program.sites import as_site, field_at
+from pyrogp._program.start import Start
+from pyrogp._program.supports import Model, Params
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import tune_surrogate
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.reparam.base import FieldReparam
-from pyrogp.reparam.sites import as_site, field_at
 
 _LEVEL_SHARE = 1e-3  # A field that is nearly constant is nudged in proportion to this share of its level.
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from pyrogp._engine.arguments import checksums, places
-from pyrogp._engine.density import choose_sites
-from pyrogp._engine.isolation import isolated
+from pyrogp._program.arguments import checksums, places
+from pyrogp._program.density import choose_sites
 from pyrogp._util.inputs import ArrayLike, as_count, check_memory
+from pyrogp._util.isolation import isolated
 from pyrogp.results import diagnostics, export, overview, panels, residuals, signed, storage, summary
 from pyrogp.results.draws import Draws
 from pyrogp.results.prediction import Prediction

@@ -7,11 +7,11 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrogp._engine.arguments import check_columns, checksums, have_changed, warn_of_row_orders
-from pyrogp._engine.density import choose_sites
-from pyrogp._engine.isolation import isolated, resolve_seed
-from pyrogp._engine.observations import BoundModel
+from pyrogp._program.arguments import check_columns, checksums, have_changed, warn_of_row_orders
+from pyrogp._program.density import choose_sites
+from pyrogp._program.observations import BoundModel
 from pyrogp._util.inputs import as_count, check_memory, device_of, warn_at_user
+from pyrogp._util.isolation import isolated, resolve_seed
 from pyrogp._util.streams import stream_for
 from pyrogp.distributions import GaussianField
 from pyrogp.results import replay, residuals

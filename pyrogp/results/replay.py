@@ -11,8 +11,8 @@ from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from pyrogp._engine.density import is_derived
-from pyrogp._engine.supports import Model
+from pyrogp._program.density import is_derived
+from pyrogp._program.supports import Model
 from pyrogp.distributions import Gaussian, GaussianField, Marginal
 from pyrogp.distributions.internal import building_targets
 from pyrogp.reparam import SurrogateReparam, WhitenReparam

@@ -10,10 +10,10 @@ import torch
 from pyro.infer.autoguide import init_to_value
 from torch import Tensor
 
-from pyrogp._engine.isolation import isolated
-from pyrogp._engine.optimize import ModeSearch
-from pyrogp._engine.start import find_start
+from pyrogp._optimize.optimize import ModeSearch
+from pyrogp._program.start import find_start
 from pyrogp._util.inputs import ArrayLike, as_count, as_points, as_tensor, check_choice, check_memory
+from pyrogp._util.isolation import isolated
 from pyrogp._util.strays import stray_values
 from pyrogp.kernels import RBF, Kernel, Matern, covariance
 from pyrogp.kernels.base import KernelLike, as_kernel

@@ -9,10 +9,10 @@ import torch
 import pyrogp
 from benchmarks import harness
 from pyrogp import NeighborGraph
+from pyrogp._latent import Approximator, split_model
+from pyrogp._latent.search import find_peak
 from pyrogp.distributions import NNGP, DenseGP, LowRankGP
 from pyrogp.fitting.laplace import laplace, laplace_mode
-from pyrogp.infer.laplace import Approximator, split_model
-from pyrogp.infer.laplace.search import find_peak
 from pyrogp.kernels import RBF, Matern, Nonstationary
 from tests import oracles
 
@@ -84,7 +84,7 @@ def test_the_mode_of_low_counts_is_calibrated_and_the_same_by_either_solver(monk
     drawn = fit._conditional["f"] + fit._conditional["level"][:, None]
     assert 0.9 < ((drawn.mean(0) - log_rate).abs() < 1.96 * drawn.std(0)).double().mean() < 0.99
 
-    monkeypatch.setattr("pyrogp.infer.laplace.solvers.LARGEST_FACTORED", 1000)
+    monkeypatch.setattr("pyrogp._latent.solvers.LARGEST_FACTORED", 1000)
     exact = laplace_mode(model, **QUIET)
     for name in ("length_scale", "scale"):  # The posterior's standard deviations are 15% and more.
         assert fit.samples[name].item() == pytest.approx(exact.samples[name].item(), rel=0.06)

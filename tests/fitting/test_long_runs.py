@@ -19,7 +19,7 @@ import pyrogp
 from pyrogp import infer
 from pyrogp.distributions import OrnsteinUhlenbeck
 from pyrogp.fitting import chain, checkpoint
-from pyrogp.infer.variational import Training
+from pyrogp.infer.svi.training import Training
 from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP
 from pyrogp.results import storage
 from tests import scripts

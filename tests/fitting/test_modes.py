@@ -13,7 +13,7 @@ import torch
 from pyro.infer import MCMC
 
 import pyrogp
-from pyrogp._engine.observations import BoundModel
+from pyrogp._program.observations import BoundModel
 from pyrogp.distributions import NNGP, OrnsteinUhlenbeck
 from pyrogp.infer import NUTS, EllipticalSlice, Gibbs, NUTSStep
 from pyrogp.kernels import Matern

@@ -13,7 +13,7 @@ from pyro.infer.mcmc.util import initialize_model
 
 import pyrogp
 from pyrogp import infer, sparse
-from pyrogp._engine.start import find_start
+from pyrogp._program.start import find_start
 from pyrogp.fitting import maximize
 from pyrogp.infer import NUTS, Gibbs, RandomWalk
 from pyrogp.kernels import RBF

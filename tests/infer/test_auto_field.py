@@ -13,11 +13,12 @@ from pyro.ops.indexing import Vindex
 import pyrogp
 from examples import svi
 from pyrogp import NeighborGraph
-from pyrogp._engine.start import init_near_center
+from pyrogp._program.start import init_near_center
 from pyrogp.distributions import NNGP, DenseGP
 from pyrogp.fitting.laplace import laplace
 from pyrogp.fitting.svi import approximate
-from pyrogp.infer import AutoField, variational
+from pyrogp.infer import AutoField
+from pyrogp.infer.svi import training as variational
 from pyrogp.kernels import Matern, Nonstationary
 from pyrogp.models import AdditiveGP, SpatialGP, TwoLevelGP
 from pyrogp.models.spatial.model import spatial_model

@@ -9,9 +9,11 @@ from pyro.ops.indexing import Vindex
 
 import pyrogp
 from pyrogp import Grid, NeighborGraph
-from pyrogp._engine.start import init_near_center
+from pyrogp._program.start import init_near_center
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP, KroneckerGP, NonstationaryGMRF
-from pyrogp.infer import AutoField, field_noise, variational
+from pyrogp.infer import AutoField
+from pyrogp.infer.svi import field_noise
+from pyrogp.infer.svi import training as variational
 from pyrogp.kernels import Matern
 
 LINE = Grid(24, 1 / 24)

@@ -12,12 +12,12 @@ from pyro.infer.autoguide import init_to_value
 
 import pyrogp
 from pyrogp import Grid, NeighborGraph
-from pyrogp._engine.isolation import isolated
-from pyrogp._engine.start import init_near_center
+from pyrogp._program.start import init_near_center
+from pyrogp._util.isolation import isolated
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP, KroneckerGP, OrnsteinUhlenbeck
 from pyrogp.fitting import target
-from pyrogp.infer.joint import JointModel, joint_start, maps, measure_geometry
-from pyrogp.infer.joint.model import HYPERPARAMETERS
+from pyrogp.infer.nuts.joint import JointModel, joint_start, maps, measure_geometry
+from pyrogp.infer.nuts.joint.model import HYPERPARAMETERS
 from pyrogp.kernels import Matern
 from pyrogp.reparam import WhitenReparam
 from pyrogp.results.diagnostics import diagnose

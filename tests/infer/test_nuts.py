@@ -12,7 +12,7 @@ from pyro.infer.mcmc import ArrowheadMassMatrix, BlockMassMatrix
 
 import pyrogp
 from pyrogp import Grid
-from pyrogp._engine.warmup import Warmup
+from pyrogp._hamiltonian.warmup import Warmup
 from pyrogp.distributions import OrnsteinUhlenbeck
 from pyrogp.infer import NUTS
 from pyrogp.ops.loops import trajectory

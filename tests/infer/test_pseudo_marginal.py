@@ -9,7 +9,8 @@ import torch
 
 import pyrogp
 from pyrogp import Fit, Prediction, sparse
-from pyrogp.infer import EllipticalSlice, PseudoMarginal, RandomWalk, block_poisson
+from pyrogp.infer import EllipticalSlice, PseudoMarginal, RandomWalk
+from pyrogp.infer.pseudo_marginal import block_poisson
 from pyrogp.kernels import RBF
 from pyrogp.results.diagnostics import diagnose
 from pyrogp.sparse.internal import control_terms, estimate_terms

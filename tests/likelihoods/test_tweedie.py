@@ -12,7 +12,7 @@ import torch
 
 import pyrogp
 from benchmarks import harness
-from pyrogp._engine.tracing import TracedFunction
+from pyrogp._tracing import TracedFunction
 from pyrogp.likelihoods import Tweedie
 
 

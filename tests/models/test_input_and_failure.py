@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 from pyro.infer.mcmc.util import initialize_model
 
 import pyrogp
-from pyrogp._engine.density import Potential
-from pyrogp._engine.start import find_start
+from pyrogp._program.density import Potential
+from pyrogp._program.start import find_start
 from pyrogp._util import inputs as _inputs
 from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP
 from pyrogp.reparam.auto import whitened

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from pyrogp.models.shared import scales
+from pyrogp._defaults import scales
 
 RNG = np.random.default_rng(0)
 ORDINARY = {

@@ -9,9 +9,9 @@ import torch
 import pyrogp
 from examples import topography, tube
 from pyrogp import NeighborGraph
+from pyrogp._optimize.shrinkage import shrink
 from pyrogp._util import priors
 from pyrogp.distributions import NNGP, DenseGP
-from pyrogp.infer.shrinkage import shrink
 from pyrogp.kernels import Matern, Nonstationary
 from pyrogp.models import SpatialGP
 from pyrogp.results.fit import draws_of

@@ -11,8 +11,8 @@ import polars as pl
 import pytest
 import torch
 
+from pyrogp._tables import Schema, Table, check_longitude_first, check_offset, read_table
 from pyrogp._util.inputs import DataWarning, as_tensor, float_dtype
-from pyrogp.models.tables import Schema, Table, check_longitude_first, check_offset, read_table
 from tests.data import data_file
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -14,7 +14,7 @@ from examples.signals import accuracy, simulate
 from pyrogp import Grid
 from pyrogp.distributions import NonstationaryGMRF
 from pyrogp.models import Priors, TwoLevelGP, sample_log_length_scale
-from pyrogp.models.shared import lines
+from pyrogp.models.base import lines
 from pyrogp.results.fit import draws_of
 from tests import oracles
 from tests.data import data_file

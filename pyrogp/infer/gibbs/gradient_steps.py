@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyrogp._engine import tree
-from pyrogp._engine.metric import Metric
-from pyrogp._engine.warmup import Warmup
+from pyrogp._hamiltonian import tree
+from pyrogp._hamiltonian.metric import Metric
+from pyrogp._hamiltonian.warmup import Warmup
 from pyrogp._util.inputs import as_count, check_choice
 from pyrogp.infer.gibbs.block import Block, BlockCurvature
 from pyrogp.infer.gibbs.model import GibbsState, SharedModel, View, set_surrogate

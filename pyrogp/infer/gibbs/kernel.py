@@ -10,14 +10,14 @@ import numpy as np
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from pyro.poutine.util import site_is_subsample
 
-from pyrogp._engine.isolation import numpy_generator
-from pyrogp._engine.modes import autograd_enabled
-from pyrogp._engine.start import InitStrategy, Start, find_start
-from pyrogp._engine.supports import Params, SiteTransforms
+from pyrogp._program.handover import Handover
+from pyrogp._program.start import InitStrategy, Start, find_start
+from pyrogp._program.supports import Params, SiteTransforms
+from pyrogp._util.isolation import numpy_generator
+from pyrogp._util.torch_modes import autograd_enabled
 from pyrogp.infer.gibbs.model import SharedModel
 from pyrogp.infer.gibbs.step import Step
 from pyrogp.infer.gibbs.strategies import JointLaplace
-from pyrogp.infer.handover import Handover
 
 
 class SweepStatistics(NamedTuple):

@@ -15,9 +15,9 @@ from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyrogp._engine.density import Layout
-from pyrogp._engine.supports import Constrain, Model, Params, SiteTransforms, has_tensor_bounds, support_of
-from pyrogp._engine.tracing import History, Notices
+from pyrogp._program.density import Layout
+from pyrogp._program.supports import Constrain, Model, Params, SiteTransforms, has_tensor_bounds, support_of
+from pyrogp._tracing import History, Notices
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.reparam.base import NoiseMaps

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import torch
 
+from pyrogp._program.sites import is_tempered
 from pyrogp.distributions import GaussianField
 from pyrogp.infer.gibbs.block import Block
 from pyrogp.infer.gibbs.model import GibbsState, SharedModel, View
-from pyrogp.reparam.sites import is_tempered
 
 
 def check_gaussian(model: SharedModel, name: str, step: object, field: bool = False) -> None:

@@ -14,9 +14,9 @@ from pyrogp._util.priors import Prior
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.additive import schemes
 from pyrogp.models.additive.program import AdditiveProgram
-from pyrogp.models.shared import lines
-from pyrogp.models.shared.methods import Options, Plan
-from pyrogp.models.shared.ready_made import ReadyMade, common_plan
+from pyrogp.models.base import lines
+from pyrogp.models.base.methods import Options, Plan
+from pyrogp.models.base.ready_made import ReadyMade, common_plan
 
 #: Beyond both of these, neither exact way to integrate a lattice's missing cells out suits NUTS.
 _MOST_GAPS = 500

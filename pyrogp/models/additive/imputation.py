@@ -12,9 +12,9 @@ from pyrogp.distributions import Marginal
 from pyrogp.geometry import Grid
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.additive.model import Terms, sample_parameters, sum_of_terms
-from pyrogp.models.shared.priors import Priors
-from pyrogp.models.shared.rows import Rows
-from pyrogp.models.shared.variation import Variation
+from pyrogp.models.base.priors import Priors
+from pyrogp.models.base.rows import Rows
+from pyrogp.models.base.variation import Variation
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrogp.models.shared import figures
+from pyrogp.models.base import figures
 from pyrogp.results import Fit, panels, replay
 from pyrogp.results.draws import Draws
 from pyrogp.results.fit import draws_of

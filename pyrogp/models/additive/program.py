@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from pyrogp._defaults import checks, scales
+from pyrogp._defaults.basis import SHARE_OF_EXTENT
+from pyrogp._tables import Table
 from pyrogp._util.inputs import ArrayLike
 from pyrogp._util.priors import Prior, log_normal
 from pyrogp.geometry import Grid, NeighborGraph
@@ -16,12 +19,10 @@ from pyrogp.geometry.grid import locate
 from pyrogp.models.additive import plot
 from pyrogp.models.additive.imputation import Completion, imputing_model
 from pyrogp.models.additive.model import Terms, additive_model
-from pyrogp.models.shared import checks, figures, lines, scales
-from pyrogp.models.shared.basis import SHARE_OF_EXTENT
-from pyrogp.models.shared.priors import check_names
-from pyrogp.models.shared.surveyed import SurveyedProgram
-from pyrogp.models.shared.variation import Variation
-from pyrogp.models.tables import Table
+from pyrogp.models.base import figures, lines
+from pyrogp.models.base.priors import check_names
+from pyrogp.models.base.surveyed import SurveyedProgram
+from pyrogp.models.base.variation import Variation
 from pyrogp.results import Fit
 from pyrogp.results.draws import Draws
 

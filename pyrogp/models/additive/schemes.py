@@ -4,13 +4,13 @@ import functools
 
 from pyro import poutine
 
-from pyrogp._engine.isolation import isolated
-from pyrogp._engine.supports import Model
+from pyrogp._program.supports import Model
+from pyrogp._util.isolation import isolated
 from pyrogp.infer import GaussianDraw
 from pyrogp.models.additive.program import AdditiveProgram
 from pyrogp.models.additive.termwise import Termwise, effect_site
-from pyrogp.models.shared import lines
-from pyrogp.models.shared.methods import Blocks, Options, Plan, gibbs_plan, with_random_walks
+from pyrogp.models.base import lines
+from pyrogp.models.base.methods import Blocks, Options, Plan, gibbs_plan, with_random_walks
 
 SAMPLERS: tuple[str, ...] = ("block-slice", "termwise-slice")
 

@@ -15,8 +15,8 @@ from pyrogp.infer.gibbs.collapsing import Collapsed
 from pyrogp.models.additive.imputation import Completion
 from pyrogp.models.additive.model import sample_parameters, term_field
 from pyrogp.models.additive.program import AdditiveProgram
-from pyrogp.models.shared import lines
-from pyrogp.models.shared.methods import Blocks, with_random_walks
+from pyrogp.models.base import lines
+from pyrogp.models.base.methods import Blocks, with_random_walks
 
 Values = Mapping[str, Tensor]
 

@@ -9,10 +9,10 @@ import torch
 
 from pyrogp._util.priors import Prior
 from pyrogp.likelihoods import Likelihood
+from pyrogp.models.base.methods import Options, Plan, gibbs_plan
+from pyrogp.models.base.ready_made import ReadyMade, check_smoothness, common_plan
 from pyrogp.models.latent import schemes
 from pyrogp.models.latent.program import LatentProgram
-from pyrogp.models.shared.methods import Options, Plan, gibbs_plan
-from pyrogp.models.shared.ready_made import ReadyMade, check_smoothness, common_plan
 
 
 class LatentGP(ReadyMade[LatentProgram]):

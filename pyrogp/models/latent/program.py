@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyrogp._tables import Table
+from pyrogp.models.base.many_inputs import ManyInputProgram
 from pyrogp.models.latent.model import latent_model
-from pyrogp.models.shared.many_inputs import ManyInputProgram
-from pyrogp.models.tables import Table
 from pyrogp.results import replay
 from pyrogp.results.draws import Draws
 

@@ -1,7 +1,7 @@
 """The sampling strategies of Filippone, Zhong and Girolami, as blocks over the model's latent sites."""
 
 from pyrogp.infer import HMCStep, JointLaplace, RandomWalk, SurrogateData, Whitened, interweave
-from pyrogp.models.shared.methods import Blocks
+from pyrogp.models.base.methods import Blocks
 
 STRATEGIES = ("centered", "whitened", "asis", "surrogate", "khr")
 _OF_THE_FIELD = ("loc", "scale", "length_scale", "range_")  # How the names of its hyperparameters begin.

@@ -11,20 +11,20 @@ import torch
 from torch import Tensor
 
 import pyrogp.fitting
-from pyrogp._engine.isolation import isolated
+from pyrogp._defaults.priors import find_level
+from pyrogp._defaults.scales import axis_spreads
+from pyrogp._tables import Table
 from pyrogp._util.inputs import ArrayLike, as_count, as_points, check_choice
+from pyrogp._util.isolation import isolated
 from pyrogp._util.priors import Prior
 from pyrogp._util.strays import is_trimming
 from pyrogp.likelihoods import Likelihood
-from pyrogp.models.shared.defaults import find_level
-from pyrogp.models.shared.methods import Options, Plan
-from pyrogp.models.shared.ready_made import ReadyMade, check_smoothness, common_plan
-from pyrogp.models.shared.scales import axis_spreads
+from pyrogp.models.base.methods import Options, Plan
+from pyrogp.models.base.ready_made import ReadyMade, check_smoothness, common_plan
 from pyrogp.models.sparse import schemes
 from pyrogp.models.sparse.packing import Packed
 from pyrogp.models.sparse.program import SparseProgram
 from pyrogp.models.sparse.pseudo_marginal import pseudo_marginal_plan
-from pyrogp.models.tables import Table
 from pyrogp.results import Fit
 from pyrogp.results.fit import draws_of
 from pyrogp.sparse import optimize_inducing, select_inducing

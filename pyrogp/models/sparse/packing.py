@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyrogp.models.shared.scales import plots_along
+from pyrogp._defaults.scales import plots_along
 
 
 class _Shifts(NamedTuple):

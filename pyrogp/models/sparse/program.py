@@ -9,18 +9,18 @@ import torch
 from pyro.infer.autoguide import init_to_value
 from torch import Tensor
 
-from pyrogp._engine.start import InitStrategy, init_near_center
+from pyrogp._program.start import InitStrategy, init_near_center
+from pyrogp._tables import Table
 from pyrogp._util.priors import Prior, log_normal
 from pyrogp._util.strays import untrimmed
 from pyrogp.likelihoods import Likelihood
-from pyrogp.models.shared import mixing
-from pyrogp.models.shared.many_inputs import ManyInputProgram
-from pyrogp.models.shared.priors import Priors
-from pyrogp.models.shared.rows import Rows
-from pyrogp.models.shared.variation import Variation
+from pyrogp.models.base import mixing
+from pyrogp.models.base.many_inputs import ManyInputProgram
+from pyrogp.models.base.priors import Priors
+from pyrogp.models.base.rows import Rows
+from pyrogp.models.base.variation import Variation
 from pyrogp.models.sparse import model
 from pyrogp.models.sparse.model import Inducing, Values
-from pyrogp.models.tables import Table
 from pyrogp.results import replay
 from pyrogp.results.draws import Draws
 from pyrogp.sparse import Marginals, Mixtures

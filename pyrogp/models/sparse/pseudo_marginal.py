@@ -3,10 +3,10 @@
 import functools
 from typing import Any
 
-from pyrogp._engine.supports import Model
+from pyrogp._program.supports import Model
 from pyrogp._util.inputs import check_choice
 from pyrogp.infer import CrankNicolson, EllipticalSlice, PseudoMarginal
-from pyrogp.models.shared.methods import (
+from pyrogp.models.base.methods import (
     GIBBS_DEFAULTS,
     Blocks,
     Options,

@@ -13,16 +13,16 @@ from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor
 
 import pyrogp.sparse
-from pyrogp._engine.isolation import isolated
-from pyrogp._engine.optimize import ModeSearch
-from pyrogp._engine.start import find_start
-from pyrogp._engine.supports import Model
-from pyrogp.infer.parallel import minibatch
+from pyrogp._defaults.priors import is_robust
+from pyrogp._optimize.optimize import ModeSearch
+from pyrogp._program.start import find_start
+from pyrogp._program.supports import Model
+from pyrogp._util.isolation import isolated
+from pyrogp.infer.svi.parallel import minibatch
 from pyrogp.likelihoods import GaussianLikelihood, Likelihood
-from pyrogp.models.shared.defaults import is_robust
-from pyrogp.models.shared.priors import Priors, sample_standard
-from pyrogp.models.shared.rows import Rows
-from pyrogp.models.shared.variation import Variation
+from pyrogp.models.base.priors import Priors, sample_standard
+from pyrogp.models.base.rows import Rows
+from pyrogp.models.base.variation import Variation
 from pyrogp.models.sparse.model import (
     Inducing,
     at_rows,

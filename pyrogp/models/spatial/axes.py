@@ -10,15 +10,15 @@ import torch
 from pyro.infer.autoguide import init_to_value
 from torch import Tensor
 
-from pyrogp._engine.isolation import isolated
-from pyrogp._engine.optimize import ModeSearch
-from pyrogp._engine.start import find_start
+from pyrogp._defaults import scales
+from pyrogp._defaults.patches import nearest_patches, site_means
+from pyrogp._defaults.starts import Survey
+from pyrogp._optimize.optimize import ModeSearch
+from pyrogp._program.start import find_start
+from pyrogp._util.isolation import isolated
 from pyrogp.distributions import NNGP
 from pyrogp.geometry import NeighborGraph
 from pyrogp.kernels import Matern
-from pyrogp.models.shared import scales
-from pyrogp.models.shared.patches import nearest_patches, site_means
-from pyrogp.models.shared.starts import Survey
 
 #: Ranges within this factor of each other lose little by a plain search for neighbours.
 _UNEQUAL_RANGES = 3.0

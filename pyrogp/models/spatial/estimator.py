@@ -9,18 +9,18 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from pyrogp._defaults.basis import DEFAULT_RANK
+from pyrogp._defaults.starts import Survey
+from pyrogp._tables import check_longitude_first
 from pyrogp._util.inputs import ArrayLike, as_count, check_choice
 from pyrogp._util.priors import Prior
 from pyrogp._util.strays import is_trimming
 from pyrogp.geometry.sphere import canonical
 from pyrogp.likelihoods import Likelihood
-from pyrogp.models.shared.basis import DEFAULT_RANK
-from pyrogp.models.shared.methods import Options, Plan, gibbs_plan
-from pyrogp.models.shared.ready_made import VARYING, ReadyMade, check_smoothness, common_plan
-from pyrogp.models.shared.starts import Survey
+from pyrogp.models.base.methods import Options, Plan, gibbs_plan
+from pyrogp.models.base.ready_made import VARYING, ReadyMade, check_smoothness, common_plan
 from pyrogp.models.spatial import axes, schemes
 from pyrogp.models.spatial.program import SpatialProgram
-from pyrogp.models.tables import check_longitude_first
 from pyrogp.results import Fit
 
 _USUAL_NU = 1.5

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pyrogp.distributions import NNGP
-from pyrogp.models.shared.variation import Variation
+from pyrogp.models.base.variation import Variation
 
 _LKJ_CONCENTRATION = 2.0
 

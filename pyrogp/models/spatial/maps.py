@@ -8,10 +8,10 @@ import pyro
 import torch
 from torch import Tensor
 
+from pyrogp._tables import Table
 from pyrogp.geometry import Grid, NeighborGraph
-from pyrogp.models.shared import figures
+from pyrogp.models.base import figures
 from pyrogp.models.spatial.model import traceless
-from pyrogp.models.tables import Table
 from pyrogp.ops import dense
 from pyrogp.results import Fit, panels, replay
 from pyrogp.results.draws import Draws

@@ -11,20 +11,20 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from pyrogp._defaults import checks, scales, starts
+from pyrogp._defaults.basis import DEFAULT_RANK, SHARE_OF_EXTENT, smooth_kernel
+from pyrogp._defaults.priors import log_span
+from pyrogp._tables import Table
 from pyrogp._util.priors import Prior, log_normal, normal
 from pyrogp.distributions import NNGP
 from pyrogp.geometry import NeighborGraph, sphere
 from pyrogp.likelihoods import GaussianLikelihood
-from pyrogp.models.shared import checks, scales, starts
-from pyrogp.models.shared.basis import DEFAULT_RANK, SHARE_OF_EXTENT, smooth_kernel
-from pyrogp.models.shared.defaults import log_span
-from pyrogp.models.shared.priors import Priors, Shape
-from pyrogp.models.shared.surveyed import SurveyedProgram
-from pyrogp.models.shared.variation import Variation
+from pyrogp.models.base.priors import Priors, Shape
+from pyrogp.models.base.surveyed import SurveyedProgram
+from pyrogp.models.base.variation import Variation
 from pyrogp.models.spatial import axes, maps
 from pyrogp.models.spatial.full_rank import FullRankVariation, as_processes
 from pyrogp.models.spatial.model import spatial_model, traceless
-from pyrogp.models.tables import Table
 from pyrogp.results import Fit
 from pyrogp.results.draws import Draws
 

@@ -16,12 +16,12 @@ from pyrogp.geometry import NeighborGraph
 from pyrogp.geometry.minibatch import Minibatch
 from pyrogp.infer import HMCStep, RandomWalk, interweave
 from pyrogp.infer.gibbs.step import Step
-from pyrogp.infer.parallel import minibatch
+from pyrogp.infer.svi.parallel import minibatch
 from pyrogp.likelihoods import Likelihood
-from pyrogp.models.shared.methods import Blocks, with_random_walks
-from pyrogp.models.shared.priors import Priors
-from pyrogp.models.shared.rows import Rows
-from pyrogp.models.shared.variation import Variation
+from pyrogp.models.base.methods import Blocks, with_random_walks
+from pyrogp.models.base.priors import Priors
+from pyrogp.models.base.rows import Rows
+from pyrogp.models.base.variation import Variation
 from pyrogp.models.spatial.full_rank import FullRankVariation
 from pyrogp.models.spatial.model import sample_parameters
 from pyrogp.models.spatial.program import SpatialProgram

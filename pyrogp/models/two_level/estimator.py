@@ -9,9 +9,9 @@ import torch
 from pyrogp._util.inputs import as_count, check_choice
 from pyrogp._util.priors import Prior
 from pyrogp.likelihoods import Likelihood
-from pyrogp.models.shared import lines
-from pyrogp.models.shared.methods import Options, Plan
-from pyrogp.models.shared.ready_made import ReadyMade, common_plan
+from pyrogp.models.base import lines
+from pyrogp.models.base.methods import Options, Plan
+from pyrogp.models.base.ready_made import ReadyMade, common_plan
 from pyrogp.models.two_level import schemes
 from pyrogp.models.two_level.program import TwoLevelProgram
 

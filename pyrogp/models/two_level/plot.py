@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from pyrogp.models.shared import figures
+from pyrogp.models.base import figures
 from pyrogp.results import Fit, panels
 from pyrogp.results.fit import draws_of
 

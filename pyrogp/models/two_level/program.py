@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from pyrogp._defaults import checks, scales, starts
+from pyrogp._defaults.basis import SHARE_OF_EXTENT
+from pyrogp._tables import Table
 from pyrogp._util.priors import Prior
 from pyrogp.geometry import Grid, NeighborGraph
-from pyrogp.models.shared import checks, lines, mixing, scales, starts
-from pyrogp.models.shared.basis import SHARE_OF_EXTENT
-from pyrogp.models.shared.rows import Rows
-from pyrogp.models.shared.surveyed import SurveyedProgram
-from pyrogp.models.shared.variation import Variation
-from pyrogp.models.tables import Table
+from pyrogp.models.base import lines, mixing
+from pyrogp.models.base.rows import Rows
+from pyrogp.models.base.surveyed import SurveyedProgram
+from pyrogp.models.base.variation import Variation
 from pyrogp.models.two_level import plot
 from pyrogp.models.two_level.model import two_level_model
 from pyrogp.results import Fit, replay

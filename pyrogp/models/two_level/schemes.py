@@ -8,9 +8,9 @@ from torch import Tensor
 from pyrogp.distributions import NonstationaryGMRF, Posterior
 from pyrogp.geometry import Grid
 from pyrogp.infer import GaussianDraw, LengthScaleSweep
-from pyrogp.models.shared import lines
-from pyrogp.models.shared.methods import Blocks, Options, Plan, gibbs_plan, with_random_walks
-from pyrogp.models.shared.rows import Rows
+from pyrogp.models.base import lines
+from pyrogp.models.base.methods import Blocks, Options, Plan, gibbs_plan, with_random_walks
+from pyrogp.models.base.rows import Rows
 from pyrogp.models.two_level.model import two_level_model
 from pyrogp.models.two_level.program import TwoLevelProgram
 

@@ -10,6 +10,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from pyrogp.ops.loops.cache import enable_cache
+
 Array = np.ndarray
 
 
@@ -17,10 +19,9 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     """Compile without the GIL and with IEEE division, cached on disk where a folder is writable."""
     options.setdefault("fastmath", {"contract"})
     options.update(nogil=True, error_model="numpy")
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder is.
-        return numba.njit(**options)(function)
+    dispatcher = numba.njit(**options)(function)
+    enable_cache(dispatcher)
+    return dispatcher
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,8 +9,8 @@ import torch
 from pyro.distributions import Normal, TorchDistribution
 from torch import Tensor
 
-from pyrogp._engine.density import is_derived
-from pyrogp._engine.supports import Model
+from pyrogp._program.density import is_derived
+from pyrogp._program.supports import Model
 from pyrogp.distributions import GaussianField
 from pyrogp.results import replay
 from pyrogp.results.left_out.integration import integrate

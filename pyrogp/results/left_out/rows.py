@@ -7,9 +7,9 @@ import torch
 from pyro.poutine.runtime import Message
 from torch import Tensor
 
-from pyrogp._engine.density import Layout
-from pyrogp._engine.supports import Model, value_of
-from pyrogp._engine.tracing import TracedFunction
+from pyrogp._program.density import Layout
+from pyrogp._program.supports import Model, value_of
+from pyrogp._tracing import TracedFunction
 from pyrogp.results import replay
 from pyrogp.results.replay import Draw
 

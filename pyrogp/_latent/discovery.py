@@ -1,0 +1,174 @@
+"""Deciding which of a model's latent sites are latent Gaussians, and which are hyperparameters.
+
+Gaussian sites qualify together if no covariance and no other prior depends on them, and the likelihood reads
+them through linear predictors, of which each observation has one, or a few in which it is concave. The
+largest sites have the first claim: in ``exp(log_scale) * f``, it is f that is integrated out.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import pyro
+import torch
+from torch import Tensor
+
+from pyrogp._latent.curvature import Coupling
+from pyrogp._latent.likelihood import LogLikelihood
+from pyrogp._latent.loadings import DenseLoadingsError, Loadings, varying_loadings
+from pyrogp._latent.predictors import Dependencies
+from pyrogp._latent.runs import Objection, SplitModel, total
+from pyrogp._latent.survey import SiteSurvey
+from pyrogp._program.start import InitStrategy
+from pyrogp._util.inputs import ParameterError
+from pyrogp.distributions.roots import GaussianPrior, root_of
+
+_FEWEST_EFFECTS = 3  # A site with fewer values cannot drive its own scale to zero.
+
+
+class _DisqualifiedError(Exception):
+    """Why some sites cannot be integrated out together."""
+
+
+def _off_limits(likelihood: LogLikelihood) -> dict[str, Tensor]:
+    """What must not depend on a latent Gaussian: by its description, a scalar with the same graph."""
+    run = likelihood.run
+    found = {f"the covariance of {name!r}": _covariance_summary(prior) for name, prior in run.priors.items()}
+    densities = [site.centered_log_density(site.error.detach()) for site in likelihood.correlated]
+    found["the covariance of the observations"] = total(densities)
+    found["the prior of a hyperparameter"] = run.log_prior
+    return found
+
+
+def _parameters(model: SplitModel) -> dict[str, Objection]:
+    """Those of a split model's latent Gaussians that set a covariance or another prior."""
+    likelihood = _start_likelihood(model, model.start)
+    found: dict[str, Objection] = {}
+    for what, summary in _off_limits(likelihood).items():
+        if likelihood.dependencies.is_constant(summary):
+            continue
+        for name, source in likelihood.run.sources.items():
+            if not Dependencies([source]).is_constant(summary):
+                found.setdefault(name, Objection(f"{what} depends on it", is_parameter=True))
+    return found
+
+
+def _check_dependencies(likelihood: LogLikelihood) -> None:
+    for what, summary in _off_limits(likelihood).items():
+        if not likelihood.dependencies.is_constant(summary):
+            raise _DisqualifiedError(f"{what} depends on it")
+    if not all(likelihood.dependencies.is_affine(site.mean) for site in likelihood.correlated):
+        raise _DisqualifiedError("the mean of the observations is not linear in it")
+
+
+def _covariance_summary(prior: GaussianPrior) -> Tensor:
+    """A scalar whose graph reaches whatever a prior's covariance depends on."""
+    root = root_of(prior)
+    left = torch.ones(root.size, 1, dtype=torch.float64)
+    return root.paired(left, left.new_ones(root.noise_size, 1))
+
+
+def _coupling(likelihood: LogLikelihood, resolution: float) -> Coupling:
+    size = len(likelihood.plain_slope)
+    coupling = Coupling.find(likelihood.plain_curvature_times, size, resolution)
+    if coupling is None:
+        raise _DisqualifiedError(
+            "the likelihood is not a sum over rows that each read a few linear predictors"
+        )
+    curvature = likelihood.curvature(coupling).plain
+    if coupling.width > 1 and likelihood.num_plain_tensors > 1 and not curvature.is_concave:
+        raise _DisqualifiedError("it does not enter the likelihood linearly")
+    if size > 0 and not curvature.blocks.any():
+        raise _DisqualifiedError("the likelihood has no curvature in it")
+    return coupling
+
+
+def _start_likelihood(model: SplitModel, position: Tensor) -> LogLikelihood:
+    return LogLikelihood(model.run(position, model.near_zero()))
+
+
+def find_coupling(model: SplitModel) -> Coupling:
+    """Which of a split model's predictors share an observation."""
+    with pyro.validation_enabled(False):
+        return _coupling(_start_likelihood(model, model.start), model.resolution)
+
+
+def _objection(model: SplitModel) -> Objection | None:
+    """Why a split model's latent Gaussians cannot be integrated out together, if they cannot."""
+    try:
+        likelihood = _start_likelihood(model, model.start)
+        _check_dependencies(likelihood)
+        _coupling(likelihood, model.resolution)
+        Loadings.read(likelihood, model.resolution)
+    except (_DisqualifiedError, DenseLoadingsError) as error:
+        return Objection(str(error))
+    except NotImplementedError:
+        return Objection("it passes through an operation with no second derivative, such as a field's color")
+    return None
+
+
+def _with_workable_dtypes(promoted: SplitModel) -> SplitModel:
+    """The model in float64, unless it cannot mix that with its own tensors."""
+    if all(site.value.dtype == torch.float64 for site in promoted.sites.values()):
+        return promoted
+    try:
+        with torch.no_grad():
+            run = promoted.run(promoted.start, promoted.near_zero())
+            _ = run.log_prior + LogLikelihood(run).value
+    except (RuntimeError, ParameterError):
+        return dataclasses.replace(promoted, promoted=False)
+    return promoted
+
+
+def split_model(model: Callable[[], object], init_strategy: InitStrategy | None = None) -> SplitModel:
+    """Split a model's latent sites into latent Gaussians and hyperparameters.
+
+    Args:
+        model: A Pyro model of no arguments.
+        init_strategy: A Pyro strategy. The values that it chooses on purpose, as ``init_to_value`` does, are
+            the hyperparameters' start. The others start at their priors' medians.
+
+    Raises:
+        UnsuitableModelError: If the model has discrete latent sites or minibatches.
+    """
+    with SiteSurvey(init_strategy) as survey:
+        model()
+    sites = survey.sites
+    candidates = [name for name, site in sites.items() if site.is_gaussian]
+    candidates.sort(key=lambda name: (sites[name].is_field, sites[name].value.numel()), reverse=True)
+    with pyro.validation_enabled(False):
+        split = _with_workable_dtypes(SplitModel(model, sites, survey.dtypes))
+        objections = _parameters(split.with_gaussians(candidates))
+        candidates = [name for name in candidates if name not in objections]
+        if _objection(split.with_gaussians(candidates)) is None:
+            return dataclasses.replace(split.with_gaussians(candidates), objections=objections)
+        for name in candidates:
+            trial = split.with_gaussians([*split.integrated, name])
+            objection = _objection(trial)
+            if objection is None:
+                split = trial
+            else:
+                objections[name] = objection
+    return dataclasses.replace(split, objections=objections)
+
+
+def misplaced_fields(model: SplitModel) -> dict[str, str]:
+    """The fields that the likelihood reads but that cannot be integrated out, each with the reason."""
+    return {
+        name: objection.reason
+        for name, objection in model.objections.items()
+        if model.sites[name].is_field and not objection.is_parameter
+    }
+
+
+def has_random_effects(model: SplitModel) -> bool:
+    """Whether the latent Gaussians include a field, or effects whose scale is a hyperparameter."""
+    names = list(model.gaussians.sites)
+    if any(model.sites[name].is_field for name in names):
+        return True
+    if not names:
+        return False
+    with pyro.validation_enabled(False):
+        likelihood = _start_likelihood(model, model.start.requires_grad_())
+        scaled = [name for name in names if _covariance_summary(likelihood.run.priors[name]).requires_grad]
+        scaled += varying_loadings(likelihood)
+    return sum(model.sites[name].value.numel() for name in set(scaled)) >= _FEWEST_EFFECTS

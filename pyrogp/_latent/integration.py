@@ -1,0 +1,195 @@
+"""Integrating over the hyperparameters, by adaptive importance sampling on symmetric quasi-random points.
+
+The first proposal is the normal at the peak, widened. Each later one takes the weighted moments of
+the points so far, and every point is weighed against the mixture of all the proposals.
+
+Reference:
+    Cornuet, Marin, Mira and Robert, "Adaptive multiple importance sampling".
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import MultivariateNormal
+
+from pyrogp._latent.approximation import Approximation, Approximator
+from pyrogp._latent.search import Peak, evaluate
+
+_DIFFERENCE_STEP = 0.3  # In posterior standard deviations: long enough to average over rounding and probes.
+_HESSIAN_ROUNDS = 3
+_WELL_SCALED = 10.0  # Differences are trusted if they change no variance by more than this factor.
+# Proposals are wider by this over the root of the dimension, which wastes a quarter of the points.
+_WIDENING = 0.5
+_FIRST_WIDENING = 1.6  # The first of several rounds reaches further, to find a long ridge's tail.
+_FEWEST_IN_ROUND = 12
+# Fewer points than that are wanted of a large problem. Its posterior is nearly normal, so they waste less.
+_SLIGHT_WIDENING = 0.25
+_BUDGET = 4  # How many points may be tried for each effective one that is wanted.
+_LEAST_SHARE = 1 / 3  # Of the effective points that are wanted. With fewer, the weights are not trusted.
+_TEMPERING = 0.8  # The power to which they are then raised, again and again.
+_HEAVIEST_POINT = 3  # Few points weigh more than this many times the effective points' average.
+_KEPT_VALUES = 2**17  # The most values of draws to keep for a point.
+_KEPT_IF_COSTLY = 64  # So many take half as long as factorising a dense field again.
+
+
+class DesignPoint(NamedTuple):
+    """A value of the hyperparameters, with what is kept of the approximation there.
+
+    Attributes:
+        mode: The latent Gaussians' residuals at their mode.
+        draws: Some draws of those residuals, if they were cheap enough to make before they were needed.
+        mean: Their mean, if it was cheaper to find at once than it would be later.
+    """
+
+    position: Tensor
+    log_density: float
+    mode: Tensor
+    draws: Tensor
+    mean: Tensor | None = None
+
+
+class Design(NamedTuple):
+    """Weighted points that stand for the hyperparameters' posterior.
+
+    Attributes:
+        weights: They sum to 1.
+        log_evidence: The log marginal likelihood.
+        effective_points: How many equal weights the importance weights are worth.
+        is_tempered: Whether that was so few that ``weights`` were flattened towards the proposals.
+    """
+
+    points: list[DesignPoint]
+    weights: Tensor
+    log_evidence: float
+    effective_points: float
+    is_tempered: bool
+
+
+def posterior_root(
+    approximator: Approximator, peak: Peak, after_step: Callable[[], object] = lambda: None
+) -> Tensor:
+    """A root of the inverse Hessian at the peak, by differences of gradients along the search's estimate."""
+    center = peak.approximation
+    root = torch.linalg.cholesky(peak.covariance())
+    for _ in range(_HESSIAN_ROUNDS):
+        rows = []
+        for index, axis in enumerate(root.T):
+            there = evaluate(approximator, center.position + _DIFFERENCE_STEP * axis, center.residuals)
+            after_step()
+            if there is None:  # The step was far too long.
+                rows.append(_WELL_SCALED**2 * torch.eye(len(root)).to(root)[index])
+            else:
+                rows.append((peak.gradient - there.gradient) @ root / _DIFFERENCE_STEP)
+        hessian = torch.stack(rows)
+        values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
+        values = values.abs().clamp(min=1 / _WELL_SCALED)
+        root = root @ vectors / values.sqrt()
+        if values.min() > 1 / _WELL_SCALED and values.max() < _WELL_SCALED:
+            break
+    return root
+
+
+def _standard_points(sequence: torch.quasirandom.SobolEngine, pairs: int) -> Tensor:
+    """Pairs of opposite points, whose covariance is exactly the identity."""
+    uniform = sequence.draw(pairs, dtype=torch.float64).clamp(1e-6, 1 - 1e-6)
+    left, _, right = torch.linalg.svd(torch.special.ndtri(uniform), full_matrices=False)
+    half = math.sqrt(pairs) * left @ right
+    return torch.cat([half, -half])
+
+
+def _effective_points(log_weights: Tensor) -> float:
+    return float(1 / log_weights.softmax(0).square().sum())
+
+
+def _adapted(
+    mean: Tensor, covariance: Tensor, positions: Tensor, log_weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The points' weighted moments, shrunk towards the last ones while the points are worth few."""
+    weights = log_weights.softmax(0)
+    effective = _effective_points(log_weights)
+    share = effective / (effective + 2 * len(mean))
+    new_mean = torch.lerp(mean, weights @ positions, share)
+    offsets = positions - new_mean
+    return new_mean, torch.lerp(covariance, (weights * offsets.T) @ offsets, share)
+
+
+def _tempered(log_weights: Tensor, wanted: float) -> Tensor:
+    """The weights, raised to the largest power at which they are worth ``wanted`` points."""
+    wanted = min(wanted, _TEMPERING * len(log_weights))
+    while _effective_points(log_weights) < wanted:
+        log_weights = _TEMPERING * log_weights
+    return log_weights.softmax(0)
+
+
+def _draws_to_keep(approximation: Approximation, most: int) -> int:
+    """How many draws to make at a point before its weight is known, so as not to approximate there twice."""
+    if approximation.jacobian.is_costly:
+        return min(most, _KEPT_IF_COSTLY)
+    is_cheap = approximation.solver.is_exact and most * len(approximation.residuals) <= _KEPT_VALUES
+    return most if is_cheap else 0
+
+
+def _design_point(approximation: Approximation | None, num_draws: int) -> DesignPoint | None:
+    if approximation is None:
+        return None
+    mode = approximation.residuals
+    try:
+        count = _draws_to_keep(approximation, num_draws)
+        draws = approximation.draw(count) if count else mode.new_zeros(0, len(mode))
+        mean = None if approximation.solver.is_exact else approximation.mean
+        return DesignPoint(approximation.position.detach(), approximation.log_density, mode, draws, mean)
+    except torch.linalg.LinAlgError:
+        return None
+
+
+def integrate(
+    approximator: Approximator,
+    peak: Peak,
+    wanted: int,
+    num_draws: int,
+    after_step: Callable[[], object] = lambda: None,
+) -> Design:
+    """Add points until they are worth ``wanted`` equal ones, or a few times as many have been tried.
+
+    ``num_draws`` is how many draws will be taken from the design.
+    """
+    center = peak.approximation
+    mean = center.position.detach()
+    if len(mean) == 0:
+        only = DesignPoint(mean, center.log_density, center.residuals, center.draw(num_draws))
+        return Design([only], mean.new_ones(1), center.log_density, 1.0, is_tempered=False)
+    root = posterior_root(approximator, peak, after_step)
+    covariance = root @ root.T
+    pairs = max(_FEWEST_IN_ROUND // 2, wanted // 3, len(mean) + 1)
+    draws_each = math.ceil(_HEAVIEST_POINT * num_draws / wanted)
+    sequence = torch.quasirandom.SobolEngine(len(mean), scramble=True, seed=int(torch.randint(2**31, ())))
+    proposals: list[MultivariateNormal] = []
+    points: list[DesignPoint] = []
+    later_widening = _SLIGHT_WIDENING if wanted < _FEWEST_IN_ROUND else _WIDENING
+    while True:
+        is_exploring = not proposals and wanted > 2 * pairs
+        widening = 1 + (_FIRST_WIDENING if is_exploring else later_widening) / math.sqrt(len(mean))
+        factor = widening * torch.linalg.cholesky(covariance)
+        proposals.append(MultivariateNormal(mean, scale_tril=factor))
+        for position in mean + _standard_points(sequence, pairs) @ factor.T:
+            point = _design_point(approximator.at(position, center.residuals, rough=True), draws_each)
+            after_step()
+            if point is not None:
+                points.append(point)
+        if not points:
+            raise ValueError("Laplace's method failed at every point near the peak. Use method='nuts'.")
+        positions = torch.stack([point.position for point in points])
+        log_densities = mean.new_tensor([point.log_density for point in points])
+        # Each round has the same number of points, so these weights sum to the marginal likelihood.
+        log_mixture = torch.stack([proposal.log_prob(positions) for proposal in proposals]).logsumexp(0)
+        log_weights = log_densities - log_mixture - math.log(2 * pairs)
+        effective = _effective_points(log_weights)
+        if effective >= wanted or 2 * pairs * len(proposals) >= _BUDGET * wanted:
+            break
+        mean, covariance = _adapted(mean, covariance, positions, log_weights)
+    least = _LEAST_SHARE * wanted
+    log_evidence = float(log_weights.logsumexp(0))
+    return Design(points, _tempered(log_weights, least), log_evidence, effective, effective < least)

@@ -1,0 +1,192 @@
+"""The precision H = I + Jᵀ W J of the latent Gaussians' noise: factorised if small, or else iterated."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrogp._latent.curvature import standard_normal
+from pyrogp._latent.jacobian import Jacobian
+from pyrogp._latent.likelihood import JointCurvature
+from pyrogp._latent.loadings import sparse_times
+from pyrogp._latent.preconditioner import Preconditioner
+from pyrogp.ops.krylov import Solution, conjugate_gradients
+
+LARGEST_FACTORED = 600  # Beyond this many values of noise, iteration is quicker.
+_LARGEST_MATRIX = 2**25  # The most entries of a dense L or J.
+_SPARSE_COST = 100  # How many dense multiplications take as long as one in a product of sparse matrices.
+
+# Probes move the hyperparameters' mode by about 1 / √probes of a posterior standard deviation. They cost
+# little in a problem of middle size, which therefore gets more of them.
+_FEWEST_PROBES = 16
+_MOST_PROBES = 64
+_PROBE_BUDGET = 2**17
+# Squared residuals, as a share of one axis's part in a right-hand side. A share of the whole would let a few
+# ridges go unresolved among many axes. In a draw, a ridge's part is smaller still.
+_PROBE_TOLERANCE = 0.1
+_DRAW_TOLERANCE = 0.003
+_STALE_CURVATURE = 0.1  # The relative change in W at which the preconditioner is built again.
+
+
+class Probes(NamedTuple):
+    """The ``seed`` of the random probes, and their ``number``, which by default depends on the size."""
+
+    seed: int
+    number: int | None = None
+
+
+class InverseFactors(NamedTuple):
+    """Columns such that left rightᵀ is H⁻¹, exactly or on average over the probes."""
+
+    left: Tensor
+    right: Tensor
+
+
+class FactoredSolver:
+    """H by its Cholesky factor."""
+
+    is_exact = True
+
+    def __init__(self, jacobian: Jacobian, curvature: JointCurvature) -> None:
+        self.curvature = curvature
+        self._identity = torch.eye(jacobian.size, dtype=torch.float64)
+        self._lower = torch.linalg.cholesky(self._identity + _gram(jacobian, curvature))
+
+    def solve(self, columns: Tensor, relative: float, absolute: float = 0.0) -> Tensor:
+        """H⁻¹ times columns. The tolerances are for an iterative solver."""
+        return self.from_standard(self.to_standard(columns))
+
+    def from_standard(self, columns: Tensor) -> Tensor:
+        """T times columns, where T Tᵀ is H⁻¹."""
+        return torch.linalg.solve_triangular(self._lower.T, columns, upper=True)
+
+    def to_standard(self, columns: Tensor) -> Tensor:
+        """Tᵀ times columns."""
+        return torch.linalg.solve_triangular(self._lower, columns, upper=False)
+
+    @property
+    def log_det(self) -> float:
+        return 2 * float(self._lower.diagonal().log().sum())
+
+    @functools.cached_property
+    def inverse_factors(self) -> InverseFactors:
+        root = self.from_standard(self._identity).contiguous()
+        return InverseFactors(root, root)
+
+    def draw(self, count: int) -> Tensor:
+        """Normal columns with the covariance H⁻¹."""
+        return self.from_standard(standard_normal(len(self._lower), count))
+
+
+def _gram(jacobian: Jacobian, curvature: JointCurvature) -> Tensor:
+    """Jᵀ W J. Where many rows share few sites, it is quicker to pool the rows first."""
+    loadings = jacobian.loadings.matrix
+    rows, columns = loadings.shape
+    pooling_cost = _SPARSE_COST * np.square(np.diff(loadings.indptr), dtype=float).sum()
+    if curvature.is_diagonal and pooling_cost < (rows - columns) * jacobian.size**2:
+        pooled = loadings.T @ loadings.multiply(curvature.diagonal.numpy()[:, None])
+        return jacobian.dense_root.T @ sparse_times(pooled.tocsr(), jacobian.dense_root)
+    return jacobian.dense.T @ curvature.times(jacobian.dense)
+
+
+class IterativeSolver:
+    """H by conjugate gradients on Tᵀ H T, which a preconditioner T brings near to the identity.
+
+    Args:
+        jacobian: J.
+        curvature: W.
+        last: The solver at the same J and an earlier W, whose preconditioner may still serve.
+        probes: With the same ones throughout, estimates are smooth in the hyperparameters.
+    """
+
+    is_exact = False
+
+    def __init__(
+        self, jacobian: Jacobian, curvature: JointCurvature, last: "IterativeSolver | None", probes: Probes
+    ) -> None:
+        self.curvature = curvature
+        self._jacobian = jacobian
+        self._plan = probes
+        if last is not None and last._preconditioner.distance(curvature) < _STALE_CURVATURE:
+            self._preconditioner: Preconditioner = last._preconditioner
+        else:
+            self._preconditioner = Preconditioner(jacobian, curvature)
+
+    def from_standard(self, columns: Tensor) -> Tensor:
+        """T times columns, where T Tᵀ is near H⁻¹."""
+        return self._preconditioner.times(columns)
+
+    def to_standard(self, columns: Tensor) -> Tensor:
+        """Tᵀ times columns."""
+        return self._preconditioner.transposed_times(columns)
+
+    def _iterate(self, standard: Tensor, relative: float, absolute: float = 0.0) -> Solution:
+        multiply = self._preconditioner.standard_precision(self.curvature)
+        solution = conjugate_gradients(multiply, standard, relative=relative, absolute=absolute)
+        if not solution.converged:
+            raise torch.linalg.LinAlgError("Conjugate gradients did not converge.")
+        return solution
+
+    def solve(self, columns: Tensor, relative: float, absolute: float = 0.0) -> Tensor:
+        """H⁻¹ times columns, to a squared error that is ``relative``, or ``absolute`` in variances."""
+        return self.from_standard(self._iterate(self.to_standard(columns), relative, absolute).columns)
+
+    @functools.cached_property
+    def _probes(self) -> Tensor:
+        """Columns p such that the sum of p pᵀ is I on average, but for the coefficients.
+
+        Their block of Tᵀ H T is the identity and stands apart from the rest, so it needs no estimate.
+        """
+        size = self._jacobian.size
+        affordable = 0 if self._jacobian.is_costly else _PROBE_BUDGET // size
+        count = self._plan.number or min(max(affordable, _FEWEST_PROBES), _MOST_PROBES)
+        signs = _random_signs(size, count, self._plan.seed) / math.sqrt(count)
+        return signs.index_fill(0, self._preconditioner.coefficients, 0.0)
+
+    @functools.cached_property
+    def _probed(self) -> Solution:
+        self._preconditioner = self._preconditioner.refreshed(self.curvature)
+        return self._iterate(self._probes, _PROBE_TOLERANCE / self._jacobian.size)
+
+    @functools.cached_property
+    def log_det(self) -> float:
+        return self._probed.log_quadratic_form() - 2 * self._preconditioner.log_det
+
+    @functools.cached_property
+    def inverse_factors(self) -> InverseFactors:
+        solved = self._probed.columns
+        exact = self._preconditioner.coefficient_columns
+        left = torch.cat([self.from_standard(solved), exact], 1)
+        return InverseFactors(left, torch.cat([self.from_standard(self._probes), exact], 1))
+
+    def draw(self, count: int) -> Tensor:
+        """Normal columns with the covariance H⁻¹: it times columns that have the covariance H."""
+        from_data = self._jacobian.transposed_times(self.curvature.draw(count))
+        size = self._jacobian.size
+        return self.solve(from_data + standard_normal(size, count), _DRAW_TOLERANCE / size)
+
+
+def _random_signs(size: int, count: int, seed: int) -> Tensor:
+    bits = np.random.default_rng(seed).integers(0, 2, (size, count), dtype=np.int8)
+    return torch.from_numpy(2.0 * bits - 1.0)
+
+
+Solver = FactoredSolver | IterativeSolver
+
+
+def is_factored(jacobian: Jacobian) -> bool:
+    """Whether a problem is small enough for dense algebra."""
+    longest = max(jacobian.loadings.matrix.shape)
+    return jacobian.size <= LARGEST_FACTORED and longest * jacobian.size <= _LARGEST_MATRIX
+
+
+def make_solver(jacobian: Jacobian, curvature: JointCurvature, last: Solver | None, probes: Probes) -> Solver:
+    """The solver that suits the problem's size. ``last`` is an earlier one for the same J, or None."""
+    if last is not None and torch.equal(last.curvature.plain.blocks, curvature.plain.blocks):
+        return last  # The likelihood is Gaussian.
+    if is_factored(jacobian):
+        return FactoredSolver(jacobian, curvature)
+    return IterativeSolver(jacobian, curvature, last if isinstance(last, IterativeSolver) else None, probes)

@@ -1,0 +1,1 @@
+"""The search for a mode, with its starts and its Hessian."""

@@ -1,0 +1,263 @@
+"""The maps from standard normal noise to the latent Gaussians' residuals, which are values less prior means.
+
+A site's *loading* is the factor by which the model scales it on its way to the likelihood, as ``scale`` does
+in ``scale * noise``. It is 1 at the hyperparameters' mode. Their ``offset`` is measured from there.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from pyrogp.distributions import GaussianField
+from pyrogp.distributions.internal import make_transport, measured_by
+from pyrogp.distributions.roots import GaussianPrior
+from pyrogp.distributions.transport import Surrogate
+from pyrogp.infer.nuts.joint.drift import Drift
+from pyrogp.infer.nuts.joint.local import LocalFilter
+from pyrogp.ops import dense
+
+Priors = Mapping[str, GaussianPrior]
+
+
+class Mapped(NamedTuple):
+    """What some noise maps to, and the log density, without its 2π, that the prior gives that noise."""
+
+    value: Tensor
+    log_density: Tensor
+
+
+def prior_spread(priors: Priors, names: Sequence[str]) -> Tensor:
+    """The standard deviations of some small sites, as one vector."""
+    return torch.cat([priors[name].stddev.double().flatten() for name in names])
+
+
+class Coefficients(NamedTuple):
+    """The small latent Gaussians together, in terms of their priors' standard normal noise.
+
+    Attributes:
+        log_reach: With the priors' standard deviations, it gives the ``reach``.
+        directions: Orthonormal columns, along each of which there is one pseudo-observation.
+        precision: Of those, at the mode.
+        log_gain: Of the factor by which their precisions and shifts have grown.
+        shift: Their shifts, less that factor.
+        is_diagonal: Whether the reach is taken to be 1, so that the directions stay independent.
+    """
+
+    names: list[str]
+    log_reach: Drift
+    directions: Tensor
+    precision: Tensor
+    log_gain: Drift
+    shift: Drift
+    is_diagonal: bool
+
+    def reach(self, offset: Tensor, priors: Priors) -> Tensor:
+        """How far each one's noise moves the predictors, as a multiple of how far it does at the mode."""
+        if self.is_diagonal:
+            return torch.ones_like(self.precision)
+        return self.log_reach.at(offset).exp() * prior_spread(priors, self.names).to(offset.device)
+
+    def place(self, noise: Tensor, offset: Tensor, reach: Tensor) -> Mapped:
+        """The priors' noise."""
+        gain = self.log_gain.at(offset).exp()
+        precision = gain * self.precision
+        shift = gain * self.shift.at(offset)
+        if self.is_diagonal:
+            along = _standard_given(noise, precision, shift)
+            return Mapped(along.value @ self.directions.T, along.log_density)
+        design = reach[:, None] * self.directions
+        identity = torch.eye(len(noise), dtype=noise.dtype, device=noise.device)
+        lower = dense.cholesky(identity + (design * precision) @ design.T)
+        center = dense.solve(lower, shift @ design.T)
+        standard = dense.solve(lower.T, center + noise, upper=True)
+        return Mapped(standard, -0.5 * standard.square().sum() - dense.log_diagonal(lower))
+
+    def residuals(self, standard: Tensor, priors: Priors) -> dict[str, Tensor]:
+        """Each site's residual, from the priors' noise."""
+        residuals = {}
+        parts = standard.split([priors[name].loc.numel() for name in self.names])
+        for name, part in zip(self.names, parts, strict=True):
+            prior = priors[name]
+            noise = part.reshape(prior.loc.shape).to(prior.loc.device)
+            if isinstance(prior, Normal):
+                residuals[name] = prior.scale * noise
+            else:
+                residuals[name] = dense.multiply(prior.scale_tril.double(), noise)
+        return residuals
+
+
+def _standard_given(noise: Tensor, precision: Tensor, shift: Tensor) -> Mapped:
+    """Independent standard normals, given a pseudo-observation of each."""
+    deviation = torch.rsqrt(1 + precision)
+    standard = deviation * (noise + deviation * shift)
+    return Mapped(standard, (deviation.log() - 0.5 * standard.square()).sum())
+
+
+class Overlap(NamedTuple):
+    """How much of an earlier block is in a later one's pseudo-observations, as a sparse matrix."""
+
+    rows: Tensor
+    columns: Tensor
+    shares: Tensor
+
+
+class Dilution(NamedTuple):
+    """How later blocks of independent effects weaken a block's pseudo-observations.
+
+    Under high counts that goes on for decades as the effects' scale falls, far beyond what a drift follows.
+    What the pseudo-observations gain meanwhile is the data themselves, with no correction for the map.
+
+    Attributes:
+        amounts: The noise that each later block adds at the mode, as a multiple of the likelihood's own.
+        variances: Each one's ``effect_variance`` there.
+        shift: That of the data themselves, if the coefficients and earlier blocks are zero.
+        response: Its change with each coefficient, or None.
+    """
+
+    amounts: dict[str, Tensor]
+    variances: dict[str, Tensor]
+    shift: Tensor
+    response: Tensor | None
+
+    def gain(self, variances: Mapping[str, Tensor]) -> Tensor:
+        """The factor by which the precisions have grown since the mode, at these variances of the effects."""
+        now = [amount * (variances[name] / self.variances[name]) for name, amount in self.amounts.items()]
+        return (1 + sum(self.amounts.values())) / (1 + sum(now[1:], now[0]))
+
+
+def effect_variance(prior: GaussianPrior, log_loading: Tensor) -> Tensor:
+    """The mean variance with which independent effects reach the predictors."""
+    return prior.stddev.double().square().mean() * (2 * log_loading).exp()
+
+
+def responded(shift: Tensor, response: Tensor | None, coefficients: Tensor | None) -> Tensor:
+    """A shift at some values of the coefficients."""
+    if response is None or coefficients is None:
+        return shift
+    return shift + (coefficients @ response).reshape(shift.shape)
+
+
+class GaussianBlock(NamedTuple):
+    """A field, or a site of independent effects, given pseudo-observations of each value.
+
+    Attributes:
+        precision: Of the pseudo-observations, at the mode.
+        log_gain: Of the factor by which their precisions and shifts have grown, besides the dilution.
+        dilution: That by later blocks, if there is any.
+        links: Those of the field's ``Surrogate``, if it has any.
+        shift: Their shifts at that factor and loading of 1, if the coefficients and earlier blocks are zero.
+        response: The change (coefficients, values) in the shifts with each coefficient, or None.
+        overlaps: By the name of each earlier block.
+        local: What an FFT field's noise passes through first, if anything.
+    """
+
+    name: str
+    log_loading: Drift
+    precision: Tensor
+    log_gain: Drift
+    dilution: Dilution | None
+    links: Tensor | None
+    shift: Drift
+    response: Tensor | None
+    overlaps: dict[str, Overlap]
+    local: LocalFilter | None
+
+    def surrogate(
+        self,
+        prior: GaussianPrior,
+        offset: Tensor,
+        coefficients: Tensor | None,
+        earlier: Mapping[str, Tensor],
+        variances: Mapping[str, Tensor],
+    ) -> Surrogate:
+        """The pseudo-observations, given the coefficients and the earlier blocks, each times its loading.
+
+        Args:
+            variances: The ``effect_variance`` of each block that dilutes this one.
+        """
+        precision = self.precision
+        shift = responded(self.shift.at(offset), self.response, coefficients)
+        if self.dilution is not None:
+            undiluted = self.dilution.gain(variances)
+            precision = undiluted * precision
+            of_data = responded(self.dilution.shift, self.dilution.response, coefficients)
+            shift = shift + (undiluted - 1) * of_data
+        if self.overlaps:
+            taken = measured_by(prior, self.links, explained(self.overlaps, earlier, shift))
+            shift = shift - precision * taken
+        gain = self.log_gain.at(offset).exp()
+        precision = (gain * precision).expand(shift.shape)
+        return Surrogate(precision, gain / self.log_loading.at(offset).exp() * shift, self.links)
+
+
+def explained(overlaps: Mapping[str, Overlap], earlier: Mapping[str, Tensor], like: Tensor) -> Tensor:
+    """The part of a block's pseudo-observations that the earlier blocks account for."""
+    total = like.new_zeros(like.numel())
+    for name, (rows, columns, shares) in overlaps.items():
+        total = total.index_add(0, rows, shares * earlier[name].flatten().index_select(0, columns))
+    return total.reshape(like.shape)
+
+
+def place_block(prior: GaussianPrior, surrogate: Surrogate, noise: Tensor) -> Mapped:
+    """A block's residual."""
+    if isinstance(prior, GaussianField):
+        residual, log_density = make_transport(prior, surrogate).pull_back(noise)
+        return Mapped(residual.expand(prior.shape()), log_density.expand(prior.batch_shape).sum())
+    scale = prior.stddev.double()
+    pull = surrogate.shift - surrogate.precision * prior.loc
+    standard, log_density = _standard_given(noise, scale.square() * surrogate.precision, scale * pull)
+    return Mapped(scale * standard, log_density)
+
+
+class Geometry(NamedTuple):
+    """All that is frozen of the map from noise to a model's latent sites.
+
+    Attributes:
+        hyperparameters: Their names.
+        mode: Theirs, as one vector in unconstrained space.
+        root: Of their covariance there.
+        blocks: In the order in which they are placed.
+    """
+
+    hyperparameters: list[str]
+    mode: Tensor
+    root: Tensor
+    coefficients: Coefficients | None
+    blocks: list[GaussianBlock]
+
+    @property
+    def gaussians(self) -> list[str]:
+        """The names of the latent Gaussians."""
+        small = [] if self.coefficients is None else self.coefficients.names
+        return [*small, *(block.name for block in self.blocks)]
+
+
+_PARTS: dict[str, Any] = {
+    part.__name__: part
+    for part in (Drift, Coefficients, Dilution, Overlap, LocalFilter, GaussianBlock, Geometry)
+}
+
+
+def to_state(part: object) -> object:
+    """A geometry, or a part of one, as a checkpoint holds it. The names of the parts' members are format."""
+    if isinstance(part, tuple):
+        members = part._asdict()  # type: ignore[attr-defined]
+        return {"part": type(part).__name__, "members": {k: to_state(v) for k, v in members.items()}}
+    if isinstance(part, dict):
+        return {"part": "dict", "members": {name: to_state(member) for name, member in part.items()}}
+    if isinstance(part, list):
+        return [to_state(member) for member in part]
+    return part.detach().cpu().contiguous() if isinstance(part, Tensor) else part
+
+
+def from_state(state: object, device: torch.device) -> object:
+    """The inverse of ``to_state``, with every tensor on a device."""
+    if isinstance(state, dict):
+        members = {name: from_state(member, device) for name, member in state["members"].items()}
+        return members if state["part"] == "dict" else _PARTS[state["part"]](**members)
+    if isinstance(state, list):
+        return [from_state(member, device) for member in state]
+    return state.to(device) if isinstance(state, Tensor) else state

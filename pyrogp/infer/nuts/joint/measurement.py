@@ -1,0 +1,257 @@
+"""Measuring a model's geometry: Laplace's method at the hyperparameters' mode, and a step to each side of it.
+
+At each of those points the pseudo-observations are given the shift that centres their map on the mode of the
+latent Gaussians. So a map that is only approximate, as that of an NNGP or an FFT field is, still follows the
+ridges.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+
+import pyro
+import torch
+from torch import Tensor
+
+from pyrogp._latent import Approximator, UnsuitableModelError
+from pyrogp._latent.integration import posterior_root
+from pyrogp._latent.search import Peak, find_peak
+from pyrogp._program.start import InitStrategy
+from pyrogp._program.supports import Model
+from pyrogp.distributions import GaussianField
+from pyrogp.distributions.internal import centering_shift, measured_by
+from pyrogp.distributions.transport import Surrogate
+from pyrogp.infer.nuts.joint import maps
+from pyrogp.infer.nuts.joint.drift import Drift, offsets_of
+from pyrogp.infer.nuts.joint.model import JointModel
+from pyrogp.infer.nuts.joint.readings import LaplaceReading
+from pyrogp.infer.nuts.joint.roles import Roles, assign_roles, suitable_split
+from pyrogp.infer.nuts.joint.start import joint_start
+
+_MAX_STEPS = 60
+_NUM_PROBES = 8  # They find the mode to a third of a standard deviation, which is near enough.
+# A step is this share of a hyperparameter's standard deviation, or less if that leaves its ridge.
+_STEP = 0.5
+_LONGEST_STEP_OFF_RIDGE = 2.0  # In standard deviations given the other hyperparameters.
+_NEGLIGIBLE = 1e-3  # A change in a step that is not worth following, for what has no units.
+_ROUNDING = 1e-7
+_TINY = 1e-300
+_PRECISION_FLOOR = 0.02  # As a share of a block's mean. The ratio of two smaller precisions is mostly noise.
+_COEFFICIENT_FLOOR = 0.01  # Likewise, as a share of the prior's precision.
+
+
+def _steps(root: Tensor) -> Tensor:
+    marginal = root.norm(dim=1)
+    conditional = 1 / torch.linalg.inv(root).norm(dim=0)
+    return torch.minimum(_STEP * marginal, _LONGEST_STEP_OFF_RIDGE * conditional)
+
+
+def _take_readings(
+    approximator: Approximator, peak: Peak, steps: Tensor, roles: Roles
+) -> list[LaplaceReading]:
+    """The readings at the points that ``Drift.through`` takes."""
+    center = peak.approximation
+    readings = [LaplaceReading(approximator.model, center, *roles)]
+    for offset in offsets_of(steps)[1:]:
+        approximation = approximator.at(center.position.detach() + offset, center.residuals)
+        if approximation is None:
+            raise UnsuitableModelError("The latent Gaussians have no mode near the peak.")
+        readings.append(LaplaceReading(approximator.model, approximation, *roles))
+    return readings
+
+
+def _measure_coefficients(
+    names: list[str], readings: list[LaplaceReading], steps: Tensor
+) -> tuple[maps.Coefficients, Tensor]:
+    """The coefficients' map, and at each reading their noise's mode times its reach."""
+    norms = [torch.cat([reading.column_norms(name) for name in names]) for reading in readings]
+    spreads = [maps.prior_spread(reading.priors, names).detach().cpu() for reading in readings]
+    reaches = [norm * spread / (norms[0] * spreads[0]) for norm, spread in zip(norms, spreads, strict=True)]
+    log_reaches = [(norm / (norms[0] * spreads[0])).log() for norm in norms]
+
+    identity = torch.eye(len(norms[0]), dtype=torch.float64)
+    precision, directions = torch.linalg.eigh(readings[0].coefficient_precision - identity)
+    precision = precision.clamp(min=0)
+    log_gains = []
+    shifts = []
+    loaded = []
+    for reading, reach in zip(readings, reaches, strict=True):
+        along = directions / reach[:, None]
+        measured = (along * ((reading.coefficient_precision - identity) @ along)).sum(0).clamp(min=0)
+        gain = (measured + _COEFFICIENT_FLOOR) / (precision + _COEFFICIENT_FLOOR)
+        mode = reading.coefficient_mode
+        log_gains.append(gain.log())
+        shifts.append(mode @ along / gain + precision * ((reach * mode) @ directions))
+        loaded.append(reach * mode)
+    coefficients = maps.Coefficients(
+        names,
+        Drift.through(log_reaches, steps, _ROUNDING),
+        directions,
+        precision,
+        Drift.through(log_gains, steps, _NEGLIGIBLE),
+        Drift.through(shifts, steps, 0.0),
+        is_diagonal=Drift.through([reach.log() for reach in reaches], steps, _ROUNDING).is_constant,
+    )
+    return coefficients, torch.stack(loaded)
+
+
+def _loading(name: str, reading: LaplaceReading, center: LaplaceReading) -> Tensor:
+    return reading.column_norms(name).norm() / center.column_norms(name).norm()
+
+
+def _effect_variances(
+    names: Iterable[str], reading: LaplaceReading, center: LaplaceReading
+) -> dict[str, Tensor]:
+    return {
+        name: maps.effect_variance(reading.priors[name], _loading(name, reading, center).log()).detach().cpu()
+        for name in names
+    }
+
+
+def _log_gains(precisions: list[Tensor], shape: torch.Size) -> list[Tensor]:
+    """The log of each precision over the first, pooled to the shape of a surrogate's precision."""
+    pooled = [precision.sum_to_size(shape) for precision in precisions]
+    logs = [(each + _PRECISION_FLOOR * each.mean()).clamp(min=_TINY).log() for each in pooled]
+    return [log - logs[0] for log in logs]
+
+
+class _BlockMeasurement:
+    """The steps that measure one block. Its links stay those of the mode, since they are not smooth."""
+
+    def __init__(self, name: str, center: LaplaceReading) -> None:
+        self._name = name
+        self._center = center
+        self._device = center.priors[name].loc.device
+        self._surrogate = center.surrogate(name)
+        self._overlaps = center.overlaps(name)
+
+    def _centering_shift(
+        self, reading: LaplaceReading, gain: Tensor | float, residual: Tensor, slope: Tensor
+    ) -> Tensor:
+        precision, shift, links = self._surrogate
+        grown = Surrogate((gain * precision.cpu()).to(self._device), shift, links)
+        prior = reading.priors[self._name]
+        return centering_shift(prior, grown, residual.to(self._device), slope.to(self._device)).cpu()
+
+    def _taken_by(self, earlier: Mapping[str, Tensor]) -> Tensor:
+        """What the earlier blocks take from the shift."""
+        precision, _, links = self._surrogate
+        explained = maps.explained(self._overlaps, earlier, self._center.residuals[self._name])
+        return (
+            precision * measured_by(self._center.priors[self._name], links, explained.to(self._device))
+        ).cpu()
+
+    def _shift_of_data(self, residual: Tensor, slope: Tensor) -> Tensor:
+        """The shift of the pseudo-observations that Newton's method would take at the mode."""
+        precision, _, links = self._surrogate
+        prior = self._center.priors[self._name]
+        data = residual + slope / self._center.marginal_precision(self._name).clamp(min=_TINY)
+        return (precision * measured_by(prior, links, prior.mean + data.to(self._device))).cpu()
+
+    def _response(self, shift_of: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """The change with each coefficient in a shift that is a function of the residual and the slope."""
+        moves, slopes = self._center.ridges
+        zero = torch.zeros_like(self._center.residuals[self._name])
+        rows = shift_of(moves[self._name], slopes[self._name]) - shift_of(zero, zero)
+        for index in range(len(rows)):
+            rows[index] += self._taken_by({name: moves[name][index] for name in self._overlaps})
+        return rows.reshape(len(rows), -1)
+
+    def _dilution(self, coefficients: Tensor | None) -> maps.Dilution | None:
+        """That by independent effects, pooled to the shape of the surrogate's precision."""
+        center = self._center
+        shape = self._surrogate.precision.shape
+        weights = center.marginal_precision(self._name).clamp(min=_TINY)
+        amounts = {
+            later: (weights * amount).sum_to_size(shape) / weights.sum_to_size(shape)
+            for later, amount in center.dilutions(self._name).items()
+            if not isinstance(center.priors[later], GaussianField)
+        }
+        if not amounts:
+            return None
+        shift = self._shift_of_data(center.residuals[self._name], center.slopes[self._name])
+        shift = shift + self._taken_by(center.residuals)
+        response = None
+        if coefficients is not None:
+            response = self._response(self._shift_of_data)
+            shift = maps.responded(shift, response, -coefficients)
+        return maps.Dilution(amounts, _effect_variances(amounts, center, center), shift, response)
+
+    def _own_shift(self, reading: LaplaceReading, gain: Tensor) -> Tensor:
+        """The shift at a gain and a loading of 1, if the earlier blocks were zero."""
+        name = self._name
+        shift = self._centering_shift(reading, gain, reading.residuals[name], reading.slopes[name])
+        earlier = {k: _loading(k, reading, self._center) * reading.residuals[k] for k in self._overlaps}
+        return shift * _loading(name, reading, self._center) / gain + self._taken_by(earlier)
+
+    def block(
+        self, readings: list[LaplaceReading], steps: Tensor, loaded_coefficients: Tensor | None
+    ) -> maps.GaussianBlock:
+        name = self._name
+        precision, _, links = self._surrogate
+        log_loadings = [_loading(name, reading, self._center).log() for reading in readings]
+        log_gains = _log_gains([reading.marginal_precision(name) for reading in readings], precision.shape)
+        coefficients = [None] * len(readings) if loaded_coefficients is None else list(loaded_coefficients)
+        dilution = self._dilution(coefficients[0])
+        undiluted = [torch.ones_like(log) for log in log_gains]
+        if dilution is not None:
+            undiluted = [
+                dilution.gain(_effect_variances(dilution.amounts, each, self._center)) for each in readings
+            ]
+        unexplained = [log - factor.log() for log, factor in zip(log_gains, undiluted, strict=True)]
+        log_gain = Drift.through(unexplained, steps, _NEGLIGIBLE)
+
+        response = None
+        if loaded_coefficients is not None:
+            response = self._response(functools.partial(self._centering_shift, self._center, 1.0))
+        shifts = []
+        for reading, offset, factor, at in zip(
+            readings, offsets_of(steps), undiluted, coefficients, strict=True
+        ):
+            shift = factor * self._own_shift(reading, factor * log_gain.at(offset).exp())
+            if dilution is not None:
+                shift = shift - (factor - 1) * maps.responded(dilution.shift, dilution.response, at)
+            shifts.append(maps.responded(shift, response, None if at is None else -at))
+        return maps.GaussianBlock(
+            name,
+            Drift.through(log_loadings, steps, _ROUNDING),
+            precision,
+            log_gain,
+            dilution,
+            links,
+            Drift.through(shifts, steps, _ROUNDING),
+            response,
+            self._overlaps,
+            self._center.local_filter(name),
+        )
+
+
+def _measure(model: Model, init_strategy: InitStrategy | None) -> maps.Geometry:
+    split = suitable_split(model, init_strategy)
+    approximator = Approximator(split, _NUM_PROBES)
+    peak = find_peak(approximator, _MAX_STEPS)
+    if not peak.converged:
+        raise UnsuitableModelError("The hyperparameters have no clear mode.")
+    roles = assign_roles(split, peak.approximation)
+    mode = peak.approximation.position.detach()
+    root = posterior_root(approximator, peak) if len(mode) else mode.diag()
+    root = torch.linalg.cholesky(root @ root.T)
+    steps = _steps(root)
+    readings = _take_readings(approximator, peak, steps, roles)
+    coefficients = None
+    loaded = None
+    if roles.coefficients:
+        coefficients, loaded = _measure_coefficients(roles.coefficients, readings, steps)
+    blocks = [_BlockMeasurement(name, readings[0]).block(readings, steps, loaded) for name in roles.blocks]
+    return maps.Geometry(list(split.hyperparameters.sites), mode, root, coefficients, blocks)
+
+
+def measure_geometry(model: Model, init_strategy: InitStrategy | None = None) -> object | None:
+    """The geometry of a model of no arguments as ``JointModel`` takes it, or None if it does not suit one."""
+    with warnings.catch_warnings(action="ignore"), pyro.validation_enabled(False):
+        try:
+            state = maps.to_state(_measure(model, init_strategy))
+            joint_start(JointModel(model, state), 1, None)  # It raises unless the density is finite.
+        except Exception:  # NUTS suits more models than this does, and will raise a model's own error.
+            return None
+    return state

@@ -1,0 +1,1 @@
+"""The signed pseudo-marginal sampler for inducing points, and its likelihood estimator."""

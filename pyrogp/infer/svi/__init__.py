@@ -1,0 +1,1 @@
+"""The guide ``AutoField``, and its training."""

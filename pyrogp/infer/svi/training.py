@@ -1,0 +1,157 @@
+"""Training a guide until its ELBO stops rising."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import TypedDict
+
+import numpy as np
+import pyro
+import torch
+from pyro.infer import Trace_ELBO
+from pyro.infer.autoguide import AutoMessenger
+from torch import Tensor
+
+from pyrogp._program.density import is_derived
+from pyrogp._program.supports import Model
+from pyrogp._util.isolation import generator_states, set_generator_states
+from pyrogp._util.progress import Bar, progress
+from pyrogp.infer.svi.parallel import average_gradients
+
+_WINDOW = 100  # The steps over which the ELBO is summarised.
+_RATE_FACTOR = 0.35  # What a cut leaves of the learning rate.
+_MOST_CUTS = 4  # When a further cut is due, training has converged.
+#: The standard error of the difference of two windows' medians, in standard errors of one window's mean.
+_MEDIAN_ERROR = 1.8
+_LEAST_GAIN = 0.01  # In nats, for an ELBO with no noise.
+_ADAM_BETAS = (0.9, 0.99)  # A short memory, since gradients shrink by orders of magnitude early on.
+
+
+class TrainingState(TypedDict):
+    """All that training needs to resume. The names are part of the checkpoint format."""
+
+    guide: dict[str, Tensor]
+    moments: list[dict[str, Tensor] | None]
+    learning_rate: float
+    elbo: np.ndarray
+    cuts: int
+    stuck: bool
+    generators: dict[str, np.ndarray]
+
+
+class Training:
+    """Adam, whose rate is cut whenever a window of steps fails to beat the last by a standard error.
+
+    Attributes:
+        elbo: At each step; NaN where a draw was rejected.
+    """
+
+    def __init__(
+        self, model: Model, guide: AutoMessenger, learning_rate: float, distributed: bool = False
+    ) -> None:
+        self.model = model
+        self.guide = guide
+        self.elbo: list[float] = []
+        self._distributed = distributed
+        self._loss = Trace_ELBO().differentiable_loss
+        self._loss(model, guide)  # Creates the parameters, and checks the model once.
+        self._parameters = list(guide.parameters())
+        self._optimizer = torch.optim.Adam(self._parameters, learning_rate, betas=_ADAM_BETAS)
+        self._cuts = 0
+        self._stuck = False
+
+    @property
+    def converged(self) -> bool:
+        return self._cuts > _MOST_CUTS
+
+    def _step(self) -> float:
+        """Take one step, and return its ELBO. A draw that is not finite changes nothing, and gives NaN."""
+        self._optimizer.zero_grad()
+        try:
+            loss = self._loss(self.model, self.guide)
+            loss.backward()
+        except torch.linalg.LinAlgError:  # An extreme draw.
+            loss = torch.tensor(math.nan)
+        loss = loss.detach()
+        if self._distributed:
+            average_gradients(self._parameters, loss)
+        gradient_total = sum(p.grad.sum() for p in self._parameters if p.grad is not None)
+        if not (loss + gradient_total).isfinite():
+            return math.nan
+        self._optimizer.step()
+        return -loss.item()
+
+    def _review(self, bar: Bar) -> None:
+        """Compare the last two windows: cut the rate if there is no gain, and stop if most draws fail."""
+        windows = np.reshape(self.elbo[-2 * _WINDOW :], (2, _WINDOW))
+        before, now = (window[np.isfinite(window)] for window in windows)
+        self._stuck = min(len(before), len(now)) < _WINDOW // 2
+        if self._stuck:
+            return
+        bar.set_postfix(elbo=f"{now.mean():.6g}", refresh=False)
+        bar.update(len(self.elbo) - bar.n)
+        gain = np.median(now) - np.median(before)
+        if gain < _MEDIAN_ERROR * now.std() / math.sqrt(len(now)) + _LEAST_GAIN:
+            self._cuts += 1
+            self._optimizer.param_groups[0]["lr"] *= _RATE_FACTOR
+
+    def run(
+        self, max_steps: int, progress_bar: bool = False, after_step: Callable[[], object] = lambda: None
+    ) -> None:
+        """Train until convergence, or until there have been ``max_steps`` in all."""
+        with pyro.validation_enabled(False), progress("SVI", progress_bar, delay=0.0) as bar:
+            while len(self.elbo) < max_steps and not (self.converged or self._stuck):
+                self.elbo.append(self._step())
+                if len(self.elbo) % _WINDOW == 0 and len(self.elbo) > _WINDOW:
+                    self._review(bar)
+                after_step()
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return dict(itertools.chain(self.guide.named_parameters(), self.guide.named_buffers()))
+
+    def state(self) -> TrainingState:
+        """All that ``resume`` needs."""
+        moments = self._optimizer.state_dict()["state"]
+        return {
+            "guide": self._tensors(),
+            "moments": [moments.get(k) for k in range(len(self._parameters))],
+            "learning_rate": self._optimizer.param_groups[0]["lr"],
+            "elbo": np.array(self.elbo),
+            "cuts": self._cuts,
+            "stuck": self._stuck,
+            "generators": generator_states(),
+        }
+
+    def resume(self, state: TrainingState) -> None:
+        """Go on from where ``state`` was taken."""
+        with torch.no_grad():
+            for name, tensor in self._tensors().items():
+                if name in state["guide"]:
+                    tensor.copy_(state["guide"][name])
+                else:  # An older guide lacks this buffer, and is today's guide with it at zero.
+                    tensor.zero_()
+        moments = {k: moment for k, moment in enumerate(state["moments"]) if moment is not None}
+        self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": moments})
+        self._optimizer.param_groups[0]["lr"] = state["learning_rate"]
+        self.elbo = state["elbo"].tolist()
+        self._cuts = state["cuts"]
+        self._stuck = state["stuck"]
+        set_generator_states(state["generators"])
+
+
+def draw(guide: AutoMessenger, count: int, names: Sequence[str] | None = None) -> dict[str, Tensor]:
+    """The latent and deterministic sites, or those named, as one chain on the CPU."""
+    samples: dict[str, Tensor] = {}
+    with torch.no_grad(), pyro.validation_enabled(False):
+        for k in range(count):
+            guide()
+            model_trace, _ = guide.get_traces()
+            for name, site in model_trace.nodes.items():
+                is_unknown = site["type"] == "sample" and (not site["is_observed"] or is_derived(site))
+                if not is_unknown or (names is not None and name not in names):
+                    continue
+                value = torch.as_tensor(site["value"])
+                if k == 0:
+                    samples[name] = torch.empty(1, count, *value.shape, dtype=value.dtype, device="cpu")
+                samples[name][0, k] = value.cpu()
+    return samples

@@ -1,0 +1,341 @@
+"""A ready-made model bound to its table: its Pyro program, that program's arguments, and their saved form."""
+
+import dataclasses
+import functools
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import ClassVar, Self
+
+import pyro
+import torch
+from torch import Tensor
+
+from pyrogp._defaults import priors as defaults
+from pyrogp._defaults.basis import DEFAULT_RANK, CenteredBasis
+from pyrogp._tables import Schema, Table
+from pyrogp._util.inputs import ArrayLike
+from pyrogp._util.isolation import isolated
+from pyrogp._util.priors import Prior
+from pyrogp._util.streams import stream_for
+from pyrogp._util.torch_modes import default_device
+from pyrogp.geometry import NeighborGraph
+from pyrogp.likelihoods import Likelihood
+from pyrogp.likelihoods.names import load_likelihood, save_likelihood
+from pyrogp.models.base import mixing
+from pyrogp.models.base.priors import Priors, Shape, check_names
+from pyrogp.models.base.rows import Rows
+from pyrogp.models.base.variation import LEAST_VARIATION
+from pyrogp.results import Fit, Prediction, replay
+from pyrogp.results.draws import Draws
+from pyrogp.results.export import Observations
+from pyrogp.results.left_out import left_out
+from pyrogp.results.panels import AxisLabels
+from pyrogp.results.predictor import Predictor
+
+_BLOCK = 2**18  # The most (draw, row) pairs to condition at once.
+_UNSAVED = ("given_priors",)
+_ONLY_FOR_NOISE = ("noise_covariates", "trials", "errors")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Program(Predictor):
+    """A ready-made model's Pyro program, with the arguments that a table and the model's settings give it.
+
+    It comes from a model's ``prepare``, or as a fit's ``program``. With it, a copy of its ``model.py``
+    can be changed and run on the same data, grids and priors.
+
+    Attributes:
+        model: The Pyro function.
+        arguments: Its arguments for the observed rows, which are sorted by their inputs.
+
+    Example:
+        >>> x = torch.rand(30, 2)
+        >>> program = SpatialGP().prepare(x, x.sum(1) + 0.1 * torch.randn(30))
+        >>> fit = pyrogp.fit(program.model, *program.arguments, method="map")
+        >>> predictive = pyrogp.Predictive(program.model, fit, *program.arguments, num_draws=5)
+        >>> predictive(*program.arguments_at([[0.5, 0.5]]))["y"].shape
+        torch.Size([5, 1])
+    """
+
+    model: ClassVar[Callable[..., object]]
+
+    # The fields of a subclass are saved under their names: never rename one, and give a new one a default.
+    table: Table
+    schema: Schema
+    likelihood: Likelihood
+    vary: list[str]
+    num_basis: int = DEFAULT_RANK
+    saved_bases: dict[str, dict[str, Tensor]] = field(default_factory=dict)
+    given_priors: Mapping[str, Prior] = field(default_factory=dict)
+
+    @cached_property
+    def arguments(self) -> tuple:
+        with default_device("cpu"):
+            return self._arguments(self.table)
+
+    def arguments_at(self, x_new: ArrayLike, **columns: ArrayLike) -> tuple:
+        """The program's arguments for new rows, given as to :meth:`Fit.predict`."""
+        with default_device("cpu"):
+            return self._arguments(self._read_new(x_new, columns, noise=False))
+
+    # What each model supplies.
+
+    @abstractmethod
+    def _arguments(self, table: Table) -> tuple:
+        """The arguments of ``model`` for the fitted table, or for new rows."""
+
+    @abstractmethod
+    def _default_priors(self) -> dict[str, Prior]:
+        """The default prior of every site."""
+
+    @classmethod
+    @abstractmethod
+    def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:
+        """Turn the model's own fields of format versions 1 and 2 into today's."""
+
+    def _basis_supports(self) -> dict[str, tuple[NeighborGraph, Tensor | float]]:
+        """The sites and length scale of each basis that the varying parameters need."""
+        return {}
+
+    def _site_shapes(self) -> dict[str, Shape]:
+        """The shapes of the model's own sites that are vectors."""
+        return {}
+
+    def _centered_sites(self) -> list[str]:
+        """The sites that are sampled as they are even if their prior is normal."""
+        return []
+
+    def _start(self) -> Mapping[str, Tensor | float]:
+        """Values at which a fit had best start some sites."""
+        return {}
+
+    def _problems(self, fit: Fit) -> list[str]:
+        """Reasons to doubt a fit that its own diagnostics cannot see."""
+        return []
+
+    def _bind(self, table: Table, draws: Draws) -> functools.partial:
+        """The program that replays a fit's draws, at the fitted table or at new rows."""
+        return functools.partial(
+            self.model, *(self.arguments if table is self.table else self._arguments(table))
+        )
+
+    def _block_size(self, num_new: int) -> int:
+        """How many draws the program is run on at once, at the fitted rows and at so many new ones."""
+        return _BLOCK // (len(self._y) + num_new)
+
+    def _draws_in_blocks(
+        self, draws: Draws, num_new: int, progress: str | None = None
+    ) -> Iterator[tuple[int, replay.Draw]]:
+        return draws.blocks(max(self._block_size(num_new), 1), self.table.x.device, progress)
+
+    def _has_sampled_field(self, draws: Draws) -> bool:
+        """Whether the program that ``_bind`` gives samples its field, and does not integrate it out."""
+        return not self.likelihood.is_gaussian
+
+    def _readable(self, draws: Draws) -> Draws:
+        """A fit's draws under the sites of the program that ``_bind`` gives."""
+        return draws
+
+    def _signal(self, fitted: replay.Replayed, run: replay.Replayed, new: Table, rows: Rows) -> mixing.Signal:
+        """The distribution of f at new rows under one draw, from a run there at the fields' means."""
+        return mixing.signal_of(run, rows)
+
+    # What they share.
+
+    @property
+    def _y(self) -> Tensor:
+        assert self.table.y is not None
+        return self.table.y
+
+    @cached_property
+    def _level(self) -> defaults.Level:
+        return defaults.find_level(self.table, self.likelihood, self.given_priors)
+
+    def _shared_priors(self, varying: list[str]) -> dict[str, Prior]:
+        return defaults.shared_priors(self.table, self.likelihood, self._level, varying)
+
+    def _chosen_priors(self) -> dict[str, Prior]:
+        priors = self._default_priors()
+        check_names(self.given_priors, dict.fromkeys([*priors, *self.likelihood.parameters]))
+        return priors | dict(self.given_priors)
+
+    @property
+    def _vector_shapes(self) -> dict[str, Shape]:
+        shapes = self._site_shapes()
+        if "covariates" in self.table.columns:
+            shapes["coefficients"] = (self.table.columns["covariates"].shape[1],)
+        for name, default in self.likelihood.priors(self._y, self._level.scale).items():
+            shapes[name] = tuple(getattr(default, "event_shape", ()))
+        return shapes
+
+    @cached_property
+    def _priors(self) -> Priors:
+        return Priors(self._chosen_priors(), self._vector_shapes, self._centered_sites(), self.table.x.device)
+
+    @cached_property
+    def _bases(self) -> dict[str, CenteredBasis]:
+        return {
+            name: CenteredBasis(graph, length_scale, self.num_basis, self.saved_bases.get(name))
+            for name, (graph, length_scale) in self._basis_supports().items()
+        }
+
+    def _rows(self, table: Table, site: Tensor | None = None) -> Rows:
+        fitted = self.table.columns
+        return Rows(
+            x=table.x,
+            y=table.y,
+            site=site,
+            covariate_means=fitted["covariates"].mean(0) if "covariates" in fitted else 0.0,
+            num_groups=len(self.schema.labels("groups")),
+            **{
+                name: table.columns.get(name)
+                for name in ("covariates", "offset", "trials", "groups", "errors")
+            },
+        )
+
+    def _read_new(self, x_new: ArrayLike, columns: Mapping[str, ArrayLike], noise: bool) -> Table:
+        optional = ["groups"] if noise else ["groups", *_ONLY_FOR_NOISE]
+        return self.schema.read_new(
+            self.table, x_new, columns, optional, periodic=getattr(self, "sphere", False)
+        )
+
+    # What a fit asks of it.
+
+    @property
+    def observations(self) -> Observations:
+        rows = torch.arange(len(self._y)) if self.table.rows is None else self.table.rows  # As in version 1.
+        return Observations(rows.cpu(), self._y.cpu())
+
+    @property
+    def axis_labels(self) -> AxisLabels:
+        schema = self.schema
+        names = [schema.x_name] if schema.x_name else schema.names or []
+        return AxisLabels(names, schema.epoch, schema.zone, getattr(self, "sphere", False), schema.y_name)
+
+    def predict_fitted(self, draws: Draws, noise: bool, seed: int) -> Prediction:
+        return self._predict_at(draws, Table(self.table.x, columns=self.table.columns), noise, 1, seed)
+
+    def predict(
+        self,
+        draws: Draws,
+        x_new: ArrayLike,
+        columns: Mapping[str, ArrayLike],
+        noise: bool,
+        count: int,
+        seed: int,
+    ) -> Prediction:
+        with default_device("cpu"):
+            new = self._read_new(x_new, columns, noise)
+        return self._predict_at(draws, new, noise, count, seed)
+
+    def _predict_at(self, draws: Draws, new: Table, noise: bool, count: int, seed: int) -> Prediction:
+        has_gradient = any(value.requires_grad for value in [new.x, *new.columns.values()])
+        with isolated(seed, stream_for(new.x, new.columns)), torch.set_grad_enabled(has_gradient):
+            mixture = mixing.Mixture(new, self.likelihood, draws, count, noise)
+            if len(new.x):
+                self._mix(mixture, self._readable(draws), new)
+            return mixture.prediction(self.schema.labels("y"))
+
+    def _mix(self, mixture: mixing.Mixture, draws: Draws, new: Table) -> None:
+        fitted_model = self._bind(self.table, draws)
+        new_model = self._bind(new, draws)
+        rows = next(argument for argument in new_model.args if isinstance(argument, Rows))
+        with pyro.validation_enabled(False):
+            for count, draw in self._draws_in_blocks(draws, len(new.x), "Predicting"):
+                fitted = replay.run_fitted(fitted_model, draw, pinned=True)
+                parameter_fields = [name for name in draw if name.endswith("_process")]
+                run = replay.run_at_means(new_model, draw, fitted, drawn=parameter_fields)
+                mixture.add(self._signal(fitted, run, new, rows), count, run, draw)
+
+    def left_out(self, draws: Draws) -> Tensor:
+        if self._has_sampled_field(draws):
+            draws = self._readable(draws)
+            each = draws.each(self.table.x.device, "Log likelihood")
+            return left_out(self._bind(self.table, draws), each, pinned=True)["y"]
+        runs = self._fitted_runs(draws, "Log likelihood")
+        return torch.cat(
+            [run.distribution("y").left_out(run.value("y")).expand(count, -1).cpu() for count, run in runs]
+        )
+
+    def log_likelihood(self, draws: Draws) -> Tensor:
+        runs = self._fitted_runs(draws)
+        return torch.cat(
+            [
+                replay.distribution_of(run.sites["y"]).log_prob(run.value("y")).expand(count)
+                for count, run in runs
+            ]
+        )
+
+    def _fitted_runs(
+        self, draws: Draws, progress: str | None = None
+    ) -> Iterator[tuple[int, replay.Replayed]]:
+        """Runs at the fitted rows, each with the number of draws that it holds."""
+        draws = self._readable(draws)
+        model = self._bind(self.table, draws)
+        for count, draw in self._draws_in_blocks(draws, 0, progress):
+            with pyro.validation_enabled(False):
+                run = replay.run_fitted(model, draw, pinned=True)
+            yield count, run
+
+    def labels(self) -> dict[str, str]:
+        coding = self.schema.codings.get("covariates")
+        has_contrasts = coding is not None and any(levels is not None for levels in coding.levels)
+        if not has_contrasts and "groups" not in self.table.columns:
+            return {}
+        sites = {
+            "coefficients": self.schema.labels("covariates"),
+            "group_effects": self.schema.labels("groups"),
+        }
+        return {f"{site}[{k}]": label for site, labels in sites.items() for k, label in enumerate(labels)}
+
+    def support(self, fit: Fit) -> dict[str, float]:
+        found = {}
+        for site, draws in fit.samples.items():
+            if not site.endswith("_variation"):
+                continue
+            at_mode = site.removesuffix("_variation") + "_support"
+            if at_mode in fit.stats:
+                found[site] = fit.stats[at_mode].item()
+            elif draws.min() < draws.max():
+                found[site] = (draws > LEAST_VARIATION).double().mean().item()
+        return found
+
+    def state(self) -> dict[str, object]:
+        fields = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
+        return {name: value for name, value in fields.items() if name not in _UNSAVED} | {
+            "table": vars(self.table),
+            "schema": self.schema.state(),
+            "likelihood": save_likelihood(self.likelihood),
+            "saved_bases": self.saved_bases or {name: basis.state() for name, basis in self._bases.items()},
+        }
+
+    @classmethod
+    def restore(cls, state: dict, samples: Mapping[str, Tensor]) -> Self:
+        fields = dict(state)
+        if "table" in fields:
+            fields["table"] = Table(**fields["table"])
+            fields["schema"] = Schema.restore(fields["schema"])
+        else:
+            _upgrade_table(fields)
+            cls._upgrade(fields, samples)
+        fields["likelihood"] = load_likelihood(fields.get("likelihood", "gaussian"))
+        return cls(**fields)
+
+
+def _upgrade_table(fields: dict) -> None:
+    """Gather the data of format versions 1 and 2, which held covariates by their role, into a table."""
+
+    def argument(role: str) -> str:
+        return {"mean": "covariates", "offset": "offset"}.get(role, f"{role}_covariates")
+
+    headers = fields.pop("columns", {})
+    names = headers.pop("x", fields.pop("names", None))
+    columns = {argument(role): values for role, values in fields.pop("covariates", {}).items()}
+    if "offset" in columns:
+        columns["offset"] = columns["offset"][:, 0]
+    x = fields.pop("x")
+    fields["table"] = Table(x.reshape(len(x), -1), fields.pop("y"), fields.pop("rows", None), columns)
+    headers = {argument(role): header for role, header in headers.items()}
+    fields["schema"] = Schema.of_release(names, fields.pop("epoch"), headers)
