@@ -78,6 +78,8 @@ class TracedFunction:
         self.history = history or History()
         self._function = function
         self._on_problem = on_problem
+        self._why_eager = "the run that it resumes was"
+        self._why_uncompiled: str | None = None
         self._grad_enabled = torch.is_grad_enabled()
         with _autograd_mode(self._grad_enabled):
             self._inputs = [
@@ -104,6 +106,17 @@ class TracedFunction:
             self.eagerly()  # If the error is the function's own, this raises it and there is no notice.
             problem = Untraceable.from_error(problem)
         self._give_up(problem)
+
+    @property
+    def execution(self) -> str:
+        """How the function runs now and why, in a few words for ``fit.route``."""
+        if self.mode == "eager":
+            return f"eager, because {self._why_eager}"
+        if self.mode == "compiled":
+            return "traced and compiled to C"
+        if self._why_uncompiled is None:
+            return "traced"
+        return f"traced but not compiled, because {self._why_uncompiled}"
 
     def set_context(self, context: Sequence[np.ndarray]) -> None:
         """Change the further arguments."""
@@ -167,7 +180,9 @@ class TracedFunction:
             self._steps = {}
         elif self.mode not in (mode, "eager"):
             steps = compile_steps(self._stages, self._uncompiled) if mode == "compiled" else self._uncompiled
-            if steps is not None:
+            if steps is None:
+                self._why_uncompiled = "the C compiler refused it" if has_compiler() else NO_COMPILER
+            else:
                 self.mode = mode
                 self._steps = steps
                 self._stale = _ALL_STALE
@@ -221,12 +236,14 @@ class TracedFunction:
         ):
             return
         if self.mode == "compiled":  # An ill-conditioned function magnifies C's different rounding.
+            self._why_uncompiled = "C's rounding changes its result"
             self._enter("traced")
             self._compare(expected)
         else:
             self._give_up(Untraceable("its result changes in ways that its tensor operations do not explain"))
 
     def _give_up(self, problem: Untraceable) -> None:
+        self._why_eager = str(problem)
         self._enter("eager")
         if self._on_problem is not None and not isinstance(problem, TooLarge):
             self._on_problem(str(problem))

@@ -196,7 +196,7 @@ class Recorder:
         if fresh:
             self._num_bytes += sum(_BYTES_PER_ELEMENT * _num_stored(output) for output in tensors_in(result))
         if self._num_bytes > _MAX_BYTES:
-            raise TooLarge
+            raise TooLarge("its tape would take too much memory")
 
 
 def _num_stored(tensor: Tensor) -> int:

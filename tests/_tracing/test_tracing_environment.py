@@ -56,6 +56,19 @@ def test_global_modes_change_nothing(mode, when):
     assert traced.mode == "compiled"
 
 
+def test_it_says_how_it_runs_and_why(monkeypatch):
+    traced = TracedFunction(value_and_gradient, np.ones(2))
+    assert traced.execution == "traced"
+    with monkeypatch.context() as patch:
+        patch.setenv("CC", "no-such-compiler")
+        traced.compile()
+    assert traced.execution == "traced but not compiled, because no C compiler works"
+    traced.compile()
+    assert traced.execution == "traced and compiled to C"
+    branching = TracedFunction(lambda x: x if x[0] > 0 else -x, np.ones(2))
+    assert branching.execution.startswith("eager, because it branches")
+
+
 def gone(*_):
     raise AttributeError("gone")
 
