@@ -10,7 +10,7 @@ from pyrogp.results import ConvergenceWarning, Fit, Prediction, Predictive, load
 
 # isort: split
 # The ready-made programs import the names above from here, as a user's do.
-from pyrogp import models, plots
+from pyrogp import _legacy, models, plots  # noqa: F401
 
 __all__ = [
     "Adjacency",
