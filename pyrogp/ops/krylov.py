@@ -1,4 +1,4 @@
-"""Conjugate gradients for many right-hand sides at once, and the Lanczos quadrature that comes with them.
+"""Solves with a symmetric matrix B, and functions of it, from its products alone.
 
 Reference:
     Gardner, Pleiss, Bindel, Weinberger and Wilson, "GPyTorch: blackbox matrix-matrix Gaussian process
@@ -11,6 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+
+#: A remainder below this share of its product ends Lanczos's method. Products may be finite differences.
+_EXHAUSTED = 1e-5
 
 
 class Solution(NamedTuple):
@@ -98,3 +101,38 @@ def conjugate_gradients(
         ratios.append(ratio)
     converged = bool((squares <= goal).all() and squares.isfinite().all())
     return Solution(solution, converged, initial_squares, step_sizes, ratios)
+
+
+def lanczos(multiply: Callable[[Tensor], Tensor], vector: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """B's eigenvalues (k,), ascending, and eigenvectors (k, size) within the span of v, B v, B² v and so on.
+
+    Args:
+        multiply: Maps a vector (size,) to B times it.
+        vector: v, which is not zero.
+        steps: The most products with B, and so the greatest k.
+    """
+    basis = vector.new_zeros(min(steps, len(vector)), len(vector))
+    projected = vector.new_zeros(len(basis), len(basis))
+    remainder = vector
+    for step in range(len(basis)):
+        basis[step] = remainder / remainder.norm()
+        spanned = basis[: step + 1]
+        product = multiply(basis[step])
+        overlaps = spanned @ product
+        projected[step, : step + 1] = overlaps
+        remainder = product - overlaps @ spanned
+        if remainder.norm() <= _EXHAUSTED * product.norm():
+            break
+        remainder = remainder - (spanned @ remainder) @ spanned  # One pass leaves rounding errors that grow.
+    values, vectors = torch.linalg.eigh(projected[: len(spanned), : len(spanned)])
+    return values, vectors.T @ spanned
+
+
+def lanczos_apply(
+    multiply: Callable[[Tensor], Tensor], vector: Tensor, function: Callable[[Tensor], Tensor], steps: int
+) -> Tensor:
+    """f(B) times a ``vector`` (size,), by :func:`lanczos`. ``function`` maps a tensor of eigenvalues to f."""
+    if not vector.any():
+        return vector
+    values, vectors = lanczos(multiply, vector, steps)
+    return (function(values) * (vectors @ vector)) @ vectors

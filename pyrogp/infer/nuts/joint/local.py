@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from pyrogp.ops.circulant import hartley
+from pyrogp.ops.krylov import lanczos
 
 # Shares of w̄ to try as the lowest level. Too low a level leaks from the padding into the cells beside it.
 _LOWEST_LEVELS = (0.3, 0.1, 0.03, 0.01, 0.003)
@@ -22,7 +23,6 @@ _HIGHEST_LEVEL = 0.7  # As a share of the greatest precision.
 _LEAST_SPAN = 2.0  # The highest level is at least this many times w̄.
 _WORTHWHILE = 1.5  # The factor by which the map must shorten trajectories, to pay for its transforms.
 _LANCZOS_STEPS = 40
-_EXHAUSTED = 1e-8
 
 
 class LocalFilter(NamedTuple):
@@ -58,23 +58,10 @@ def _at_levels(levels: list[float], felt: Tensor, variances: Tensor) -> LocalFil
 
 def _trajectory_length(multiply: Callable[[Tensor], Tensor], start: Tensor) -> float:
     """The leapfrog steps that cross a normal of this precision, up to a factor, by Lanczos's method."""
-    vector = start / start.norm()
-    previous = torch.zeros_like(vector)
-    diagonal: list[float] = []
-    beside = [0.0]
-    while len(diagonal) < _LANCZOS_STEPS:
-        product = multiply(vector) - beside[-1] * previous
-        diagonal.append(float((product * vector).sum()))
-        product = product - diagonal[-1] * vector
-        beside.append(float(product.norm()))
-        if beside[-1] < _EXHAUSTED:
-            break
-        previous = vector
-        vector = product / beside[-1]
-    values = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:-1], -1))
+    values, _ = lanczos(lambda flat: multiply(flat.view_as(start)).flatten(), start.flatten(), _LANCZOS_STEPS)
     # The step size is limited by the energy error of all the axes together, and by the stiffest one.
-    stiffness = max(float(multiply(start).norm()), values[-1])
-    return math.sqrt(stiffness / max(values[0], _EXHAUSTED))
+    stiffness = max(float(multiply(start).norm()), float(values[-1]))
+    return math.sqrt(stiffness / float(values[0])) if values[0] > 0 else math.inf
 
 
 def _length(local: LocalFilter | None, variances: Tensor, precision: Tensor) -> float:
