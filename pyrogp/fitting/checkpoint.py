@@ -4,24 +4,25 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NoReturn, NotRequired, TypedDict, cast
 
+from pyrogp._program.start import Start
 from pyrogp._program.supports import Model
 from pyrogp._util.isolation import resolve_seed
-from pyrogp.fitting.fingerprint import Fingerprint, difference, is_ready_made, take_fingerprint
+from pyrogp.fitting.fingerprint import Fingerprint, difference, take_fingerprint
 from pyrogp.results import storage
 
 LEAST_INTERVAL = 1.0  # In seconds.
 PATIENCE = 40  # A run goes on for this many times as long as it last took to save.
 
-#: Marks a checkpoint that is not *early*. An early one, from before format 3, has fewer settings, and its
-#: hash of a ready-made model's arguments is of arguments that the model no longer takes.
 _REVISION = 3
 
 
-class _Content(TypedDict):
+class Content(TypedDict):
+    """What the file holds."""
+
     model: Fingerprint
     settings: dict[str, object]
     state: object
@@ -29,12 +30,20 @@ class _Content(TypedDict):
     revision: NotRequired[int]
 
 
+class OtherModelError(ValueError):
+    """A checkpoint belongs to another model, or to other data."""
+
+
+#: Each brings an older file's content up to date, given the run that opens it and its model's arguments.
+MIGRATIONS: list[Callable[["Checkpoint", Content, object], Content]] = []
+
+
 def interval_after(seconds: float) -> float:
     """How long to go on before saving again, after a save that took so many seconds."""
     return max(LEAST_INTERVAL, PATIENCE * seconds)
 
 
-def _read(path: storage.PathLike) -> _Content | None:
+def _read(path: storage.PathLike) -> Content | None:
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"checkpoint must be the path of a file, but is {path!r}.")
     if not storage.resolve(path).exists():
@@ -44,13 +53,7 @@ def _read(path: storage.PathLike) -> _Content | None:
     kind, content = storage.read(path)
     if kind != "checkpoint":
         raise ValueError(f"{path} holds a {kind}, not a checkpoint. Give checkpoint another path.")
-    return cast(_Content, content)
-
-
-def is_early(path: storage.PathLike | None) -> bool:
-    """Whether a checkpoint exists at the path, and was saved before format 3."""
-    saved = None if path is None else _read(path)
-    return saved is not None and "revision" not in saved
+    return cast(Content, content)
 
 
 class Checkpoint:
@@ -67,7 +70,7 @@ class Checkpoint:
         seed: The run's, which is the stored one if the user gave none.
         state: What was last saved, or None. Its form is the method's own.
         earlier: The seconds that earlier calls spent on it.
-        is_early: Whether it was saved before format 3.
+        start_checks: Each raises if the saved chains cannot go on in the coordinates of a start.
     """
 
     def __init__(
@@ -82,7 +85,7 @@ class Checkpoint:
         self.seed = resolve_seed(seed)
         self.state: Any = None
         self.earlier = 0.0
-        self.is_early = False
+        self.start_checks: list[Callable[[Start], None]] = []
         self._began = time.monotonic()
         self._due = math.inf
         if path is None:
@@ -91,32 +94,29 @@ class Checkpoint:
         saved = _read(path)
         if saved is not None and seed is None:
             self.seed = cast(int, saved["settings"]["seed"])
-        self._settings = {**settings, "seed": self.seed}
+        self.settings = {**settings, "seed": self.seed}
         bound = arguments or model
-        self._fingerprint = take_fingerprint(model, bound, None if saved is None else saved["model"]["point"])
+        self.fingerprint = take_fingerprint(model, bound, None if saved is None else saved["model"]["point"])
         if saved is None:
             return
-        self.is_early = "revision" not in saved
-        self._check_model(saved["model"], compare_data=not (self.is_early and is_ready_made(bound)))
-        self._check_settings(saved["settings"])
+        for migrate in MIGRATIONS:
+            saved = migrate(self, saved, bound)
+        self._check(saved)
         self.state = saved["state"]
         self.earlier = saved["seconds"]
 
-    def _check_model(self, saved: Fingerprint, compare_data: bool) -> None:
-        owner = difference(saved, self._fingerprint, compare_data)
+    def _check(self, saved: Content) -> None:
+        owner = difference(saved["model"], self.fingerprint)
         if owner is not None:
-            self.refuse(owner)
+            self.refuse(owner, OtherModelError)
+        for name, value in self.settings.items():
+            before = saved["settings"].get(name)
+            if before != value:
+                self.refuse(f"a run with {name}={before!r}, not {value!r}")
 
-    def _check_settings(self, saved: Mapping[str, object]) -> None:
-        for name, value in self._settings.items():
-            if self.is_early and name not in saved:
-                continue
-            if saved.get(name) != value:
-                self.refuse(f"a run with {name}={saved.get(name)!r}, not {value!r}")
-
-    def refuse(self, owner: str) -> NoReturn:
+    def refuse(self, owner: str, error: type[ValueError] = ValueError) -> NoReturn:
         """Raise the error for a file that belongs to another run."""
-        raise ValueError(
+        raise error(
             f"The checkpoint {self.path} belongs to {owner}. It is unchanged: repeat the call that made it, "
             "give another path, or delete it to start afresh."
         )
@@ -131,9 +131,9 @@ class Checkpoint:
         if self.path is None:
             return
         now = time.monotonic()
-        content: _Content = {
-            "model": self._fingerprint,
-            "settings": self._settings,
+        content: Content = {
+            "model": self.fingerprint,
+            "settings": self.settings,
             "state": state,
             "seconds": self.earlier + now - self._began,
             "revision": _REVISION,

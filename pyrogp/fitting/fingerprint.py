@@ -27,7 +27,6 @@ from pyrogp.reparam.auto import whitened
 
 _DOUBLE_TOLERANCE = 1e-9
 _SINGLE_TOLERANCE = 1e-5
-_EARLY_TOLERANCE = 1e-7
 _NEAR_ZERO = 1e-12
 
 
@@ -110,14 +109,12 @@ def _has_same_data(then: Fingerprint, now: Fingerprint, tolerance: float) -> boo
     return torch.allclose(then["numbers"], now["numbers"], tolerance, _NEAR_ZERO, equal_nan=True)
 
 
-def difference(then: Fingerprint, now: Fingerprint, compare_data: bool = True) -> str | None:
+def difference(then: Fingerprint, now: Fingerprint) -> str | None:
     """Whose the earlier fingerprint is, in words, or None if it is this model's."""
     if then["shapes"] != now["shapes"] or then["densities"].keys() != now["densities"].keys():
         return f"another model or other data: its sites are {then['shapes']}, and this one's {now['shapes']}"
     tolerance = _SINGLE_TOLERANCE if now["single"] else _DOUBLE_TOLERANCE
-    if not compare_data:  # The ready-made models of early checkpoints held one prior's scale in float32.
-        tolerance = max(tolerance, _EARLY_TOLERANCE)
-    if compare_data and not _has_same_data(then, now, tolerance):
+    if not _has_same_data(then, now, tolerance):
         return "other data, or other arguments to the model"
     for name, density in now["densities"].items():
         if not np.isclose(density, then["densities"][name], tolerance, tolerance, equal_nan=True):

@@ -12,7 +12,7 @@ from torch.distributions.transforms import identity_transform
 from pyrogp._program.density import Layout, SiteValues, choose_sites
 from pyrogp._program.observations import BoundModel
 from pyrogp._program.start import InitStrategy, Start, find_start
-from pyrogp._program.supports import Model, SiteTransforms, find_bounded_sites
+from pyrogp._program.supports import Model, SiteTransforms
 from pyrogp._util.inputs import as_count, check_choice, check_memory
 from pyrogp.fitting import kernel_access
 from pyrogp.fitting.checkpoint import Checkpoint
@@ -63,22 +63,11 @@ def _prepared(
     kernel: MCMCKernel, start: Start, store: Checkpoint, coordinates: Mapping[str, object]
 ) -> Prepared:
     if store.state is not None:
-        if store.is_early:
-            _refuse_if_mapped_wrongly(start, store)
+        for check in store.start_checks:
+            check(start)
         start = start._replace(points=[start.layout.unpack(point.numpy()) for point in store.state["starts"]])
     kernel_access.attach(kernel, start)
     return Prepared(kernel, start, {**coordinates, "starts": list(map(start.layout.pack, start.points))})
-
-
-def _refuse_if_mapped_wrongly(start: Start, store: Checkpoint) -> None:
-    """Early checkpoints hold wrong draws of a site that has its own transform, or a support that moves."""
-    bounded = find_bounded_sites(start.model, start.transforms, start.points[0])
-    wrong = [name for name in start.transforms if bounded.get(name) or name in start.transforms.given]
-    if wrong:
-        raise ValueError(
-            f"The checkpoint {store.path} is from a version of pyrogp that drew the sites {wrong} wrongly. "
-            "Give another path, or delete it to start afresh."
-        )
 
 
 class ModelTarget:
