@@ -11,6 +11,7 @@ from pyrogp._util.memo import Memo
 from pyrogp.geometry.blocks import Blocks
 from pyrogp.geometry.search import Search
 from pyrogp.geometry.space import Space, carries_gradient
+from pyrogp.ops.columns import Pattern
 
 _REMEMBERED = 8  # Enough for a model's masks of missing rows and a few sets of new points.
 
@@ -49,6 +50,12 @@ class Structure:
     def maxmin_order(self) -> np.ndarray:
         """The sites in max-min order, in which every prefix covers the region evenly."""
         return self.order.numpy() if self.ordering == "maxmin" else self.search.order("maxmin")
+
+    @property
+    def pattern(self) -> Pattern:
+        """The links, prepared for passes over many columns."""
+        neighbors = self.blocks.neighbors.numpy()
+        return self.memo.recall(["pattern"], lambda: Pattern(neighbors, self.search.schedule))
 
     def site_coordinates(self, index: Tensor) -> Tensor:
         """The coordinates, differentiable in the rows, whose sites are ``index``.

@@ -46,7 +46,6 @@ class Pattern:
 
     Attributes:
         parents: The steps of each step's parents, in ascending order.
-        places: Where each of those stands in the flattened ``neighbors``.
     """
 
     def __init__(self, neighbors: np.ndarray, schedule: np.ndarray) -> None:
@@ -59,7 +58,7 @@ class Pattern:
         steps[order] = np.arange(size)
         places = width * order[:, None] + steps[neighbors[order]].argsort(1)
         self.parents = steps[neighbors.ravel()[places]]
-        self.places = torch.from_numpy(places)
+        self._places = torch.from_numpy(places)  # Of the parents, in the flattened ``neighbors``.
         self._site_of_step = torch.from_numpy(order)
         self._step_of_site = torch.from_numpy(steps[:-1]).long()
 
@@ -97,6 +96,25 @@ class Pattern:
         links = np.zeros((size, width * (width - 1) // 2), np.min_scalar_type(width))
         find_links(self.parents, links)
         return links
+
+    def arrange(self, weights: Tensor) -> Tensor:
+        """Weights (sites, width) on ``neighbors``, in the layout of ``parents``."""
+        return weights.flatten().index_select(0, self._places.flatten()).view(self.parents.shape)
+
+    def factorize(self, weights: Tensor, scale: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The new weights, the new scale and the rows (m, q) of ``loops.incomplete``, all by step."""
+        from pyrogp.ops.loops.incomplete import factorize
+
+        heard = weights.new_zeros(len(weights), weights.shape[1] + 1)
+        results = (torch.empty_like(weights), torch.empty_like(scale), heard)
+        factorize(self.parents, self.links, *(part.numpy() for part in (weights, scale, precision, *results)))
+        return results
+
+    def messages(self, weights: Tensor, scale: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """The q (sites,) and m (sites, width) of ``loops.incomplete``. All is laid out as ``neighbors``."""
+        _, _, heard = self.factorize(self.arrange(weights), self.by_step(scale), self.by_step(precision))
+        cross = weights.new_empty(weights.shape).put_(self._places, heard[:, :-1])
+        return self.by_site(heard[:, -1]), cross
 
 
 class _Triangle(NamedTuple):
@@ -171,10 +189,5 @@ class SparseFactor:
 
     def given(self, precision: Tensor) -> "SparseFactor":
         """An incomplete Cholesky root, on the same pattern, of the inverse of (L Lᵀ)⁻¹ + diag(precision)."""
-        from pyrogp.ops.loops.incomplete import factorize
-
-        weights = torch.empty_like(self.weights)
-        scale = torch.empty_like(self.scale)
-        parts = (self.weights, self.scale, precision, weights, scale)
-        factorize(self.pattern.parents, self.pattern.links, *(part.numpy() for part in parts))
+        weights, scale, _ = self.pattern.factorize(self.weights, self.scale, precision)
         return SparseFactor(weights, scale, self.pattern)

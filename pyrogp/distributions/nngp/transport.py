@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.ops import triangular
+from pyrogp.ops.krylov import conjugate_gradients
 
 if TYPE_CHECKING:
     from pyrogp.distributions.nngp.field import NNGP
@@ -61,21 +62,13 @@ def _with_descendants(
     field: "NNGP", weights: Tensor, variance: Tensor, precision: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each site's precision and links, with what it hears from its descendants under this field."""
-    from pyrogp.ops.loops.messages import backward_pass
-
-    weight_array = weights.detach().cpu().contiguous().numpy()
-    variance_array = variance.detach().cpu().contiguous().numpy()
-    neighbors = field._neighbors.numpy()
-    order = field.graph.structure.order.numpy()
-    diagonal = precision.cpu().numpy().copy()
-    cross = np.empty(weights.shape)
-    for member in np.ndindex(*diagonal.shape[:-1]):
-        backward_pass(
-            weight_array[member], variance_array[member], neighbors, order, diagonal[member], cross[member]
-        )
-    total = torch.from_numpy(diagonal).to(precision)
-    links = -torch.from_numpy(cross).to(precision) / total.clamp(min=_TINY)[..., None]
-    return total, links
+    pattern = field.graph.structure.pattern
+    batch = [part.detach().cpu() for part in (weights, variance.sqrt(), precision)]
+    total = torch.empty_like(precision)
+    cross = torch.empty_like(weights)
+    for member in np.ndindex(*precision.shape[:-1]):
+        total[member], cross[member] = pattern.messages(*(part[member] for part in batch))
+    return total, -cross / total.clamp(min=_TINY)[..., None]
 
 
 def _mode(transport: NNGPTransport, center: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
@@ -89,18 +82,20 @@ def _mode(transport: NNGPTransport, center: Tensor, slope: Tensor, curvature: Te
         log_likelihood = (slope - 0.5 * curvature * step) * step
         return torch.autograd.grad(log_prior.sum() + log_likelihood.sum(), noise, retain_graph=True)[0]
 
-    noise = torch.zeros_like(center)
-    at_zero = gradient = direction = gradient_at(noise)
-    for _ in range(_MOST_ITERATIONS):
-        squared_gradient = gradient.square().sum()
-        if squared_gradient < _SMALL_SQUARED_GRADIENT * gradient.numel():
-            break
-        hessian_product = at_zero - gradient_at(direction)  # The objective is quadratic.
-        step = squared_gradient / (direction * hessian_product).sum()
-        noise = noise + step * direction
-        gradient = gradient - step * hessian_product
-        direction = gradient + gradient.square().sum() / squared_gradient * direction
-    return transport.field.loc + transport.color(noise)
+    at_zero = gradient_at(torch.zeros_like(center))
+
+    def multiply(column: Tensor) -> Tensor:
+        """The objective is quadratic, so a difference of gradients is a product with its Hessian."""
+        return (at_zero - gradient_at(column.reshape(center.shape))).reshape(-1, 1)
+
+    solution = conjugate_gradients(
+        multiply,
+        at_zero.reshape(-1, 1),
+        relative=0.0,
+        absolute=_SMALL_SQUARED_GRADIENT * center.numel(),
+        max_iterations=_MOST_ITERATIONS,
+    )
+    return transport.field.loc + transport.color(solution.columns.reshape(center.shape))
 
 
 def centering_shift(field: "NNGP", surrogate: Surrogate, residual: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from pyrogp.distributions.nngp.field import NNGP
 from pyrogp.distributions.roots.base import Carried, Root, Whitener
-from pyrogp.ops.columns import Pattern, SparseFactor
+from pyrogp.ops.columns import SparseFactor
 
 
 class NNGPRoot(Root):
@@ -20,10 +20,8 @@ class NNGPRoot(Root):
             weights = weights * amplitude[:, None] / amplitude[neighbors.long()]
         self.size = field.graph.num_sites
         self.noise_size = self.size
-        pattern = structure.memo.recall(
-            ["pattern"], lambda: Pattern(neighbors.numpy(), structure.search.schedule)
-        )
-        self._weights = weights.flatten().index_select(0, pattern.places.flatten()).view(neighbors.shape)
+        pattern = structure.pattern
+        self._weights = pattern.arrange(weights)
         self._scale = pattern.by_step(amplitude * field._factor.variance.flatten().sqrt())
         self._pattern = pattern
         self._factor = SparseFactor(self._weights.detach(), self._scale.detach(), pattern)

@@ -1,4 +1,12 @@
-"""The pass of ``messages.backward_pass``, for a graph that is factorised often enough to prepare it.
+"""The incomplete Cholesky factorisation of a Vecchia process's precision, given observations of its sites.
+
+Site i is b·parents + Normal(0, v). Going backwards, all that its descendants say is a quadratic form M,
+which is kept on the graph's own pattern. With m = M[i, parents] and q = M[i, i], integrating site i out
+adds to the parents' block
+
+    q b bᵀ + b mᵀ + m bᵀ - (q b + m)(q b + m)ᵀ v / (1 + v q).
+
+Two parents that are not linked have no entry. Theirs goes to their diagonals, which suits a smooth field.
 
 Sites are numbered so that parents come first. Each row of ``parents`` ascends, and so starts with any -1.
 """
@@ -6,7 +14,9 @@ Sites are numbered so that parents come first. Each row of ``parents`` ascends, 
 import numpy as np
 
 from pyrogp.ops.loops import Array, compiled
-from pyrogp.ops.loops.messages import LEAST_SHARE
+
+# Descendants only add precision, so a row that loses this much was spoilt by dropped entries.
+LEAST_SHARE = 0.5
 
 
 @compiled
@@ -64,16 +74,20 @@ def factorize(
     own: Array,
     new_weights: Array,
     new_scale: Array,
+    heard: Array,
 ) -> None:
-    """The weights and scales of the process, given observations that have the precisions ``own``."""
+    """The weights and scales of the process, given observations that have the precisions ``own``.
+
+    ``heard`` (size, width + 1) starts as zeros. Each of its rows ends as m and then q.
+    """
     size, width = parents.shape
-    heard = np.zeros((size, width + 1))  # Each row is m, and then what descendants add to q.
     dropped = np.empty(width)
     for i in range(size - 1, -1, -1):
         q = own[i] + heard[i, width]
         if not q > own[i] * LEAST_SHARE:
             q = own[i]
             heard[i] = 0.0
+        heard[i, width] = q
         variance = scale[i] ** 2
         keep = 1 / (1 + variance * q)
         new_scale[i] = np.sqrt(keep * variance)
