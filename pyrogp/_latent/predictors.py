@@ -6,53 +6,18 @@ respect to them, so the user need not name them, and may add up effects anywhere
 """
 
 import enum
-import functools
-import re
 from collections.abc import Iterable
 
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, Node, get_gradient_edge
 
-# Operations, by the names of their autograd nodes. The first kind does not mix elements.
-_ELEMENTWISE = """Add Sub Rsub Neg Mul Div Clone ToCopy Alias Expand View UnsafeView ReshapeAlias Squeeze
-    Unsqueeze"""
-_REARRANGING = """Index IndexSelect Gather Take Embedding MaskedSelect Select Slice Split SplitWithSizes
-    Unbind Cat Stack Permute Transpose T Flip Roll Repeat Diagonal DiagEmbed AsStrided Unfold ConstantPadNd
-    Tril Triu Where MaskedFill MaskedScatter CopySlices Copy Copys IndexPut IndexPutImpl IndexAdd IndexCopy
-    Scatter ScatterAdd SelectScatter SliceScatter Sum Mean Cumsum AvgPool2D UpsampleNearest1D
-    UpsampleNearest2D UpsampleLinear1D UpsampleBilinear2D FftR2C FftC2R FftC2C ViewAsReal ViewAsComplex
-    Conj"""
-_RESCALING = frozenset(_ELEMENTWISE.split())
-_LINEAR = _RESCALING.union(_REARRANGING.split()) - {"Mul", "Div"}
-
-# For products and quotients: the positions of the factors, and of any argument that is divided by.
-_FACTORS = {
-    **dict.fromkeys(["Mul", "Mm", "Mv", "Bmm", "Dot", "Convolution"], (0, 1)),
-    **dict.fromkeys(["Addmm", "Addmv", "Baddbmm", "Addcmul", "SparseAddmm"], (1, 2)),
-}
-_DIVISOR = {"Div": 1, "LinalgSolveTriangular": 0, "LinalgSolveEx": 0, "CholeskySolve": 1, "Lerp": 2}
+from pyrogp._latent.linearity import rule_of
 
 
 class _Dependence(enum.Enum):
     NONE = enum.auto()
     AFFINE = enum.auto()
     NONLINEAR = enum.auto()
-
-
-@functools.cache
-def _operation(node_name: str) -> str:
-    """``Mul`` for ``MulBackward0``."""
-    return re.sub(r"^torch::autograd::|Backwards?\d*$", "", node_name)
-
-
-def _is_linear(node: Node, varying: list[int]) -> bool:
-    """Whether an operation is affine in the arguments at these positions together."""
-    operation = _operation(node.name())
-    if operation in _FACTORS:
-        return not all(position in varying for position in _FACTORS[operation])
-    if operation in _DIVISOR:
-        return _DIVISOR[operation] not in varying
-    return operation in _LINEAR
 
 
 class Dependencies:
@@ -88,7 +53,7 @@ class Dependencies:
         self._inputs[node] = list(dict.fromkeys(varying.values()))
         if not varying:
             self._kinds[node] = _Dependence.NONE
-        elif all(map(self._is_affine_edge, varying.values())) and _is_linear(node, list(varying)):
+        elif all(map(self._is_affine_edge, varying.values())) and rule_of(node).is_linear(varying):
             self._kinds[node] = _Dependence.AFFINE
         else:
             self._kinds[node] = _Dependence.NONLINEAR
@@ -117,7 +82,7 @@ class Dependencies:
 
     def _before_rescaling(self, edge: GradientEdge) -> GradientEdge:
         """Step back over shifts and changes of scale, so that η, -η and y - η are one predictor."""
-        while len(self._inputs[edge.node]) == 1 and _operation(edge.node.name()) in _RESCALING:
+        while len(self._inputs[edge.node]) == 1 and rule_of(edge.node).only_rescales:
             edge = self._inputs[edge.node][0]
         return edge
 
