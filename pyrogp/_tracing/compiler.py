@@ -4,6 +4,7 @@ import ctypes
 import functools
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -52,14 +53,27 @@ def has_vector_math() -> bool:
     return sys.platform == "linux" and build(_PROBE, vector_math=True) is not None
 
 
+def _command(compiler: str) -> list[str]:
+    """The program and flags in ``$CC``. A backslash escapes only if a shell would then find the program."""
+    if shutil.which(compiler):  # A bare path, which may hold spaces.
+        return [compiler]
+    words = shlex.shlex(compiler, posix=True)
+    words.whitespace_split = True
+    words.commenters = ""
+    if os.name == "nt" or not shutil.which(next(iter(shlex.split(compiler)), "")):
+        words.escape = ""
+    return list(words)
+
+
 @functools.lru_cache(maxsize=32)
 def _build_with(compiler: str, source: str) -> ctypes.CDLL | None:
+    """Nothing is kept on disk, and a folder that cannot be written is like a missing compiler."""
     try:
         with tempfile.TemporaryDirectory(prefix="pyrogp-", ignore_cleanup_errors=True) as folder:
             code = Path(folder, "tape.c")
             library = Path(folder, "tape.so")
             code.write_text(source)
-            command = [*shlex.split(compiler), *_FLAGS, str(code), "-o", str(library), "-lm"]
+            command = [*_command(compiler), *_FLAGS, str(code), "-o", str(library), "-lm"]
             tuned = subprocess.run([*command, "-march=native"], capture_output=True)
             if tuned.returncode != 0:  # Not every compiler knows that flag.
                 subprocess.run(command, check=True, capture_output=True)

@@ -164,7 +164,7 @@ class TracedFunction:
             self._uncompiled = {mask: list(map(as_step, stage)) for mask, stage in self._stages.items()}
             self._steps = self._uncompiled
             self._run_stale_steps()
-        except Exception as problem:
+        except Exception as problem:  # The function's own error is raised again, and any other is told.
             return problem
         dtypes = {output.dtype for call in calls for output in tensors_in(call.outputs)}
         self._tolerance = _FLOAT32_TOLERANCE if torch.float32 in dtypes else _FLOAT64_TOLERANCE
@@ -199,7 +199,7 @@ class TracedFunction:
     def _replay(self) -> np.ndarray:
         try:
             self._run_stale_steps()
-        except Exception:  # Such as a failed factorisation: the function knows what to do.
+        except Exception:  # An operator may raise anything, which the function will catch or raise itself.
             return self.eagerly()
         return self._output
 

@@ -92,7 +92,7 @@ class Recorder:
             yield
         except Untraceable as problem:
             self.give_up(problem)
-        except Exception as error:
+        except Exception as error:  # The function then runs eagerly, and the notice names the error.
             self.give_up(Untraceable.from_error(error))
 
     def run(self, op: Operator, args: Arguments, kwargs: Keywords) -> object:

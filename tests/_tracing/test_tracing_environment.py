@@ -2,7 +2,9 @@
 
 import ast
 import contextlib
+import shutil
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -14,6 +16,7 @@ import torch
 
 import pyrogp
 from pyrogp._tracing import Notices, TracedFunction
+from pyrogp._tracing.compiler import has_compiler
 from pyrogp._tracing.function import LONG_RUN
 
 ROWS = torch.tensor([1, 1, 0])
@@ -115,6 +118,39 @@ def test_one_file_holds_every_private_name_of_pytorch():
     package = Path(pyrogp.__file__).parent
     users = {path.name for path in package.rglob("*.py") if any(private_torch_names(path.read_text()))}
     assert users == {"torch_internals.py"}
+
+
+@pytest.mark.parametrize(
+    ("name", "setting"),
+    [
+        (r"C:\tools\gcc.exe", "{}"),
+        (r"C:\tools\gcc.exe", "{} -w"),
+        (r"C:\Program Files\gcc.exe", "{}"),
+        (r"C:\Program Files\gcc.exe", '"{}" -w'),
+        ("my cc", r"my\ cc -w"),
+    ],
+)
+def test_the_compilers_path_may_hold_backslashes_and_spaces(monkeypatch, tmp_path, name, setting):
+    (tmp_path / name).write_text(f'#!/bin/sh\nexec {shutil.which("cc")} "$@"\n')
+    (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    monkeypatch.setenv("CC", setting.format(name))
+    assert has_compiler()
+
+
+@pytest.mark.parametrize("fault", ["no folder", "corrupt library", "unclosed quote"])
+def test_a_failed_build_costs_only_time(monkeypatch, tmp_path, fault):
+    script = tmp_path / "cc"
+    script.write_text('#!/bin/sh\nwhile [ "$1" != -o ]; do shift; done\necho junk > "$2"\n')
+    script.chmod(0o755)
+    settings = {"no folder": "cc -DNO_FOLDER", "corrupt library": str(script), "unclosed quote": '"cc'}
+    monkeypatch.setenv("CC", settings[fault])
+    if fault == "no folder":
+        monkeypatch.setattr(tempfile, "tempdir", str(script))
+    traced = TracedFunction(value_and_gradient, np.ones(2), pytest.fail)
+    traced.compile()
+    assert traced.mode == "traced"
+    assert_right_at_a_new_point(traced)
 
 
 def compiler_notices(run):
