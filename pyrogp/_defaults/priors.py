@@ -15,6 +15,7 @@ from pyrogp._util.inputs import as_tensor, describe_rows
 from pyrogp._util.isolation import isolated
 from pyrogp._util.priors import Prior, log_normal, normal
 from pyrogp._util.strays import stray_values
+from pyrogp._util.turns import takes_turn
 from pyrogp.likelihoods import Likelihood
 from pyrogp.ops import newton
 from pyrogp.ops.quadrature import slope_and_curvature
@@ -115,6 +116,7 @@ def check_support(table: Table, likelihood: Likelihood, given: Mapping[str, Prio
         )
 
 
+@takes_turn
 def _search_for_guess(table: Table, likelihood: Likelihood, arguments: Mapping[str, Tensor]) -> Tensor:
     """The level that best explains all rows, and from there a damped Newton step towards each row's own f."""
     assert table.y is not None

@@ -5,14 +5,20 @@ import os
 import secrets
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 import pyro
 import torch
+from pyro import poutine
+from pyro.params.param_store import StateDict
 
+from pyrogp._util.generators import seeded
 from pyrogp._util.inputs import as_count
 from pyrogp._util.torch_modes import autograd_enabled, default_device
+from pyrogp._util.turns import turn
+
+_STORES_SET_ASIDE: list[StateDict] = []  # One for each open block of ``isolated``, from the outermost.
 
 
 def is_under_stock_mcmc() -> bool:
@@ -44,47 +50,41 @@ def numpy_generator() -> np.random.Generator:
     return np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
 
 
-def generator_states() -> dict[str, np.ndarray]:
-    """PyTorch's random state, by device."""
-    states = {"cpu": torch.get_rng_state().numpy()}
-    if torch.cuda.is_initialized():
-        for index, state in enumerate(torch.cuda.get_rng_state_all()):
-            states[f"cuda:{index}"] = state.numpy()
-    return states
-
-
-def set_generator_states(states: Mapping[str, np.ndarray]) -> None:
-    """Restore ``generator_states``, for the devices that this process has."""
-    for device in states.keys() & generator_states().keys():
-        state = torch.as_tensor(states[device], device="cpu")
-        if device == "cpu":
-            torch.set_rng_state(state)
-        else:
-            torch.cuda.set_rng_state(state, device)
-
-
 @contextlib.contextmanager
 def isolated(*seed: int) -> Iterator[None]:
-    """Run a block apart from the caller's state, and restore that afterwards.
+    """Run a block apart from the caller's state and from other threads, and restore that state afterwards.
 
     The generators are seeded from a stream named by the integers. The parameter store is a copy, outer
     handlers see nothing, autograd is on, and the default device is the CPU.
     """
-    # Once the count is set, as a chain sets it, MKL stops choosing its own. Do so first, so that a process's
-    # first fit rounds like its later ones.
-    torch.set_num_threads(torch.get_num_threads())
-    generators = pyro.util.get_rng_state()
+    stream = int(np.random.SeedSequence([len(seed), *seed]).generate_state(1)[0])
+    with (
+        turn(),
+        autograd_enabled(),
+        default_device("cpu"),
+        seeded(stream),
+        _own_parameters(),
+        poutine.block(),
+    ):
+        # Once the count is set, as a chain sets it, MKL stops choosing its own. Do so first, so that a
+        # process's first fit rounds like its later ones.
+        torch.set_num_threads(torch.get_num_threads())
+        yield
+
+
+@contextlib.contextmanager
+def _own_parameters() -> Iterator[None]:
     store = pyro.get_param_store()
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    _STORES_SET_ASIDE.append(store.get_state())
     try:
-        with (
-            autograd_enabled(),
-            default_device("cpu"),
-            torch.random.fork_rng(devices),
-            store.scope(store.get_state()),
-            pyro.poutine.block(),
-        ):
-            pyro.set_rng_seed(int(np.random.SeedSequence([len(seed), *seed]).generate_state(1)[0]))
+        with store.scope(store.get_state()):
             yield
     finally:
-        pyro.util.set_rng_state(generators)
+        _STORES_SET_ASIDE.pop()
+
+
+@contextlib.contextmanager
+def open_to_other_threads() -> Iterator[None]:
+    """Within ``isolated``, let other threads run while a block waits. They see the user's own parameters."""
+    with pyro.get_param_store().scope(_STORES_SET_ASIDE[0]), turn(lent=True):
+        yield

@@ -6,7 +6,8 @@ run eagerly if there are any.
 
 import contextlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import torch
@@ -25,6 +26,27 @@ Keywords = dict[str, object]
 def validates_by_default() -> bool:
     """Whether distributions check their arguments, as ``pyro.enable_validation`` last decided."""
     return getattr(torch.distributions.Distribution, "_validate_args", True)
+
+
+def is_lost_to_fork(backend: ModuleType) -> bool:
+    """Whether this process is a fork of one that had used a kind of device, and so cannot use it."""
+    return hasattr(backend, "_is_in_bad_fork") and backend._is_in_bad_fork()
+
+
+@contextlib.contextmanager
+def when_started(backend: ModuleType, callback: Callable[[], None]) -> Iterator[None]:
+    """Call back if a module such as ``torch.cuda`` starts within a block, once it has applied its seeds."""
+    queue = getattr(backend, "_queued_calls", [])
+
+    def go_to_the_back() -> None:  # The seeds join the queue only as it begins to run.
+        queue.append((callback, []))
+
+    entry: tuple[Callable[[], None], list[str]] = (go_to_the_back, [])
+    queue.append(entry)
+    try:
+        yield
+    finally:
+        queue.remove(entry)
 
 
 def intercept_operators(
@@ -105,6 +127,6 @@ def missing_internals() -> str | None:
         storage_id(tensor.untyped_storage())
         is_lazy_zero(tensor)
         overrides_operators(tensor)
-    except Exception as error:
+    except Exception as error:  # A changed internal may fail in any way, and the notice quotes the error.
         return f"{type(error).__name__}: {error}"
     return None if intercepted else "operators cannot be intercepted"

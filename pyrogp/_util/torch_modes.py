@@ -10,6 +10,8 @@ from threadpoolctl import threadpool_limits
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from pyrogp._util.turns import turn
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -73,7 +75,7 @@ def _copy_if_inference(value: object) -> object:
 
 
 def with_autograd(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Decorate an entry point, so that it works under ``no_grad`` and ``inference_mode``.
+    """Decorate an entry point, so that it works under ``no_grad`` and ``inference_mode``, and in any thread.
 
     Tensors made in inference mode may hide in closures, graphs and grids. Copying them as they are used slows
     every operation, so the call is repeated in that way only once autograd has refused one, which it does at
@@ -82,7 +84,7 @@ def with_autograd(function: Callable[_Arguments, _Result]) -> Callable[_Argument
 
     @functools.wraps(function)
     def entry_point(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        with autograd_enabled():
+        with turn(), autograd_enabled():
             call = functools.partial(
                 cast(Callable[..., _Result], function),
                 *map(_copy_if_inference, args),
@@ -90,7 +92,7 @@ def with_autograd(function: Callable[_Arguments, _Result]) -> Callable[_Argument
             )
             try:
                 return call()
-            except RuntimeError as error:
+            except RuntimeError as error:  # PyTorch has no class for this refusal.
                 if "inference tensor" not in str(error).lower():
                     raise
             with _CopyInferenceTensors():

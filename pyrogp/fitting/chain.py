@@ -15,7 +15,8 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from pyrogp._program.density import SiteValues
 from pyrogp._program.start import Start
 from pyrogp._program.supports import SiteTransforms
-from pyrogp._util.isolation import generator_states, isolated, set_generator_states
+from pyrogp._util.generators import generator_states, set_generator_states
+from pyrogp._util.isolation import isolated
 from pyrogp._util.torch_modes import num_threads
 from pyrogp.fitting import checkpoint, kernel_access, snapshot
 from pyrogp.fitting.reporting import padding_complaint

@@ -11,6 +11,10 @@ import torch
 from pyrogp.fitting.chain import Job
 
 
+class UnsendableError(ValueError):
+    """A job cannot be pickled."""
+
+
 def pack(job: Job) -> bytes:
     """The job and the global state that it runs under. Functions from a script or a notebook go by value."""
     import cloudpickle
@@ -18,7 +22,7 @@ def pack(job: Job) -> bytes:
     try:
         return cloudpickle.dumps((job, torch.get_default_dtype(), pyro.get_param_store().get_state()))
     except Exception as error:  # An object's own pickling may raise anything.
-        raise ValueError(
+        raise UnsendableError(
             f"The model cannot be sent to another process ({error}). Keep such objects out of it and its "
             "arguments, or use parallel=False and no executor."
         ) from error
@@ -42,7 +46,7 @@ def portable(error: Exception) -> Exception:
     text = "".join(traceback.format_exception(error))
     try:
         error = pickle.loads(pickle.dumps(error))
-    except Exception:
+    except Exception:  # An error's own pickling or constructor may raise anything.
         error = RuntimeError(f"{type(error).__name__}: {error}")
     error.add_note(f"In the chain's process:\n{text}")
     return error

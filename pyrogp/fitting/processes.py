@@ -89,7 +89,7 @@ def _serve(forked_job: Job | None, connection: Connection, parent: int) -> None:
     with contextlib.ExitStack() as stack:
         try:
             job: Job | Exception = forked_job or stack.enter_context(_received_job(connection))
-        except Exception as error:
+        except Exception as error:  # Unpickling runs the user's imports. Each chain reports the error.
             job = error
         while True:
             chain, state = pickle.loads(connection.recv_bytes())
@@ -97,7 +97,7 @@ def _serve(forked_job: Job | None, connection: Connection, parent: int) -> None:
                 if isinstance(job, Exception):
                     raise job
                 run_chain(job, chain, state, connection.send)
-            except Exception as error:
+            except Exception as error:  # A model may raise anything, and the parent must hear of it.
                 connection.send(portable(error))
 
 
@@ -119,7 +119,7 @@ class ProcessPool:
         fork: Whether workers are forked. Otherwise they start fresh, and are sent the job.
 
     Raises:
-        ValueError: If the job must be sent, and cannot be.
+        UnsendableError: If the job must be sent, and cannot be.
     """
 
     def __init__(self, run: Run, fork: bool) -> None:

@@ -8,29 +8,27 @@ import math
 import multiprocessing
 import os
 import pickle
-import socket
+import secrets
 import sys
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
 
 import torch
 
+from pyrogp._util.isolation import open_to_other_threads
+from pyrogp._util.turns import POLL, turn
 from pyrogp.fitting.chain import Report, num_cores, run_chain
-from pyrogp.fitting.packing import pack, unpacked
+from pyrogp.fitting.packing import UnsendableError, pack, unpacked
 from pyrogp.fitting.processes import ProcessPool, autograd_survives_fork
 from pyrogp.fitting.run import Run
 
 SPELL = 10.0  # The seconds for which an executor's task runs a chain, before handing it back.
-_POLL = 0.5  # In seconds. A wait without end would not see Ctrl-C on every system.
 
 # A fresh process takes some seconds to import PyTorch, so by default a run begins here and is timed.
 _TRIAL_SECONDS = 3.0
 _SECONDS_WORTH_SHARING = 15.0  # It moves to fresh processes if more than this is left.
-
-_ONE_AT_A_TIME = threading.Lock()  # Pyro's handlers are shared by a process's threads.
-_STOP = threading.Event()  # Reaches the tasks of an executor that runs on this process's threads.
 
 
 def _in_turn(run: Run, stop: Callable[[], bool] = lambda: False, resumable: bool = False) -> None:
@@ -40,7 +38,7 @@ def _in_turn(run: Run, stop: Callable[[], bool] = lambda: False, resumable: bool
             return
         try:
             run_chain(run.job, chain, run.states[chain], run.receive, stop=lambda: resumable and stop())
-        except Exception as error:
+        except Exception as error:  # A model may raise anything. The fit names the error, or raises it.
             run.errors[chain] = error
 
 
@@ -69,7 +67,7 @@ def _without_forking(run: Run, resumable: bool) -> None:
     if len(shared) > 1:
         try:
             pool = ProcessPool(run, fork=False)
-        except ValueError:
+        except UnsendableError:
             pass
         else:
             pool.finish()
@@ -78,24 +76,33 @@ def _without_forking(run: Run, resumable: bool) -> None:
     _in_turn(run)
 
 
-def _this_process() -> tuple[str, int]:
-    return socket.gethostname(), os.getpid()
+@dataclass
+class _Signals:
+    """What a run shares with those of its tasks that are on threads of its own process."""
+
+    has_local_tasks: bool = False
+    must_stop: bool = False
 
 
-def _run_spell(packed: bytes, chain: int, state: bytes, spell: float, origin: tuple[str, int]) -> bytes:
+_SIGNALS: dict[tuple[int, str], _Signals] = {}  # By process and run. A fork inherits its parent's entries.
+
+
+def _run_spell(packed: bytes, chain: int, state: bytes, spell: float, run_id: str) -> bytes:
     """An executor's task. It has no side effects, so a cluster may repeat it when a worker is lost."""
     reports: list[Report] = []
 
-    def work() -> None:
-        with _ONE_AT_A_TIME, unpacked(packed) as job:
-            run_chain(job, chain, pickle.loads(state), reports.append, spell, _STOP.is_set)
+    def work(signals: _Signals) -> None:
+        signals.has_local_tasks = True
+        with turn(), unpacked(packed) as job:
+            run_chain(job, chain, pickle.loads(state), reports.append, spell, lambda: signals.must_stop)
 
-    if _this_process() == origin:
-        work()
+    shared = _SIGNALS.get((os.getpid(), run_id))
+    if shared is not None:
+        work(shared)
     else:
         # The worker may be a fork, whose first thread would wait for OpenMP threads that it no longer has.
         with ThreadPoolExecutor(1) as fresh_thread:
-            fresh_thread.submit(work).result()
+            fresh_thread.submit(work, _Signals()).result()
     return pickle.dumps(reports)
 
 
@@ -111,10 +118,12 @@ class _Tasks:
         self._spell = SPELL if resumable else math.inf
         self._packed = pack(run.job)
         self._running: dict[Future[bytes], int] = {}
+        self._id = secrets.token_hex()
+        self._signals = _Signals()
 
     def _submit(self, chain: int) -> None:
         state = pickle.dumps(self._run.states[chain])
-        future = self._executor.submit(_run_spell, self._packed, chain, state, self._spell, _this_process())
+        future = self._executor.submit(_run_spell, self._packed, chain, state, self._spell, self._id)
         self._running[future] = chain
 
     def _collect(self, future: Future[bytes], resubmit: bool) -> None:
@@ -126,31 +135,31 @@ class _Tasks:
                 self._submit(chain)
         except BrokenExecutor as error:  # No fault of this chain, whose draws so far stand.
             self._run.halted_by = error
-        except Exception as error:
+        except Exception as error:  # The chain's own error, as in ``_in_turn``.
             self._run.errors[chain] = error
 
     def _abandon(self) -> None:
-        """Cancel what is left. Tasks on our own threads must first put the global state back."""
+        """Cancel what is left. Tasks on this process's threads stop at once, and their draws are kept."""
+        self._signals.must_stop = True
         started = [future for future in self._running if not future.cancel()]
-        if not (started and _ONE_AT_A_TIME.locked()):
-            return
-        _STOP.set()
-        try:
+        if self._signals.has_local_tasks:
             for future in started:
                 self._collect(future, resubmit=False)
-        finally:
-            _STOP.clear()
 
     def finish(self) -> None:
         """Run every unfinished chain."""
-        try:
-            for chain in self._run.unfinished:
+        first, *others = self._run.unfinished
+        with contextlib.ExitStack() as stack:
+            _SIGNALS[os.getpid(), self._id] = self._signals
+            stack.callback(_SIGNALS.pop, (os.getpid(), self._id))
+            self._submit(first)  # A pool forks now, while no other thread can be inside a fit.
+            stack.enter_context(open_to_other_threads())
+            stack.callback(self._abandon)
+            for chain in others:
                 self._submit(chain)
             while self._running:
-                for future in wait(self._running, _POLL, FIRST_COMPLETED).done:
+                for future in wait(self._running, POLL, FIRST_COMPLETED).done:
                     self._collect(future, resubmit=True)
-        finally:
-            self._abandon()
 
 
 def _can_fork() -> bool:
@@ -168,9 +177,11 @@ def run_chains(run: Run, parallel: bool | None, executor: Executor | None, resum
     """Run until every chain has finished or failed, or until Ctrl-C."""
     wants_processes = _could_gain_from_processes(run) if parallel is None else parallel
     with contextlib.suppress(KeyboardInterrupt), contextlib.closing(run):
+        if not run.unfinished:
+            return
         if executor is not None:
             _Tasks(run, executor, resumable).finish()
-        elif not wants_processes or run.job.num_chains == 1 or not run.unfinished:
+        elif not wants_processes or run.job.num_chains == 1:
             _in_turn(run)
         elif _can_fork():
             ProcessPool(run, fork=True).finish()

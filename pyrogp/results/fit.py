@@ -13,6 +13,7 @@ from pyrogp._program.arguments import checksums, places
 from pyrogp._program.density import choose_sites
 from pyrogp._util.inputs import ArrayLike, as_count, check_memory
 from pyrogp._util.isolation import isolated
+from pyrogp._util.turns import takes_turn
 from pyrogp.results import diagnostics, export, overview, panels, residuals, signed, storage, summary
 from pyrogp.results.draws import Draws
 from pyrogp.results.prediction import Prediction
@@ -173,6 +174,7 @@ class Fit:
             table["supported"] = pd.Series(supported, dtype="boolean")
         return table
 
+    @takes_turn
     def predict(
         self,
         x_new: ArrayLike,
@@ -207,6 +209,7 @@ class Fit:
             part._labels = self.program.axis_labels
         return prediction
 
+    @takes_turn
     def residuals(self) -> Tensor:
         """A ready-made model's randomised quantile residuals, for each row up to the last observed one.
 
@@ -223,6 +226,7 @@ class Fit:
         in_table_order = found.new_full((int(rows.max()) + 1,), torch.nan)
         return in_table_order.index_copy(0, rows.to(found.device), found)
 
+    @takes_turn
     def dic(self) -> float:
         """The deviance information criterion of a ready-made model; lower is better.
 
@@ -241,6 +245,7 @@ class Fit:
             deviance_at_center = -2 * self.program.log_likelihood(Draws.unsigned(center))
         return (2 * mean_deviance - deviance_at_center).item()
 
+    @takes_turn
     def plot(self, sites: str | Sequence[str] | None = None) -> "Figure":
         """A matplotlib figure: a ready-made model's own, or else a panel for each site."""
         if self.program is not None and sites is None:
@@ -257,6 +262,7 @@ class Fit:
             raise ValueError(f"plot_elbo needs a fit by method='svi', but this one is by {self.method!r}.")
         return panels.elbo(self.stats["elbo"][0].numpy())
 
+    @takes_turn
     def to_arviz(self, log_likelihood: bool | Mapping[str, Tensor] | None = None) -> object:
         """The draws and statistics as ArviZ's ``InferenceData``, or its ``DataTree`` from ArviZ 1.0.
 

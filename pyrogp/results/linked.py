@@ -11,6 +11,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike
+from pyrogp._util.turns import takes_turn
 from pyrogp.likelihoods import Likelihood
 from pyrogp.likelihoods.names import UndefinedLikelihood, as_likelihood, load_likelihood, save_likelihood
 from pyrogp.ops.quadrature import expectation, log_expected_exp
@@ -67,6 +68,7 @@ class LinkedPrediction(Prediction):
         shared = {name: value[draws].unsqueeze(1) for name, value in self._values.items()}
         return shared | {name: value[draws][:, rows] for name, value in self._row_values.items()}
 
+    @takes_turn
     def _given(self, f: Tensor, draws: Tensor | slice = ALL) -> TorchDistribution:
         with pyro.validation_enabled(False):  # An outer node of the quadrature may overflow.
             return self._likelihood(f, **self._parameters(draws))
@@ -129,6 +131,7 @@ class LinkedPrediction(Prediction):
         f = loc[draws] + scale[draws] * torch.special.ndtri((rank.to(loc)[:, None] + 0.5) / len(rank))
         weights = self.latent._weights[draws] * len(loc) / len(draws)
 
+        @takes_turn
         def probability(y: Tensor, rows: Tensor) -> Tensor:
             with pyro.validation_enabled(False):  # The search may try values outside the support.
                 below = self._likelihood.cdf(y[rows], f[:, rows], **self._parameters(draws, rows))

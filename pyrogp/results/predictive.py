@@ -13,6 +13,7 @@ from pyrogp._program.observations import BoundModel
 from pyrogp._util.inputs import as_count, check_memory, device_of, warn_at_user
 from pyrogp._util.isolation import isolated, resolve_seed
 from pyrogp._util.streams import stream_for
+from pyrogp._util.turns import takes_turn
 from pyrogp.distributions import GaussianField
 from pyrogp.results import replay, residuals
 from pyrogp.results.draws import Draws
@@ -54,6 +55,7 @@ class Predictive:
         torch.Size([20, 3])
     """
 
+    @takes_turn
     def __init__(
         self,
         model: Callable[..., object],
@@ -80,6 +82,7 @@ class Predictive:
             _warn_of_other_data(first)
         self._redraw = _check_redraw(redraw, first)
 
+    @takes_turn
     def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every site at new arguments, in which the observations are None.
 
@@ -101,6 +104,7 @@ class Predictive:
                     column[row] = values[name]
         return found
 
+    @takes_turn
     def log_likelihood(self) -> dict[str, Tensor]:
         """Each row's log density with its own latent value integrated out, as ``arviz.loo`` needs.
 
@@ -115,6 +119,7 @@ class Predictive:
         with isolated(self._seed), torch.no_grad():
             return left_out(self._fitted_model, self._draws.each(self._device, title))
 
+    @takes_turn
     def residuals(self) -> dict[str, Tensor]:
         """Each observed site's randomised quantile residuals, for :mod:`pyrogp.plots`.
 

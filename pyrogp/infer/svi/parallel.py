@@ -31,7 +31,7 @@ def on_first_rank(function: Callable[[], _Result]) -> _Result:
     if rank == 0:
         try:
             outcome = [function(), None]
-        except Exception as raised:
+        except Exception as raised:  # Whatever it is, the other ranks would otherwise wait for ever.
             outcome = [None, raised]
     torch.distributed.broadcast_object_list(outcome)
     result, error = outcome

@@ -18,6 +18,7 @@ from pyrogp._util.inputs import ArrayLike, check_choice, warn_at_user
 from pyrogp._util.priors import Prior
 from pyrogp._util.strays import is_trimming, untrimmed
 from pyrogp._util.torch_modes import default_device, with_autograd
+from pyrogp._util.turns import takes_turn
 from pyrogp.fitting.methods import METHODS, check_options
 from pyrogp.likelihoods import Likelihood
 from pyrogp.likelihoods.base import arguments_of
@@ -114,6 +115,7 @@ class ReadyMade(ABC, Generic[ProgramType]):
         }
         return self._fit(x, y, columns, method, seed, options)
 
+    @takes_turn
     def prepare(self, x: ArrayLike, y: ArrayLike, **columns: ArrayLike) -> ProgramType:
         """The model's Pyro program and its arguments for a table, given as to ``fit``, without fitting it."""
         given = {name: value for name, value in columns.items() if value is not None}
