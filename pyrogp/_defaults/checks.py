@@ -8,7 +8,7 @@ from torch import Tensor
 from pyrogp._defaults import scales
 from pyrogp._defaults.patches import CLEAR_GAIN
 from pyrogp._defaults.priors import is_robust
-from pyrogp._defaults.starts import Survey
+from pyrogp._defaults.starts import Variography
 from pyrogp._tables import Table
 from pyrogp._tables.fitted_checks import find_sentinels
 from pyrogp._util.inputs import describe_rows, warn_about_data
@@ -76,15 +76,17 @@ def warn_of_coarse_grid(table: Table, axis: int, name: str, grid: Grid) -> None:
     )
 
 
-def warn_of_unequal_axes(survey: Survey, units: Tensor) -> None:
+def warn_of_unequal_axes(variography: Variography, units: Tensor) -> None:
     """Warn if one length scale suits the data far better once the axes are divided by their ``units``."""
     if (units == 1).all():
         return
     lengths = units.numpy(force=True)
-    rescaled = Survey(survey.points / lengths, survey.y, survey.nu, survey.heavy_tails)
+    rescaled = Variography(
+        variography.points / lengths, variography.y, variography.nu, variography.heavy_tails
+    )
     if rescaled.patches is None or rescaled.joint is None:
         return
-    as_given = rescaled.patches._replace(places=rescaled.patches.places * lengths).scan(survey.nu)
+    as_given = rescaled.patches._replace(places=rescaled.patches.places * lengths).scan(variography.nu)
     if rescaled.joint.gain > as_given.gain + CLEAR_GAIN:
         warn_about_data(
             f"The columns of x seem to be in different units: one spreads "

@@ -53,14 +53,19 @@ def known_columns(columns: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {"trials": columns["trials"]} if "trials" in columns else {}
 
 
-def find_level(table: Table, likelihood: Likelihood, given: Mapping[str, Prior]) -> Level:
-    """The level of a table's observations. ``given`` are the user's priors."""
+def guess_targets(table: Table, likelihood: Likelihood, given: Mapping[str, Prior]) -> Tensor:
+    """A guess of f at each row, less any offset. ``given`` are the user's priors."""
     assert table.y is not None
     offset = table.columns.get("offset", 0.0)
     guess = likelihood.guess(table.y, **known_columns(table.columns))
     if guess is None:
         guess = _search_for_guess(table, likelihood, _typical_arguments(table, likelihood, given, 1.0))
-    targets = guess - offset
+    return guess - offset
+
+
+def find_level(table: Table, likelihood: Likelihood, given: Mapping[str, Prior]) -> Level:
+    """The level of a table's observations. ``given`` are the user's priors."""
+    targets = guess_targets(table, likelihood, given)
     if not likelihood.in_units_of_y:
         return Level(targets, targets.mean().item(), 1.0)
     coefficients: Tensor | float = 0.0

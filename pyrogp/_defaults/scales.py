@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._util.strays import is_trimming, stray_values
+from pyrogp._util.strays import stray_values
 
 _FEWEST_ROWS = 10  # Beyond those that the coefficients use up.
 
@@ -44,7 +44,7 @@ def without_tails(y: Tensor) -> Tensor:
     low, high = np.quantile(y.numpy(force=True), [_TAIL_SHARE, 1 - _TAIL_SHARE])
     clipped = y.clamp(low, high)
     is_heavy = 0 < _HEAVY_TAILS * clipped.std() < y[~stray_values(y)].std()
-    return clipped if is_heavy and is_trimming() else y
+    return clipped if is_heavy else y
 
 
 class Trend(NamedTuple):
@@ -57,7 +57,7 @@ class Trend(NamedTuple):
 def swamping_trend(y: Tensor, covariates: Tensor) -> Trend | None:
     """The regression of y on covariates (n, p) if it leaves almost nothing of y's spread, or else None."""
     kept = ~stray_values(y)
-    if kept.sum() < 2 * covariates.shape[1] + _FEWEST_ROWS or not is_trimming():
+    if kept.sum() < 2 * covariates.shape[1] + _FEWEST_ROWS:
         return None
     spread = covariates.std(0)
     standard = (covariates - covariates.mean(0)) / spread
@@ -109,8 +109,6 @@ class Sites(NamedTuple):
     @classmethod
     def of(cls, points: np.ndarray) -> "Sites":
         """Sort distinct points (n, d)."""
-        if not is_trimming():
-            return cls(points, np.zeros(len(points), dtype=np.int64))
         labels = _group_labels(points)
         sizes = np.bincount(labels)
         is_stray = sizes <= max(_FEW, _STRAY_GROUP_SHARE * len(points))

@@ -48,7 +48,7 @@ def _without_effects(points: np.ndarray, y: np.ndarray, covariates: np.ndarray) 
 
 
 @dataclass(frozen=True)
-class Survey:
+class Variography:
     """What a guess of f at each row says of a field with the smoothness ``nu``, over short distances."""
 
     points: np.ndarray
@@ -59,7 +59,7 @@ class Survey:
     @classmethod
     def of(
         cls, points: Tensor, y: Tensor, covariates: Tensor | None, nu: float, heavy_tails: bool
-    ) -> "Survey":
+    ) -> "Variography":
         """From points (n, d), in the units in which the field is nearest to isotropic."""
         kept = ~stray_values(y)
         places = points[kept].numpy(force=True)
@@ -80,7 +80,7 @@ class Survey:
         return found if found is not None and found.is_clear else None
 
     def smoothness(self) -> float:
-        """The Matérn ν that the patches plainly prefer to the survey's own, or else that one."""
+        """The Matérn ν that the patches plainly prefer to its own, or else that one."""
         if self.patches is None:
             return self.nu
         gains = {nu: self.patches.scan(nu).gain for nu in {*_SMOOTHNESSES, self.nu}}

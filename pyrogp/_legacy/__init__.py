@@ -1,7 +1,13 @@
 """All that exists only to open older files. Importing this puts each migration at its door."""
 
-from pyrogp._legacy import checkpoints, modules
+import functools
+
+from pyrogp._legacy import checkpoints, defaults, fits, modules
 from pyrogp.fitting import checkpoint
+from pyrogp.models.base import ready_made
+from pyrogp.results import loading
 
 modules.add_old_names()
 checkpoint.MIGRATIONS.append(checkpoints.migrate)
+ready_made.EARLIER_DEFAULTS.append(defaults.untrimmed)
+loading.RESTORERS["fit"] = functools.partial(fits.restore, loading.RESTORERS["fit"])

@@ -28,6 +28,8 @@ _MOVED = {
     "models.tables.table": "_tables.table",
     "reparam.sites": "_program.sites",
 }
+#: The former names of classes.
+_RENAMED = {"Variography": "Survey"}
 
 
 def add_old_names() -> None:
@@ -35,5 +37,7 @@ def add_old_names() -> None:
     for old, new in _MOVED.items():
         contents = vars(importlib.import_module(f"pyrogp.{new}"))
         module = types.ModuleType(f"pyrogp.{old}")
-        vars(module).update({name: value for name, value in contents.items() if not name.startswith("__")})
+        for name, value in contents.items():
+            if not name.startswith("__"):
+                setattr(module, _RENAMED.get(name, name), value)
         sys.modules[module.__name__] = module

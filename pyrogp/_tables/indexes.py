@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyrogp._tables.frames import Frame
 from pyrogp._util.inputs import warn_about_data
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from pyrogp._tables.frames import Frame
 
 
 def align(frames: Mapping[str, Frame]) -> dict[str, Frame]:

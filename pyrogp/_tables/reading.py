@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._tables.conversion import as_frame
 from pyrogp._tables.coordinates import Coordinates
 from pyrogp._tables.covariates import Coding
 from pyrogp._tables.fitted_checks import check_fitted
-from pyrogp._tables.frames import as_frame
 from pyrogp._tables.indexes import align
 from pyrogp._tables.schema import Schema
 from pyrogp._tables.table import VECTORS, Table

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from pyrogp._tables.conversion import as_frame
 from pyrogp._tables.coordinates import Coordinates, Seconds
 from pyrogp._tables.covariates import Coding
 from pyrogp._tables.dummies import check_indicators
-from pyrogp._tables.frames import Frame, as_frame
+from pyrogp._tables.frames import Frame
 from pyrogp._tables.headers import as_rows, match_columns
 from pyrogp._tables.indexes import align
 from pyrogp._tables.new_checks import check_new
@@ -45,19 +46,6 @@ class Schema:
     codings: dict[str, Coding] = field(default_factory=dict)
     levels: dict[str, list[str]] = field(default_factory=dict)
     released: bool = False
-
-    @classmethod
-    def of_release(
-        cls, names: list[str] | None, epoch: str | None, columns: Mapping[str, list[str] | None]
-    ) -> Schema:
-        """The schema of a fit that was saved with only column names, by argument, and an epoch."""
-        coordinates = Coordinates("numbers" if epoch is None else "datetimes", epoch, knows_zone=False)
-        codings = {
-            argument: Coding(list(headers), [None] * len(headers))
-            for argument, headers in columns.items()
-            if headers is not None and argument not in VECTORS
-        }
-        return cls(names, coordinates=coordinates, codings=codings, released=True)
 
     def state(self) -> dict[str, Any]:
         """The schema as JSON values."""
@@ -117,7 +105,7 @@ class Schema:
         for name, value in arguments.items():
             frames[name] = as_frame(value, name)
             if _is_matrix(name):
-                coding = self._coding(name, fitted)
+                coding = self.codings[name]
                 frames[name] = as_rows(frames[name], coding.names, len(coding.levels))
         frames = align(frames)
 
@@ -131,14 +119,10 @@ class Schema:
         columns = {name: self._read(frame, len(x), fitted).to(device) for name, frame in frames.items()}
         table = Table(x.to(device), columns=columns)
         if warn:
-            labels = {name: self._coding(name, fitted).labels for name in columns if _is_matrix(name)}
+            labels = {name: self.codings[name].labels for name in columns if _is_matrix(name)}
             in_seconds = self.coordinates.kind != "numbers"
             check_new(fitted, table, headers, labels, periodic, in_seconds)
         return table
-
-    def _coding(self, argument: str, fitted: Table) -> Coding:
-        """A fit that was saved without a schema has no coding for covariates without names."""
-        return self.codings.get(argument) or Coding(None, [None] * fitted.columns[argument].shape[1])
 
     def _read(self, frame: Frame, count: int, fitted: Table) -> Tensor:
         """One argument for ``count`` new rows."""
@@ -150,7 +134,7 @@ class Schema:
             return read_vector(frame, needed)
         if argument == "groups":
             return read_groups(frame, self.levels[argument], needed)
-        coding = self._coding(argument, fitted)
+        coding = self.codings[argument]
         positions = match_columns(frame, coding.names, lenient=coding.from_series, warn=not self.released)
         matrix = coding.read(frame.select(positions), needed)
         if not self.released:

@@ -1,9 +1,5 @@
 """Finding the few values that lie far from all the rest."""
 
-import contextlib
-import contextvars
-from collections.abc import Iterator
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,26 +14,6 @@ _FEW = 3
 _MOST_STRAY_SHARE = 0.05
 #: Among fewer rows than this, a wide gap may be chance.
 _FEWEST_ROWS = 10
-
-_TRIMMING = contextvars.ContextVar("trimming", default=True)
-
-
-def is_trimming() -> bool:
-    """Whether defaults set aside what is stray or apart, as they do outside ``untrimmed``."""
-    return _TRIMMING.get()
-
-
-@contextlib.contextmanager
-def untrimmed() -> Iterator[None]:
-    """Take default priors and geometry from all the data as they are, as the first release did.
-
-    A checkpoint resumes only under the defaults that it was started with.
-    """
-    token = _TRIMMING.set(False)
-    try:
-        yield
-    finally:
-        _TRIMMING.reset(token)
 
 
 def _bulk(distinct: np.ndarray, widths: float) -> slice:
@@ -62,7 +38,7 @@ def stray_values(y: Tensor) -> Tensor:
     values = y.numpy(force=True)
     distinct = np.unique(values)
     nothing = torch.zeros_like(y, dtype=torch.bool)
-    if len(distinct) < 3 or not is_trimming():
+    if len(distinct) < 3:
         return nothing
 
     bulk = distinct[_bulk(distinct, _STRAY_WIDTHS)]

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._tables.conversion import as_frame
 from pyrogp._tables.coordinates import Coordinates
-from pyrogp._tables.frames import as_frame
 from pyrogp._util.inputs import ArrayLike, as_points, column_names, is_reordered
 from pyrogp.geometry import Adjacency, Grid, NeighborGraph
 from pyrogp.geometry.grid import unpadded_shape

@@ -1,15 +1,18 @@
 """Opening what was saved."""
 
+from collections.abc import Callable
+
 from pyrogp.results import storage
 from pyrogp.results.fit import Fit
 from pyrogp.results.linked import LinkedPrediction
 from pyrogp.results.panels import AxisLabels
 from pyrogp.results.prediction import Prediction
 
-_KINDS: dict[str, type[Fit] | type[Prediction]] = {
-    "fit": Fit,
-    Prediction._kind: Prediction,
-    LinkedPrediction._kind: LinkedPrediction,
+#: What rebuilds each kind of file from its content.
+RESTORERS: dict[str, Callable[[dict], Fit | Prediction]] = {
+    "fit": Fit._restore,
+    Prediction._kind: Prediction._restore,
+    LinkedPrediction._kind: LinkedPrediction._restore,
 }
 
 
@@ -31,7 +34,7 @@ def load(path: storage.PathLike) -> Fit | Prediction:
         raise ValueError(f"{path} is a checkpoint. Repeat the call that made it, which returns the fit.")
     try:
         labels = content.pop("labels", {})
-        restored = _KINDS[kind]._restore(content)
+        restored = RESTORERS[kind](content)
         if isinstance(restored, Prediction):
             restored._labels = AxisLabels(**labels)
         return restored

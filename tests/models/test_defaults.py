@@ -9,7 +9,6 @@ import torch
 
 import pyrogp
 from pyrogp._util.inputs import DataWarning
-from pyrogp._util.strays import untrimmed
 from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP
 from tests import oracles
 
@@ -194,16 +193,3 @@ def test_a_varying_noise_does_not_collapse_under_a_varying_range(hyperprior):
     fit = fit_by("map", TwoLevelGP(hyperprior, vary=("range", "noise")), x, y)
     assert fit.samples["noise_scale"].item() == pytest.approx(math.sqrt(0.05 * 0.4), rel=0.25)
     assert fit.summary().supported["noise_variation"]
-
-
-@pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
-def test_a_checkpoint_that_was_begun_under_untrimmed_priors_resumes(tmp_path):
-    x, truth = surface(30)
-    x[0] = 1e4
-    options = {"num_chains": 1, "warmup_steps": 5, "num_samples": 5, "seed": 0, "progress_bar": False}
-    with untrimmed():
-        first = SpatialGP().fit(x, truth, checkpoint=tmp_path / "run.npz", **options)
-    again = SpatialGP().fit(x, truth, checkpoint=tmp_path / "run.npz", **options)
-    assert torch.equal(again.samples["length_scale"], first.samples["length_scale"])
-    with pytest.raises(ValueError, match="checkpoint"):
-        SpatialGP().fit(x, 2 * truth, checkpoint=tmp_path / "run.npz", **options)

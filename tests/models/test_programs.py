@@ -16,8 +16,8 @@ from pyrogp.models import AdditiveGP, LatentGP, Priors, SparseGP, SpatialGP, Two
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
 PUBLIC = {
-    "pyrogp",
-    *(f"pyrogp.{name}" for name in ("distributions", "kernels", "likelihoods", "models", "sparse")),
+    f"pyrogp.{name}"
+    for name in ("distributions", "geometry", "kernels", "likelihoods", "models.base", "sparse")
 }
 POINTS = np.random.default_rng(1).random((6, 2))
 MODELS = {

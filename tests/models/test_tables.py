@@ -12,6 +12,8 @@ import pytest
 import torch
 
 from pyrogp._tables import Schema, Table, check_longitude_first, check_offset, read_table
+from pyrogp._tables.coordinates import Coordinates
+from pyrogp._tables.covariates import Coding
 from pyrogp._util.inputs import DataWarning, as_tensor, float_dtype
 from tests.data import data_file
 
@@ -296,7 +298,9 @@ def test_time_zones_are_honoured_or_refused():
 
 
 def test_a_fit_saved_without_a_schema_accepts_what_it_did():
-    schema = Schema.of_release(["t"], "2021-03-27T00:00:00.000000", {"covariates": ["code"]})
+    coordinates = Coordinates("datetimes", "2021-03-27T00:00:00.000000", knows_zone=False)
+    codings = {"covariates": Coding(["code"], [None]), "noise_covariates": Coding(None, [None] * X.shape[1])}
+    schema = Schema(["t"], coordinates=coordinates, codings=codings, released=True)
     codes = np.arange(N) % 3.0
     columns = {"covariates": torch.tensor(codes[:, None]), "noise_covariates": torch.tensor(X)}
     fitted = Table(torch.tensor(HOURS), torch.tensor(Y), None, columns)

@@ -12,9 +12,9 @@ import torch
 import pyrogp
 from examples.signals import accuracy, simulate
 from pyrogp import Grid
+from pyrogp._defaults import lines
 from pyrogp.distributions import NonstationaryGMRF
 from pyrogp.models import Priors, TwoLevelGP, sample_log_length_scale
-from pyrogp.models.base import lines
 from pyrogp.results.fit import draws_of
 from tests import oracles
 from tests.data import data_file
@@ -57,7 +57,7 @@ def test_stationary_posterior_matches_quadrature():
 def test_the_default_priors_are_the_papers():
     x = torch.linspace(0, 1, 512)
     grid = lines.padded_grid(x, None, 30 / 511)
-    priors = lines.length_scale_priors(x, grid, None)
+    priors = lines.length_scale_priors(x, grid, None, (x.max() - x.min()).item())
     assert grid.shape == (572,)
     assert priors["hyper_loc"] - math.log(3) / 2 == pytest.approx(math.log(1 / 511) / 2)
     assert priors["hyper_loc"] - math.log(3) / 2 + 1.96 * priors["hyper_scale"] == pytest.approx(0, abs=1e-12)

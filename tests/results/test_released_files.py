@@ -32,6 +32,17 @@ def test_a_run_is_resumed_and_then_resumed_again(name, tmp_path):
             assert torch.equal(fit.samples[site][0, :4].flatten(), draws.flatten())
 
 
+@pytest.mark.filterwarnings("ignore::pyrogp.DataWarning")
+def test_a_run_under_earlier_defaults_is_refused_for_the_true_reason(tmp_path):
+    path = shutil.copy(SAVED / "v2_two_level_strays.checkpoint.npz", tmp_path)
+    run = RUNS["v2_two_level_strays"]
+    with pytest.raises(ValueError, match="num_chains=1"):
+        run(checkpoint=path, num_chains=2)
+    x, y = run.args
+    with pytest.raises(ValueError, match="other data"):
+        run.func(x, 2 * y, checkpoint=path, **run.keywords)
+
+
 def test_pickles_load_though_their_modules_have_moved():
     saved = torch.load(SAVED / "v3_guide.pt", weights_only=False)
     torch.testing.assert_close(saved["guide"].median(*ARGUMENTS), saved["median"])

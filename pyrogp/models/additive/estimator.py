@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyrogp._defaults import lines
 from pyrogp._util.inputs import as_count, check_choice
 from pyrogp._util.priors import Prior
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.additive import schemes
 from pyrogp.models.additive.program import AdditiveProgram
-from pyrogp.models.base import lines
-from pyrogp.models.base.methods import Options, Plan
+from pyrogp.models.base.hyperprior import HYPERPRIORS, choose_vary
+from pyrogp.models.base.methods import Options, Plan, check_papers_model, nuts_options
 from pyrogp.models.base.ready_made import ReadyMade, common_plan
 
 #: Beyond both of these, neither exact way to integrate a lattice's missing cells out suits NUTS.
@@ -102,8 +103,8 @@ class AdditiveGP(ReadyMade[AdditiveProgram]):
         priors: Mapping[str, Prior] | None = None,
         device: torch.device | str | None = None,
     ) -> None:
-        super().__init__(likelihood, lines.choose_vary(vary, stationary), priors, device)
-        check_choice(hyperprior, "hyperprior", lines.HYPERPRIORS)
+        super().__init__(likelihood, choose_vary(vary, stationary), priors, device)
+        check_choice(hyperprior, "hyperprior", HYPERPRIORS)
         self._interactions = tuple(interactions)
         for term in self._interactions:
             if not (isinstance(term, tuple | list) and len(set(term)) == len(term) > 1):
@@ -170,11 +171,11 @@ class AdditiveGP(ReadyMade[AdditiveProgram]):
         imputes = self._should_impute(program, method)
         model = program.imputing() if imputes else functools.partial(program.model, *program.arguments)
         if method in self._samplers:
-            lines.check_papers_model(program, method)
+            check_papers_model(program, method)
         if method == "termwise-slice":
             return schemes.termwise_slice(program, imputes, options)
         if method == "block-slice":
             return schemes.block_slice(program, model, options)
         if method == "nuts":
-            options = lines.nuts_options(program, options)
+            options = nuts_options(program, options)
         return common_plan(program, method, options, model)

@@ -6,10 +6,10 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrogp import Grid
 from pyrogp.distributions import KroneckerAdditive, KroneckerGP, NonstationaryGMRF
+from pyrogp.geometry import Grid
 from pyrogp.likelihoods import Likelihood
-from pyrogp.models import Priors, Rows, Variation, sample_log_length_scale
+from pyrogp.models.base import Priors, Rows, Variation, sample_log_length_scale
 
 #: For each term's name, its lines: the prefix of each one's sites, and the input that it runs along.
 Terms = Mapping[str, Mapping[str, int]]

@@ -9,7 +9,9 @@ import pyro
 import torch
 from torch import Tensor
 
+from pyrogp.models.additive.program import AdditiveProgram
 from pyrogp.models.base import figures
+from pyrogp.models.base.program import draw_fit
 from pyrogp.results import Fit, panels, replay
 from pyrogp.results.draws import Draws
 from pyrogp.results.fit import draws_of
@@ -18,15 +20,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from pyrogp.models.additive.program import AdditiveProgram
-
 _DRAWS = 60
 _SURFACE_DRAWS = 20
 _CURVES = 400  # How many joint draws of a main effect make its band.
 _POINTS = 120
 
 
-def _effects(program: "AdditiveProgram", draws: Draws) -> list[Tensor]:
+def _effects(program: AdditiveProgram, draws: Draws) -> list[Tensor]:
     """For each term, draws over its grids. An interaction that is integrated out gives only its means."""
     device = program.table.x.device
     if not program.likelihood.is_gaussian:
@@ -44,7 +44,7 @@ def _effects(program: "AdditiveProgram", draws: Draws) -> list[Tensor]:
     return [torch.cat(parts) for parts in zip(*found, strict=True)]
 
 
-def _draw_surface(program: "AdditiveProgram", draws: Draws, axes: np.ndarray, spans: list[Tensor]) -> None:
+def _draw_surface(program: AdditiveProgram, draws: Draws, axes: np.ndarray, spans: list[Tensor]) -> None:
     """The signal over the first two inputs, with the others at their medians."""
     plane = torch.cartesian_prod(*spans[:2])
     others = program.table.x.median(0).values[2:].expand(len(plane), -1)
@@ -56,7 +56,7 @@ def _draw_surface(program: "AdditiveProgram", draws: Draws, axes: np.ndarray, sp
 
 
 def _draw_effect(
-    program: "AdditiveProgram", ax: "Axes", term: str, effect: Tensor, spans: list[Tensor]
+    program: AdditiveProgram, ax: "Axes", term: str, effect: Tensor, spans: list[Tensor]
 ) -> None:
     """The data fix only the sum of the effects' levels, so each is centred."""
     inputs = list(program.terms[term].values())
@@ -75,7 +75,7 @@ def _draw_effect(
 
 
 def _draw_length_scales(
-    program: "AdditiveProgram", ax: "Axes", term: str, values: Mapping[str, Tensor], spans: list[Tensor]
+    program: AdditiveProgram, ax: "Axes", term: str, values: Mapping[str, Tensor], spans: list[Tensor]
 ) -> None:
     lines = program.terms[term]
     is_main = len(lines) == 1
@@ -93,7 +93,8 @@ def _draw_length_scales(
         ax.legend()
 
 
-def draw(program: "AdditiveProgram", fit: Fit) -> "Figure":
+@draw_fit.register(AdditiveProgram)
+def draw(program: AdditiveProgram, fit: Fit) -> "Figure":
     """The surface over the first two inputs, and each term's centred effect and any varying length scales."""
     draws = draws_of(fit).thinned(_DRAWS)
     spans = [figures.span(column, _POINTS) for column in program.table.x.T]

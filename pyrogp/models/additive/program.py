@@ -5,37 +5,31 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from pyrogp._defaults import checks, scales
+from pyrogp._defaults import checks, lines
 from pyrogp._defaults.basis import SHARE_OF_EXTENT
 from pyrogp._tables import Table
 from pyrogp._util.inputs import ArrayLike
 from pyrogp._util.priors import Prior, log_normal
 from pyrogp.geometry import Grid, NeighborGraph
 from pyrogp.geometry.grid import locate
-from pyrogp.models.additive import plot
 from pyrogp.models.additive.imputation import Completion, imputing_model
 from pyrogp.models.additive.model import Terms, additive_model
-from pyrogp.models.base import figures, lines
+from pyrogp.models.base import figures
+from pyrogp.models.base.hyperprior import HYPER_SITES
 from pyrogp.models.base.priors import check_names
-from pyrogp.models.base.surveyed import SurveyedProgram
+from pyrogp.models.base.program import Program
 from pyrogp.models.base.variation import Variation
-from pyrogp.results import Fit
 from pyrogp.results.draws import Draws
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-#: The memory that a row takes in a prediction, as a multiple of what it takes in the other models.
 _COST = 8
 _COST_WITH_INTERACTIONS = 64
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AdditiveProgram(SurveyedProgram):
+class AdditiveProgram(Program):
     """The program of ``AdditiveGP``, on the grids that ``axes`` describe."""
 
     name = "AdditiveGP"
@@ -70,10 +64,10 @@ class AdditiveProgram(SurveyedProgram):
 
     def _basis_supports(self) -> dict[str, tuple[NeighborGraph, Tensor | float]]:
         x = self.table.x
-        extents = x.new_tensor([scales.width(column) for column in x.T])
+        extents = x.new_tensor(self._widths)
         supports: dict[str, tuple[NeighborGraph, Tensor | float]] = {}
         if "scale" in self.vary:
-            for axis, extent in enumerate(extents.tolist()):
+            for axis, extent in enumerate(self._widths):
                 supports[f"axis {axis}"] = (NeighborGraph(x[:, axis], 1), SHARE_OF_EXTENT * extent)
         if "noise" in self.vary:
             length_scales = SHARE_OF_EXTENT * math.sqrt(len(extents)) * extents
@@ -112,7 +106,7 @@ class AdditiveProgram(SurveyedProgram):
         for term in self.terms:
             priors[f"{term}.scale"] = log_normal(math.log(self._level.scale / len(self.terms) ** 0.5), 1.0)
         for prefix, axis in self._lines.items():
-            of_line = lines.length_scale_priors(self.table.x[:, axis], self.grids[axis], self.hyperprior)
+            of_line = self._line_priors(axis, self.grids[axis], self.hyperprior)
             priors |= {prefix + name: prior for name, prior in of_line.items()}
         return priors
 
@@ -128,7 +122,7 @@ class AdditiveProgram(SurveyedProgram):
         known = [*priors, *self.likelihood.parameters]
         return priors | {name: prior for name, prior in self.given_priors.items() if name in known}
 
-    def _survey_frame(self) -> tuple[Tensor, float]:
+    def _isotropic_inputs(self) -> tuple[Tensor, float]:
         return self.table.x / self._spreads.within, 1.5
 
     @property
@@ -140,7 +134,7 @@ class AdditiveProgram(SurveyedProgram):
         """Each main effect starts from what shows along its own input."""
         start: dict[str, float] = {}
         for axis, name in enumerate(figures.input_names(self)):
-            found = self._survey.along(axis)
+            found = self._variography.along(axis)
             if found is None:
                 continue
             found = found._replace(length_scale=found.length_scale * self._spreads.within[axis].item())
@@ -158,7 +152,7 @@ class AdditiveProgram(SurveyedProgram):
 
     def _centered_sites(self) -> list[str]:
         own = ["noise_scale", *(f"{term}.scale" for term in self.terms)]
-        own += [prefix + name for prefix in self._lines for name in lines.HYPER_SITES]
+        own += [prefix + name for prefix in self._lines for name in HYPER_SITES]
         return [*own, "loc"] if self.likelihood.is_gaussian else own
 
     def _read_new(self, x_new: ArrayLike, columns: Mapping[str, ArrayLike], noise: bool) -> Table:
@@ -184,13 +178,3 @@ class AdditiveProgram(SurveyedProgram):
     def left_out(self, draws: Draws) -> Tensor:
         densities = super().left_out(draws)
         return densities[:, self.completion.cells.cpu()] if "imputed" in draws.values else densities
-
-    def plot(self, fit: Fit) -> "Figure":
-        return plot.draw(self, fit)
-
-    @classmethod
-    def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:
-        del fields["impute"]
-        fields["axes"] = fields.pop("layout")
-        fields["hyperprior"] = lines.hyperprior_of(samples, f"{fields['schema'].names[0]}.")
-        fields["vary"] = [] if fields["hyperprior"] is None else ["range"]

@@ -9,8 +9,14 @@ from pyrogp._util.isolation import isolated
 from pyrogp.infer import GaussianDraw
 from pyrogp.models.additive.program import AdditiveProgram
 from pyrogp.models.additive.termwise import Termwise, effect_site
-from pyrogp.models.base import lines
-from pyrogp.models.base.methods import Blocks, Options, Plan, gibbs_plan, with_random_walks
+from pyrogp.models.base.methods import (
+    Blocks,
+    Options,
+    Plan,
+    gibbs_plan,
+    length_scale_slice,
+    with_random_walks,
+)
 
 SAMPLERS: tuple[str, ...] = ("block-slice", "termwise-slice")
 
@@ -31,7 +37,7 @@ def termwise_slice(program: AdditiveProgram, imputes: bool, options: Options) ->
 
 
 def _blocks(program: AdditiveProgram, sites: list[str]) -> Blocks:
-    blocks = [block for prefix in program._lines for block in lines.length_scale_slice(sites, prefix)]
+    blocks = [block for prefix in program._lines for block in length_scale_slice(sites, prefix)]
     if "imputed_whitened" in sites:
         grids, rows, *_ = program.arguments
         gaps = functools.partial(program.completion.gaps_given_surface, grids, rows, program.terms)

@@ -15,8 +15,11 @@ from pyrogp.infer.gibbs.collapsing import Collapsed
 from pyrogp.models.additive.imputation import Completion
 from pyrogp.models.additive.model import sample_parameters, term_field
 from pyrogp.models.additive.program import AdditiveProgram
-from pyrogp.models.base import lines
-from pyrogp.models.base.methods import Blocks, with_random_walks
+from pyrogp.models.base.methods import (
+    Blocks,
+    length_scale_slice,
+    with_random_walks,
+)
 
 Values = Mapping[str, Tensor]
 
@@ -60,7 +63,7 @@ class Termwise:
         """A block for each term, then the missing cells, then a random walk for each other site."""
         blocks: Blocks = []
         for term, prefixes in self.program.terms.items():
-            steps = [block for prefix in prefixes for block in lines.length_scale_slice(sites, prefix)]
+            steps = [block for prefix in prefixes for block in length_scale_slice(sites, prefix)]
             scales = [site for site in sites if site in (f"{term}.scale", f"{term}.scale_whitened")]
             step = Collapsed(
                 functools.partial(self.model, term),

@@ -13,7 +13,7 @@ from pyrogp._util.priors import Prior
 from pyrogp.geometry import NeighborGraph
 from pyrogp.models.base import figures
 from pyrogp.models.base.priors import Shape
-from pyrogp.models.base.surveyed import SurveyedProgram
+from pyrogp.models.base.program import Program, draw_fit
 from pyrogp.models.base.variation import Variation
 from pyrogp.results import Fit, panels
 from pyrogp.results.fit import draws_of
@@ -31,7 +31,7 @@ _PROFILE_DRAWS = 60
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ManyInputProgram(SurveyedProgram):
+class ManyInputProgram(Program):
     """A program whose kernel has the smoothness ``nu`` and a length scale for each input."""
 
     nu: float
@@ -55,7 +55,7 @@ class ManyInputProgram(SurveyedProgram):
     def _default_priors(self) -> dict[str, Prior]:
         return {"length_scale": self._length_scale_prior.to_event(1)} | self._shared_priors(self._low_rank)
 
-    def _survey_frame(self) -> tuple[Tensor, float]:
+    def _isotropic_inputs(self) -> tuple[Tensor, float]:
         return self.table.x / self._spreads.within, self.nu
 
     def _start(self) -> dict[str, Tensor | float]:
@@ -64,14 +64,14 @@ class ManyInputProgram(SurveyedProgram):
         medians = (self._length_scale_prior.loc.exp() / spread).tolist()
         lengths = list(medians)
         for axis, median in enumerate(medians):
-            for found in (self._survey.joint, self._survey.along(axis)):
+            for found in (self._variography.joint, self._variography.along(axis)):
                 if found is not None and starts.is_short(found, median):
                     lengths[axis] = min(lengths[axis], found.length_scale)
         if lengths == medians:
             return {}
         start: dict[str, Tensor | float] = {"length_scale": spread * spread.new_tensor(lengths)}
         if self.likelihood.in_units_of_y:
-            start.update(starts.variance_start(self._survey.joint))
+            start.update(starts.variance_start(self._variography.joint))
         return start
 
     def _site_shapes(self) -> dict[str, Shape]:
@@ -88,22 +88,24 @@ class ManyInputProgram(SurveyedProgram):
         bases = {name: self._bases["inputs"](x if name == "noise" else sites) for name in self._low_rank}
         return Variation(dict.fromkeys(bases, ()), bases)
 
-    def plot(self, fit: Fit) -> "Figure":
-        """The signal along each of the most relevant inputs, with the others at their medians."""
-        x = self.table.x
-        relevance = x.std(0) / fit.samples["length_scale"].flatten(0, 1).median(0).values.to(x)
-        chosen = relevance.argsort(descending=True)[:_MOST_PROFILES].tolist()
-        size = (9.0 if len(chosen) == 1 else 4.0, 3.0)
-        figure, axes = panels.wrapped(len(chosen), _PROFILES_IN_A_ROW, size, sharey=True)
-        if x.shape[1] == 1:
-            figures.plot_observations(axes[0], self)
-        draws = draws_of(fit).thinned(_PROFILE_DRAWS)
-        for ax, column in zip(axes, chosen, strict=False):
-            points = x.median(0).values.repeat(_PROFILE_POINTS, 1)
-            points[:, column] = figures.span(x[:, column], _PROFILE_POINTS)
-            signal = figures.typical_signal(self, draws, points)
-            along = self.schema.for_axis(points[:, column])
-            panels.band(ax, along, signal.mean, *signal.interval(0.95), label="signal")
-            ax.set_xlabel(figures.input_names(self)[column])
-        axes[0].set_ylabel(figures.signal_name(self))
-        return figure
+
+@draw_fit.register(ManyInputProgram)
+def draw(program: ManyInputProgram, fit: Fit) -> "Figure":
+    """The signal along each of the most relevant inputs, with the others at their medians."""
+    x = program.table.x
+    relevance = x.std(0) / fit.samples["length_scale"].flatten(0, 1).median(0).values.to(x)
+    chosen = relevance.argsort(descending=True)[:_MOST_PROFILES].tolist()
+    size = (9.0 if len(chosen) == 1 else 4.0, 3.0)
+    figure, axes = panels.wrapped(len(chosen), _PROFILES_IN_A_ROW, size, sharey=True)
+    if x.shape[1] == 1:
+        figures.plot_observations(axes[0], program)
+    draws = draws_of(fit).thinned(_PROFILE_DRAWS)
+    for ax, column in zip(axes, chosen, strict=False):
+        points = x.median(0).values.repeat(_PROFILE_POINTS, 1)
+        points[:, column] = figures.span(x[:, column], _PROFILE_POINTS)
+        signal = figures.typical_signal(program, draws, points)
+        along = program.schema.for_axis(points[:, column])
+        panels.band(ax, along, signal.mean, *signal.interval(0.95), label="signal")
+        ax.set_xlabel(figures.input_names(program)[column])
+    axes[0].set_ylabel(figures.signal_name(program))
+    return figure

@@ -13,8 +13,9 @@ from pyrogp._program.supports import Model
 from pyrogp._util.isolation import isolated
 from pyrogp.fitting import sample
 from pyrogp.fitting.methods import check_options
-from pyrogp.infer import Gibbs, RandomWalk
+from pyrogp.infer import EllipticalSlice, Gibbs, RandomWalk, Whitened
 from pyrogp.infer.gibbs.step import Step
+from pyrogp.models.base.program import Program
 from pyrogp.results import Fit
 
 #: The blocks of a ``Gibbs`` kernel: each is one site or several, and the step that moves them.
@@ -88,3 +89,37 @@ def with_random_walks(blocks: Blocks, sites: list[str]) -> Blocks:
     """Add a random walk for each site that has no block yet."""
     moved = {site for names, _ in blocks for site in ([names] if isinstance(names, str) else names)}
     return blocks + [(site, RandomWalk()) for site in sites if site not in moved]
+
+
+def length_scale_slice(sites: list[str], prefix: str, signals: tuple[str, ...] = ()) -> Blocks:
+    """Elliptical slice on a log length scale, and whitened random walks on its hyperparameters.
+
+    Args:
+        signals: The fields below it, whose whitened values are held while it moves.
+    """
+
+    def holding(step: Step, *fields: str) -> Step:
+        return Whitened(step, *fields) if fields else step
+
+    field = next(site for site in sites if site.startswith(f"{prefix}log_length_scale"))
+    below_hyperparameters = signals if field.endswith("_whitened") else (field, *signals)
+    blocks: Blocks = [(field, holding(EllipticalSlice(), *signals))]
+    for site in sites:
+        if site.startswith(f"{prefix}hyper_"):
+            blocks.append((site, holding(RandomWalk(), *below_hyperparameters)))
+    return blocks
+
+
+def check_papers_model(program: Program, method: str) -> None:
+    """Refuse one of the paper's samplers for a model that is not the paper's."""
+    if not program.likelihood.is_gaussian or set(program.vary) - {"range"}:
+        raise ValueError(
+            f"method={method!r} needs Gaussian noise, and only the range may vary. Use method='nuts'."
+        )
+
+
+def nuts_options(program: Program, options: Options) -> Options:
+    """With the signal integrated out, the data pin a few combinations of the whitened length scales."""
+    if program.likelihood.is_gaussian:
+        return {"full_mass": True, "reparam": "whiten", **options}
+    return options

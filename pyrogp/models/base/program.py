@@ -6,21 +6,23 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import pyro
 import torch
 from torch import Tensor
 
+from pyrogp._defaults import checks, lines, scales, starts
 from pyrogp._defaults import priors as defaults
 from pyrogp._defaults.basis import DEFAULT_RANK, CenteredBasis
+from pyrogp._program.start import InitStrategy
 from pyrogp._tables import Schema, Table
 from pyrogp._util.inputs import ArrayLike
 from pyrogp._util.isolation import isolated
 from pyrogp._util.priors import Prior
 from pyrogp._util.streams import stream_for
 from pyrogp._util.torch_modes import default_device
-from pyrogp.geometry import NeighborGraph
+from pyrogp.geometry import Grid, NeighborGraph
 from pyrogp.likelihoods import Likelihood
 from pyrogp.likelihoods.names import load_likelihood, save_likelihood
 from pyrogp.models.base import mixing
@@ -33,6 +35,9 @@ from pyrogp.results.export import Observations
 from pyrogp.results.left_out import left_out
 from pyrogp.results.panels import AxisLabels
 from pyrogp.results.predictor import Predictor
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _BLOCK = 2**18  # The most (draw, row) pairs to condition at once.
 _UNSAVED = ("given_priors",)
@@ -60,6 +65,9 @@ class Program(Predictor):
     """
 
     model: ClassVar[Callable[..., object]]
+
+    #: What to try if a fit takes part of the signal for noise.
+    _finer_fit: ClassVar[str] = "Try a prior that favours a shorter length scale."
 
     # The fields of a subclass are saved under their names: never rename one, and give a new one a default.
     table: Table
@@ -90,10 +98,10 @@ class Program(Predictor):
     def _default_priors(self) -> dict[str, Prior]:
         """The default prior of every site."""
 
-    @classmethod
-    @abstractmethod
-    def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:
-        """Turn the model's own fields of format versions 1 and 2 into today's."""
+    @property
+    def _is_on_sphere(self) -> bool:
+        """Whether the first two inputs are longitude and latitude."""
+        return False
 
     def _basis_supports(self) -> dict[str, tuple[NeighborGraph, Tensor | float]]:
         """The sites and length scale of each basis that the varying parameters need."""
@@ -111,9 +119,17 @@ class Program(Predictor):
         """Values at which a fit had best start some sites."""
         return {}
 
-    def _problems(self, fit: Fit) -> list[str]:
-        """Reasons to doubt a fit that its own diagnostics cannot see."""
-        return []
+    def _init_strategy(self) -> InitStrategy:
+        """Where a fit starts unless the user says otherwise."""
+        return starts.init_around(self._start())
+
+    def _isotropic_inputs(self) -> tuple[Tensor, float]:
+        """The inputs in the units in which the field is nearest to isotropic, and its smoothness."""
+        return self.table.x, 1.5
+
+    def _warn_of_inputs(self) -> None:
+        """Warn of inputs that the model cannot fit well."""
+        return
 
     def _bind(self, table: Table, draws: Draws) -> functools.partial:
         """The program that replays a fit's draws, at the fitted table or at new rows."""
@@ -153,8 +169,15 @@ class Program(Predictor):
     def _level(self) -> defaults.Level:
         return defaults.find_level(self.table, self.likelihood, self.given_priors)
 
+    @cached_property
+    def _widths(self) -> list[float]:
+        return [scales.width(column) for column in self.table.x.T]
+
     def _shared_priors(self, varying: list[str]) -> dict[str, Prior]:
         return defaults.shared_priors(self.table, self.likelihood, self._level, varying)
+
+    def _line_priors(self, axis: int, grid: Grid, hyperprior: str | None) -> dict[str, Prior]:
+        return lines.length_scale_priors(self.table.x[:, axis], grid, hyperprior, self._widths[axis])
 
     def _chosen_priors(self) -> dict[str, Prior]:
         priors = self._default_priors()
@@ -197,22 +220,62 @@ class Program(Predictor):
 
     def _read_new(self, x_new: ArrayLike, columns: Mapping[str, ArrayLike], noise: bool) -> Table:
         optional = ["groups"] if noise else ["groups", *_ONLY_FOR_NOISE]
-        return self.schema.read_new(
-            self.table, x_new, columns, optional, periodic=getattr(self, "sphere", False)
+        return self.schema.read_new(self.table, x_new, columns, optional, periodic=self._is_on_sphere)
+
+    @cached_property
+    def _spreads(self) -> scales.Spreads:
+        return scales.axis_spreads(self.table.x)
+
+    @cached_property
+    def _variography(self) -> starts.Variography:
+        points, nu = self._isotropic_inputs()
+        covariates = self.table.columns.get("covariates")
+        return starts.Variography.of(
+            points, self._level.targets, covariates, nu, defaults.is_robust(self.likelihood)
         )
+
+    @property
+    def _has_plain_noise(self) -> bool:
+        """Whether the noise is a single free number, under its default prior."""
+        is_even = "noise" not in self.vary and "errors" not in self.table.columns
+        is_free = "noise_scale" in self.likelihood.parameters and "noise_scale" not in self.given_priors
+        return self.likelihood.in_units_of_y and is_even and is_free
+
+    @property
+    def _absorbed_noise(self) -> float | None:
+        """The noise's sd, if the field would take much of the noise for signal."""
+        if self._has_plain_noise and self.likelihood.is_gaussian and "groups" not in self.table.columns:
+            return self._variography.absorbed_noise
+        return None
+
+    def _problems(self, fit: Fit) -> list[str]:
+        """Reasons to doubt a fit that its own diagnostics cannot see."""
+        if not self._has_plain_noise:
+            return []
+        effects: dict[str, Tensor] = {
+            name: fit.samples[name].mean((0, 1)).to(self._y)
+            for name in ("coefficients", "group_effects")
+            if name in fit.samples
+        }
+        residual = self._y - self._rows(self.table).trend(effects)
+        noise_scale = fit.samples["noise_scale"]
+        inflated = checks.residual_problems(
+            self._isotropic_inputs()[0], residual, noise_scale, self._finer_fit
+        )
+        return inflated + checks.collapse_problems(self._absorbed_noise, noise_scale)
 
     # What a fit asks of it.
 
     @property
     def observations(self) -> Observations:
-        rows = torch.arange(len(self._y)) if self.table.rows is None else self.table.rows  # As in version 1.
-        return Observations(rows.cpu(), self._y.cpu())
+        assert self.table.rows is not None
+        return Observations(self.table.rows.cpu(), self._y.cpu())
 
     @property
     def axis_labels(self) -> AxisLabels:
         schema = self.schema
         names = [schema.x_name] if schema.x_name else schema.names or []
-        return AxisLabels(names, schema.epoch, schema.zone, getattr(self, "sphere", False), schema.y_name)
+        return AxisLabels(names, schema.epoch, schema.zone, self._is_on_sphere, schema.y_name)
 
     def predict_fitted(self, draws: Draws, noise: bool, seed: int) -> Prediction:
         return self._predict_at(draws, Table(self.table.x, columns=self.table.columns), noise, 1, seed)
@@ -302,6 +365,9 @@ class Program(Predictor):
                 found[site] = (draws > LEAST_VARIATION).double().mean().item()
         return found
 
+    def plot(self, fit: Fit) -> "Figure":
+        return draw_fit(self, fit)
+
     def state(self) -> dict[str, object]:
         fields = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
         return {name: value for name, value in fields.items() if name not in _UNSAVED} | {
@@ -314,28 +380,13 @@ class Program(Predictor):
     @classmethod
     def restore(cls, state: dict, samples: Mapping[str, Tensor]) -> Self:
         fields = dict(state)
-        if "table" in fields:
-            fields["table"] = Table(**fields["table"])
-            fields["schema"] = Schema.restore(fields["schema"])
-        else:
-            _upgrade_table(fields)
-            cls._upgrade(fields, samples)
-        fields["likelihood"] = load_likelihood(fields.get("likelihood", "gaussian"))
+        fields["table"] = Table(**state["table"])
+        fields["schema"] = Schema.restore(state["schema"])
+        fields["likelihood"] = load_likelihood(state["likelihood"])
         return cls(**fields)
 
 
-def _upgrade_table(fields: dict) -> None:
-    """Gather the data of format versions 1 and 2, which held covariates by their role, into a table."""
-
-    def argument(role: str) -> str:
-        return {"mean": "covariates", "offset": "offset"}.get(role, f"{role}_covariates")
-
-    headers = fields.pop("columns", {})
-    names = headers.pop("x", fields.pop("names", None))
-    columns = {argument(role): values for role, values in fields.pop("covariates", {}).items()}
-    if "offset" in columns:
-        columns["offset"] = columns["offset"][:, 0]
-    x = fields.pop("x")
-    fields["table"] = Table(x.reshape(len(x), -1), fields.pop("y"), fields.pop("rows", None), columns)
-    headers = {argument(role): header for role, header in headers.items()}
-    fields["schema"] = Schema.of_release(names, fields.pop("epoch"), headers)
+@functools.singledispatch
+def draw_fit(program: Program, fit: Fit) -> "Figure":
+    """The figure of a fit. Each model registers its own, beside its program."""
+    raise NotImplementedError(f"{program.name} has no plot.")

@@ -1,5 +1,6 @@
 """The base of the ready-made models: their common settings, and the way from a table to a fit."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -16,9 +17,9 @@ from pyrogp._defaults import priors as defaults
 from pyrogp._tables import as_device, check_offset, read_table
 from pyrogp._util.inputs import ArrayLike, check_choice, warn_at_user
 from pyrogp._util.priors import Prior
-from pyrogp._util.strays import is_trimming, untrimmed
 from pyrogp._util.torch_modes import default_device, with_autograd
 from pyrogp._util.turns import takes_turn
+from pyrogp.fitting.checkpoint import OtherModelError
 from pyrogp.fitting.methods import METHODS, check_options
 from pyrogp.likelihoods import Likelihood
 from pyrogp.likelihoods.base import arguments_of
@@ -27,7 +28,6 @@ from pyrogp.models.base.methods import Options, Plan
 from pyrogp.models.base.mode import shrunk_laplace_mode, shrunk_mode
 from pyrogp.models.base.priors import check_kinds
 from pyrogp.models.base.program import Program
-from pyrogp.models.base.surveyed import SurveyedProgram
 from pyrogp.results import ConvergenceWarning, Fit
 from pyrogp.results.fit import add_problems, attach
 
@@ -35,7 +35,10 @@ VARYING = ("range", "scale", "noise")
 _COLUMNS = ("covariates", "offset", "trials", "groups", "errors")
 _OPTIMIZERS = ("map", "laplace", "svi")
 
-ProgramType = TypeVar("ProgramType", bound=SurveyedProgram)
+ProgramType = TypeVar("ProgramType", bound=Program)
+
+#: Each gives a model's program under an earlier release's defaults, with which a checkpoint may have begun.
+EARLIER_DEFAULTS: list[Callable[["ReadyMade", Any], Any]] = []
 
 
 class ReadyMade(ABC, Generic[ProgramType]):
@@ -179,22 +182,18 @@ class ReadyMade(ABC, Generic[ProgramType]):
         if "device" in options:
             name = type(self).__name__
             raise ValueError(f"device is a setting of the model, as in {name}(device='cuda'), not of fit.")
-        attempt = functools.partial(self._prepare_and_run, x, y, columns, method, seed, options)
         with default_device("cpu"):
-            return attempt() if options.get("checkpoint") is None else _resuming(attempt)
+            program = self.prepare(x, y, **columns)
+            held = _with_noise_held(program) if method in _OPTIMIZERS else program
+            try:
+                return self._run(held, method, seed, options)
+            except OtherModelError:
+                for earlier in EARLIER_DEFAULTS:
+                    with contextlib.suppress(OtherModelError):
+                        return self._run(earlier(self, program), method, seed, options)
+                raise
 
-    def _prepare_and_run(
-        self,
-        x: ArrayLike,
-        y: ArrayLike,
-        columns: Mapping[str, ArrayLike],
-        method: str,
-        seed: int | None,
-        options: Options,
-    ) -> Fit:
-        program = self.prepare(x, y, **columns)
-        if method in _OPTIMIZERS and is_trimming():
-            program = _with_noise_held(program)
+    def _run(self, program: ProgramType, method: str, seed: int | None, options: Options) -> Fit:
         plan = self._plan(program, method, dict(options))
         if plan.options.get("init_strategy") is None:
             plan.options["init_strategy"] = program._init_strategy()
@@ -206,17 +205,6 @@ class ReadyMade(ABC, Generic[ProgramType]):
             add_problems(fit, problems)
             warn_at_user(" ".join(problems), ConvergenceWarning)
         return fit
-
-
-def _resuming(attempt: Callable[[], Fit]) -> Fit:
-    """Fit with a checkpoint. A refused one may be from the first release, which trimmed nothing."""
-    try:
-        return attempt()
-    except ValueError as refusal:
-        if "checkpoint" not in str(refusal):
-            raise
-    with untrimmed():
-        return attempt()
 
 
 def _with_noise_held(program: ProgramType) -> ProgramType:

@@ -8,7 +8,7 @@ from torch import Tensor
 from pyrogp.distributions import DenseGP
 from pyrogp.kernels import RBF, Kernel, Matern, Nonstationary
 from pyrogp.likelihoods import Likelihood
-from pyrogp.models import Priors, Rows, Variation
+from pyrogp.models.base import Priors, Rows, Variation
 
 
 def latent_model(

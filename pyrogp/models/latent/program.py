@@ -1,11 +1,10 @@
 """The arguments of the latent Gaussian process model."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from pyrogp._tables import Table
 from pyrogp.models.base.many_inputs import ManyInputProgram
@@ -54,7 +53,3 @@ class LatentProgram(ManyInputProgram):
 
     def _bind(self, table: Table, draws: Draws) -> functools.partial:
         return functools.partial(self.model, *self._arguments_with(table, not self._has_sampled_field(draws)))
-
-    @classmethod
-    def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:
-        fields["vary"] = []

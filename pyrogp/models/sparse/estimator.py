@@ -17,7 +17,6 @@ from pyrogp._tables import Table
 from pyrogp._util.inputs import ArrayLike, as_count, as_points, check_choice
 from pyrogp._util.isolation import isolated
 from pyrogp._util.priors import Prior
-from pyrogp._util.strays import is_trimming
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.base.methods import Options, Plan
 from pyrogp.models.base.ready_made import ReadyMade, check_smoothness, common_plan
@@ -28,6 +27,7 @@ from pyrogp.models.sparse.pseudo_marginal import pseudo_marginal_plan
 from pyrogp.results import Fit
 from pyrogp.results.fit import draws_of
 from pyrogp.sparse import optimize_inducing, select_inducing
+from pyrogp.sparse.inducing import Optimized
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -118,42 +118,51 @@ class SparseGP(ReadyMade[SparseProgram]):
         }
         return self._fit(x, y, columns, method, seed, options)
 
-    def _place_points(self, table: Table) -> tuple[Tensor, dict[str, Tensor]]:
-        """The inducing points, and the parameters that were learned while moving them."""
+    def _place_points(self, table: Table) -> tuple[Tensor, Optimized | None]:
+        """The inducing points, and what was learned while moving them, if they were moved."""
         if not isinstance(self._inducing, str):
-            return as_points(self._inducing, "inducing", table.x.shape[1]).detach().to(table.x), {}
-        targets = find_level(table, self._likelihood, self._priors).targets
+            return as_points(self._inducing, "inducing", table.x.shape[1]).detach().to(table.x), None
         packed = Packed.of(table.x)
-        targets = targets[packed.kept]
+        targets = find_level(table, self._likelihood, self._priors).targets[packed.kept]
         points = select_inducing(packed.x, self._num_inducing, self._inducing)
         if not targets.std() > 0:
-            return packed.unpack(points), {}
+            return packed.unpack(points), None
         found = optimize_inducing(packed.x, targets, points, self._nu)
+        return packed.unpack(found.points), found
+
+    def _first_values(self, points: Tensor, found: Optimized | None) -> dict[str, Tensor]:
+        """The sites' values under which the points were placed."""
+        start = {"loc_whitened": points.new_zeros(()), "hyper_inducing": points.new_zeros(len(points))}
+        if found is None:
+            return start
         learned = {"length_scale": found.length_scale}
         if self._likelihood.in_units_of_y:
             learned["scale"] = found.scale
         if self._likelihood.in_units_of_y and "noise_scale" in self._likelihood.parameters:
             learned["noise_scale"] = found.noise_scale
-        start = {name: value for name, value in learned.items() if name not in self._priors}
-        return packed.unpack(found.points), start
+        return {name: value for name, value in learned.items() if name not in self._priors} | start
 
     def _program(self, **shared: Any) -> SparseProgram:
-        points, start = self._place_points(shared["table"])
-        start |= {"loc_whitened": points.new_zeros(()), "hyper_inducing": points.new_zeros(len(points))}
+        points, found = self._place_points(shared["table"])
+        start = self._first_values(points, found)
         spread = axis_spreads(shared["table"].x).within
         program = SparseProgram(
             **shared, nu=self._nu, points=points, order=self._order, start=start, spread=spread
         )
-        if isinstance(self._inducing, str) and "noise_scale" in start and is_trimming():
+        if "noise_scale" in start:
             program = self._rescue_short_scale(program)
-        if "range" in self._vary and "noise_scale" in start:
+        return self._with_second_level(program)
+
+    def _with_second_level(self, program: SparseProgram) -> SparseProgram:
+        """Learn where a varying range starts, since the points were placed under a constant one."""
+        if "range" in self._vary and "noise_scale" in program.start:
             return dataclasses.replace(program, start=schemes.collapsed_mode(program))
         return program
 
     def _rescue_short_scale(self, program: SparseProgram) -> SparseProgram:
         """Place the points afresh if they followed a long trend and left a short signal as noise."""
         assert isinstance(self._inducing, str)
-        found = program._survey.joint
+        found = program._variography.joint
         noise_scale = program.start["noise_scale"]
         if (
             found is None

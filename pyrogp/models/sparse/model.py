@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyrogp.kernels import RBF, Matern
 from pyrogp.likelihoods import Likelihood, PoissonLikelihood
-from pyrogp.models import Priors, Rows, Variation
+from pyrogp.models.base import Priors, Rows, Variation
 from pyrogp.sparse import (
     Conditional,
     Expected,

@@ -1,7 +1,7 @@
 """The arguments, priors and predictions of the sparse model."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import pyro
@@ -12,7 +12,6 @@ from torch import Tensor
 from pyrogp._program.start import InitStrategy, init_near_center
 from pyrogp._tables import Table
 from pyrogp._util.priors import Prior, log_normal
-from pyrogp._util.strays import untrimmed
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.base import mixing
 from pyrogp.models.base.many_inputs import ManyInputProgram
@@ -24,7 +23,6 @@ from pyrogp.models.sparse.model import Inducing, Values
 from pyrogp.results import replay
 from pyrogp.results.draws import Draws
 from pyrogp.sparse import Marginals, Mixtures
-from pyrogp.sparse.inducing import spread_of
 
 _BLOCK = 2**20  # The most covariances between rows and inducing points to hold at once.
 
@@ -42,8 +40,7 @@ def _unobserved_model(
 class SparseProgram(ManyInputProgram):
     """The program of ``SparseGP``. ``start`` holds the parameters under which the ``points`` were placed.
 
-    ``spread`` is each input's unit for ``hyper_length_scale``; a fit that was saved without it
-    used the plain standard deviation.
+    ``spread`` is each input's unit for ``hyper_length_scale``.
     """
 
     name = "SparseGP"
@@ -53,7 +50,7 @@ class SparseProgram(ManyInputProgram):
     points: Tensor
     order: int
     start: dict[str, Tensor] = field(default_factory=dict)
-    spread: Tensor | None = None
+    spread: Tensor
 
     @property
     def _low_rank(self) -> list[str]:
@@ -77,9 +74,7 @@ class SparseProgram(ManyInputProgram):
         return None
 
     def _arguments(self, table: Table) -> tuple:
-        with untrimmed():
-            spread = spread_of(self.table.x) if self.spread is None else self.spread
-        inducing = Inducing(self.points, self.nu, spread, self.order)
+        inducing = Inducing(self.points, self.nu, self.spread, self.order)
         return inducing, self._rows(table), self.likelihood, self._priors, self._variation(table.x, table.x)
 
     def _bind(self, table: Table, draws: Draws) -> functools.partial:
@@ -136,7 +131,3 @@ class SparseProgram(ManyInputProgram):
         losses = -torch.stack(list(self._plug_in(draws)))
         largest = losses.amax(0)
         return -largest - draws.mean((losses - largest).exp()).abs().log()
-
-    @classmethod
-    def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:
-        fields["vary"] = ["range"] if fields.pop("nonstationary") else []

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyrogp._defaults import scales
 from pyrogp._defaults.patches import nearest_patches, site_means
-from pyrogp._defaults.starts import Survey
+from pyrogp._defaults.starts import Variography
 from pyrogp._optimize.optimize import ModeSearch
 from pyrogp._program.start import find_start
 from pyrogp._util.isolation import isolated
@@ -107,10 +107,10 @@ def _if_unequal(ranges: Tensor) -> Tensor | None:
     return ranges if ranges.max() > _UNEQUAL_RANGES * ranges.min() else None
 
 
-def choose_axes(x: Tensor, survey: Survey, on_sphere: bool, may_rescale: bool) -> Axes:
-    """The units and the search of an anisotropic model, from a survey of the inputs as they were given."""
+def choose_axes(x: Tensor, variography: Variography, on_sphere: bool, may_rescale: bool) -> Axes:
+    """The units and the search of an anisotropic model, from the inputs' variography in their own units."""
     units = find_units(x, on_sphere).cpu()
-    ranges = _learn_ranges(survey.points / units.numpy(), survey.y, survey.nu, on_sphere)
+    ranges = _learn_ranges(variography.points / units.numpy(), variography.y, variography.nu, on_sphere)
     as_given = _if_unequal(ranges * units)
     # Equal ranges along unequal spreads are a long, thin region, whose axes do share a unit.
     if (units == 1).all() or as_given is None or not may_rescale:

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from pyrogp._defaults.basis import DEFAULT_RANK
-from pyrogp._defaults.starts import Survey
+from pyrogp._defaults.starts import Variography
 from pyrogp._tables import check_longitude_first
 from pyrogp._util.inputs import ArrayLike, as_count, check_choice
 from pyrogp._util.priors import Prior
-from pyrogp._util.strays import is_trimming
 from pyrogp.geometry.sphere import canonical
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.base.methods import Options, Plan, gibbs_plan
@@ -157,22 +156,22 @@ class SpatialGP(ReadyMade[SpatialProgram]):
             num_basis=self._num_basis,
             field_length_scale=self._field_length_scale,
         )
-        if self._anisotropic and is_trimming():
+        if self._anisotropic:
             program = self._with_axes(program)
         if program.graph.num_sites < 2:
             raise ValueError("x must hold two or more distinct places on the sphere.")
         if self._chooses_nu:
-            program = dataclasses.replace(program, nu=program._survey.smoothness())
+            program = dataclasses.replace(program, nu=program._variography.smoothness())
         return program
 
     def _with_axes(self, program: SpatialProgram) -> SpatialProgram:
         """Bring axes in plainly different units to like ones, and let the neighbours follow the ranges."""
         x = program.table.x
-        survey = Survey.of(
+        variography = Variography.of(
             x, program._level.targets, program.table.columns.get("covariates"), self._nu, False
         )
         may_rescale = "anisotropy" not in self._priors  # A user's own ellipse is in the data's units.
-        units, axis_scale = axes.choose_axes(x, survey, self._sphere, may_rescale)
+        units, axis_scale = axes.choose_axes(x, variography, self._sphere, may_rescale)
         return dataclasses.replace(program, units=units, axis_scale=axis_scale)
 
     def _plan(self, program: SpatialProgram, method: str, options: Options) -> Plan:

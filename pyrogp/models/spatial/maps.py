@@ -11,7 +11,9 @@ from torch import Tensor
 from pyrogp._tables import Table
 from pyrogp.geometry import Grid, NeighborGraph
 from pyrogp.models.base import figures
+from pyrogp.models.base.program import draw_fit
 from pyrogp.models.spatial.model import traceless
+from pyrogp.models.spatial.program import SpatialProgram
 from pyrogp.ops import dense
 from pyrogp.results import Fit, panels, replay
 from pyrogp.results.draws import Draws
@@ -20,8 +22,6 @@ from pyrogp.results.fit import draws_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from pyrogp.models.spatial.program import SpatialProgram
 
 _DRAWS = 40
 _MOST_POINTS = 120_000
@@ -40,7 +40,7 @@ def _unwrapped(x: Tensor) -> Tensor:
     return torch.column_stack([(x[:, 0] - middle + 180) % 360 - 180 + middle, x[:, 1:]])
 
 
-def _places(program: "SpatialProgram") -> Table:
+def _places(program: SpatialProgram) -> Table:
     """A lattice over the data, or where covariates or a third input would be unknown there, observed rows."""
     x = _unwrapped(program.table.x) if program.sphere else program.table.x
     covariates = {
@@ -53,7 +53,7 @@ def _places(program: "SpatialProgram") -> Table:
     return Table(torch.minimum(grid.points.reshape(-1, x.shape[1]), x.amax(0)))
 
 
-def _parameters(program: "SpatialProgram", draws: Draws, places: Table) -> dict[str, Tensor]:
+def _parameters(program: SpatialProgram, draws: Draws, places: Table) -> dict[str, Tensor]:
     """Draws of the range, scale and noise (draws, places), and of any ellipse's shape (draws, k, places)."""
     draws = program._readable(draws)
     _, _, _, priors, fitted_variation, *_ = program.arguments
@@ -78,7 +78,7 @@ def _parameters(program: "SpatialProgram", draws: Draws, places: Table) -> dict[
     return {name: torch.stack(values) for name, values in found.items()}
 
 
-def _draw_ellipses(ax: "Axes", program: "SpatialProgram", x: Tensor, log_range: Tensor) -> None:
+def _draw_ellipses(ax: "Axes", program: SpatialProgram, x: Tensor, log_range: Tensor) -> None:
     """Each ellipse has the shape of the range (places, d, d) there, and all are shrunk alike to fit."""
     units = torch.ones_like(x[0, :2]) if program.units is None else program.units[:2].to(x)
     graph = NeighborGraph(x[:, :2], 1, axis_scale=units)
@@ -99,7 +99,7 @@ def _draw_ellipses(ax: "Axes", program: "SpatialProgram", x: Tensor, log_range: 
     ax.axis(limits)
 
 
-def _draw_lines(program: "SpatialProgram", x: Tensor, maps: dict[str, Tensor]) -> "Figure":
+def _draw_lines(program: SpatialProgram, x: Tensor, maps: dict[str, Tensor]) -> "Figure":
     figure, axes = panels.figure(len(maps), 1, (9.0, 1.8), sharex=True)
     for ax, (name, values) in zip(axes, maps.items(), strict=True):
         unit, size = figures.length_unit(program) if name == "range" else ("", 1.0)
@@ -109,7 +109,7 @@ def _draw_lines(program: "SpatialProgram", x: Tensor, maps: dict[str, Tensor]) -
     return figure
 
 
-def _draw_maps(program: "SpatialProgram", x: Tensor, maps: dict[str, Tensor]) -> "Figure":
+def _draw_maps(program: SpatialProgram, x: Tensor, maps: dict[str, Tensor]) -> "Figure":
     figure, axes = panels.wrapped(len(maps), _MAPS_IN_A_ROW, (4.6, 3.8))
     aspect = panels.map_aspect(x, program.sphere)
     for ax, (name, values) in zip(axes, maps.items(), strict=True):
@@ -122,7 +122,8 @@ def _draw_maps(program: "SpatialProgram", x: Tensor, maps: dict[str, Tensor]) ->
     return figure
 
 
-def draw(program: "SpatialProgram", fit: Fit) -> "Figure":
+@draw_fit.register(SpatialProgram)
+def draw(program: SpatialProgram, fit: Fit) -> "Figure":
     """The signal's mean and sd without any offset, and the medians of the parameters that vary."""
     places = _places(program)
     x = places.x

@@ -7,11 +7,11 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrogp import NeighborGraph
 from pyrogp.distributions import NNGP
+from pyrogp.geometry import NeighborGraph
 from pyrogp.kernels import RBF, Kernel, Matern, Nonstationary
 from pyrogp.likelihoods import Likelihood
-from pyrogp.models import Priors, Rows, Variation
+from pyrogp.models.base import Priors, Rows, Variation
 
 Values = dict[str, Tensor]
 

@@ -1,48 +1,31 @@
 """The graph, arguments and priors of the spatial model."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from pyrogp._defaults import checks, scales, starts
-from pyrogp._defaults.basis import DEFAULT_RANK, SHARE_OF_EXTENT, smooth_kernel
+from pyrogp._defaults.basis import SHARE_OF_EXTENT, smooth_kernel
 from pyrogp._defaults.priors import log_span
 from pyrogp._tables import Table
 from pyrogp._util.priors import Prior, log_normal, normal
 from pyrogp.distributions import NNGP
 from pyrogp.geometry import NeighborGraph, sphere
-from pyrogp.likelihoods import GaussianLikelihood
-from pyrogp.models.base.priors import Priors, Shape
-from pyrogp.models.base.surveyed import SurveyedProgram
+from pyrogp.models.base.priors import Shape
+from pyrogp.models.base.program import Program
 from pyrogp.models.base.variation import Variation
-from pyrogp.models.spatial import axes, maps
+from pyrogp.models.spatial import axes
 from pyrogp.models.spatial.full_rank import FullRankVariation, as_processes
 from pyrogp.models.spatial.model import spatial_model, traceless
-from pyrogp.results import Fit
 from pyrogp.results.draws import Draws
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _ANISOTROPY_SCALE = 0.7  # The prior's sd, under which an ellipse's axes typically differ by a factor of 2.7.
 _MOST_DRAWS_AT_ONCE = 16
 _FEW_PLOTS = 4
-_NO_NOISE = 1e-100
-
-
-def extent_of(x: Tensor, on_sphere: bool) -> float:
-    """Twice the greatest distance of some distinct sites from their centre."""
-    points = x.numpy(force=True)
-    if on_sphere:
-        points = sphere.embed(points, "x")
-    return scales.extent(points)
 
 
 def _site_means(values: Tensor, graph: NeighborGraph) -> Tensor:
@@ -52,7 +35,7 @@ def _site_means(values: Tensor, graph: NeighborGraph) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SpatialProgram(SurveyedProgram):
+class SpatialProgram(Program):
     """The program of ``SpatialGP``. ``field_length_scale`` is the range of the varying parameters' fields.
 
     The field lives on the inputs divided by ``units``, and among those its neighbours are sought in units of
@@ -71,6 +54,10 @@ class SpatialProgram(SurveyedProgram):
     field_length_scale: float | None
     units: Tensor | None = None
     axis_scale: Tensor | None = None
+
+    @property
+    def _is_on_sphere(self) -> bool:
+        return self.sphere
 
     def _in_units(self, x: Tensor) -> Tensor:
         return x if self.units is None else x / self.units.to(x)
@@ -119,7 +106,7 @@ class SpatialProgram(SurveyedProgram):
             priors["anisotropy"] = normal(0.0, _ANISOTROPY_SCALE)
         return priors
 
-    def _survey_frame(self) -> tuple[Tensor, float]:
+    def _isotropic_inputs(self) -> tuple[Tensor, float]:
         x = self._in_units(self.table.x)
         if self.axis_scale is not None:
             x = x / self.axis_scale.to(x)
@@ -135,16 +122,16 @@ class SpatialProgram(SurveyedProgram):
             start["anisotropy_whitened"] = (
                 shapes.diagonal(0, 1, 2) @ self.axis_scale.log() / _ANISOTROPY_SCALE
             )
-        found = self._survey.along(0) if self.table.x.shape[1] == 1 else self._survey.joint
+        found = self._variography.along(0) if self.table.x.shape[1] == 1 else self._variography.joint
         if found is not None and starts.is_short(found, math.exp(self._log_lengths[0])):
             start["length_scale"] = found.length_scale
             if self.likelihood.in_units_of_y:
-                start.update(starts.variance_start(self._survey.joint))
+                start.update(starts.variance_start(self._variography.joint))
         return start
 
     def _warn_of_inputs(self) -> None:
         if not self.anisotropic and not self.sphere and self.table.x.shape[1] > 1:
-            checks.warn_of_unequal_axes(self._survey, axes.find_units(self.table.x, on_sphere=False))
+            checks.warn_of_unequal_axes(self._variography, axes.find_units(self.table.x, on_sphere=False))
 
     def _site_shapes(self) -> dict[str, Shape]:
         return {"anisotropy": self._ellipse_shape}
@@ -212,33 +199,5 @@ class SpatialProgram(SurveyedProgram):
     def _readable(self, draws: Draws) -> Draws:
         return dataclasses.replace(draws, values=as_processes(draws.values)) if self.is_full_rank else draws
 
-    def _bind(self, table: Table, draws: Draws) -> functools.partial:
-        model = super()._bind(table, draws)
-        if "pseudo_y" not in draws.values:
-            return model
-        # In format versions 1 and 2, the mode of counts or labels holds Gaussian pseudo-observations of them.
-        graph, rows, _, priors, *rest = model.args
-        if table is self.table:
-            rows = dataclasses.replace(
-                rows, y=draws.values["pseudo_y"][0], errors=draws.values["pseudo_noise_scale"][0]
-            )
-        priors = Priors({**priors, "noise_scale": _NO_NOISE}, self._vector_shapes)
-        return functools.partial(self.model, graph, rows, GaussianLikelihood(), priors, *rest)
-
-    def plot(self, fit: Fit) -> "Figure":
-        return maps.draw(self, fit)
-
     def state(self) -> dict[str, object]:
         return super().state() | {"field_length_scale": self._smooth_length_scale}
-
-    @classmethod
-    def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:
-        fields["vary"] = [name for name in fields.pop("varying") if name != "anisotropy"]
-        basis = fields.pop("basis_state")
-        fields["is_full_rank"] = bool(fields["vary"]) and not basis
-        if fields["vary"] and fields["field_length_scale"] is None:
-            sites = NeighborGraph(fields["table"].x, 1, "coordinate", sphere=fields["sphere"]).points
-            fields["field_length_scale"] = SHARE_OF_EXTENT * extent_of(sites, fields["sphere"])
-        if basis:
-            fields["saved_bases"] = {"sites": basis | {"length_scale": fields["field_length_scale"]}}
-        fields["num_basis"] = basis["projection"].shape[1] if basis else DEFAULT_RANK

@@ -6,11 +6,12 @@ from typing import Any
 
 import torch
 
+from pyrogp._defaults import lines
 from pyrogp._util.inputs import as_count, check_choice
 from pyrogp._util.priors import Prior
 from pyrogp.likelihoods import Likelihood
-from pyrogp.models.base import lines
-from pyrogp.models.base.methods import Options, Plan
+from pyrogp.models.base.hyperprior import HYPERPRIORS, choose_vary
+from pyrogp.models.base.methods import Options, Plan, nuts_options
 from pyrogp.models.base.ready_made import ReadyMade, common_plan
 from pyrogp.models.two_level import schemes
 from pyrogp.models.two_level.program import TwoLevelProgram
@@ -61,8 +62,8 @@ class TwoLevelGP(ReadyMade[TwoLevelProgram]):
         priors: Mapping[str, Prior] | None = None,
         device: torch.device | str | None = None,
     ) -> None:
-        super().__init__(likelihood, lines.choose_vary(vary, stationary), priors, device)
-        check_choice(hyperprior, "hyperprior", lines.HYPERPRIORS)
+        super().__init__(likelihood, choose_vary(vary, stationary), priors, device)
+        check_choice(hyperprior, "hyperprior", HYPERPRIORS)
         if pad is not None and not 0 <= pad < math.inf:
             raise ValueError(f"pad must be zero or positive, but is {pad}.")
         self._hyperprior = hyperprior if "range" in self._vary else None
@@ -76,6 +77,4 @@ class TwoLevelGP(ReadyMade[TwoLevelProgram]):
     def _plan(self, program: TwoLevelProgram, method: str, options: Options) -> Plan:
         if method in self._samplers:
             return schemes.plan(program, method, options)
-        return common_plan(
-            program, method, lines.nuts_options(program, options) if method == "nuts" else options
-        )
+        return common_plan(program, method, nuts_options(program, options) if method == "nuts" else options)

@@ -5,18 +5,19 @@ from typing import TYPE_CHECKING
 import torch
 
 from pyrogp.models.base import figures
+from pyrogp.models.base.program import draw_fit
+from pyrogp.models.two_level.program import TwoLevelProgram
 from pyrogp.results import Fit, panels
 from pyrogp.results.fit import draws_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from pyrogp.models.two_level.program import TwoLevelProgram
-
 _DRAWS = 400
 
 
-def draw(program: "TwoLevelProgram", fit: Fit) -> "Figure":
+@draw_fit.register(TwoLevelProgram)
+def draw(program: TwoLevelProgram, fit: Fit) -> "Figure":
     """The signal above those of its length scale, scale and noise that vary, each with a 95% band."""
     ends = program.table.x[[0, -1], 0]
     x = torch.cat([ends, program.grid.points.clamp(*ends)]).unique()

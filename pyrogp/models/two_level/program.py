@@ -2,35 +2,30 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from pyrogp._defaults import checks, scales, starts
+from pyrogp._defaults import checks, lines, starts
 from pyrogp._defaults.basis import SHARE_OF_EXTENT
 from pyrogp._tables import Table
 from pyrogp._util.priors import Prior
 from pyrogp.geometry import Grid, NeighborGraph
-from pyrogp.models.base import lines, mixing
+from pyrogp.models.base import mixing
+from pyrogp.models.base.hyperprior import HYPER_SITES
+from pyrogp.models.base.program import Program
 from pyrogp.models.base.rows import Rows
-from pyrogp.models.base.surveyed import SurveyedProgram
 from pyrogp.models.base.variation import Variation
-from pyrogp.models.two_level import plot
 from pyrogp.models.two_level.model import two_level_model
-from pyrogp.results import Fit, replay
+from pyrogp.results import replay
 from pyrogp.results.draws import Draws
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _EXACT = 1e-6  # The noise, in units of the signal's scale, under which a sampled field counts as observed.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TwoLevelProgram(SurveyedProgram):
+class TwoLevelProgram(Program):
     """The program of ``TwoLevelGP``, on the grid that ``axis`` describes."""
 
     name = "TwoLevelGP"
@@ -62,27 +57,26 @@ class TwoLevelProgram(SurveyedProgram):
         priors = self._shared_priors(self._low_rank)
         if self.likelihood.is_gaussian:
             priors |= lines.gaussian_priors(self._level)
-        return priors | lines.length_scale_priors(self.table.x[:, 0], self.grid, self.hyperprior)
+        return priors | self._line_priors(0, self.grid, self.hyperprior)
 
     def _start(self) -> dict[str, float]:
-        found = self._survey.along(0)
+        found = self._variography.along(0)
         start = lines.length_scale_start(found, self.table.x[:, 0], self.grid, "range" in self.vary)
         if start and self.likelihood.in_units_of_y:
-            start |= starts.variance_start(self._survey.joint)
+            start |= starts.variance_start(self._variography.joint)
         return start
 
     def _warn_of_inputs(self) -> None:
         checks.warn_of_coarse_grid(self.table, 0, "x", self.grid)
 
     def _centered_sites(self) -> list[str]:
-        own = ["scale", "noise_scale", *lines.HYPER_SITES]
+        own = ["scale", "noise_scale", *HYPER_SITES]
         return [*own, "loc"] if self.likelihood.is_gaussian else own
 
     def _basis_supports(self) -> dict[str, tuple[NeighborGraph, Tensor | float]]:
         if not self._low_rank:
             return {}
-        x = self.table.x
-        return {"inputs": (NeighborGraph(x, 1), SHARE_OF_EXTENT * scales.width(x[:, 0]))}
+        return {"inputs": (NeighborGraph(self.table.x, 1), SHARE_OF_EXTENT * self._widths[0])}
 
     def _block_size(self, num_new: int) -> int:
         return super()._block_size(num_new + self.grid.shape[0])
@@ -104,12 +98,3 @@ class TwoLevelProgram(SurveyedProgram):
         observed = field.marginal(_EXACT * field.scale[..., None], at=known, forecast=True)
         wanted = field.marginal(1.0, at=new.x, offset=trend, forecast=True)
         return mixing.Signal.of(observed.extend(self.grid.interpolate(value, known), wanted))
-
-    def plot(self, fit: Fit) -> "Figure":
-        return plot.draw(self, fit)
-
-    @classmethod
-    def _upgrade(cls, fields: dict, samples: Mapping[str, Tensor]) -> None:
-        fields["axis"] = [fields.pop(name) for name in ("size", "spacing", "origin")]
-        fields["hyperprior"] = lines.hyperprior_of(samples, "")
-        fields["vary"] = [] if fields["hyperprior"] is None else ["range"]

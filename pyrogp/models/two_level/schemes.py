@@ -8,8 +8,15 @@ from torch import Tensor
 from pyrogp.distributions import NonstationaryGMRF, Posterior
 from pyrogp.geometry import Grid
 from pyrogp.infer import GaussianDraw, LengthScaleSweep
-from pyrogp.models.base import lines
-from pyrogp.models.base.methods import Blocks, Options, Plan, gibbs_plan, with_random_walks
+from pyrogp.models.base.methods import (
+    Blocks,
+    Options,
+    Plan,
+    check_papers_model,
+    gibbs_plan,
+    length_scale_slice,
+    with_random_walks,
+)
 from pyrogp.models.base.rows import Rows
 from pyrogp.models.two_level.model import two_level_model
 from pyrogp.models.two_level.program import TwoLevelProgram
@@ -28,9 +35,9 @@ def _blocks(method: str, grid: Grid, rows: Rows, is_stationary: bool, sites: lis
     signal = ("f", GaussianDraw(functools.partial(_signal_posterior, grid, rows)))
     blocks: Blocks
     if method == "marginal-slice":
-        blocks = lines.length_scale_slice(sites, "")
+        blocks = length_scale_slice(sites, "")
     elif method == "whitened-slice":
-        blocks = [*lines.length_scale_slice(sites, "", ("f",)), signal]
+        blocks = [*length_scale_slice(sites, "", ("f",)), signal]
     elif is_stationary:
         blocks = [signal]
     else:
@@ -40,7 +47,7 @@ def _blocks(method: str, grid: Grid, rows: Rows, is_stationary: bool, sites: lis
 
 def plan(program: TwoLevelProgram, method: str, options: Options) -> Plan:
     """Sample by one of the paper's schemes."""
-    lines.check_papers_model(program, method)
+    check_papers_model(program, method)
     grid, rows, likelihood, priors, variation, hyperprior = program.arguments
     if method == "mwg" and hyperprior == "se":  # Its sweep moves the values themselves.
         hyperprior = "dense se"

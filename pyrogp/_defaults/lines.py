@@ -1,7 +1,6 @@
 """Grids along one input, and the priors of a length scale that varies along one."""
 
 import math
-from collections.abc import Mapping, Sequence
 
 import pyro.distributions as dist
 import torch
@@ -12,15 +11,8 @@ from pyrogp._defaults.patches import ShortScales
 from pyrogp._defaults.priors import Level, log_span
 from pyrogp._util.inputs import check_memory, warn_about_data
 from pyrogp._util.priors import Prior, log_normal, normal
-from pyrogp._util.strays import is_trimming
 from pyrogp.geometry import Grid
-from pyrogp.infer import EllipticalSlice, RandomWalk, Whitened
-from pyrogp.infer.gibbs.step import Step
-from pyrogp.models.base.methods import Blocks, Options
-from pyrogp.models.base.program import Program
 
-HYPERPRIORS = ("ar1", "se")
-HYPER_SITES = ("hyper_loc", "hyper_scale", "hyper_length_scale")
 DEFAULT_PAD = 0.1  # The margin on each side, as a share of the inputs' range.
 
 #: A grid's size, spacing and origin, as a fit saves them.
@@ -77,18 +69,18 @@ def _warn_if_merged(x: Tensor, spacing: float, length: float) -> None:
         )
 
 
-def length_scale_priors(x: Tensor, grid: Grid, hyperprior: str | None) -> dict[str, Prior]:
-    """Appendix A of Monterrubio-Gómez et al.: lengths lie between the inputs' gap and their range.
+def length_scale_priors(x: Tensor, grid: Grid, hyperprior: str | None, width: float) -> dict[str, Prior]:
+    """Appendix A of Monterrubio-Gómez et al.: lengths lie between the inputs' gap and their ``width``.
 
     The paper fixes the field's mean. Here it has a prior around that value, which lowers the error on
     signals that are flat almost everywhere.
     """
     step = max(typical_gap(x), grid.spacing[0])
-    center, spread = log_span(step, scales.width(x))
+    center, spread = log_span(step, width)
     loc = center + math.log(3) / 2  # Our length scale is √3 times the paper's.
     hyper_length_scale: Prior = log_normal(center, spread)
-    if hyperprior == "se" and is_trimming():
-        hyper_length_scale = _inverse_gamma_between(_SMOOTH_STEPS * step, scales.width(x))
+    if hyperprior == "se":
+        hyper_length_scale = _inverse_gamma_between(_SMOOTH_STEPS * step, width)
     return {
         "hyper_loc": loc if hyperprior is None else normal(loc, 1.0),
         "hyper_scale": spread,
@@ -112,7 +104,7 @@ def _inverse_gamma_between(low: float, high: float) -> dist.InverseGamma:
 
 def length_scale_start(found: ShortScales | None, x: Tensor, grid: Grid, varies: bool) -> dict[str, float]:
     """A start for the log length scale, if what was ``found`` along x is far below its prior's median."""
-    log_median = length_scale_priors(x, grid, None)["hyper_loc"]
+    log_median = length_scale_priors(x, grid, None, scales.width(x))["hyper_loc"]
     assert isinstance(log_median, float)
     if found is None or not starts.is_short(found, math.exp(log_median)):
         return {}
@@ -122,55 +114,3 @@ def length_scale_start(found: ShortScales | None, x: Tensor, grid: Grid, varies:
 def gaussian_priors(level: Level) -> dict[str, Prior]:
     """Under Gaussian noise the signal's mean is fixed at the data's, as in the paper."""
     return {"loc": level.loc, "noise_scale": log_normal(math.log(_NOISE_SHARE * level.scale), 1.5)}
-
-
-def length_scale_slice(sites: list[str], prefix: str, signals: tuple[str, ...] = ()) -> Blocks:
-    """Elliptical slice on a log length scale, and whitened random walks on its hyperparameters.
-
-    Args:
-        signals: The fields below it, whose whitened values are held while it moves.
-    """
-
-    def holding(step: Step, *fields: str) -> Step:
-        return Whitened(step, *fields) if fields else step
-
-    field = next(site for site in sites if site.startswith(f"{prefix}log_length_scale"))
-    below_hyperparameters = signals if field.endswith("_whitened") else (field, *signals)
-    blocks: Blocks = [(field, holding(EllipticalSlice(), *signals))]
-    for site in sites:
-        if site.startswith(f"{prefix}hyper_"):
-            blocks.append((site, holding(RandomWalk(), *below_hyperparameters)))
-    return blocks
-
-
-def choose_vary(vary: str | Sequence[str] | None, stationary: bool) -> str | Sequence[str]:
-    """By default the range varies, unless the model is ``stationary``."""
-    if vary is None:
-        return () if stationary else ("range",)
-    if stationary and "range" in vary:
-        raise ValueError("stationary=True contradicts 'range' in vary; give one or the other.")
-    return vary
-
-
-def hyperprior_of(samples: Mapping[str, Tensor], prefix: str) -> str | None:
-    """The hyperprior that made a fit's draws, which format versions 1 and 2 do not record."""
-    if f"{prefix}hyper_length_scale" not in samples:
-        return None
-    values = samples[f"{prefix}log_length_scale"]
-    is_on_a_ring = samples.get(f"{prefix}log_length_scale_whitened", values).shape != values.shape
-    return "se" if is_on_a_ring else "ar1"
-
-
-def check_papers_model(program: Program, method: str) -> None:
-    """Refuse one of the paper's samplers for a model that is not the paper's."""
-    if not program.likelihood.is_gaussian or set(program.vary) - {"range"}:
-        raise ValueError(
-            f"method={method!r} needs Gaussian noise, and only the range may vary. Use method='nuts'."
-        )
-
-
-def nuts_options(program: Program, options: Options) -> Options:
-    """With the signal integrated out, the data pin a few combinations of the whitened length scales."""
-    if program.likelihood.is_gaussian:
-        return {"full_mass": True, "reparam": "whiten", **options}
-    return options
