@@ -11,7 +11,7 @@ from pyrogp._defaults.priors import is_robust
 from pyrogp._defaults.starts import Variography
 from pyrogp._tables import Table
 from pyrogp._tables.fitted_checks import find_sentinels
-from pyrogp._util.inputs import describe_rows, warn_about_data
+from pyrogp._util.inputs import warn_about_data
 from pyrogp._util.strays import stray_values
 from pyrogp.geometry import Grid
 from pyrogp.likelihoods import Likelihood
@@ -23,16 +23,10 @@ _NEIGHBORS = 8
 _FEWEST_ROWS = 100  # With fewer, neighbours may predict a row well by chance.
 _MOST_CHECKED_ROWS = 5000
 _MOST_JOINT_AXES = 4  # Beyond this, nearest neighbours are slow to find and are not near.
-_MOST_AXES = 10
+_MOST_AXES = 10  # Each costs a search for neighbours.
 #: The noise is inflated if it is this many times the error of predicting rows from their neighbours.
 _INFLATED = 1.5
 _COLLAPSED = 0.7  # The noise has collapsed if its draws stay below this share of what the patches show.
-
-
-def _users_rows(table: Table, marked: Tensor) -> str:
-    """Name some of a table's sorted rows by the user's own numbers."""
-    assert table.rows is not None
-    return describe_rows(table.rows[marked].cpu().bincount() > 0)
 
 
 def warn_of_stray_values(table: Table, likelihood: Likelihood) -> None:
@@ -47,7 +41,7 @@ def warn_of_stray_values(table: Table, likelihood: Likelihood) -> None:
     if stray.any():
         others = table.y[~stray]
         warn_about_data(
-            f"y is {table.y[stray][0].item():g} in {_users_rows(table, stray)}, far outside its other "
+            f"y is {table.y[stray][0].item():g} in {table.describe(stray)}, far outside its other "
             f"values, {others.min().item():.4g} to {others.max().item():.4g}. Such outliers ruin a fit. "
             "Mark missing values as NaN, or for measurements use likelihood='student_t'."
         )
@@ -64,7 +58,7 @@ def warn_of_coarse_grid(table: Table, axis: int, name: str, grid: Grid) -> None:
     if occupied >= _LEAST_OCCUPIED * min(len(distinct), grid.shape[0]):
         return
     if (plot < 0).any():
-        cause = f"has stray values in {_users_rows(table, plot < 0)}, far from the others"
+        cause = f"has stray values in {table.describe(plot < 0)}, far from the others"
         remedy = "Correct or drop those rows"
     else:
         cause = f"is clustered in {int(plot.max()) + 1} groups that lie far apart"

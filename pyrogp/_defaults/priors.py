@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyrogp._defaults import scales
 from pyrogp._tables import Table
-from pyrogp._util.inputs import as_tensor, describe_rows
+from pyrogp._util.inputs import as_tensor
 from pyrogp._util.isolation import isolated
 from pyrogp._util.priors import Prior, log_normal, normal
 from pyrogp._util.strays import stray_values
@@ -59,7 +59,7 @@ def guess_targets(table: Table, likelihood: Likelihood, given: Mapping[str, Prio
     offset = table.columns.get("offset", 0.0)
     guess = likelihood.guess(table.y, **known_columns(table.columns))
     if guess is None:
-        guess = _search_for_guess(table, likelihood, _typical_arguments(table, likelihood, given, 1.0))
+        guess = _search_for_guess(table, likelihood, _typical_arguments(table, likelihood, given))
     return guess - offset
 
 
@@ -79,12 +79,10 @@ def find_level(table: Table, likelihood: Likelihood, given: Mapping[str, Prior])
     return Level(tame, loc, scale, coefficients, tame - targets)
 
 
-def _typical_arguments(
-    table: Table, likelihood: Likelihood, given: Mapping[str, Prior], scale: float
-) -> dict[str, Tensor]:
+def _typical_arguments(table: Table, likelihood: Likelihood, given: Mapping[str, Prior]) -> dict[str, Tensor]:
     """The likelihood's arguments, with each parameter at its prior's median."""
     assert table.y is not None
-    priors = likelihood.priors(table.y, scale) | dict(given)
+    priors = likelihood.priors(table.y, 1.0) | dict(given)
     arguments = known_columns(table.columns)
     for name in likelihood.parameters:
         if name not in priors:
@@ -101,8 +99,8 @@ def _typical_arguments(
 
 def check_support(table: Table, likelihood: Likelihood, given: Mapping[str, Prior]) -> None:
     """Refuse observations to which the likelihood gives no probability, by the user's row numbers."""
-    assert table.y is not None and table.rows is not None
-    arguments = _typical_arguments(table, likelihood, given, 1.0)
+    assert table.y is not None
+    arguments = _typical_arguments(table, likelihood, given)
     with pyro.validation_enabled(False):
         observation = likelihood(torch.zeros_like(table.y), **arguments)
     if observation.batch_shape != table.y.shape:
@@ -113,11 +111,9 @@ def check_support(table: Table, likelihood: Likelihood, given: Mapping[str, Prio
     assert observation.support is not None
     impossible = ~observation.support.check(table.y)
     if impossible.any() and not likelihood.in_units_of_y:  # Then the support may move with f.
-        in_users_order = torch.zeros(int(table.rows.max()) + 1, dtype=torch.bool)
-        in_users_order[table.rows[impossible].cpu()] = True
         raise ValueError(
             f"y is outside the support of {likelihood}, {observation.support}, in "
-            f"{describe_rows(in_users_order)}."
+            f"{table.describe(impossible)}."
         )
 
 

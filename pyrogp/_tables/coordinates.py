@@ -100,6 +100,12 @@ def stack(columns: list[Tensor]) -> Tensor:
     return torch.stack([column.to(device) for column in columns], 1)
 
 
+def unwrapped(points: np.ndarray, around: np.ndarray) -> np.ndarray:
+    """Points with longitudes within 180° of others' circular mean, which keeps a region in one piece."""
+    center = np.degrees(np.angle(np.exp(1j * np.radians(around[:, 0])).mean()))
+    return np.column_stack([(points[:, 0] - center + 180) % 360 - 180 + center, points[:, 1:]])
+
+
 def _kind(frame: Frame) -> str:
     kinds = {"datetimes" if holds_times(column) else contents(column) for column in frame.columns}
     times = kinds & {"datetimes", "durations"}

@@ -9,12 +9,11 @@ from torch import Tensor
 from pyrogp._tables.dummies import is_indicator
 from pyrogp._tables.levels import describe_names
 from pyrogp._tables.table import Table
-from pyrogp._util.inputs import describe_rows, warn_about_data
+from pyrogp._util.inputs import warn_about_data
+from pyrogp._util.strays import is_sentinel
 
-#: Common codes for "no data". Anything beyond ``_FILL_VALUE`` in size is one too, as in netCDF and GeoTIFF.
-_SENTINELS = (-999999, -99999, -32768, -32767, -9999, -9999.9, -999.9, -999.99, -999, -99.99, -99.9, -99)
-_POSITIVE_SENTINELS = (999, 999.9, 9999, 9999.9, 32767, 65535, 99999, 999999)
-_FILL_VALUE = 1e20
+_FILL_VALUE = 1e20  # Anything larger in size is a code for missing data, as in netCDF and GeoTIFF.
+_LARGEST_PERCENTAGE = 100  # Up to here a positive 99 is too likely to be real.
 _SENTINEL_GAP = 3  # A code is suspect if it lies this many times the other values' range away from them.
 
 _COLLINEAR = 1e-7  # Relative to a column's length; just above the rounding of float32.
@@ -22,22 +21,21 @@ _INVOLVED = 1e-5  # A smaller weight in a collinear relation is rounding error.
 _LARGEST_LOG_EXPOSURE = 25  # exp(25) is 7e10, more than the person-years of any study.
 _WIDEST_OFFSET = 5  # The offset's standard deviation over y's range; on a logit scale, odds of 150 to 1.
 _CLEAR_SCORE = 4  # Standard errors. The field is left out of the score, so they are too small.
-_FEWEST_ROWS = 10  # With fewer, a standard deviation says little.
+_FEWEST_ROWS = 10  # With fewer, y may spread less than its errors by chance.
 
 
 def check_fitted(table: Table, labels: Mapping[str, list[str]]) -> None:
     """Warn of sentinel values, redundant covariates and errors in other units than y."""
-    assert table.y is not None and table.rows is not None
+    assert table.y is not None
     y = table.y.cpu().numpy()
-    rows = table.rows.cpu().numpy()
     for argument, tensor in table.columns.items():
         values = tensor.cpu().numpy()
         if argument in labels:
             for name, column in zip(labels[argument], values.T, strict=True):
-                _check_sentinels(column, rows, f"Column {name!r} of {argument}")
+                _check_sentinels(column, table, f"Column {name!r} of {argument}")
             _check_collinear(values, argument, labels[argument])
         elif argument in ("offset", "errors"):
-            _check_sentinels(values, rows, argument)
+            _check_sentinels(values, table, argument)
         if argument == "covariates":
             _check_copy_of_y(values, y, labels[argument])
         if argument == "errors":
@@ -48,7 +46,7 @@ def find_sentinels(values: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Which values are a common code for "no data", and unlike the ordinary values among ``others``."""
     suspect = _is_code(values)
     ordinary = others[~_is_code(others)]
-    if not suspect.any() or len(ordinary) == 0 or np.ptp(ordinary) == 0:
+    if len(ordinary) == 0 or np.ptp(ordinary) == 0:
         return np.zeros_like(suspect)
     gap = np.maximum(ordinary.min() - values, values - ordinary.max())
     alone_in_sign = (values < 0) & (ordinary.min() >= 0)
@@ -56,17 +54,17 @@ def find_sentinels(values: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _is_code(values: np.ndarray) -> np.ndarray:
-    huge = np.abs(values) >= _FILL_VALUE
-    single = np.where(huge, 0, values).astype(np.float32)  # Rasters hold -999.9 in single precision.
-    return huge | np.isin(single, np.array(_SENTINELS + _POSITIVE_SENTINELS, dtype=np.float32))
+    is_percentage = (values > 0) & (values <= _LARGEST_PERCENTAGE)
+    size = np.abs(values).clip(max=_FILL_VALUE)
+    return (size == _FILL_VALUE) | (is_sentinel(size) & ~is_percentage)
 
 
-def _check_sentinels(values: np.ndarray, rows: np.ndarray, description: str) -> None:
+def _check_sentinels(values: np.ndarray, table: Table, description: str) -> None:
     found = find_sentinels(values, values)
     if found.any():
-        users_rows = torch.from_numpy(np.bincount(rows[found]) > 0)
+        rows = table.describe(torch.from_numpy(found))
         warn_about_data(
-            f"{description} is {values[found][0]:g} in {describe_rows(users_rows)}, far from its other "
+            f"{description} is {values[found][0]:g} in {rows}, far from its other "
             "values. If that marks missing data, drop or impute those rows."
         )
 
@@ -105,7 +103,7 @@ def _check_collinear(matrix: np.ndarray, argument: str, labels: list[str]) -> No
 
 def _check_copy_of_y(matrix: np.ndarray, y: np.ndarray, labels: list[str]) -> None:
     for name, column in zip(labels, matrix.T, strict=True):
-        if len(y) >= _FEWEST_ROWS and np.array_equal(column, y):
+        if np.array_equal(column, y):
             warn_about_data(
                 f"Column {name!r} of covariates is y itself, which leaves nothing to fit. Drop it."
             )
@@ -157,7 +155,7 @@ def check_offset(y: Tensor, offset: Tensor, log_link: bool) -> None:
 
 def _looks_like_exposure(offset: np.ndarray, y: np.ndarray) -> bool:
     """Whether an offset is too large for a logarithm, or y grows like it and not like its exponential."""
-    if offset.max() > _LARGEST_LOG_EXPOSURE:
+    if offset.max() > _LARGEST_LOG_EXPOSURE:  # A constant exposure shows in no other way.
         return True
     if offset.min() <= 0 or np.ptp(offset) == 0 or y.min() < 0 or np.count_nonzero(y) < _FEWEST_ROWS:
         return False

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyrogp._tables.frames import Frame
-from pyrogp._util.inputs import warn_about_data
+from pyrogp._util.inputs import label_order, warn_about_data
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +29,7 @@ def align(frames: Mapping[str, Frame]) -> dict[str, Frame]:
         if frame.is_index and references:
             continue  # It has no rows of its own to move.
         for reference in references:
-            order = _order(frame, reference)
+            order = label_order(frame.index, _index(reference))
             if order is not None:
                 aligned[name] = _reorder(frame, order, reference, certain=reference is leader)
                 break
@@ -49,18 +49,6 @@ def _may_be_positional(frame: Frame) -> bool:
     index = _index(frame)
     is_default = index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
     return is_default or frame.is_index
-
-
-def _order(frame: Frame, reference: Frame) -> np.ndarray | None:
-    """Where the frame has each of the reference's labels, or None if they do not pair off."""
-    index = _index(frame)
-    wanted = _index(reference)
-    if index.equals(wanted):
-        return np.arange(len(index))
-    if not (index.is_unique and wanted.is_unique) or index.nlevels != wanted.nlevels:
-        return None
-    order = index.get_indexer(wanted)
-    return order if (order >= 0).all() else None
 
 
 def _reorder(frame: Frame, order: np.ndarray, reference: Frame, certain: bool) -> Frame:

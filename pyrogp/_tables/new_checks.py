@@ -8,15 +8,13 @@ from collections.abc import Mapping
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from pyrogp._tables.dummies import is_indicator
+from pyrogp._tables.coordinates import unwrapped
 from pyrogp._tables.fitted_checks import find_sentinels
 from pyrogp._tables.table import Table
 from pyrogp._util.inputs import describe_rows, warn_about_data
 
 _FAR = 3  # Spans beyond the fitted values. Forecasts seldom go as far, and other units nearly always do.
-_VERY_FAR = 10  # The same for a few rows of a covariate, which may have a long tail.
 _FAR_ACROSS = 30  # The same across a narrow region, such as a transect, whose map may well be square.
 _TRIMMED = 0.01  # The share of sites at each end of an axis that may be strays.
 _FEWEST_TO_TRIM = 20  # Among fewer sites, a stray cannot be told from an uneven design.
@@ -40,15 +38,16 @@ def check_new(
     """Warn once for each argument whose new values are unlike the fitted ones."""
     if len(new.x) == 0:
         return
-    old_x = _numpy(fitted.x).reshape(len(fitted.x), -1)
-    new_x = _numpy(new.x)
+    old_x = fitted.x.numpy(force=True)
+    new_x = new.x.numpy(force=True)
     if periodic:
-        old_x, new_x = _unwrapped(old_x, new_x)
+        new_x = unwrapped(new_x, around=old_x)
+        old_x = unwrapped(old_x, around=old_x)
     messages = [_inputs_fault(old_x, new_x, names, in_seconds)]
     widespread = bool((np.ptp(new_x, axis=0) > np.ptp(old_x, axis=0) / 4).all())
     for argument, tensor in new.columns.items():
-        old = _numpy(fitted.columns[argument])
-        values = _numpy(tensor)
+        old = fitted.columns[argument].numpy(force=True)
+        values = tensor.numpy(force=True)
         if argument in labels:
             messages.append(_covariates_fault(old, values, argument, labels[argument], widespread))
         elif argument == "offset":
@@ -57,21 +56,6 @@ def check_new(
             messages.append(_errors_fault(old, values))
     for message in filter(None, messages):
         warn_about_data(message)
-
-
-def _numpy(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().numpy()
-
-
-def _unwrapped(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Both sets of points, with longitudes within 180° of the fitted ones' circular mean."""
-    centre = np.degrees(np.angle(np.exp(1j * np.radians(old[:, 0])).mean()))
-
-    def unwrap(points: np.ndarray) -> np.ndarray:
-        longitude = (points[:, 0] - centre + 180) % 360 - 180 + centre
-        return np.column_stack([longitude, points[:, 1:]])
-
-    return unwrap(old), unwrap(new)
 
 
 def _ranges(old: np.ndarray, new: np.ndarray) -> str:
@@ -144,7 +128,7 @@ def _swapped_columns(old: list[np.ndarray], new: np.ndarray) -> tuple[int, int] 
     high = np.array([column.max() for column in old])
     span = high - low
     outside = (_gap(new, low, high) > span).mean(0) > 0.25
-    if not outside.any():
+    if not outside.any():  # Spares a loop over all pairs of columns.
         return None
     for first, second in itertools.combinations(range(len(old)), 2):
         pair = [first, second]
@@ -187,8 +171,6 @@ def _covariates_fault(
     if swapped is not None:
         return _describe_swap(argument, labels, swapped)
     for label, before, after in zip(labels, old.T, new.T, strict=True):
-        if is_indicator(before) and is_indicator(after):
-            continue
         subject = f"Column {label!r} of {argument}"
         sentinels = find_sentinels(after, before)
         if sentinels.any():
@@ -196,8 +178,8 @@ def _covariates_fault(
                 f"{subject} is {after[sentinels][0]:g} in {describe_rows(torch.from_numpy(sentinels))}, far "
                 "from its fitted values. If that marks missing data, drop or impute those rows."
             )
-        gap = _gap(after, before.min(), before.max()) / (_span(before) or 1.0)
-        far = np.median(gap) > _FAR or gap.max() > _VERY_FAR
+        gap = _gap(after, before.min(), before.max()) / _span(before)
+        far = np.median(gap) > _FAR
         shrunk = (widespread or gap.min() > 0) and _is_shrunk(before, after, _SHRUNK_COVARIATE)
         if far or shrunk:
             return (

@@ -104,7 +104,7 @@ class Schema:
         frames = {"x_new": as_rows(as_frame(x_new, "x_new"), headers, dim)}
         for name, value in arguments.items():
             frames[name] = as_frame(value, name)
-            if _is_matrix(name):
+            if name in self.codings:
                 coding = self.codings[name]
                 frames[name] = as_rows(frames[name], coding.names, len(coding.levels))
         frames = align(frames)
@@ -119,7 +119,7 @@ class Schema:
         columns = {name: self._read(frame, len(x), fitted).to(device) for name, frame in frames.items()}
         table = Table(x.to(device), columns=columns)
         if warn:
-            labels = {name: self.codings[name].labels for name in columns if _is_matrix(name)}
+            labels = {name: self.codings[name].labels for name in columns if name in self.codings}
             in_seconds = self.coordinates.kind != "numbers"
             check_new(fitted, table, headers, labels, periodic, in_seconds)
         return table
@@ -140,10 +140,6 @@ class Schema:
         if not self.released:
             check_indicators(frame, positions, coding.labels, fitted.columns[argument])
         return matrix
-
-
-def _is_matrix(argument: str) -> bool:
-    return argument not in (*VECTORS, "groups")
 
 
 def _check_arguments(given: Collection[str], fitted: Table, optional: Collection[str]) -> None:

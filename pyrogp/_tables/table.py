@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from pyrogp._util.inputs import describe_rows
+
 #: The arguments that hold one number a row. Apart from "groups", all others are matrices of covariates.
 VECTORS = ("offset", "trials", "errors")
 
@@ -26,6 +28,11 @@ class Table:
     y: Tensor | None = None
     rows: Tensor | None = None
     columns: dict[str, Tensor] = field(default_factory=dict)
+
+    def describe(self, marked: Tensor) -> str:
+        """Name some of the sorted rows by the user's own numbers, for a message."""
+        assert self.rows is not None
+        return describe_rows(self.rows.cpu()[marked.cpu()].bincount() > 0)
 
 
 def as_device(device: torch.device | str | None) -> torch.device | None:

@@ -146,11 +146,24 @@ def column_names(table: object) -> list[str]:
     return [name for name in getattr(table, "columns", ()) if isinstance(name, str)]
 
 
+def label_order(index: "pd.Index", wanted: "pd.Index") -> np.ndarray | None:
+    """Where a pandas index has each of another's labels, or None if they do not pair off."""
+    if index.equals(wanted):
+        return np.arange(len(index))
+    if (
+        len(index) != len(wanted)
+        or index.nlevels != wanted.nlevels
+        or not (index.is_unique and wanted.is_unique)
+    ):
+        return None
+    order = index.get_indexer(wanted)
+    return order if (order >= 0).all() else None
+
+
 def is_reordered(first: "pd.Index", second: "pd.Index") -> bool:
     """Whether two pandas indexes have the same distinct labels in different orders."""
-    if len(first) != len(second) or first.equals(second):
-        return False
-    return first.is_unique and bool(first.isin(second).all())
+    order = label_order(first, second)
+    return order is not None and bool((np.diff(order) < 0).any())
 
 
 def describe_rows(bad: Tensor) -> str:

@@ -16,6 +16,11 @@ _MOST_STRAY_SHARE = 0.05
 _FEWEST_ROWS = 10
 
 
+def is_sentinel(values: np.ndarray) -> np.ndarray:
+    """Which values are a usual code for missing data, of either sign, even if held in single precision."""
+    return np.isin(np.abs(values).round(2), _SENTINELS)
+
+
 def _bulk(distinct: np.ndarray, widths: float) -> slice:
     """The densest half of sorted distinct values, grown over gaps of up to ``widths`` times its width."""
     half = len(distinct) // 2
@@ -42,7 +47,7 @@ def stray_values(y: Tensor) -> Tensor:
         return nothing
 
     bulk = distinct[_bulk(distinct, _STRAY_WIDTHS)]
-    is_code = np.isin(np.abs(bulk).round(2), _SENTINELS)
+    is_code = is_sentinel(bulk)
     if (~is_code).sum() >= 2:
         low, high = bulk[~is_code][[0, -1]]
         reach = _SENTINEL_WIDTHS * (high - low)

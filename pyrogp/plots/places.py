@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyrogp._tables.conversion import as_frame
 from pyrogp._tables.coordinates import Coordinates
-from pyrogp._util.inputs import ArrayLike, as_points, column_names, is_reordered
+from pyrogp._util.inputs import ArrayLike, as_points, column_names, label_order
 from pyrogp.geometry import Adjacency, Grid, NeighborGraph
 from pyrogp.geometry.grid import unpadded_shape
 from pyrogp.results.panels import AxisLabels
@@ -69,10 +69,10 @@ def in_order_of(values: ArrayLike, places: Geometry) -> ArrayLike:
     """A pandas column in the order of a table that has the same index. Anything else pairs by position."""
     import pandas as pd
 
-    is_labelled = isinstance(values, pd.Series) and isinstance(places, pd.Series | pd.DataFrame)
-    if is_labelled and is_reordered(values.index, places.index):  # type: ignore[union-attr]
-        return values.reindex(places.index)  # type: ignore[union-attr]
-    return values
+    if not (isinstance(values, pd.Series) and isinstance(places, pd.Series | pd.DataFrame)):
+        return values
+    order = label_order(values.index, places.index)
+    return values if order is None else values.iloc[order]
 
 
 def read_places(on: Geometry, count: int, name: str) -> Places:

@@ -303,7 +303,7 @@ def test_a_fit_saved_without_a_schema_accepts_what_it_did():
     schema = Schema(["t"], coordinates=coordinates, codings=codings, released=True)
     codes = np.arange(N) % 3.0
     columns = {"covariates": torch.tensor(codes[:, None]), "noise_covariates": torch.tensor(X)}
-    fitted = Table(torch.tensor(HOURS), torch.tensor(Y), None, columns)
+    fitted = Table(torch.tensor(HOURS[:, None]), torch.tensor(Y), None, columns)
     given = {"covariates": pd.DataFrame({"code": pd.Categorical(codes)}), "noise_covariates": SITES}
     for times in NAIVE, LONDON, pd.DataFrame({"renamed": NAIVE}):
         new = Schema.restore(schema.state()).read_new(fitted, times, given)
@@ -589,6 +589,30 @@ def test_new_arguments_on_another_scale_are_named(argument, fitted, new):
     with pytest.warns(DataWarning, match=argument):
         read.new(**{argument: new})
     read.schema.read_new(read.table, X, {argument: new}, warn=False)
+
+
+def test_swapped_covariates_and_a_wild_offset_are_named():
+    covariates = X + np.array([0, 2.5])
+    with pytest.warns(DataWarning, match="swapped"):
+        Read(covariates=covariates).new(covariates=covariates[:, ::-1])
+    with pytest.warns(DataWarning, match="offset is -9999"):
+        Read(offset=np.log(EFFORT)).new(offset=-9999.0)
+    with pytest.warns(DataWarning, match="exposure"):
+        check_offset(torch.ones(N), torch.full((N,), 1000.0), log_link=True)
+
+
+def test_what_may_be_chance_or_choice_passes():
+    Read([0.0, 1.0], [0.0, 0.1], errors=1.0)
+    Read(covariates=np.r_[X[1:, 0], 99])
+    read = Read(covariates=np.r_[0, DEPTH[1:]])
+    read.new(X / 20, covariates=DEPTH / 100)
+    read.new(covariates=1.0)
+
+
+def test_days_as_text_pair_with_the_same_days_as_datetimes():
+    days = pd.date_range("2021", periods=N)
+    y = pd.Series(Y, days)[::-1]
+    same(Read(pd.Series(X[:, 0], days.astype(str)), y).table.y, Y)
 
 
 @pytest.mark.parametrize("offset", [0.0, 1.0, math.log(4e6), np.log(2 * EFFORT), np.log(EFFORT / 1000)])

@@ -48,8 +48,7 @@ def length_unit(program: Program) -> tuple[str, float]:
 
 def typical_rows(program: Program, x: Tensor) -> Table:
     """Rows at some inputs, with every covariate at its mean and no offset or group effect."""
-    fitted = program.table.columns
-    means = {name: values.mean(0) for name, values in fitted.items() if name.endswith("covariates")}
+    means = {name: program.table.columns[name].mean(0) for name in program.schema.codings}
     return Table(x, columns={name: mean.expand(len(x), -1) for name, mean in means.items()})
 
 

@@ -36,11 +36,6 @@ class ManyInputProgram(Program):
 
     nu: float
 
-    @property
-    def _low_rank(self) -> list[str]:
-        """The parameters that vary through the smooth basis."""
-        return self.vary
-
     @cached_property
     def _typical_distance(self) -> Tensor:
         """Each input's spread, times √d so that distances in these units do not grow with d."""

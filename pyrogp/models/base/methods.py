@@ -1,7 +1,7 @@
 """Running a ready-made model's program by a common method, or by one of the papers' samplers."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from pyro import poutine
@@ -15,6 +15,7 @@ from pyrogp.fitting import sample
 from pyrogp.fitting.methods import check_options
 from pyrogp.infer import EllipticalSlice, Gibbs, RandomWalk, Whitened
 from pyrogp.infer.gibbs.step import Step
+from pyrogp.models.base.hyperprior import HYPER_SITES
 from pyrogp.models.base.program import Program
 from pyrogp.results import Fit
 
@@ -74,6 +75,11 @@ def latent_sites(model: Model) -> list[str]:
         return poutine.trace(InitMessenger(init_near_center)(model)).get_trace().stochastic_nodes
 
 
+def sampled_as(names: Collection[str], sites: list[str]) -> list[str]:
+    """The sites that stand for some quantities, each sampled as it is or in standard units."""
+    return [site for site in sites if site.removesuffix("_whitened") in names]
+
+
 def gibbs_plan(
     name: str, model: Model, blocks_for: Callable[[list[str]], Blocks], options: Mapping[str, object]
 ) -> Plan:
@@ -101,12 +107,11 @@ def length_scale_slice(sites: list[str], prefix: str, signals: tuple[str, ...] =
     def holding(step: Step, *fields: str) -> Step:
         return Whitened(step, *fields) if fields else step
 
-    field = next(site for site in sites if site.startswith(f"{prefix}log_length_scale"))
+    (field,) = sampled_as([f"{prefix}log_length_scale"], sites)
     below_hyperparameters = signals if field.endswith("_whitened") else (field, *signals)
     blocks: Blocks = [(field, holding(EllipticalSlice(), *signals))]
-    for site in sites:
-        if site.startswith(f"{prefix}hyper_"):
-            blocks.append((site, holding(RandomWalk(), *below_hyperparameters)))
+    for site in sampled_as([prefix + name for name in HYPER_SITES], sites):
+        blocks.append((site, holding(RandomWalk(), *below_hyperparameters)))
     return blocks
 
 

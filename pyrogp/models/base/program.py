@@ -107,6 +107,11 @@ class Program(Predictor):
         """The sites and length scale of each basis that the varying parameters need."""
         return {}
 
+    @property
+    def _low_rank(self) -> list[str]:
+        """The parameters that vary through a smooth basis. The range may have a process of its own."""
+        return [name for name in self.vary if name != "range"]
+
     def _site_shapes(self) -> dict[str, Shape]:
         """The shapes of the model's own sites that are vectors."""
         return {}

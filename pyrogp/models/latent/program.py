@@ -22,6 +22,10 @@ class LatentProgram(ManyInputProgram):
     name = "LatentGP"
     model = staticmethod(latent_model)
 
+    @property
+    def _low_rank(self) -> list[str]:
+        return self.vary
+
     def _arguments(self, table: Table) -> tuple:
         return self._arguments_with(table, integrate=self.likelihood.is_gaussian)
 

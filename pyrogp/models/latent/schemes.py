@@ -1,10 +1,18 @@
 """The sampling strategies of Filippone, Zhong and Girolami, as blocks over the model's latent sites."""
 
 from pyrogp.infer import HMCStep, JointLaplace, RandomWalk, SurrogateData, Whitened, interweave
-from pyrogp.models.base.methods import Blocks
+from pyrogp.models.base.methods import Blocks, sampled_as
 
 STRATEGIES = ("centered", "whitened", "asis", "surrogate", "khr")
-_OF_THE_FIELD = ("loc", "scale", "length_scale", "range_")  # How the names of its hyperparameters begin.
+_OF_THE_FIELD = (
+    "loc",
+    "scale",
+    "length_scale",
+    "range_variation",
+    "range_field",
+    "scale_variation",
+    "scale_field",
+)
 
 
 def _hyperparameter_blocks(name: str, sites: list[str]) -> Blocks:
@@ -21,7 +29,7 @@ def _hyperparameter_blocks(name: str, sites: list[str]) -> Blocks:
 
 def strategy(name: str, sites: list[str]) -> Blocks:
     """Section 4.3 of the paper: HMC with the prior's mass for the field, and random walks for the rest."""
-    hyperparameters = [site for site in sites if site.startswith(_OF_THE_FIELD)]
+    hyperparameters = sampled_as(_OF_THE_FIELD, sites)
     others = [site for site in sites if site not in hyperparameters and site != "f"]
     blocks = _hyperparameter_blocks(name, hyperparameters) if hyperparameters else []
     if name == "khr" and others:  # The field's level and the cutpoints, for one, move only together.

@@ -52,10 +52,6 @@ class SparseProgram(ManyInputProgram):
     start: dict[str, Tensor] = field(default_factory=dict)
     spread: Tensor
 
-    @property
-    def _low_rank(self) -> list[str]:
-        return [name for name in self.vary if name != "range"]
-
     def _default_priors(self) -> dict[str, Prior]:
         priors = super()._default_priors()
         if "range" in self.vary:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._tables import Table
+from pyrogp._tables.coordinates import unwrapped
 from pyrogp.geometry import Grid, NeighborGraph
 from pyrogp.models.base import figures
 from pyrogp.models.base.program import draw_fit
@@ -33,19 +34,12 @@ _LOG_COLORS = 5.0  # A parameter or a rate that varies by more than this factor 
 _OVERALL = {"range": "length_scale", "scale": "scale", "noise": "noise_scale"}
 
 
-def _unwrapped(x: Tensor) -> Tensor:
-    """Longitudes around their circular mean, which keeps a region that crosses the date line in one piece."""
-    angle = x[:, 0].deg2rad()
-    middle = torch.atan2(angle.sin().mean(), angle.cos().mean()).rad2deg()
-    return torch.column_stack([(x[:, 0] - middle + 180) % 360 - 180 + middle, x[:, 1:]])
-
-
 def _places(program: SpatialProgram) -> Table:
     """A lattice over the data, or where covariates or a third input would be unknown there, observed rows."""
-    x = _unwrapped(program.table.x) if program.sphere else program.table.x
-    covariates = {
-        name: values for name, values in program.table.columns.items() if name.endswith("covariates")
-    }
+    x = program.table.x
+    if program.sphere:
+        x = x.new_tensor(unwrapped(x.numpy(force=True), around=x.numpy(force=True)))
+    covariates = {name: program.table.columns[name] for name in program.schema.codings}
     if covariates or x.shape[1] > 2 or (x == x[0]).all(0).any():
         rows = slice(None, None, math.ceil(len(x) / _MOST_POINTS))
         return Table(x[rows], columns={name: values[rows] for name, values in covariates.items()})

@@ -39,10 +39,6 @@ class TwoLevelProgram(Program):
     def grid(self) -> Grid:
         return Grid(*self.axis).to(self.table.x.device)
 
-    @property
-    def _low_rank(self) -> list[str]:
-        return [name for name in self.vary if name != "range"]
-
     def _within_data(self, x: Tensor) -> Tensor:
         """Beyond the data, a varying parameter keeps its value at the edge."""
         return x.clamp(self.table.x[0], self.table.x[-1])
