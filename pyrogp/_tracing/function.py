@@ -23,9 +23,9 @@ LONG_RUN = 1000  # By this many calls a compiler would have saved enough time to
 
 _CHECK_GROWTH = 4  # The trace is checked whenever the number of calls has grown by this factor.
 _RETRY_AFTER = 16  # Calls, if a check fell on a point where rounding rules.
-_LARGEST_CHECKED = 1e12  # Rounding rules beyond this.
+_LARGEST_CHECKED = 1e12  # Beyond this, as in a divergence, rounding would condemn a faithful trace.
 _FLOAT64_TOLERANCE = 1e-8
-_FLOAT32_TOLERANCE = 1e-3
+_FLOAT32_TOLERANCE = 1e-3  # C rounds to float32 at other steps than PyTorch does.
 _NUDGE = 0.1  # The distance of the first check from the recorded point, which keeps it well behaved.
 _ALL_STALE = -1  # A mask with every bit set, which also reruns the stage that depends on no input.
 
@@ -228,7 +228,8 @@ class TracedFunction:
             history = self.history
             history.next_check = min(history.next_check, history.count + _RETRY_AFTER)
             return
-        typical = size[1:].sum() / max(len(size), 1)  # The first entry is an energy, on a scale of its own.
+        # An entry that cancels is judged by the others' size. The first, an energy, has a scale of its own.
+        typical = size[1:].sum() / max(len(size), 1)
         found = self._replay()
         if (
             found.shape == expected.shape

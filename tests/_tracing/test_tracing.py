@@ -124,6 +124,45 @@ def test_a_later_change_of_hidden_state_is_noticed():
     assert [traced()[0] for _ in range(64)][-1] == 2.0 and len(problems) == 1
 
 
+def magnifies_rounding(x):
+    return (1e15 * x.reshape(10, -1).sum(1)).sin()
+
+
+@pytest.mark.parametrize(
+    ("original", "execution"),
+    [
+        (magnifies_rounding, "traced but not compiled, because C's rounding changes its result"),
+        (lambda x: 1e14 * magnifies_rounding(x), "traced and compiled to C"),
+        (lambda x: torch.cat([x, (x - x.mean()).sum()[None]]), "traced and compiled to C"),
+        (lambda x: x.float().exp().lerp(x.float(), 0.3).sigmoid().double(), "traced and compiled to C"),
+    ],
+    ids=["ill-conditioned", "diverging", "an entry that cancels", "float32"],
+)
+def test_rounding_is_not_taken_for_a_faulty_trace(original, execution):
+    traced = TracedFunction(original, np.random.randn(1000), pytest.fail)
+    traced.compile()
+    assert traced.execution == execution
+
+
+def test_a_check_that_falls_on_a_divergence_is_soon_repeated():
+    hidden = [1.0]
+    traced = TracedFunction(lambda x: hidden[0] * x, np.ones(2))
+    hidden[0] = 2.0
+    traced.point[:] = math.inf
+    for _ in range(traced.history.next_check):
+        traced()
+    traced.point[:] = 1.0
+    for _ in range(20):
+        traced()
+    assert traced.mode == "eager"
+
+
+def test_a_long_sum_in_float32_keeps_its_digits():
+    traced = TracedFunction(lambda x: x.float().reshape(-1, 2).sum(0).double(), np.full(30_000, 0.1))
+    traced.compile()
+    np.testing.assert_allclose(traced(), 1500, rtol=2e-6)
+
+
 def test_a_failing_operation_goes_back_to_the_function():
     def root(x):
         try:
