@@ -5,16 +5,20 @@ BENCHMARKS := two_level spatial maps laplace fields gallery grids reparam survey
 # The install compiles no bytecode, so Python must be free to cache the little that gets imported.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-newest docs outputs notebooks lint bench $(BENCHMARKS:%=bench-%)
+.PHONY: demo test test-all test-newest docs outputs notebooks lint quick-lint bench $(BENCHMARKS:%=bench-%)
 
 demo: .venv/installed
 	$(BIN)/python examples/membrane.py
 
-test: lint
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+# Each of the two workers has one core, so spare threads must not spin on it.
+PYTEST := OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
+
+# mypy uses one core, so it runs beside the tests.
+test: quick-lint
+	$(BIN)/mypy & $(PYTEST) -m "not slow"; tests=$$?; wait $$! && exit $$tests
 
 test-all: lint docs .venv/installed-long
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST)
 
 # The quick tests on the newest versions that pyproject.toml allows. Not for CI: it downloads several GB,
 # and its result changes with each release upstream.
@@ -33,10 +37,12 @@ outputs: notebooks
 notebooks: .venv/installed-long
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
-lint: .venv/installed
+lint: quick-lint
+	$(BIN)/mypy
+
+quick-lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
 	$(BIN)/lint-imports
 
 bench: $(BENCHMARKS:%=bench-%)

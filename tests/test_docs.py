@@ -13,7 +13,10 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("distributions/*.md"))]
 
 #: The pages whose fits take more than a few seconds.
-LONG = ("additive", "checking", "comparing", "latent", "laplace", "models", "sparse", "totals", "tutorial")
+LONG = (
+    "additive", "checking", "comparing", "gibbs", "laplace", "large", "latent", "models", "own_likelihood",
+    "predictive", "README", "running", "sparse", "totals", "tutorial", "two_level",
+)  # fmt: skip
 
 
 @pytest.fixture(scope="module")

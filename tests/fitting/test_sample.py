@@ -130,8 +130,9 @@ def test_bad_options(options, message):
         pyrogp.sample(conjugate_model, Y, **SHORT | options)
 
 
-def test_stock_parallel_chains_work_twice_after_the_loops_have_run():
-    output = run_script("""
+@pytest.mark.parametrize("num_fields", [4, pytest.param(None, marks=pytest.mark.slow)])
+def test_stock_parallel_chains_work_twice_after_the_loops_have_run(num_fields):
+    output = run_script(f"""
         import pyro, torch, pyrogp
         from tests.distributions.cases import CASES
         from tests.distributions.test_contract import hierarchical_model
@@ -144,7 +145,7 @@ def test_stock_parallel_chains_work_twice_after_the_loops_have_run():
                     hierarchical_model(case, torch.ones(case.field(1.0, 1.0).event_shape), True)
 
         import pyro.contrib.autoname
-        cases = [kind(6) for kind in CASES]
+        cases = [kind(6) for kind in CASES[:{num_fields}]]
         pyro.poutine.trace(model).get_trace(cases).log_prob_sum()
         for kernel in (pyro.infer.NUTS, pyrogp.infer.NUTS):
             mcmc = pyro.infer.MCMC(kernel(model, max_tree_depth=2), 3, 3, num_chains=2, disable_progbar=True)
