@@ -2,6 +2,9 @@
 
 Each is a plain formula, such as a standard deviation or an extent, applied after setting aside what is
 plainly stray or plainly apart. Ordinary data lose nothing, so their scales are exactly the plain ones.
+
+A checkpoint resumes only under the priors that it began with, so to change a threshold here is to change
+the checkpoint format.
 """
 
 from typing import NamedTuple

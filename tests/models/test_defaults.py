@@ -108,6 +108,12 @@ class TestAwkwardSurfaces:
         assert error(fit, x, truth, covariates=covariate) < 0.5 * NOISE
 
 
+def test_inputs_that_crowd_onto_a_few_grid_points_are_named():
+    x = np.geomspace(1e-30, 1, 200)
+    with pytest.warns(DataWarning, match="clustered.*grid_size"):
+        TwoLevelGP().prepare(np.r_[x, np.linspace(0, 1, 20)], np.sin(np.arange(220)))
+
+
 @pytest.mark.parametrize("model", [TwoLevelGP, AdditiveGP])
 def test_a_stray_time_on_a_grid_is_named(model):
     x, truth = cycle(200, 50)
