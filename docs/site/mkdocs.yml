@@ -47,6 +47,8 @@ nav:
       - How do I get totals and exceedances?: docs/howto/totals.md
       - How do I choose priors?: docs/howto/priors.md
       - How do I use my own likelihood?: docs/howto/own_likelihood.md
+      - How do I use my own kernel?: docs/howto/own_kernel.md
+      - How do I add a field?: docs/howto/own_field.md
       - How do I check a fit?: docs/howto/checking.md
       - How do I compare models?: docs/howto/comparing.md
       - Why does my fit warn?: docs/troubleshooting.md

@@ -9,9 +9,7 @@ from torch import Tensor
 
 from pyrogp._latent.loadings import Loadings
 from pyrogp._latent.runs import total
-from pyrogp.distributions.roots import DenseRoot, GaussianPrior, root_of
-
-_LARGEST_CHEAP_DENSE = 1500  # A larger dense field costs as much as an NNGP of 20,000 sites.
+from pyrogp.distributions.roots import GaussianPrior, root_of
 
 
 def _slices(sizes: Mapping[str, int]) -> dict[str, slice]:
@@ -38,8 +36,7 @@ class Jacobian:
     @property
     def is_costly(self) -> bool:
         """Whether a dense field makes the problem cost as much as a far larger one."""
-        roots = self.roots.values()
-        return any(isinstance(root, DenseRoot) and root.size > _LARGEST_CHEAP_DENSE for root in roots)
+        return any(root.is_costly for root in self.roots.values())
 
     def color(self, noise: Tensor) -> Tensor:
         """L times columns."""

@@ -17,7 +17,7 @@ from pyrogp._latent.predictors import Dependencies
 from pyrogp._latent.runs import SplitRun, site_log_prob, total
 from pyrogp._program.sites import Site, as_site, is_tempered, unwrap
 from pyrogp.distributions import GaussianField, Marginal
-from pyrogp.distributions.roots.generic import centered_log_density
+from pyrogp.distributions.roots import centered_log_density
 
 _Correlated = GaussianField | Marginal | torch.distributions.MultivariateNormal
 

@@ -19,7 +19,7 @@ from torch import Tensor
 from pyrogp._latent.jacobian import Jacobian
 from pyrogp._latent.likelihood import JointCurvature
 from pyrogp._latent.loadings import sparse_times
-from pyrogp.distributions.roots import Carried, DiagonalRoot
+from pyrogp.distributions.roots import Carried
 from pyrogp.ops.krylov import conjugate_gradients
 
 if TYPE_CHECKING:
@@ -59,16 +59,13 @@ class _LargeSites:
         loadings = jacobian.loadings.parts
         self._loadings = loadings
         precisions = {name: site_precision(loadings[name], weights) for name in names}
-        independent = {
-            name: root
-            for name, root in self._roots.items()
-            if name in names and isinstance(root, DiagonalRoot)
-        }
-        self._effects = max(independent, key=lambda name: independent[name].size, default="")
+        diagonals = {name: root.diagonal for name, root in self._roots.items() if name in names}
+        independent = {name: scale for name, scale in diagonals.items() if scale is not None}
+        self._effects = max(independent, key=lambda name: len(independent[name]), default="")
         # For each other site, the matrix from its residuals to the conditional mean of the effects' noise.
         self._responses: dict[str, csr_array] = {}
         if independent:
-            scale = independent[self._effects].scale.numpy()
+            scale = independent[self._effects].numpy()
             weighted = loadings[self._effects].multiply(weights[:, None]).multiply(scale).T.tocsr()
             variance = 1 / (1 + scale**2 * precisions[self._effects])
             for name in names:
@@ -102,7 +99,7 @@ class _LargeSites:
             return torch.zeros_like(columns)
         roots = self._roots
         effects = self._effects
-        carried = {k: roots[k].carry(each, columns[self._slices[k]]) for k, each in self._whiteners.items()}
+        carried = {k: each.carry(roots[k], columns[self._slices[k]]) for k, each in self._whiteners.items()}
         for name, response in self._responses.items():
             noise = carried[effects].noise + sparse_times(response, carried[name].residuals)
             carried[effects] = Carried(noise, roots[effects].times(noise))
@@ -114,7 +111,7 @@ class _LargeSites:
             on_effects = carried[effects].noise + roots[effects].transposed_times(pulls[effects])
             pulls[name] += sparse_times(response.T, on_effects)
         parts = {
-            name: roots[name].carry_back(whitener, Carried(carried[name].noise, pulls[name]))
+            name: whitener.carry_back(roots[name], Carried(carried[name].noise, pulls[name]))
             for name, whitener in self._whiteners.items()
         }
         return self._assemble(parts, columns)

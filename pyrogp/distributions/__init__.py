@@ -16,6 +16,8 @@ from pyrogp.distributions.nngp.field import NNGP
 from pyrogp.distributions.nngp.space_time import SpaceTimeGP
 from pyrogp.distributions.rfft.field import RFFTGP
 from pyrogp.distributions.series.field import StateSpaceGP
+from pyrogp.distributions.square_root import FieldRoot
+from pyrogp.distributions.transport import Surrogate, Transport
 
 __all__ = [
     "BYM2",
@@ -23,6 +25,7 @@ __all__ = [
     "NNGP",
     "RFFTGP",
     "DenseGP",
+    "FieldRoot",
     "Gaussian",
     "GaussianField",
     "KroneckerAdditive",
@@ -36,4 +39,6 @@ __all__ = [
     "SparseGMRF",
     "SpatialBasis",
     "StateSpaceGP",
+    "Surrogate",
+    "Transport",
 ]

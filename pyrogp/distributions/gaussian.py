@@ -11,12 +11,28 @@ from pyro.ops.integrator import register_exception_handler
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, ParameterError, as_tensor, float_dtype
+from pyrogp._util.subclasses import join_names
 from pyrogp.ops.operator import broadcast_shapes
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 #: The most values in one temporary tensor, where work can be done in blocks: 32 MB.
 BLOCK_VALUES = 2**22
+
+#: Subclasses that define a hook by its former name keep working.
+_FORMER_NAMES = {
+    "site_mean": "_mean",
+    "site_variance": "_variance",
+    "color_residual": "_color",
+    "whiten_residual": "_whiten",
+    "log_jacobian": "_log_jacobian",
+    "residual_log_density": "_log_density",
+    "cross_covariance": "_cross_covariance",
+    "extend_residual": "_extend",
+    "has_cheap_transport": "_has_transport",
+    "make_transport": "_transport",
+    "make_posterior": "_posterior",
+}
 
 
 def _is_out_of_range(error: Exception) -> bool:
@@ -41,8 +57,8 @@ def safe_sqrt(variance: Tensor) -> Tensor:
 class Gaussian(TorchDistribution):
     """A Gaussian given as an affine map of standard normal noise.
 
-    A subclass supplies ``_mean``, ``_variance``, and ``_color`` for the linear part of the map. They work in
-    float64 and need only broadcast to their shape: this class expands and casts the results.
+    A subclass defines ``site_mean``, ``site_variance``, and ``color_residual`` for the linear part of the
+    map. They work in float64 and need only broadcast: this class expands and casts the results.
 
     Example:
         >>> prediction = DenseGP([0.0], RBF(1.0)).predict([1.0], [0.5, 9.0])
@@ -52,6 +68,10 @@ class Gaussian(TorchDistribution):
 
     arg_constraints: dict[str, constraints.Constraint] = {}
     has_rsample = True
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        join_names(cls, _FORMER_NAMES)
 
     def __init__(
         self,
@@ -65,20 +85,31 @@ class Gaussian(TorchDistribution):
         super().__init__(torch.Size(batch_shape), torch.Size(event_shape))
 
     @property
-    def _mean(self) -> Tensor:
+    def site_mean(self) -> Tensor:
+        """The mean, in float64 and not yet expanded."""
         raise NotImplementedError
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
+        """The variance, in float64 and not yet expanded."""
         raise NotImplementedError(f"{type(self).__name__} has no fast variance; estimate it from rsample.")
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         """Map noise (..., *noise_shape) linearly to a draw less its mean."""
         raise NotImplementedError
 
+    def _flat_root(self) -> Tensor:
+        """The matrix (..., sites, noise) of ``color_residual``, with both flattened."""
+
+        def color(flat: Tensor) -> Tensor:
+            value = self.color_residual(flat.unflatten(-1, self.noise_shape))
+            return value.expand(*value.shape[: -self.event_dim], *self.event_shape).flatten(-self.event_dim)
+
+        return matrix_of(color, self.noise_shape.numel(), self)
+
     def _covariance_root(self) -> Tensor:
         """A matrix R (..., size, k) for which R Rᵀ is the covariance of a vector-valued distribution."""
-        return matrix_of(self._color, self.noise_shape.numel(), self)
+        return self._flat_root()
 
     @property
     def support(self) -> constraints.Constraint:
@@ -91,21 +122,21 @@ class Gaussian(TorchDistribution):
 
     @property
     def mean(self) -> Tensor:
-        return self._finish(self._mean, self.event_shape)
+        return self._finish(self.site_mean, self.event_shape)
 
     @property
     def variance(self) -> Tensor:
-        return self._finish(self._variance, self.event_shape)
+        return self._finish(self.site_variance, self.event_shape)
 
     def color(self, noise: ArrayLike) -> Tensor:
         """Map standard normal noise (..., *noise_shape) to a draw (..., *event_shape)."""
-        value = self._mean + self._color(self._accept(noise, "noise", self.noise_shape))
+        value = self.site_mean + self.color_residual(self._accept(noise, "noise", self.noise_shape))
         return self._finish(value, self.event_shape, noise)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         shape = torch.Size(sample_shape) + self.batch_shape + self.noise_shape
         noise = torch.randn(shape, dtype=torch.float64, device=self._device)
-        return self._finish(self._mean + self._color(noise), self.event_shape)
+        return self._finish(self.site_mean + self.color_residual(noise), self.event_shape)
 
     def expand(self, batch_shape: Sequence[int], _instance: object = None) -> Self:
         """The same distribution over a larger batch. Parameters and factors are shared, not copied."""
@@ -163,7 +194,7 @@ def variance_from_color(gaussian: Gaussian) -> Tensor:
     """The exact variance of any Gaussian, at the cost of a draw for each entry of its noise."""
     positions = torch.arange(gaussian.noise_shape.numel(), device=gaussian._device)
     blocks = unit_vectors(positions, gaussian.noise_shape, gaussian)
-    return torch.as_tensor(sum(gaussian._color(units).square().sum(0) for units in blocks))
+    return torch.as_tensor(sum(gaussian.color_residual(units).square().sum(0) for units in blocks))
 
 
 class JointMoments(Gaussian):
@@ -172,11 +203,11 @@ class JointMoments(Gaussian):
     _moments: tuple[Tensor, Tensor]
 
     @property
-    def _mean(self) -> Tensor:
+    def site_mean(self) -> Tensor:
         return self._moments[0]
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return self._moments[1]
 
 
@@ -191,14 +222,14 @@ class Known(Gaussian):
         super().__init__(batch_shape, value.shape[-event_dim:], dtype, value.device)
 
     @property
-    def _mean(self) -> Tensor:
+    def site_mean(self) -> Tensor:
         return self._value
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return self._value.new_zeros(self.event_shape)
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         return torch.zeros_like(noise)
 
 
@@ -218,15 +249,15 @@ class Shifted(Gaussian):
         return self._base.noise_shape
 
     @property
-    def _mean(self) -> Tensor:
-        return self._base._mean + self._shift
+    def site_mean(self) -> Tensor:
+        return self._base.site_mean + self._shift
 
     @property
-    def _variance(self) -> Tensor:
-        return self._base._variance
+    def site_variance(self) -> Tensor:
+        return self._base.site_variance
 
-    def _color(self, noise: Tensor) -> Tensor:
-        return self._base._color(noise)
+    def color_residual(self, noise: Tensor) -> Tensor:
+        return self._base.color_residual(noise)
 
     def _covariance_root(self) -> Tensor:
         return self._base._covariance_root()

@@ -40,14 +40,14 @@ class Interpolated(Gaussian):
         return self._on_grid.noise_shape
 
     @property
-    def _mean(self) -> Tensor:
-        return read_at(self._on_grid._mean, self._position).unflatten(-1, self.event_shape)
+    def site_mean(self) -> Tensor:
+        return read_at(self._on_grid.site_mean, self._position).unflatten(-1, self.event_shape)
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         if self._variance_at is None:
             return variance_from_color(self)
         return self._variance_at(self._position).unflatten(-1, self.event_shape)
 
-    def _color(self, noise: Tensor) -> Tensor:
-        return read_at(self._on_grid._color(noise), self._position).unflatten(-1, self.event_shape)
+    def color_residual(self, noise: Tensor) -> Tensor:
+        return read_at(self._on_grid.color_residual(noise), self._position).unflatten(-1, self.event_shape)

@@ -1,7 +1,6 @@
 """What the library's handlers, samplers and guides need of a field beyond its public members.
 
-A field's underscore members are hooks for its author. Other packages reach them through these functions,
-which work in float64. A *residual* is a value less the field's ``loc``.
+These functions work in float64. A *residual* is a value less the field's ``loc``.
 """
 
 from collections.abc import Sequence
@@ -12,10 +11,8 @@ from torch.distributions import Distribution
 
 from pyrogp._util.inputs import ArrayLike
 from pyrogp.distributions import extension
-from pyrogp.distributions.banded.field import BandedField
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, matrix_of
-from pyrogp.distributions.rfft.field import RFFTGP
 from pyrogp.distributions.transport import Surrogate, Transport
 
 #: A context in which fields are built only to be extended onto.
@@ -46,37 +43,32 @@ def as_result(
 
 def color_residual(gaussian: Gaussian, noise: Tensor) -> Tensor:
     """Map standard normal noise to a residual."""
-    return gaussian._color(noise)
-
-
-def whiten_residual(field: GaussianField, residual: Tensor) -> Tensor:
-    """Map a residual to standard normal noise."""
-    return field._whiten(residual)
+    return gaussian.color_residual(noise)
 
 
 def site_variance(gaussian: Gaussian) -> Tensor:
     """The variance at each site, not yet expanded over the batch."""
-    return gaussian._variance
+    return gaussian.site_variance
 
 
 def whitening_matrix(field: GaussianField) -> Tensor:
     """The dense matrix (..., noise, sites) that whitens the residual of a field with one axis."""
-    return matrix_of(field._whiten, field.event_shape[0], field)
+    return matrix_of(field.whiten_residual, field.event_shape[0], field)
 
 
 def whitening_bands(field: GaussianField) -> Tensor | None:
     """The whitening matrix (..., 3, sites) as ``ops.banded`` takes it, or None if it is not tridiagonal."""
-    return field._bands if isinstance(field, BandedField) else None
+    return field._whitening_bands()
 
 
 def has_cheap_transport(field: GaussianField) -> bool:
     """Whether :func:`make_transport` is cheap enough to choose automatically."""
-    return field._has_transport
+    return field.has_cheap_transport
 
 
 def make_transport(field: GaussianField, surrogate: Surrogate) -> Transport:
     """The field given pseudo-observations, whose tensors end in the event shape."""
-    return field._transport(surrogate)
+    return field.make_transport(surrogate)
 
 
 def tune_surrogate(field: GaussianField, center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:
@@ -98,6 +90,4 @@ def centering_shift(prior: Distribution, surrogate: Surrogate, residual: Tensor,
 
 def mode_variances(prior: Distribution) -> Tensor | None:
     """The variance of each Hartley mode of a single FFT field that keeps them all; otherwise None."""
-    if isinstance(prior, RFFTGP) and prior._kept is None and not prior.batch_shape:
-        return prior._root.square()
-    return None
+    return prior._mode_variances() if isinstance(prior, GaussianField) else None

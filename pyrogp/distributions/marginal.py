@@ -3,19 +3,17 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_parameter, describe_rows, float_dtype, validating
 from pyrogp._util.shapes import per_site
+from pyrogp.distributions.core import FieldCore
 from pyrogp.distributions.extension import UncertainExtension, check_same_kind
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Shifted, sum_last, unit_vectors
 from pyrogp.ops.operator import broadcast_shapes
-
-if TYPE_CHECKING:
-    from pyrogp.distributions.field import GaussianField
 
 #: A difference below this share of the terms that gave it has too few digits left for ``left_out``.
 LEAST_RELIABLE_SHARE = 1e-6
@@ -29,9 +27,9 @@ def left_out_density(pull: Tensor, precision: Tensor) -> Tensor:
 class Marginal(Gaussian):
     """Noisy observations of a field that has been integrated out. ``field.marginal`` builds one.
 
-    A subclass supplies ``_mean``, ``_log_density`` and ``_posterior``. The last two take the observations
-    less their mean, and a mask of those that are present; missing ones arrive as zeros. :meth:`extend` and
-    :meth:`left_out` follow from them, and ``_extend`` and ``_left_out`` are the places for quicker ways.
+    A subclass defines ``site_mean``, ``residual_log_density`` and ``make_posterior``. The last two take the
+    observations less their mean, and a mask of those that are present; missing ones arrive as zeros.
+    :meth:`extend` and :meth:`left_out` follow from them.
 
     Args:
         field: The field that is observed.
@@ -45,8 +43,10 @@ class Marginal(Gaussian):
         tensor(-1.0700)
     """
 
+    _loc: Tensor  # The rows' mean, unless a subclass defines ``site_mean``.
+
     def __init__(
-        self, field: "GaussianField", noise_scale: ArrayLike, rows: Sequence[int], at: ArrayLike = None
+        self, field: FieldCore, noise_scale: ArrayLike, rows: Sequence[int], at: ArrayLike = None
     ) -> None:
         noise = as_parameter(noise_scale, "noise_scale", positive=True).to(field._device)
         self.field = field
@@ -59,11 +59,11 @@ class Marginal(Gaussian):
     def log_prob(self, value: ArrayLike) -> Tensor:
         residual, present = self._split(value)
         count = sum_last(present.double(), self.event_dim)
-        return self._finish(self._log_density(residual, present) - count * HALF_LOG_TWO_PI, (), value)
+        return self._finish(self.residual_log_density(residual, present) - count * HALF_LOG_TWO_PI, (), value)
 
     def posterior(self, y: ArrayLike) -> "Posterior":
         """The field given observations ``y``, with ``mean``, ``variance``, ``rsample`` and ``predict``."""
-        return self._posterior(*self._split(y), float_dtype(self._dtype, y))
+        return self.make_posterior(*self._split(y), float_dtype(self._dtype, y))
 
     def extend(self, y: ArrayLike, onto: Self) -> Gaussian:
         """The noise-free signal at the rows of another marginal, given that this one was observed as ``y``.
@@ -78,9 +78,9 @@ class Marginal(Gaussian):
         """
         check_same_kind(self, onto)
         check_same_kind(self.field, onto.field)
-        signal = self._extend(*self._split(y), onto)
+        signal = self.extend_residual(*self._split(y), onto)
         batch_shape = broadcast_shapes(self.batch_shape, onto.batch_shape)
-        return Shifted(signal, onto._mean, batch_shape, float_dtype(self._dtype, y))
+        return Shifted(signal, onto.site_mean, batch_shape, float_dtype(self._dtype, y))
 
     def left_out(self, y: ArrayLike) -> Tensor:
         """The log density of each row of ``y`` given the others: (..., *rows), NaN where it is missing."""
@@ -88,21 +88,25 @@ class Marginal(Gaussian):
         log_density = torch.where(present, self._left_out(residual, present), math.nan)
         return self._finish(log_density, self.event_shape, y)
 
-    def _log_density(self, residual: Tensor, present: Tensor) -> Tensor:
+    @property
+    def site_mean(self) -> Tensor:
+        return self._loc
+
+    def residual_log_density(self, residual: Tensor, present: Tensor) -> Tensor:
         """The log density without its 2π."""
         raise NotImplementedError
 
-    def _posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> "Posterior":
+    def make_posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> "Posterior":
         """The field given the rows, answering in ``dtype``."""
         raise NotImplementedError
 
-    def _extend(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
-        """The signal at the rows of ``onto``, less ``onto._mean``."""
-        posterior = self._posterior(residual, present, torch.float64)
+    def extend_residual(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
+        """The signal at the rows of ``onto``, less ``onto.site_mean``."""
+        posterior = self.make_posterior(residual, present, torch.float64)
         if onto._row_inputs is not None:
             # Rows that equal their mean leave the prior's mean, which a prediction includes.
-            unmoved = self._posterior(torch.zeros_like(residual), present, torch.float64)
-            return Shifted(posterior.predict(onto._row_inputs), -unmoved.predict(onto._row_inputs)._mean)
+            unmoved = self.make_posterior(torch.zeros_like(residual), present, torch.float64)
+            return Shifted(posterior.predict(onto._row_inputs), -unmoved.predict(onto._row_inputs).site_mean)
         if onto.event_shape != onto.field.event_shape:
             raise ValueError(
                 f"{onto} has other rows than its field. Pass their inputs to Marginal's __init__."
@@ -121,7 +125,7 @@ class Marginal(Gaussian):
     def _mend_left_out(
         self, estimate: Tensor, unreliable: Tensor, residual: Tensor, present: Tensor
     ) -> Tensor:
-        """Replace an estimate of ``_left_out`` in the ``unreliable`` rows, from ``_log_density`` alone.
+        """Replace an estimate of ``_left_out`` in the ``unreliable`` rows, from the density alone.
 
         Along one row the log density is a parabola, which three values fix. That costs two densities a row,
         but nothing in it cancels when the noise is small.
@@ -135,11 +139,11 @@ class Marginal(Gaussian):
         # A step as large as the data changes the density by far more than its rounding error.
         squares = (residual.square() + self.noise_scale.square()).detach()
         step = (sum_last(squares, self.event_dim) / num_rows).sqrt()
-        middle = self._log_density(residual, present)
+        middle = self.residual_log_density(residual, present)
         parts = []
         for units in unit_vectors(rows, self.event_shape, self.expand(batch_shape)):
             move = units * present * step.reshape(batch_shape + (1,) * self.event_dim)
-            below, above = self._log_density(residual + torch.stack([-move, move]), present)
+            below, above = self.residual_log_density(residual + torch.stack([-move, move]), present)
             precision = (2 * middle - below - above) / step.square()
             pull = (below - above) / (2 * step)
             parts.append(left_out_density(pull, torch.where(precision == 0, 1.0, precision)))
@@ -162,13 +166,13 @@ class Marginal(Gaussian):
         present = ~tensor.isnan()
         if tensor.dim() > self.event_dim and not tensor.requires_grad and present.all():
             present = present.new_ones(self.event_shape)  # One factorisation then serves the whole batch.
-        return torch.where(present, tensor - self._mean, 0.0), present
+        return torch.where(present, tensor - self.site_mean, 0.0), present
 
 
 class Posterior(Gaussian):
     """A field at its own sites, given noisy observations. ``marginal.posterior`` builds one.
 
-    A subclass supplies ``_mean``, ``_variance`` and ``_color``, or else a ``Gaussian`` as ``_at_sites``.
+    A subclass defines ``site_mean``, ``site_variance`` and ``color_residual``.
 
     Attributes:
         field: The field before the observations.
@@ -179,7 +183,7 @@ class Posterior(Gaussian):
         (tensor([1.0000]), tensor([1.0000]))
     """
 
-    _at_sites: Gaussian
+    _at_sites: Gaussian  # The three hooks are read from this, unless a subclass defines them.
 
     def __init__(self, marginal: Marginal, residual: Tensor, dtype: torch.dtype | None) -> None:
         self.field = marginal.field
@@ -187,15 +191,15 @@ class Posterior(Gaussian):
         super().__init__(batch_shape, self.field.event_shape, dtype, marginal._device)
 
     @property
-    def _mean(self) -> Tensor:
-        return self._at_sites._mean
+    def site_mean(self) -> Tensor:
+        return self._at_sites.site_mean
 
     @property
-    def _variance(self) -> Tensor:
-        return self._at_sites._variance
+    def site_variance(self) -> Tensor:
+        return self._at_sites.site_variance
 
-    def _color(self, noise: Tensor) -> Tensor:
-        return self._at_sites._color(noise)
+    def color_residual(self, noise: Tensor) -> Tensor:
+        return self._at_sites.color_residual(noise)
 
     @property
     def noise_shape(self) -> torch.Size:

@@ -4,16 +4,15 @@ The pseudo-likelihood is exp(-w f² / 2 + η f) at each site. A map need only ap
 whatever it is, its density and Jacobian are exact, so the posterior is unchanged.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from pyrogp.distributions.core import FieldCore
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI
 from pyrogp.ops import dense
-
-if TYPE_CHECKING:
-    from pyrogp.distributions.field import GaussianField
 
 
 class Surrogate(NamedTuple):
@@ -29,14 +28,19 @@ class Surrogate(NamedTuple):
 
 
 class Transport:
-    """An affine map from noise of the field's ``noise_shape`` to the field less its ``loc``."""
+    """An affine map from noise of the field's ``noise_shape`` to the field less its ``loc``.
 
-    field: "GaussianField"
+    A subclass sets ``field``, and defines :meth:`color`, :meth:`whiten` and :attr:`log_det`, in float64.
+    """
+
+    field: FieldCore
 
     def color(self, noise: Tensor) -> Tensor:
+        """Map standard normal noise to a residual, which is about a draw given the pseudo-observations."""
         raise NotImplementedError
 
     def whiten(self, residual: Tensor) -> Tensor:
+        """The inverse of :meth:`color`."""
         raise NotImplementedError
 
     @property
@@ -54,12 +58,18 @@ class Transport:
         if spare <= 0:
             return self.color(noise), self.log_det
         residual, log_density = self.pull_back(noise)
-        return residual, log_density - self.field._log_density(residual) - spare * HALF_LOG_TWO_PI
+        return residual, log_density - self.field.residual_log_density(residual) - spare * HALF_LOG_TWO_PI
 
     def pull_back(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """``color(noise)``, and the log density, without its 2π, that the field's prior gives the noise."""
         residual = self.color(noise)
-        return residual, self.field._log_density(residual) + self.log_det
+        return residual, self.field.residual_log_density(residual) + self.log_det
+
+    def to_field_noise(self) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        """The map from this noise to the field's own, and its log determinant."""
+        return lambda noise: self.field.whiten_residual(
+            self.color(noise)
+        ), self.log_det + self.field.log_jacobian
 
 
 class WhitenedTransport(Transport):
@@ -72,16 +82,19 @@ class WhitenedTransport(Transport):
         raise NotImplementedError
 
     def color(self, noise: Tensor) -> Tensor:
-        return self.field._color(self._inner(noise))
+        return self.field.color_residual(self._inner(noise))
 
     @property
     def log_det(self) -> Tensor:
-        return self._inner_log_det - self.field._log_jacobian
+        return self._inner_log_det - self.field.log_jacobian
 
     def pull_back(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         whitened = self._inner(noise)
         squares = whitened.square().flatten(-len(self.field.noise_shape)).sum(-1)
-        return self.field._color(whitened), self._inner_log_det - 0.5 * squares
+        return self.field.color_residual(whitened), self._inner_log_det - 0.5 * squares
+
+    def to_field_noise(self) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        return self._inner, self._inner_log_det
 
 
 class MatrixTransport(WhitenedTransport):
@@ -91,7 +104,7 @@ class MatrixTransport(WhitenedTransport):
     whole map triangular, and it tends to a fixed diagonal as the data grow strong.
     """
 
-    def __init__(self, field: "GaussianField", root: Tensor, surrogate: Surrogate) -> None:
+    def __init__(self, field: FieldCore, root: Tensor, surrogate: Surrogate) -> None:
         self.field = field
         self._root = root
         precision = surrogate.precision.flatten(-field.event_dim)
@@ -107,7 +120,7 @@ class MatrixTransport(WhitenedTransport):
 
     def whiten(self, residual: Tensor) -> Tensor:
         try:
-            whitened = self.field._whiten(residual).flatten(-len(self.field.noise_shape))
+            whitened = self.field.whiten_residual(residual).flatten(-len(self.field.noise_shape))
         except NotImplementedError:
             whitened = dense.multiply(torch.linalg.pinv(self._root), residual.flatten(-self.field.event_dim))
         return (dense.multiply(self._upper.mT, whitened) - self._center).unflatten(-1, self.field.noise_shape)

@@ -7,6 +7,11 @@ import torch
 
 from pyrogp.ops.vecchia import Groups, Tiles
 
+# A thread takes a chunk of tiles at a time. These sizes make about eight chunks of a middling graph, and keep
+# the sites of a chunk in the cache.
+_BLOCKS_FOR_EACH_TILE = 128
+_TILES_A_CHUNK = (64, 256)
+
 
 class Blocks:
     """Row i conditions the site ``own[i]`` on the sites ``neighbors[i]``, in which -1 is none.
@@ -51,19 +56,35 @@ class Blocks:
 
     @functools.cached_property
     def _tiles(self) -> Tiles:
+        from pyrogp.ops.loops.lanes import WIDTH
+        from pyrogp.ops.loops.vecchia import lay_out
+
         members = self.members
         schedule = self._schedule
         if schedule is None:
             unused_slots = (members[:, ::-1] >= 0).argmax(1)
             schedule = np.argsort(unused_slots, kind="stable")
+        chunk_size = WIDTH * int(np.clip(self.count // _BLOCKS_FOR_EACH_TILE, *_TILES_A_CHUNK))
+        starts, labels, *layout = lay_out(members, schedule.astype(np.int64), chunk_size, len(self.points))
+        places = np.column_stack([np.ones(len(labels)), self.points[labels]])
+        places[starts[:-1, 1], 0] = 0.0
         with torch.inference_mode(False):  # It is kept, and may enter a gradient later.
-            return Tiles.of(self.points, members, schedule)
+            return Tiles(*map(torch.from_numpy, (starts, labels, places, *layout)))
 
     @functools.cached_property
     def _groups(self) -> Groups | None:
         if self._group_bounds is None:
             return None
-        return Groups.of(self.points, self.own.numpy(), self.neighbors.numpy(), self._group_bounds)
+        from pyrogp.ops.loops.groups import lay_out, overlaps
+
+        neighbors = self.neighbors.numpy()
+        num_sites = int(neighbors.max(initial=0)) + 1
+        sizes, cores = overlaps(neighbors, self._group_bounds, num_sites)
+        bounds = np.column_stack([self._group_bounds, np.append(0, sizes.cumsum())])
+        sites, positions, fringes = lay_out(neighbors, bounds, cores, num_sites)
+        fringes = np.ascontiguousarray(fringes[:, : (fringes >= 0).any(0).sum()])
+        arrays = (self.points, self.own.numpy(), bounds, sites, cores, positions, fringes)
+        return Groups(*map(torch.from_numpy, arrays))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name not in ("_tiles", "_groups")}

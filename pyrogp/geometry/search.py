@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyrogp.ops.dense import TINY
 from pyrogp.ops.threads import share
 
 ORDERINGS = ("maxmin", "random", "coordinate", "middle-out")
@@ -13,7 +14,6 @@ ORDERINGS = ("maxmin", "random", "coordinate", "middle-out")
 _LEAF_SIZE = 16
 _QUERIES_A_TASK = 2048
 _NANOSECONDS_A_NEIGHBOR = 100
-_TINY = 1e-300
 
 _SNAP = 1e-3  # Coordinates within this share of a step from a lattice count as on it.
 _SINGLE_ROUNDING = 1e-7  # Gaps below this share of a column's range may be the rounding of float32.
@@ -76,7 +76,7 @@ class Search:
         rulers = [_ruler(column) for column in points.T]
         self._origin, self._unit, self._on_lattice = map(np.array, zip(*rulers, strict=True))
         weight = np.where(np.ptp(points, axis=0) > 0, self._unit / axis_scale, 0.0)
-        weight /= max(weight.max(), _TINY)
+        weight /= max(weight.max(), TINY)
         mantissa, exponent = np.frexp(weight)
         rounded = np.ldexp(np.round(mantissa * 2**_WEIGHT_BITS), exponent - _WEIGHT_BITS)
         self._weight = np.where(self._on_lattice, rounded, weight)

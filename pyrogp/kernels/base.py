@@ -1,8 +1,9 @@
 """The kernel interface, sums and products, and GPyTorch kernels seen through it."""
 
+import functools
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Self, TypeAlias, Union
 
 import torch
@@ -10,14 +11,23 @@ from torch import Tensor
 
 from pyrogp._util.frozen import Frozen
 from pyrogp._util.inputs import ArrayLike, as_points, check_memory, device_of, float_dtype
+from pyrogp._util.subclasses import inherits, join_names
+from pyrogp.geometry import Grid
+from pyrogp.kernels import wrapping
 from pyrogp.kernels.fused import Fused, Terms, fuse, multiply_out
 from pyrogp.ops.operator import broadcast_shapes
 
 if TYPE_CHECKING:
     import gpytorch
 
-#: One of our kernels, or one of GPyTorch's, which is slow to import.
-KernelLike: TypeAlias = Union["Kernel", "gpytorch.kernels.Kernel"]
+#: Maps float64 inputs (n, d) and (m, d) to their covariances (n, m).
+CovarianceFunction: TypeAlias = Callable[[Tensor, Tensor], Tensor]
+
+#: One of our kernels, a function, or one of GPyTorch's kernels, which is slow to import.
+KernelLike: TypeAlias = Union["Kernel", CovarianceFunction, "gpytorch.kernels.Kernel"]
+
+#: The members that compute covariances. A subclass that redefines any has another formula than its family.
+_FORMULA = ("_matrix", "_diagonal", "correlation", "_chord", "_square", "_compare")
 
 _COPIES = 4  # About so many matrices are alive at once while a kernel is evaluated.
 
@@ -25,11 +35,14 @@ _COPIES = 4  # About so many matrices are alive at once while a kernel is evalua
 class Kernel(Frozen, ABC):
     """An immutable covariance function. Kernels can be added and multiplied.
 
+    A subclass defines :meth:`forward`, and sets any attribute below whose default does not suit it.
+
     Attributes:
         batch_shape: The broadcast batch shape of the parameters.
         dtype: The parameters' dtype, or None if they are all Python numbers.
         device: The parameters' device.
         num_sites: How many sites it has values for, or None if it holds anywhere.
+        is_stationary: Whether it depends on the difference of its inputs alone, as ``RFFTGP`` needs.
 
     Example:
         >>> kernel = Matern(1.5, 10.0) + Periodic(1.0) * RBF(20.0)
@@ -37,10 +50,27 @@ class Kernel(Frozen, ABC):
         tensor([[2.]])
     """
 
-    batch_shape: torch.Size
-    dtype: torch.dtype | None
-    device: torch.device
+    batch_shape: torch.Size = torch.Size()
+    dtype: torch.dtype | None = None
+    device: torch.device = torch.device("cpu")
     num_sites: int | None = None
+    is_stationary: bool = False
+
+    #: The class whose formula this one has. The formula is then known to depend on the attributes alone.
+    _family: "type[Kernel] | None" = None
+
+    def __init_subclass__(cls, *, is_family: bool = False) -> None:
+        super().__init_subclass__()
+        join_names(cls, {"correlation": "_correlation"})
+        if is_family:
+            cls._family = cls
+        elif cls._family is not None and not inherits(cls, cls._family, *_FORMULA):
+            cls._family = None
+        if "forward" in vars(cls) and "_matrix" not in vars(cls) and not inherits(cls, Kernel, "_matrix"):
+            raise TypeError(
+                f"{cls.__name__} cannot replace the forward of its base, which computes covariances in "
+                "other ways too. Subclass Kernel, and call the other kernel in forward."
+            )
 
     def __call__(self, x1: ArrayLike, x2: ArrayLike = None) -> Tensor:
         """The covariance matrix (..., n, m) between inputs (n, d) and (m, d); (n,) means d = 1."""
@@ -60,12 +90,41 @@ class Kernel(Frozen, ABC):
         dtype = float_dtype(x1, x2, self.dtype) or torch.get_default_dtype()
         return self._matrix(first, second, self).to(dtype)
 
-    @abstractmethod
+    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """Map float64 inputs (n, d) and (m, d) to their covariances (*batch_shape, n, m), unchecked.
+
+        Fields map it over many small blocks with ``torch.vmap``, so it must not branch on the inputs' values.
+        """
+        if inherits(type(self), Kernel, "_matrix"):
+            raise NotImplementedError(f"{type(self).__name__} must define forward(x1, x2).")
+        return self._matrix(x1, x2, self)
+
     def _matrix(self, x1: Tensor, x2: Tensor, other: Self) -> Tensor:
         """Map float64 blocks (*L, n, d) and (*L, m, d) to covariances (*batch_shape, *L, n, m).
 
         A kernel with values for each site has those of ``x1``; ``other`` is the same kernel for ``x2``.
         """
+        blocks = broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+        shape = self.batch_shape + blocks + (x1.shape[-2], x2.shape[-2])
+        if shape.numel() == 0:
+            return x1.new_zeros(shape)
+        if not blocks:
+            return self._checked_forward(x1, x2)
+        flat = [x.expand(*blocks, -1, -1).flatten(0, -3) for x in (x1, x2)]
+        return torch.vmap(self._checked_forward, out_dims=-3)(*flat).reshape(shape)
+
+    def _checked_forward(self, x1: Tensor, x2: Tensor) -> Tensor:
+        matrix = self.forward(x1, x2)
+        shape = (*self.batch_shape, len(x1), len(x2))
+        if not isinstance(matrix, Tensor) or matrix.shape != shape:
+            found = (
+                f"the shape {tuple(matrix.shape)}" if isinstance(matrix, Tensor) else type(matrix).__name__
+            )
+            raise ValueError(
+                f"kernel must map inputs of shapes {tuple(x1.shape)} and {tuple(x2.shape)} to a tensor of "
+                f"shape {shape}, but {self} gave {found}. For a batch, subclass Kernel and set batch_shape."
+            )
+        return matrix.double()
 
     def _diagonal(self, x: Tensor) -> Tensor:
         """Map (*L, n, d) to the variances (*batch_shape, *L, n)."""
@@ -79,6 +138,18 @@ class Kernel(Frozen, ABC):
     def _terms(self, dim: int) -> Terms | None:
         """The kernel as a sum of products of factors that the compiled loop knows, if it is one."""
         return None
+
+    def _summands(self) -> list["Kernel"]:
+        """The kernels that were added up to make this one, in order."""
+        return [self]
+
+    def _decay_rates(self, dim: int) -> Tensor | None:
+        """For each axis, the inverse of the length over which the kernel decays, if it has such lengths."""
+        return None
+
+    def _spectrum(self, grid: Grid, device: torch.device) -> Tensor:
+        """The eigenvalues (*batch, *half shape) of the covariance matrix, wrapped around a grid."""
+        return wrapping.by_images(self.forward, grid, wrapping.IMAGES[len(grid.shape)], device)
 
     def _at(self, index: Tensor) -> "Kernel":
         """The kernel for the sites ``index`` (*L, n)."""
@@ -102,6 +173,15 @@ class Kernel(Frozen, ABC):
     def __mul__(self, other: KernelLike) -> "Kernel":
         return KernelProduct(self, as_kernel(other))
 
+    def __radd__(self, other: CovarianceFunction) -> "Kernel":
+        return KernelSum(as_kernel(other), self)
+
+    def __rmul__(self, other: CovarianceFunction) -> "Kernel":
+        return KernelProduct(as_kernel(other), self)
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
 
 class KernelPair(Kernel):
     """Two kernels whose covariances are combined entry by entry."""
@@ -116,6 +196,10 @@ class KernelPair(Kernel):
             second._check_sites(first.num_sites, "the kernel it is combined with")
         self.num_sites = first.num_sites or second.num_sites
 
+    @functools.cached_property
+    def is_stationary(self) -> bool:
+        return self.first.is_stationary and self.second.is_stationary
+
     @abstractmethod
     def _combine(self, first: Tensor, second: Tensor) -> Tensor: ...
 
@@ -127,6 +211,13 @@ class KernelPair(Kernel):
     def _diagonal(self, x: Tensor) -> Tensor:
         return self._combine(self.first._diagonal(x), self.second._diagonal(x))
 
+    @abstractmethod
+    def _combine_rates(self, first: Tensor, second: Tensor) -> Tensor: ...
+
+    def _decay_rates(self, dim: int) -> Tensor | None:
+        rates = [rate for part in (self.first, self.second) if (rate := part._decay_rates(dim)) is not None]
+        return functools.reduce(self._combine_rates, rates) if rates else None
+
     def _at(self, index: Tensor) -> Kernel:
         return type(self)(self.first._at(index), self.second._at(index))
 
@@ -137,11 +228,20 @@ class KernelPair(Kernel):
         return type(self), self.first._form(), self.second._form()
 
 
-class KernelSum(KernelPair):
+class KernelSum(KernelPair, is_family=True):
     """The kernel of the sum of two independent processes."""
 
     def _combine(self, first: Tensor, second: Tensor) -> Tensor:
         return first + second
+
+    def _combine_rates(self, first: Tensor, second: Tensor) -> Tensor:
+        return torch.minimum(first, second)
+
+    def _summands(self) -> list[Kernel]:
+        return self.first._summands() + self.second._summands()
+
+    def _spectrum(self, grid: Grid, device: torch.device) -> Tensor:
+        return self.first._spectrum(grid, device) + self.second._spectrum(grid, device)
 
     def _terms(self, dim: int) -> Terms | None:
         first = self.first._terms(dim)
@@ -152,17 +252,47 @@ class KernelSum(KernelPair):
         return f"({self.first} + {self.second})"
 
 
-class KernelProduct(KernelPair):
+class KernelProduct(KernelPair, is_family=True):
     """The product of two kernels."""
 
     def _combine(self, first: Tensor, second: Tensor) -> Tensor:
         return first * second
+
+    def _combine_rates(self, first: Tensor, second: Tensor) -> Tensor:
+        return torch.maximum(first, second)
 
     def _terms(self, dim: int) -> Terms | None:
         return multiply_out(self.first._terms(dim), self.second._terms(dim))
 
     def __repr__(self) -> str:
         return f"{self.first} * {self.second}"
+
+
+class FunctionKernel(Kernel):
+    """A plain function as a kernel. Fields, sums and products wrap a function in one by themselves.
+
+    Args:
+        function: As :meth:`Kernel.forward`, with no batch. Gradients reach the tensors that it closes over.
+        is_stationary: Whether it depends on the difference of its inputs alone, as ``RFFTGP`` needs.
+
+    Example:
+        >>> linear = pyrogp.kernels.FunctionKernel(lambda x1, x2: x1 @ x2.T)
+        >>> (linear * linear)([2.0], [3.0])
+        tensor([[36.]])
+    """
+
+    def __init__(self, function: CovarianceFunction, *, is_stationary: bool = False) -> None:
+        self.function = function
+        self.is_stationary = is_stationary
+
+    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.function(x1, x2)
+
+    def _form(self) -> Hashable:
+        return type(self), getattr(self.function, "__code__", None)
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", None) or repr(self.function)
 
 
 class _FromGPyTorch(Kernel):
@@ -173,6 +303,10 @@ class _FromGPyTorch(Kernel):
         self.batch_shape = torch.Size(module.batch_shape)
         self.dtype = float_dtype(*module.parameters())
         self.device = device_of(*module.parameters())
+
+    @functools.cached_property
+    def is_stationary(self) -> bool:
+        return self.module.is_stationary
 
     def _with_batch_axes(self, x: Tensor) -> Tensor:
         """GPyTorch lines its batch axes up with the last batch axes of the inputs."""
@@ -192,13 +326,15 @@ class _FromGPyTorch(Kernel):
 
 
 def as_kernel(kernel: KernelLike) -> Kernel:
-    """Accept one of our kernels, or any ``gpytorch.kernels.Kernel``."""
+    """Accept one of our kernels, a function of two inputs, or any ``gpytorch.kernels.Kernel``."""
     if isinstance(kernel, Kernel):
         return kernel
     imported = sys.modules.get("gpytorch")
     if imported is not None and isinstance(kernel, imported.kernels.Kernel):
         return _FromGPyTorch(kernel)
+    if callable(kernel) and not isinstance(kernel, type):
+        return FunctionKernel(kernel)
     raise ValueError(
-        f"kernel must be a pyrogp or GPyTorch kernel, such as Matern(1.5), but is {kernel!r}. "
-        "To multiply a kernel by a number, set its scale."
+        "kernel must be a pyrogp or GPyTorch kernel, such as Matern(1.5), or a function of two inputs, but "
+        f"is {kernel!r}. To multiply a kernel by a number, set its scale."
     )

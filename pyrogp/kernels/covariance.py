@@ -1,9 +1,10 @@
 """What fields ask of a kernel: covariances of float64 blocks, unchecked and uncast, and subsets of sites."""
 
+import torch
 from torch import Tensor
-from torch.nn import Module
 
-from pyrogp.kernels.base import Kernel, KernelLike, KernelSum, as_kernel
+from pyrogp.geometry import Grid
+from pyrogp.kernels.base import Kernel, KernelLike, as_kernel
 from pyrogp.kernels.fused import Fused, Terms
 
 
@@ -32,9 +33,17 @@ def terms(kernel: Kernel, dim: int) -> Terms | None:
 
 def summands(kernel: Kernel) -> list[Kernel]:
     """The kernels that were added up to make this one, in order."""
-    if isinstance(kernel, KernelSum):
-        return summands(kernel.first) + summands(kernel.second)
-    return [kernel]
+    return kernel._summands()
+
+
+def decay_rates(kernel: Kernel, dim: int) -> Tensor | None:
+    """For each axis, the inverse of the length over which the kernel decays, if it has such lengths."""
+    return kernel._decay_rates(dim)
+
+
+def spectrum(kernel: Kernel, grid: Grid, device: torch.device) -> Tensor:
+    """The eigenvalues (*batch, *half shape) of the covariance matrix, wrapped around a grid."""
+    return kernel._spectrum(grid, device)
 
 
 def at_sites(kernel: Kernel, index: Tensor) -> Kernel:
@@ -49,12 +58,10 @@ def joined(first: Kernel, second: Kernel, sizes: tuple[int, int]) -> Kernel:
 
 def fingerprint(kernel: Kernel) -> list[object] | None:
     """The classes, settings and tensors that determine a kernel, or None if other things may too."""
-    if not type(kernel).__module__.startswith(f"{__package__}."):
+    if kernel._family is None:
         return None
     parts: list[object] = [type(kernel)]
     for value in vars(kernel).values():
-        if isinstance(value, Module):  # GPyTorch's kernels change as they are trained.
-            return None
         inner = fingerprint(value) if isinstance(value, Kernel) else [value]
         if inner is None:
             return None

@@ -71,7 +71,7 @@ class InTime(Kernel):
         return f"{type(self).__name__}({self.space})"
 
 
-class Independent(InTime):
+class Independent(InTime, is_family=True):
     """A fresh field at each time. Its compiled form holds only for blocks whose sites share one time."""
 
     def over(self, space: Kernel) -> InTime:
@@ -90,7 +90,7 @@ class Independent(InTime):
         return single._replace(axes=pad(single.axes, (0, 1)))
 
 
-class Autoregressive(InTime):
+class Autoregressive(InTime, is_family=True):
     """A correlation of ρ^Δ over a time Δ. For a negative ρ that is its real part, |ρ|^Δ cos(π Δ)."""
 
     def __init__(self, space: Kernel, correlation: Tensor, dtype: torch.dtype | None) -> None:
@@ -132,7 +132,7 @@ class Autoregressive(InTime):
         return f"Autoregressive({self.space}, correlation={self.correlation.tolist()})"
 
 
-class RandomWalk(InTime):
+class RandomWalk(InTime, is_family=True):
     """A walk that has unit variance at the time ``start``, and gains as much in each unit of time from it.
 
     One walk continues another whatever their starts, and the first one's holds.

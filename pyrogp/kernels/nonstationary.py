@@ -35,7 +35,7 @@ def _take_sites(value: Tensor, index: Tensor) -> Tensor:
     return value.index_select(-2, index.flatten().to(value.device)).unflatten(-2, index.shape)
 
 
-class Nonstationary(Kernel):
+class Nonstationary(Kernel, is_family=True):
     """Paciorek's kernel, in which each site has its own length scale and standard deviation.
 
     With A = ℓ² I at each of two sites and S their mean, the covariance is
@@ -134,7 +134,7 @@ class Nonstationary(Kernel):
         second = other._ranges.unsqueeze(-3).to(x1.device)
         overlap, square = self._compare(x1, x2, first, second)
         scales = (self._scale[..., :, None] * other._scale[..., None, :]).to(x1.device)
-        return scales * lift(self.base.scale.square(), x1) * overlap * self.base._correlation(square)
+        return scales * lift(self.base.scale.square(), x1) * overlap * self.base.correlation(square)
 
     def _diagonal(self, x: Tensor) -> Tensor:
         variance = (self._scale.to(x.device) * lift(self.base.scale, x[..., 0])).square()
@@ -146,7 +146,7 @@ class Nonstationary(Kernel):
 
     def _fused(self, dim: int) -> Fused | None:
         base = self.base._fused(dim)
-        if base is None or len(self.base._dims(dim)) < dim:
+        if base is None or self._family is None or len(self.base._dims(dim)) < dim:
             return None
         metric = self._metric(dim)
         if metric is None:
@@ -161,7 +161,7 @@ class Nonstationary(Kernel):
         return f"Nonstationary({self.base}, {self.num_sites or 'any'} sites)"
 
 
-class _Elliptic(Nonstationary):
+class _Elliptic(Nonstationary, is_family=True):
     """Paciorek's kernel with a matrix A at each site. Its ranges are A's entries and then log |A|."""
 
     def __init__(self, base: RBF | Matern, log_metric: ArrayLike, scale: ArrayLike) -> None:

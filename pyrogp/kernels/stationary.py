@@ -10,17 +10,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._util.inputs import ArrayLike, as_count, as_parameter, as_tensor, device_of, float_dtype
+from pyrogp._util.inputs import (
+    ArrayLike,
+    ParameterError,
+    as_count,
+    as_parameter,
+    as_tensor,
+    device_of,
+    float_dtype,
+    validating,
+)
+from pyrogp.geometry import Grid
+from pyrogp.kernels import wrapping
 from pyrogp.kernels.base import Kernel
 from pyrogp.kernels.fused import Fused, Terms, one_factor
 from pyrogp.ops import recipe
 from pyrogp.ops.bessel import matern_correlation
 from pyrogp.ops.operator import broadcast_shapes
+from pyrogp.ops.spectra import wrapped_spectrum
 
 # Over more columns than this, one product with all the squared differences beats a pass for each column,
 # provided that they number at most ``_MOST_SQUARES``. To a trace they are constants.
 _FEW_COLUMNS = 3
 _MOST_SQUARES = 2**24
+_WHOLE = 1e-6  # A number of cycles within this share of a whole number counts as one.
 
 
 def _read_active_dims(active_dims: int | Sequence[int] | None) -> tuple[int, ...] | None:
@@ -38,7 +51,19 @@ def lift(parameter: Tensor, like: Tensor) -> Tensor:
 
 
 class Stationary(Kernel):
-    """``scale² · correlation(Σ (Δ / length_scale)²)``, summed over the active input dimensions."""
+    """``scale² · correlation(Σ (Δ / length_scale)²)``, summed over the active input dimensions.
+
+    A subclass defines :meth:`correlation`. The arguments are those of :class:`RBF`.
+
+    Example:
+        >>> class Cauchy(pyrogp.kernels.Stationary):
+        ...     def correlation(self, square):
+        ...         return 1 / (1 + square)
+        >>> Cauchy(length_scale=2.0)([0.0], [2.0])
+        tensor([[0.5000]])
+    """
+
+    is_stationary = True
 
     def __init__(
         self,
@@ -60,8 +85,13 @@ class Stationary(Kernel):
         self.device = device_of(length_scale, scale)
 
     @abstractmethod
-    def _correlation(self, square: Tensor) -> Tensor:
-        """The correlation at a squared distance in length scales."""
+    def correlation(self, square: Tensor) -> Tensor:
+        """The correlation at each of these squared distances, which are in length scales."""
+
+    @property
+    def _smoothness(self) -> float | None:
+        """The ν, infinite for RBF, if this is known to be a Matérn kernel."""
+        return None
 
     def _chord(self, difference: Tensor) -> Tensor:
         """The distance along one dimension, before it is divided by the length scale."""
@@ -95,7 +125,7 @@ class Stationary(Kernel):
         return functools.reduce(torch.add, scaled)
 
     def _matrix(self, x1: Tensor, x2: Tensor, other: Self) -> Tensor:
-        return lift(self.scale.square(), x1) * self._correlation(self._square(x1, x2))
+        return lift(self.scale.square(), x1) * self.correlation(self._square(x1, x2))
 
     def _diagonal(self, x: Tensor) -> Tensor:
         self._dims(x.shape[-1])
@@ -115,19 +145,33 @@ class Stationary(Kernel):
         return len(set(dims)) < len(dims)
 
     def _terms(self, dim: int) -> Terms | None:
-        nu = smoothness_of(self)
+        nu = self._smoothness
         if nu is None or self._repeats_a_column(dim):
             return None
         return one_factor(recipe.MATERN, nu, self.scale, self.scale.new_zeros(()), self._axes(dim))
 
     def _fused(self, dim: int) -> Fused | None:
-        nu = smoothness_of(self)
+        nu = self._smoothness
         if nu is None or self._repeats_a_column(dim):
             return super()._fused(dim)
         one = self.scale.new_ones(1)
         return Fused(
             nu, self._axes(dim), metric=one.new_ones(1, 0), variance=one, amplitude=self.scale[..., None]
         )
+
+    def _decay_rates(self, dim: int) -> Tensor | None:
+        return None if self._smoothness is None else self._axes(dim)
+
+    def _spectrum(self, grid: Grid, device: torch.device) -> Tensor:
+        nu = self._smoothness
+        if nu is None:
+            return super()._spectrum(grid, device)
+        dim = len(grid.shape)
+        axes = self._axes(dim).to(device)
+        active = self._dims(dim)
+        widths = [1 / (axes[..., k, None] * grid.spacing[k]) if k in active else None for k in range(dim)]
+        variance = self.scale.to(device).square().reshape(self.scale.shape + (1,) * dim)
+        return variance * wrapped_spectrum(nu, widths, [int(size) for size in grid.shape])
 
     def _form(self) -> Hashable:
         return repr(self)
@@ -140,7 +184,7 @@ class Stationary(Kernel):
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
-class RBF(Stationary):
+class RBF(Stationary, is_family=True):
     """The squared-exponential kernel, ``scale² exp(-r² / (2 length_scale²))``.
 
     Args:
@@ -154,11 +198,15 @@ class RBF(Stationary):
         tensor([[4.0000, 2.4261]])
     """
 
-    def _correlation(self, square: Tensor) -> Tensor:
+    def correlation(self, square: Tensor) -> Tensor:
         return torch.exp(-0.5 * square)
 
+    @property
+    def _smoothness(self) -> float | None:
+        return math.inf if self._family else None
 
-class Matern(Stationary):
+
+class Matern(Stationary, is_family=True):
     """The Matérn kernel at distance ``√(2 nu) r / length_scale``.
 
     Args:
@@ -190,11 +238,15 @@ class Matern(Stationary):
         self.nu = smoothness.item()
         super().__init__(length_scale, scale, ard, active_dims=active_dims)
 
-    def _correlation(self, square: Tensor) -> Tensor:
+    def correlation(self, square: Tensor) -> Tensor:
         return matern_correlation(square, self.nu)
 
+    @property
+    def _smoothness(self) -> float | None:
+        return self.nu if self._family else None
 
-class Periodic(Stationary):
+
+class Periodic(Stationary, is_family=True):
     """``scale² exp(-2 Σ sin²(π Δ / period) / length_scale²)``: an RBF kernel on the unit circle.
 
     Args:
@@ -230,16 +282,21 @@ class Periodic(Stationary):
         return 2 * torch.sin(math.pi * difference / lift(self.period, difference))
 
     def _terms(self, dim: int) -> Terms | None:
-        if type(self) is not Periodic or self._repeats_a_column(dim):
+        if self._family is None or self._repeats_a_column(dim):
             return None
         return one_factor(recipe.PERIODIC, math.inf, self.scale, 1 / self.period, self._axes(dim))
 
-    def _correlation(self, square: Tensor) -> Tensor:
+    def correlation(self, square: Tensor) -> Tensor:
         return torch.exp(-0.5 * square)
 
-
-def smoothness_of(kernel: Kernel) -> float | None:
-    """A Matérn kernel's ν, infinity for RBF, and None for any other kernel, subclasses included."""
-    if type(kernel) is Matern:
-        return kernel.nu
-    return math.inf if type(kernel) is RBF else None
+    def _spectrum(self, grid: Grid, device: torch.device) -> Tensor:
+        """It is wrapped already, if the grid holds whole cycles."""
+        lengths = self.period.new_tensor(
+            [grid.shape[k] * grid.spacing[k] for k in self._dims(len(grid.shape))]
+        )
+        cycles = lengths / self.period[..., None]
+        if validating() and ((cycles - cycles.round()).abs() > _WHOLE * cycles).any():
+            raise ParameterError(
+                "An FFT field's grid must hold whole periods, unless a decaying kernel multiplies Periodic."
+            )
+        return wrapping.by_images(self.forward, grid, 0, device)

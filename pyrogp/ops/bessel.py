@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
+from pyrogp.ops.dense import TINY
 from pyrogp.ops.operator import define
 
-# Within these values of z², the root has a finite gradient and no product of zero and infinity arises.
-_SMALLEST_SQUARE = 1e-300
-_LARGEST_SQUARE = 1e8
+_LARGEST_SQUARE = 1e8  # Up to this z², no product of zero and infinity arises.
 
 _matern = define("bessel", "matern", "Tensor square, float nu", lambda square, nu: [square.shape])
 
@@ -17,7 +16,7 @@ def matern_correlation(square: Tensor, nu: float) -> Tensor:
     square = 2 * nu * square
     if nu not in (0.5, 1.5, 2.5):
         return _matern(square.contiguous(), nu)
-    z = square.clamp(_SMALLEST_SQUARE, _LARGEST_SQUARE).sqrt()
+    z = square.clamp(TINY, _LARGEST_SQUARE).sqrt()
     decay = torch.exp(-z)
     if nu == 0.5:
         return decay

@@ -8,6 +8,9 @@ from pyrogp.ops.operator import broadcast_shapes
 _LARGEST_EXPONENT = 1e3  # Its exponential overflows already, and a larger one would take more squarings.
 _SMALL_SQUARE = 1e-6  # Below this r², three terms give cosh r and sinh r / r to rounding.
 
+#: A floor under what may round to zero or less, and must still have a reciprocal, or a root with a gradient.
+TINY = 1e-300
+
 SINGULAR = (
     "The covariance matrix is numerically singular: inputs repeat or the kernel is very smooth. "
     "Raise the field's jitter."

@@ -8,17 +8,11 @@ For a sum of products, a recipe (``ops.recipe``) stands in for ``nu``, and its p
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pyrogp.ops.operator import define, flatten_batch
 from pyrogp.ops.recipe import Recipe, as_numbers
-
-# A thread takes a chunk of tiles at a time. These sizes make about eight chunks of a middling graph, and keep
-# the sites of a chunk in the cache.
-_BLOCKS_FOR_EACH_TILE = 128
-_TILES_A_CHUNK = (64, 256)
 
 
 class Tiles(NamedTuple):
@@ -39,20 +33,6 @@ class Tiles(NamedTuple):
     members: Tensor
     rows: Tensor
     sizes: Tensor
-
-    @classmethod
-    def of(cls, points: np.ndarray, blocks: np.ndarray, schedule: np.ndarray) -> "Tiles":
-        """Lay out ``blocks`` (n, 1 + m). A ``schedule`` with near blocks together saves cache misses."""
-        from pyrogp.ops.loops.lanes import WIDTH
-        from pyrogp.ops.loops.vecchia import lay_out
-
-        chunk_size = WIDTH * int(np.clip(len(blocks) // _BLOCKS_FOR_EACH_TILE, *_TILES_A_CHUNK))
-        starts, labels, members, rows, sizes = lay_out(
-            blocks, schedule.astype(np.int64), chunk_size, len(points)
-        )
-        places = np.column_stack([np.ones(len(labels)), points[labels]])
-        places[starts[:-1, 1], 0] = 0.0
-        return cls(*map(torch.from_numpy, (starts, labels, places, members, rows, sizes)))
 
 
 class Groups(NamedTuple):
@@ -75,20 +55,6 @@ class Groups(NamedTuple):
     cores: Tensor
     positions: Tensor
     fringes: Tensor
-
-    @classmethod
-    def of(
-        cls, points: np.ndarray, own: np.ndarray, neighbors: np.ndarray, first_blocks: np.ndarray
-    ) -> "Groups":
-        """Lay out the groups that begin at ``first_blocks``, whose last entry is the number of blocks."""
-        from pyrogp.ops.loops.groups import lay_out, overlaps
-
-        num_sites = int(neighbors.max(initial=0)) + 1
-        sizes, cores = overlaps(neighbors, first_blocks, num_sites)
-        bounds = np.column_stack([first_blocks, np.append(0, sizes.cumsum())])
-        sites, positions, fringes = lay_out(neighbors, bounds, cores, num_sites)
-        fringes = np.ascontiguousarray(fringes[:, : (fringes >= 0).any(0).sum()])
-        return cls(*map(torch.from_numpy, (points, own, bounds, sites, cores, positions, fringes)))
 
 
 def _density_shapes(

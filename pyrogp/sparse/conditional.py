@@ -8,10 +8,8 @@ from pyrogp._util.inputs import ArrayLike, as_jitter, as_points, as_tensor
 from pyrogp.kernels import Kernel, covariance
 from pyrogp.kernels.base import KernelLike, as_kernel
 from pyrogp.ops import dense
+from pyrogp.ops.dense import TINY
 from pyrogp.sparse.rows import Affine
-
-#: The floor under a row's variance, which keeps the gradient of its square root finite.
-_LEAST_VARIANCE = 1e-300
 
 
 def factor_with_jitter(matrix: Tensor, jitter: float) -> Tensor:
@@ -107,7 +105,7 @@ class Marginals:
         variance = self._process_variance()
         if self._row_map is not None:
             variance = self._row_map.amplitude.square() * variance
-        return variance.clamp(min=_LEAST_VARIANCE)
+        return variance.clamp(min=TINY)
 
     @property
     def stddev(self) -> Tensor:

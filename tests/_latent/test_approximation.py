@@ -8,7 +8,8 @@ import torch
 from pyrogp import Grid, NeighborGraph
 from pyrogp._latent import Approximator, preconditioner, solvers, split_model
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP
-from pyrogp.distributions.roots import DenseRoot, root_of
+from pyrogp.distributions.dense.root import DenseRoot
+from pyrogp.distributions.roots import root_of
 from pyrogp.kernels import Matern, Nonstationary
 from pyrogp.likelihoods import OrderedProbit
 from tests import oracles
@@ -266,10 +267,10 @@ def test_effects_in_the_offset_of_an_observed_marginal(with_counts, tolerance):
 
 @pytest.mark.parametrize("largest_left_out", [0.0, torch.inf], ids=["exact", "low rank"])
 def test_the_root_of_a_large_dense_field(largest_left_out, monkeypatch):
-    monkeypatch.setattr("pyrogp.distributions.roots._FEWEST_DENSE_SITES", 0)
-    monkeypatch.setattr("pyrogp.distributions.roots.dense._STRIP_ENTRIES", 100)
-    monkeypatch.setattr("pyrogp.distributions.roots.dense._RANK", 5)
-    monkeypatch.setattr("pyrogp.distributions.roots.dense._LARGEST_LEFT_OUT", largest_left_out)
+    monkeypatch.setattr("pyrogp.distributions.dense.field._FEWEST_FOR_OWN_ROOT", 0)
+    monkeypatch.setattr("pyrogp.distributions.dense.root._STRIP_ENTRIES", 100)
+    monkeypatch.setattr("pyrogp.distributions.dense.root._RANK", 5)
+    monkeypatch.setattr("pyrogp.distributions.dense.root._LARGEST_LEFT_OUT", largest_left_out)
     iterate_exactly(monkeypatch)
     x = torch.rand(20, 2)
     amplitude = 0.5 + torch.rand(20)

@@ -98,7 +98,10 @@ class Neighbors(Dense):
 
 
 class OwnMatern(Matern):
-    """A subclass may have changed anything, so it does not take the compiled loop."""
+    """A subclass that redefines its formula does not take the compiled loop."""
+
+    def correlation(self, square):
+        return super().correlation(square)
 
 
 class NeighborsInPyTorch(Neighbors):

@@ -54,7 +54,7 @@ def test_a_users_field_is_replayed_or_told_what_to_add():
     assert torch.equal(walk.extend(value, Walk(4, torch.tensor(2.0), loc=1.0)).sample(), value + 1)
     close(walk.precision_diagonal, torch.tensor([0.5, 0.5, 0.5, 0.25]))
     for other in (Walk(6, torch.tensor(2.0)), Walk(4, torch.tensor(3.0))):
-        with pytest.raises(ValueError, match=r"Add the method _cross_covariance\(self, onto\) to Walk"):
+        with pytest.raises(ValueError, match=r"Add the method cross_covariance\(self, onto\) to Walk"):
             walk.extend(value, other)
 
 
@@ -76,7 +76,9 @@ def test_a_marginal_needs_only_its_density_and_posterior(at):
     rows = marginal._split(y)
     close(Marginal._left_out(marginal, *rows)[::2], marginal.left_out(y)[::2])
     expected = marginal.extend(y, onto)
-    agrees(Marginal._extend(marginal, *rows, onto), expected.mean - 1, oracles.covariance_of(expected))
+    agrees(
+        Marginal.extend_residual(marginal, *rows, onto), expected.mean - 1, oracles.covariance_of(expected)
+    )
 
 
 def test_fitted_points_among_new_ones_keep_their_values():

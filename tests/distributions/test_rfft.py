@@ -70,7 +70,7 @@ def test_large_grids_agree_with_plain_transforms():
     field = RFFTGP(grid, Matern(0.5, inputs[1]))
     values = (
         field.log_prob(inputs[0]),
-        field._log_jacobian + dist.Normal(0.0, 1.0).log_prob(field.whiten(inputs[0])).sum(),
+        field.log_jacobian + dist.Normal(0.0, 1.0).log_prob(field.whiten(inputs[0])).sum(),
     )
     torch.testing.assert_close(*((v, torch.autograd.grad(v, inputs, retain_graph=True)) for v in values))
 

@@ -84,7 +84,8 @@ def test_gradients_and_batches(case):
     noise = torch.randn(field.noise_shape)
 
     def pull_back(length_scale, loc, precision, shift):
-        return case.field(length_scale, SCALE, loc)._transport(Surrogate(precision, shift)).pull_back(noise)
+        field = case.field(length_scale, SCALE, loc)
+        return field.make_transport(Surrogate(precision, shift)).pull_back(noise)
 
     inputs = [
         value.requires_grad_() for value in (torch.tensor([0.5, 0.9]), torch.tensor(LOC), precision, shift)

@@ -65,10 +65,10 @@ class BYM2(AdjacencyField):
         return noise[..., : -self.event_shape[0]], noise[..., -self.event_shape[0] :]
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return self._spatial_scale.square() * self._standard.variance + self._own_scale.square()
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         spatial, own = self._split(noise)
         return self._spatial_scale * self._standard.color(spatial) + self._own_scale * own
 
@@ -82,19 +82,19 @@ class BYM2(AdjacencyField):
     def _no_noise(self) -> Tensor:
         return self._split(self.loc.new_zeros(self.noise_shape))[0]
 
-    def _whiten(self, residual: Tensor) -> Tensor:
+    def whiten_residual(self, residual: Tensor) -> Tensor:
         spatial = self._spatial_given(residual).color(self._no_noise())
         own = (residual - spatial) / self._own_scale
         return _joined(self._standard.whiten(spatial / self._spatial_scale), own)
 
-    def _log_density(self, residual: Tensor) -> Tensor:
+    def residual_log_density(self, residual: Tensor) -> Tensor:
         spatial, log_ratio = self._spatial_given(residual).pull_back(self._no_noise())
         own = (residual - spatial) / self._own_scale
         return log_ratio - (0.5 * own.square() + self._own_scale.log()).sum(-1)
 
     @lazy_property
-    def _log_jacobian(self) -> Tensor:
-        return self._log_density(self.loc.new_zeros(self.event_shape))
+    def log_jacobian(self) -> Tensor:
+        return self.residual_log_density(self.loc.new_zeros(self.event_shape))
 
     @property
     def _precision_diagonal(self) -> Tensor:

@@ -45,7 +45,7 @@ class SparseGMRF(GraphField):
         self._precision = read_precision(precision, device_of(loc))
         pattern, values, dtype = self._precision
         super().__init__(loc, values.shape[:-1], (pattern.size,), dtype, values.device)
-        if validating() and self._log_jacobian.isnan().any():
+        if validating() and self.log_jacobian.isnan().any():
             raise ParameterError(_NOT_POSITIVE_DEFINITE)
 
     @lazy_property
@@ -53,17 +53,17 @@ class SparseGMRF(GraphField):
         return SparseCholesky.of(self._precision.pattern, self._precision.values)
 
     @lazy_property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return self._factor.inverse_diagonal()
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         return self._factor.color(noise)
 
-    def _whiten(self, residual: Tensor) -> Tensor:
+    def whiten_residual(self, residual: Tensor) -> Tensor:
         return self._factor.whiten(residual)
 
     @property
-    def _log_jacobian(self) -> Tensor:
+    def log_jacobian(self) -> Tensor:
         return self._factor.log_det()
 
     @property
@@ -88,7 +88,7 @@ class _AddedPrecision(GraphTransport):
         self.field = field
         self._factor = SparseCholesky.of(field._precision.pattern, field._precision.values, precision)
         self._center = self._factor.solve(shift)
-        self._inner_log_det = field._log_jacobian - self._factor.log_det()
+        self._inner_log_det = field.log_jacobian - self._factor.log_det()
 
     def color(self, noise: Tensor) -> Tensor:
         return self._factor.color(self._center + noise)
@@ -97,11 +97,11 @@ class _AddedPrecision(GraphTransport):
         return self._factor.whiten(residual) - self._center
 
     def _inner(self, noise: Tensor) -> Tensor:
-        return self.field._whiten(self.color(noise))
+        return self.field.whiten_residual(self.color(noise))
 
     def pull_back(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         residual = self.color(noise)
-        return residual, self._inner_log_det - 0.5 * self.field._whiten(residual).square().sum(-1)
+        return residual, self._inner_log_det - 0.5 * self.field.whiten_residual(residual).square().sum(-1)
 
     def variance(self) -> Tensor:
         return self._factor.inverse_diagonal()

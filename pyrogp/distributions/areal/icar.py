@@ -100,27 +100,27 @@ class ICAR(AdjacencyField):
             self._validate_sample(tensor)  # Always, or a sampler that has left the support would not notice.
         except ValueError:
             raise ValueError(_OFF_SUPPORT) from None
-        log_prob = self._log_density(tensor - self.loc) - self.noise_shape[0] * HALF_LOG_TWO_PI
+        log_prob = self.residual_log_density(tensor - self.loc) - self.noise_shape[0] * HALF_LOG_TWO_PI
         if torch.jit.is_tracing():  # Which drops the check.
             log_prob = torch.where(self.support.check(tensor), log_prob, -math.inf)
         return self._finish(log_prob, (), value)
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return self.scale[..., None].square() * self._standard.variance
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         return self.scale[..., None] * self._standard.color(noise)
 
-    def _whiten(self, residual: Tensor) -> Tensor:
+    def whiten_residual(self, residual: Tensor) -> Tensor:
         return self._standard.whiten(residual) / self.scale[..., None]
 
     @property
-    def _log_jacobian(self) -> Tensor:
+    def log_jacobian(self) -> Tensor:
         return self._standard.log_jacobian - self.noise_shape[0] * self.scale.log()
 
-    def _log_density(self, residual: Tensor) -> Tensor:
-        return self._log_jacobian - 0.5 * self._standard.squares(residual / self.scale[..., None])
+    def residual_log_density(self, residual: Tensor) -> Tensor:
+        return self.log_jacobian - 0.5 * self._standard.squares(residual / self.scale[..., None])
 
     @property
     def _precision_diagonal(self) -> Tensor:

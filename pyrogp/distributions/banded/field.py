@@ -8,12 +8,14 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
-from pyrogp._util.inputs import ArrayLike, float_dtype
-from pyrogp.distributions.banded.marginal import BandedMarginal
+from pyrogp._util.inputs import ArrayLike, as_points, float_dtype
+from pyrogp._util.subclasses import inherits
+from pyrogp.distributions.banded.chain import Chain
+from pyrogp.distributions.extension import is_building_targets
 from pyrogp.distributions.field import GaussianField
-from pyrogp.distributions.gaussian import Gaussian, Known
-from pyrogp.distributions.gridded import KEEP_THE_GRID
-from pyrogp.distributions.marginal import Marginal
+from pyrogp.distributions.gaussian import Gaussian, Known, Shifted
+from pyrogp.distributions.gridded import KEEP_THE_GRID, Interpolated
+from pyrogp.distributions.marginal import LEAST_RELIABLE_SHARE, Marginal, Posterior, left_out_density
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.geometry.grid import Grid, check_grid, locate, read_at, same_points
 from pyrogp.ops import banded
@@ -51,14 +53,14 @@ class BandedField(GaussianField):
         interpolated = read_at(self._accept(value, "value", self.event_shape), position)
         return Known(interpolated, self.batch_shape, float_dtype(self._dtype, value))
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         return banded.solve(self._bands, noise)
 
-    def _whiten(self, residual: Tensor) -> Tensor:
+    def whiten_residual(self, residual: Tensor) -> Tensor:
         return banded.multiply(self._bands, residual)
 
     @lazy_property
-    def _log_jacobian(self) -> Tensor:
+    def log_jacobian(self) -> Tensor:
         return banded.logdet(self._bands)
 
     @lazy_property
@@ -68,7 +70,7 @@ class BandedField(GaussianField):
         return banded.condition(self._bands, no_rows, no_rows, no_rows)[1]
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return banded.moments(self._chain)[0]
 
     @property
@@ -79,18 +81,19 @@ class BandedField(GaussianField):
         below = pad(left[..., 1:], (0, 1))
         return above.square() + (left + centre + right).square() + below.square()
 
+    def _whitening_bands(self) -> Tensor | None:
+        return self._bands if inherits(type(self), BandedField, "whiten_residual") else None
+
     def _same_sites(self, onto: Self) -> bool:
         return same_points(self.grid, onto.grid)
 
-    def _extend(self, residual: Tensor, onto: Self) -> Gaussian | Tensor:
+    def extend_residual(self, residual: Tensor, onto: Self) -> Gaussian | Tensor:
         position = locate(self.grid, onto.grid.points, "The new grid", KEEP_THE_GRID)
         return read_at(residual, position.to(self._device))
 
-    @property
-    def _has_transport(self) -> bool:
-        return True
+    has_cheap_transport = True
 
-    def _transport(self, surrogate: Surrogate) -> Transport:
+    def make_transport(self, surrogate: Surrogate) -> Transport:
         return _BandedTransport(self, surrogate)
 
 
@@ -114,3 +117,98 @@ class _BandedTransport(Transport):
     @property
     def log_det(self) -> Tensor:
         return -0.5 * self._chain[..., 0].log().sum(-1)
+
+
+class BandedMarginal(Marginal):
+    """Rows that each read a banded field between two of its points."""
+
+    field: BandedField
+
+    #: Whether the rows may lie off the grid, so long as they are only extended onto.
+    _may_leave_grid = False
+
+    def __init__(self, field: BandedField, noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike) -> None:
+        rows = field.event_shape if at is None else as_points(at, "at", 1).shape[:1]
+        super().__init__(field, noise_scale, rows, at)
+        self._offset = self._read_offset(offset)
+        if not (self._may_leave_grid or is_building_targets()):
+            _ = self._position  # Rows off the grid are refused at once.
+
+    @lazy_property
+    def _position(self) -> Tensor:
+        """The rows as fractional indices (m, 1) on the grid."""
+        if self._row_inputs is None:
+            return torch.arange(self.event_shape[0], dtype=torch.float64, device=self._device)[:, None]
+        return locate(self.field.grid, self._row_inputs, "at").to(self._device)
+
+    @property
+    def _coordinates(self) -> ArrayLike:
+        """The rows' inputs."""
+        return self.field.grid.points if self._row_inputs is None else self._row_inputs
+
+    @property
+    def site_mean(self) -> Tensor:
+        loc = self.field.loc
+        if loc.shape[-1] > 1:
+            loc = read_at(loc, self._position)
+        return loc + self._offset
+
+    @property
+    def site_variance(self) -> Tensor:
+        return Chain(self.field._chain).variance_at(self._position) + self.noise_scale.square()
+
+    @property
+    def noise_shape(self) -> torch.Size:
+        return torch.Size([self.field.event_shape[0] + self.event_shape[0]])
+
+    def color_residual(self, noise: Tensor) -> Tensor:
+        signal, error = noise.split([self.field.event_shape[0], self.event_shape[0]], -1)
+        return read_at(self.field.color_residual(signal), self._position) + self.noise_scale * error
+
+    def _condition(self, residual: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+        """The part of the log density that needs a factorisation, and the posterior's chain."""
+        weight = present.double() * self.noise_scale**-2
+        return banded.condition(self.field._bands, self._position[:, 0], weight, residual)
+
+    def _given(self, residual: Tensor, present: Tensor) -> Chain:
+        """The posterior of the field less its ``loc``."""
+        return Chain(self._condition(residual, present)[1])
+
+    def residual_log_density(self, residual: Tensor, present: Tensor) -> Tensor:
+        count = present.double()
+        if self.noise_scale.shape[-1] == 1:
+            count = count.sum(-1, keepdim=True)
+        log_noise = (count * self.noise_scale.log()).sum(-1)
+        return self._condition(residual, present)[0] + self.field.log_jacobian - log_noise
+
+    def make_posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> Posterior:
+        return _BandedPosterior(self, residual, present, dtype)
+
+    def extend_residual(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
+        remedy = f"{KEEP_THE_GRID} NonstationaryGMRF can also go on beyond the data: marginal(forecast=True)."
+        position = locate(self.field.grid, onto._coordinates, "The new input", remedy)
+        return self._given(residual, present).at(position)
+
+    def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
+        signal = self._given(residual, present).at(self._position)
+        weight = self.noise_scale**-2
+        unexplained = 1 - weight * signal.site_variance  # One less the row's leverage.
+        precision = weight * unexplained.clamp(min=LEAST_RELIABLE_SHARE)
+        estimate = left_out_density(weight * (residual - signal.site_mean), precision)
+        return self._mend_left_out(estimate, unexplained < LEAST_RELIABLE_SHARE, residual, present)
+
+
+class _BandedPosterior(Posterior):
+    """A banded field given noisy rows."""
+
+    field: BandedField
+
+    def __init__(
+        self, marginal: BandedMarginal, residual: Tensor, present: Tensor, dtype: torch.dtype | None
+    ) -> None:
+        super().__init__(marginal, residual, dtype)
+        self._chain = marginal._given(residual, present)
+        self._at_sites = Shifted(self._chain, self.field.loc)
+
+    def predict(self, x_new: ArrayLike) -> Gaussian:
+        return Interpolated(self, locate(self.field.grid, x_new, "x_new"), self._chain.variance_at)

@@ -10,22 +10,28 @@ Positions and lengths in this file are in grid steps.
 """
 
 import math
-from typing import TYPE_CHECKING, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyrogp.distributions.banded.marginal import BandedMarginal, Chain
+from pyrogp.distributions.banded.chain import Chain
 from pyrogp.distributions.gaussian import Gaussian, safe_sqrt
-from pyrogp.geometry.grid import position_of, read_at
+from pyrogp.geometry.grid import Grid, read_at
 from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
 
-if TYPE_CHECKING:
-    from pyrogp.distributions.banded.gmrf import NonstationaryGMRF
-
 #: The shortest span over which a slope is read. Over a shorter one, rounding would swamp its variance.
 _LEAST_SPAN = 1e-3
+
+
+class Process(NamedTuple):
+    """A GMRF's parameters, each (..., points or 1), and its grid."""
+
+    grid: Grid
+    log_length_scale: Tensor
+    scale: Tensor
+    log_amplitude: Tensor
 
 
 def _transition(t: Tensor) -> Tensor:
@@ -52,18 +58,18 @@ class _Tail:
     the last grid point before the edge.
     """
 
-    def __init__(self, field: "NonstationaryGMRF", edge: float, direction: int, position: Tensor) -> None:
+    def __init__(self, process: Process, edge: float, direction: int, position: Tensor) -> None:
         distance = direction * (position[:, 0] - edge)
         self.rows = (distance > 0).nonzero()[:, 0]
         span = (direction * edge - _LEAST_SPAN) % 1 + _LEAST_SPAN
         anchors = position.new_tensor([edge, edge - direction * span, edge - direction * span / 2])
-        self._anchors = anchors.clamp(0, field.event_shape[0] - 1)[:, None]  # Edge, inner and midway.
+        self._anchors = anchors.clamp(0, process.grid.shape[0] - 1)[:, None]  # Edge, inner and midway.
 
         def at_edge(value: Tensor) -> Tensor:
             return value if value.shape[-1] == 1 else read_at(value, self._anchors[:1])
 
-        rho = at_edge(field.log_length_scale).exp() / (math.sqrt(3) * field.grid.spacing[0])
-        self._scale = field.scale[..., None] * at_edge(field.log_amplitude).exp()
+        rho = at_edge(process.log_length_scale).exp() / (math.sqrt(3) * process.grid.spacing[0])
+        self._scale = process.scale * at_edge(process.log_amplitude).exp()
         self._order = distance[self.rows].argsort()
         self._time = distance[self.rows] / rho
         self._level, self._slope = _transition(self._time)[..., 0, :].unbind(-1)
@@ -104,17 +110,15 @@ def _replace(values: Tensor, rows: Tensor, new: Tensor) -> Tensor:
     return values.expand(*batch_shape, -1).index_copy(-1, rows, new.expand(*batch_shape, -1))
 
 
-class _Forecast(Gaussian):
+class Forecast(Gaussian):
     """A GMRF's residual at any ``position``: its posterior within the ``observed`` span, and tails beyond."""
 
-    def __init__(
-        self, field: "NonstationaryGMRF", posterior: Chain, observed: Tensor, position: Tensor
-    ) -> None:
+    def __init__(self, process: Process, posterior: Chain, observed: Tensor, position: Tensor) -> None:
         first = observed.min().item()
         last = observed.max().item()
-        tails = [_Tail(field, first, -1, position), _Tail(field, last, 1, position)]
+        tails = [_Tail(process, first, -1, position), _Tail(process, last, 1, position)]
         self._tails = [tail for tail in tails if len(tail.rows)]
-        self._posterior = posterior
+        self._chain = posterior
         self._within = position.clamp(first, last)
         self._noise_sizes = [posterior.noise_shape[0], *(2 * len(tail.rows) for tail in self._tails)]
         super().__init__(posterior.batch_shape, position.shape[:1], None, position.device)
@@ -124,37 +128,23 @@ class _Forecast(Gaussian):
         return torch.Size([sum(self._noise_sizes)])
 
     @property
-    def _mean(self) -> Tensor:
-        mean = read_at(self._posterior._mean, self._within)
+    def site_mean(self) -> Tensor:
+        mean = read_at(self._chain.site_mean, self._within)
         for tail in self._tails:
-            mean = _replace(mean, tail.rows, tail.carry(self._posterior._mean))
+            mean = _replace(mean, tail.rows, tail.carry(self._chain.site_mean))
         return mean
 
     @property
-    def _variance(self) -> Tensor:
-        variance = self._posterior.variance_at(self._within)
+    def site_variance(self) -> Tensor:
+        variance = self._chain.variance_at(self._within)
         for tail in self._tails:
-            variance = _replace(variance, tail.rows, tail.variance(self._posterior))
+            variance = _replace(variance, tail.rows, tail.variance(self._chain))
         return variance
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         grid_noise, *tail_noises = noise.split(self._noise_sizes, -1)
-        on_grid = self._posterior._color(grid_noise)
+        on_grid = self._chain.color_residual(grid_noise)
         value = read_at(on_grid, self._within)
         for tail, tail_noise in zip(self._tails, tail_noises, strict=True):
             value = _replace(value, tail.rows, tail.carry(on_grid) + tail.innovations(tail_noise))
         return value
-
-
-class ForecastingMarginal(BandedMarginal):
-    """A GMRF's marginal whose ``extend`` forecasts. In a batch, a row is observed if any member has it."""
-
-    field: "NonstationaryGMRF"
-    _may_leave_grid = True
-
-    def _extend(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
-        if not present.any():
-            raise ValueError("y is missing in every row, so there is no edge to forecast from.")
-        observed = self._position[present.reshape(-1, self.event_shape[0]).any(0)]
-        position = position_of(self.field.grid, onto._coordinates, "at").to(self._device)
-        return _Forecast(self.field, self._given(residual, present), observed, position)

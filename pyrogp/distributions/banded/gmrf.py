@@ -1,16 +1,19 @@
 """The Matérn-3/2 Markov field whose length scale varies along a line."""
 
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_parameter, device_of, float_dtype
 from pyrogp._util.shapes import per_site
-from pyrogp.distributions.banded.field import BandedField, check_line
-from pyrogp.distributions.banded.forecast import ForecastingMarginal
+from pyrogp.distributions.banded.field import BandedField, BandedMarginal, check_line
+from pyrogp.distributions.banded.forecast import Forecast, Process
+from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.marginal import Marginal
 from pyrogp.geometry import Grid
+from pyrogp.geometry.grid import position_of
 
 
 class NonstationaryGMRF(BandedField):
@@ -72,5 +75,21 @@ class NonstationaryGMRF(BandedField):
         outside the grid. The density is the same either way.
         """
         if forecast:
-            return ForecastingMarginal(self, noise_scale, at, offset)
+            return _ForecastingMarginal(self, noise_scale, at, offset)
         return super().marginal(noise_scale, at, offset=offset)
+
+
+class _ForecastingMarginal(BandedMarginal):
+    """A GMRF's marginal whose ``extend`` forecasts. In a batch, a row is observed if any member has it."""
+
+    field: NonstationaryGMRF
+    _may_leave_grid = True
+
+    def extend_residual(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
+        if not present.any():
+            raise ValueError("y is missing in every row, so there is no edge to forecast from.")
+        observed = self._position[present.reshape(-1, self.event_shape[0]).any(0)]
+        position = position_of(self.field.grid, onto._coordinates, "at").to(self._device)
+        field = self.field
+        process = Process(field.grid, field.log_length_scale, field.scale[..., None], field.log_amplitude)
+        return Forecast(process, self._given(residual, present), observed, position)

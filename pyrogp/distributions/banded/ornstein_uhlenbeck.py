@@ -1,14 +1,14 @@
 """The stationary Markov field with exponential covariance."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_parameter, as_points, device_of, float_dtype
-from pyrogp.distributions.banded.field import BandedField, check_line
-from pyrogp.distributions.banded.marginal import BandedMarginal
+from pyrogp.distributions.banded.field import BandedField, BandedMarginal, check_line
 from pyrogp.distributions.extension import UncertainExtension
 from pyrogp.distributions.gaussian import Gaussian, safe_sqrt
 from pyrogp.distributions.gridded import Interpolated
@@ -54,12 +54,15 @@ class OrnsteinUhlenbeck(BandedField):
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
         return _OrnsteinUhlenbeckMarginal(self, noise_scale, at, offset)
 
-    def _extend(self, residual: Tensor, onto: Self) -> Gaussian:
+    def extend_residual(self, residual: Tensor, onto: Self) -> Gaussian:
         return _Bridges(self, onto.grid.points, residual)
 
-    def _interpolates(self, onto: Self, x: ArrayLike) -> bool:
-        """Whether the rows ``x`` of ``onto`` are simply this field, read between its points."""
-        return self._same_sites(onto) and not is_outside(self.grid, x, "at").any()
+    _varies_between_points = True
+
+    def _rows_given_sites(self, onto: Self, x: ArrayLike) -> Callable[[Tensor], Gaussian] | None:
+        if self._same_sites(onto) and not is_outside(self.grid, x, "at").any():
+            return None
+        return functools.partial(self._residual_at, onto=onto, x=x)
 
     def _residual_at(self, residual: Tensor, onto: Self, x: ArrayLike) -> Gaussian:
         """The residual at the rows ``x`` of ``onto``: interpolated on its grid, and the process beyond."""
@@ -121,16 +124,16 @@ class _Bridges(Gaussian):
         return _bridge(self._step * to_left, has_left, self._step * self._to_right, self._cell < self._last)
 
     @property
-    def _mean(self) -> Tensor:
+    def site_mean(self) -> Tensor:
         left = self._residual[..., self._cell.clamp(min=0)]
         right = self._residual[..., (self._cell + 1).clamp(max=self._last)]
         return self._given_grid.left * left + self._given_grid.right * right
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return self._scale.square() * self._given_grid.variance
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         """From left to right, draw each point given the one before it in its cell, if there is one."""
         order = self._position.argsort()
         rank = order.argsort()
@@ -149,9 +152,8 @@ class _OrnsteinUhlenbeckMarginal(BandedMarginal):
 
     field: OrnsteinUhlenbeck
 
-    def _extend(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
-        x = onto._coordinates
-        if self.field._interpolates(onto.field, x):
-            return super()._extend(residual, present, onto)
-        given = functools.partial(self.field._residual_at, onto=onto.field, x=x)
+    def extend_residual(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
+        given = self.field._rows_given_sites(onto.field, onto._coordinates)
+        if given is None:
+            return super().extend_residual(residual, present, onto)
         return UncertainExtension(self._given(residual, present), given)

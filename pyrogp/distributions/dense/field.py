@@ -8,14 +8,18 @@ from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, as_jitter, as_points, check_memory, device_of, float_dtype
 from pyrogp.distributions.dense.kriging import DenseEvidence, DenseKriging, ReplayingKriging
+from pyrogp.distributions.dense.root import DenseRoot
 from pyrogp.distributions.extension import is_building_targets
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.marginal import Marginal, Posterior, left_out_density
+from pyrogp.distributions.square_root import Root
 from pyrogp.distributions.transport import MatrixTransport, Surrogate, Transport
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel, KernelLike, as_kernel
 from pyrogp.ops import dense
+
+_FEWEST_FOR_OWN_ROOT = 600  # For fewer sites, the root of any field is as quick.
 
 
 def _check_size(batch_shape: torch.Size, size: int, remedy: str) -> None:
@@ -37,7 +41,7 @@ class DenseGP(GaussianField):
 
     Args:
         x: Inputs of shape (n,) or (n, d).
-        kernel: A pyrogp or GPyTorch kernel.
+        kernel: A pyrogp or GPyTorch kernel, or a function of two inputs.
         jitter: Every variance is multiplied by ``1 + jitter``. It never grows by itself.
         loc: The mean, a scalar or of shape (..., n).
 
@@ -69,6 +73,12 @@ class DenseGP(GaussianField):
         evidence = self._evidence(self._accept(value, "value", self.event_shape) - self.loc)
         return self._predict(evidence, x_new, loc, kernel, self.batch_shape, float_dtype(self._dtype, value))
 
+    def square_root(self) -> Root:
+        suits = self._suits_root_of(DenseGP, "_factor", "_covariance", "_covariance_at")
+        if suits and len(self.x) >= _FEWEST_FOR_OWN_ROOT:
+            return DenseRoot(self.x, self.kernel, self.jitter)
+        return super().square_root()
+
     def _check_size(self) -> None:
         _check_size(self.kernel.batch_shape, len(self.x), "Use a sparse field, such as NNGP, or SparseGP.")
 
@@ -89,32 +99,30 @@ class DenseGP(GaussianField):
         return dense.cholesky(self._covariance)
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return self._variance_at(self.x, self.kernel)
 
     @property
-    def _log_jacobian(self) -> Tensor:
+    def log_jacobian(self) -> Tensor:
         return -dense.log_diagonal(self._factor)
 
     @property
     def _precision_diagonal(self) -> Tensor:
         return _inverse_diagonal(self._factor)
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         return dense.multiply(self._factor, noise)
 
-    def _whiten(self, residual: Tensor) -> Tensor:
+    def whiten_residual(self, residual: Tensor) -> Tensor:
         return dense.solve(self._factor, residual)
 
-    @property
-    def _has_transport(self) -> bool:
-        return True
+    has_cheap_transport = True
 
-    def _transport(self, surrogate: Surrogate) -> Transport:
+    def make_transport(self, surrogate: Surrogate) -> Transport:
         return MatrixTransport(self, self._factor, surrogate)
 
     def _evidence(self, residual: Tensor) -> DenseEvidence:
-        return DenseEvidence(self.x, None, self._factor, self._whiten(residual))
+        return DenseEvidence(self.x, None, self._factor, self.whiten_residual(residual))
 
     def _read_targets(self, x: ArrayLike, kernel: KernelLike | None, name: str) -> tuple[Tensor, Kernel]:
         """Check new inputs and the kernel that continues this field's there."""
@@ -136,8 +144,9 @@ class DenseGP(GaussianField):
     def _same_sites(self, onto: Self) -> bool:
         return not onto.x.requires_grad and torch.equal(self.x, onto.x)
 
-    def _extend(self, residual: Tensor, onto: Self) -> Gaussian:
-        return ReplayingKriging(self, residual, *self._read_targets(onto.x, onto.kernel, "The new x"))
+    def extend_residual(self, residual: Tensor, onto: Self) -> Gaussian:
+        x, kernel = self._read_targets(onto.x, onto.kernel, "The new x")
+        return ReplayingKriging(self, self._evidence(residual), residual, x, kernel)
 
 
 class _DenseMarginal(Marginal):
@@ -156,11 +165,7 @@ class _DenseMarginal(Marginal):
         self._loc = loc + self._read_offset(offset)
 
     @property
-    def _mean(self) -> Tensor:
-        return self._loc
-
-    @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return self.field._variance_at(self._x, self.field.kernel) + self.noise_scale.square()
 
     def _factor(self, present: Tensor) -> Tensor:
@@ -172,11 +177,11 @@ class _DenseMarginal(Marginal):
         both_present = present[..., :, None] & present[..., None, :]
         return dense.cholesky(signal * both_present + torch.diag_embed(noise))
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         present = torch.ones(self.event_shape, dtype=torch.bool, device=noise.device)
         return dense.multiply(self._factor(present), noise)
 
-    def _log_density(self, residual: Tensor, present: Tensor) -> Tensor:
+    def residual_log_density(self, residual: Tensor, present: Tensor) -> Tensor:
         factor = self._factor(present)
         return -dense.log_diagonal(factor) - 0.5 * dense.solve(factor, residual).square().sum(-1)
 
@@ -184,10 +189,10 @@ class _DenseMarginal(Marginal):
         factor = self._factor(present)
         return DenseEvidence(self._x, present, factor, dense.solve(factor, residual))
 
-    def _posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> Posterior:
+    def make_posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> Posterior:
         return _DensePosterior(self, residual, present, dtype)
 
-    def _extend(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
+    def extend_residual(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
         x, kernel = self.field._read_targets(onto._x, onto.field.kernel, "The new input")
         return DenseKriging(self.field, self._evidence(residual, present), x, kernel)
 

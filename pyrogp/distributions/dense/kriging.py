@@ -1,6 +1,6 @@
 """A dense field's residual at new inputs, given its values or noisy rows of it."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,11 +14,21 @@ from pyrogp.kernels.base import Kernel
 from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
 
-if TYPE_CHECKING:
-    from pyrogp.distributions.dense.field import DenseGP
-
 #: The least jitter in a dissected draw, which must be able to factorise the covariance of close points.
 _LEAST_JITTER = 1e-10
+
+
+class _Prior(Protocol):
+    """What kriging needs of a dense field."""
+
+    x: Tensor
+    kernel: Kernel
+    jitter: float
+    _covariance: Tensor
+
+    def _covariance_at(self, x: Tensor, kernel: Kernel) -> Tensor: ...
+
+    def _variance_at(self, x: Tensor, kernel: Kernel) -> Tensor: ...
 
 
 class DenseEvidence(NamedTuple):
@@ -40,7 +50,7 @@ class DenseEvidence(NamedTuple):
 class DenseKriging(JointMoments):
     """The residual at ``x``, where the field has ``kernel``, given the evidence."""
 
-    def __init__(self, field: "DenseGP", evidence: DenseEvidence, x: Tensor, kernel: Kernel) -> None:
+    def __init__(self, field: _Prior, evidence: DenseEvidence, x: Tensor, kernel: Kernel) -> None:
         self._field = field
         self._evidence = evidence
         self._x = x
@@ -49,10 +59,10 @@ class DenseKriging(JointMoments):
         self._covariance_batch = broadcast_shapes(evidence.factor.shape[:-2], kernel.batch_shape)
         self._block_size = max(1, BLOCK_VALUES // max(1, self._covariance_batch.numel() * len(evidence.x)))
         batch_shape = broadcast_shapes(self._covariance_batch, evidence.whitened.shape[:-1])
-        super().__init__(batch_shape, x.shape[:1], None, field._device)
+        super().__init__(batch_shape, x.shape[:1], None, x.device)
 
     @classmethod
-    def at_sites(cls, field: "DenseGP", evidence: DenseEvidence) -> "DenseKriging":
+    def at_sites(cls, field: _Prior, evidence: DenseEvidence) -> "DenseKriging":
         """The residual at the field's own sites, with their own jitter and exact draws at any size."""
         kriging = cls(field, evidence, field.x, field.kernel)
         kriging._at_sites = True
@@ -106,7 +116,7 @@ class DenseKriging(JointMoments):
     def _covariance_root(self) -> Tensor:
         return self._exact_root
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         if self._at_sites or len(self._x) <= dissection.MOST_EXACT:
             return dense.multiply(self._exact_root, noise)
         return dissection.draw(self._x.detach() / self._axis_ranges(), self._covariance_with, noise)
@@ -165,28 +175,30 @@ def _find_sites(sites: Tensor, x: Tensor) -> Tensor:
 class ReplayingKriging(Gaussian):
     """The residual at ``x`` given the field's. A point that is a site repeats it, jitter and all."""
 
-    def __init__(self, field: "DenseGP", residual: Tensor, x: Tensor, kernel: Kernel) -> None:
-        self._kriging = DenseKriging(field, field._evidence(residual), x, kernel)
+    def __init__(
+        self, field: _Prior, evidence: DenseEvidence, residual: Tensor, x: Tensor, kernel: Kernel
+    ) -> None:
+        self._kriging = DenseKriging(field, evidence, x, kernel)
         site = _find_sites(field.x, x).to(x.device)
         self._is_new = site < 0
         self._replayed = residual[..., site]
         self._needs_slope = x.requires_grad
-        super().__init__(self._kriging.batch_shape, x.shape[:1], None, field._device)
+        super().__init__(self._kriging.batch_shape, x.shape[:1], None, x.device)
 
     @property
-    def _mean(self) -> Tensor:
-        kriged = self._kriging._mean
+    def site_mean(self) -> Tensor:
+        kriged = self._kriging.site_mean
         replayed = self._replayed
         if self._needs_slope:  # The site's own value, with the gradient of the smooth mean through it.
             replayed = replayed.detach() + (kriged - kriged.detach())
         return torch.where(self._is_new, kriged, replayed)
 
     @property
-    def _variance(self) -> Tensor:
-        return self._kriging._variance * self._is_new
+    def site_variance(self) -> Tensor:
+        return self._kriging.site_variance * self._is_new
 
-    def _color(self, noise: Tensor) -> Tensor:
-        return self._kriging._color(noise) * self._is_new
+    def color_residual(self, noise: Tensor) -> Tensor:
+        return self._kriging.color_residual(noise) * self._is_new
 
     def _covariance_root(self) -> Tensor:
         return self._kriging._covariance_root() * self._is_new[:, None]

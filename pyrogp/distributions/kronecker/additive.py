@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike
-from pyrogp.distributions.banded.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.kronecker.field import KroneckerGP
@@ -93,13 +92,15 @@ class KroneckerAdditive(SeparableField):
         return sum(spread[1:], spread[0])
 
     @property
-    def _variance(self) -> Tensor:
-        return self._sum([field._variance for field in self._components])
+    def site_variance(self) -> Tensor:
+        return self._sum([field.site_variance for field in self._components])
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         parts = noise.split([field.noise_shape.numel() for field in self._components], -1)
         pairs = zip(self._components, parts, strict=True)
-        return self._sum([field._color(part.unflatten(-1, field.noise_shape)) for field, part in pairs])
+        return self._sum(
+            [field.color_residual(part.unflatten(-1, field.noise_shape)) for field, part in pairs]
+        )
 
     def _fields_on(self, axis: int) -> list[GaussianField]:
         """The main effect along an axis, and the interactions' factors along it."""
@@ -119,7 +120,7 @@ class KroneckerAdditive(SeparableField):
             raise ValueError("onto must have the same axes and interactions as the fitted field.")
         return all(self._same_sites_on(axis, onto) for axis in range(self.event_dim))
 
-    def _extend(self, residual: Tensor, onto: Self) -> Tensor:
+    def extend_residual(self, residual: Tensor, onto: Self) -> Tensor:
         return kronecker.multiply([self._reading(axis, onto) for axis in range(self.event_dim)], residual)
 
     def _reading(self, axis: int, onto: Self) -> Tensor:
@@ -129,7 +130,7 @@ class KroneckerAdditive(SeparableField):
         new_grid = grid_of(onto.main[axis])
         if new_grid is not None and self._shares_grid(axis) and onto._shares_grid(axis):
             matrix = Line(self.main[axis]).interpolation(new_grid.points)
-            rough = any(isinstance(field, OrnsteinUhlenbeck) for field in self._fields_on(axis))
+            rough = any(field._varies_between_points for field in self._fields_on(axis))
             if not rough or torch.allclose(matrix, matrix.round(), atol=rounding_slack(new_grid)[0]):
                 return matrix
         raise ValueError(

@@ -55,31 +55,31 @@ class KroneckerGP(SeparableField, PooledField):
             value = kronecker.along(function, value, axis, self.event_dim, len(factor.batch_shape))
         return value
 
-    def _color(self, noise: Tensor) -> Tensor:
-        return self._along_each([factor._color for factor in self.factors], noise)
+    def color_residual(self, noise: Tensor) -> Tensor:
+        return self._along_each([factor.color_residual for factor in self.factors], noise)
 
-    def _whiten(self, residual: Tensor) -> Tensor:
-        return self._along_each([factor._whiten for factor in self.factors], residual)
+    def whiten_residual(self, residual: Tensor) -> Tensor:
+        return self._along_each([factor.whiten_residual for factor in self.factors], residual)
 
     @property
-    def _log_jacobian(self) -> Tensor:
+    def log_jacobian(self) -> Tensor:
         num_cells = self.event_shape.numel()
-        parts = (factor._log_jacobian * (num_cells // factor.event_shape[0]) for factor in self.factors)
+        parts = (factor.log_jacobian * (num_cells // factor.event_shape[0]) for factor in self.factors)
         return torch.as_tensor(sum(parts))
 
     @property
-    def _variance(self) -> Tensor:
-        return kronecker.outer([factor._variance for factor in self.factors])
+    def site_variance(self) -> Tensor:
+        return kronecker.outer([factor.site_variance for factor in self.factors])
 
     @property
     def _precision_diagonal(self) -> Tensor:
         return kronecker.outer([factor._precision_diagonal for factor in self.factors])
 
     @property
-    def _has_transport(self) -> bool:
+    def has_cheap_transport(self) -> bool:
         return self.event_shape.numel() * max(self.event_shape) <= _MOST_TRANSPORT_WORK
 
-    def _transport(self, surrogate: Surrogate) -> Transport:
+    def make_transport(self, surrogate: Surrogate) -> Transport:
         return _KroneckerTransport(self, surrogate)
 
     def _same_sites(self, onto: Self) -> bool:
@@ -90,7 +90,7 @@ class KroneckerGP(SeparableField, PooledField):
             check_same_kind(factor, new_factor)
         return all(factor._same_sites(new_factor) for factor, new_factor in pairs)
 
-    def _extend(self, residual: Tensor, onto: Self) -> Gaussian:
+    def extend_residual(self, residual: Tensor, onto: Self) -> Gaussian:
         return _KroneckerExtension(self, residual, onto)
 
 
@@ -123,19 +123,21 @@ class _KroneckerExtension(Gaussian):
         return torch.Size(line.noise_shape[0] for line in self._lines)
 
     @lazy_property
-    def _mean(self) -> Tensor:
+    def site_mean(self) -> Tensor:
         return self._along_each([line.carry for line in self._lines], self._residual)
 
     @property
-    def _variance(self) -> Tensor:
-        whole = kronecker.outer([line._variance for line in self._lines])
-        explained = kronecker.outer([line._variance - line.fresh_variance for line in self._lines])
+    def site_variance(self) -> Tensor:
+        whole = kronecker.outer([line.site_variance for line in self._lines])
+        explained = kronecker.outer([line.site_variance - line.fresh_variance for line in self._lines])
         return (whole - explained).clamp(min=0)
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         sizes = zip(self.noise_shape, self._field.noise_shape, strict=True)
         is_fitted = [torch.arange(size, device=self._device) < fitted for size, fitted in sizes]
-        return self._along_each([line._color for line in self._lines], noise * ~kronecker.outer(is_fitted))
+        return self._along_each(
+            [line.color_residual for line in self._lines], noise * ~kronecker.outer(is_fitted)
+        )
 
 
 class _KroneckerTransport(WhitenedTransport):

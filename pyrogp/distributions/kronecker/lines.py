@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
-from pyrogp.distributions.banded.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from pyrogp.distributions.extension import check_same_kind
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Known, matrix_of
@@ -93,7 +92,7 @@ class Line:
         """The matrix that takes values at the sites to their prediction at x."""
         size = self.field.event_shape[0]
         if self.grid is None:
-            return matrix_of(lambda residual: self._predict(residual, x)._mean, size, self.field)
+            return matrix_of(lambda residual: self._predict(residual, x).site_mean, size, self.field)
         position = locate(self.grid, x, "x_new", KEEP_THE_GRID).to(self.field._device)
         return read_at(torch.eye(size).to(position), position).T
 
@@ -114,10 +113,8 @@ class Line:
         x = other._coordinates
         check_same_kind(field, other.field)
         if x is not None:
-            is_markov = isinstance(field, OrnsteinUhlenbeck) and isinstance(other.field, OrnsteinUhlenbeck)
-            if is_markov and not field._interpolates(other.field, x):
-                return self._through(functools.partial(field._residual_at, onto=other.field, x=x))
-            return self.at(x)
+            given = field._rows_given_sites(other.field, x)
+            return self.at(x) if given is None else self._through(given)
         if field._same_sites(other.field):
             return self.at(None)
         if self._extra:
@@ -127,7 +124,7 @@ class Line:
     @lazy_property
     def _root(self) -> Tensor:
         """The matrix from the field's own noise to its sites."""
-        return matrix_of(self.field._color, self.field.noise_shape[0], self.field)
+        return matrix_of(self.field.color_residual, self.field.noise_shape[0], self.field)
 
     @lazy_property
     def _extra_root(self) -> Tensor:
@@ -150,7 +147,9 @@ class Line:
     def _through(self, given: Callable[[Tensor], Gaussian]) -> Projection:
         """The line at other points, whose distribution ``given`` a residual at the sites is known."""
         field = self.field
-        features = matrix_of(lambda noise: given(field._color(noise))._mean, field.noise_shape[0], field)
+        features = matrix_of(
+            lambda noise: given(field.color_residual(noise)).site_mean, field.noise_shape[0], field
+        )
         rest = given(field.loc.new_zeros(field.event_shape))
         return Projection(features, None if isinstance(rest, Known) else rest)
 
@@ -177,7 +176,7 @@ class _BeyondRows(Gaussian):
         assert line._coordinates is not None
         joint_root = line._unexplained(torch.cat([line._coordinates, x]))._covariance_root()
         at_rows, at_x = joint_root.split([line._extra, len(x)], -2)
-        negligible = _NEGLIGIBLE_SHARE * line.field._variance.detach().amax(-1).sqrt()
+        negligible = _NEGLIGIBLE_SHARE * line.field.site_variance.detach().amax(-1).sqrt()
         gain = at_x @ torch.linalg.pinv(at_rows, atol=negligible)
         return gain @ line._extra_root, at_x - gain @ at_rows
 
@@ -186,11 +185,11 @@ class _BeyondRows(Gaussian):
         return torch.Size([self._line._extra + len(self._x)])
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return self._rest_variance
 
     def _covariance_root(self) -> Tensor:
         return self._regress(self._x)[1]
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         return dense.multiply(self._covariance_root(), noise)

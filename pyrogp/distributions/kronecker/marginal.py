@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike
-from pyrogp.distributions.banded.field import BandedField
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.kronecker.lattice import Lattice
@@ -66,11 +65,7 @@ class TermMarginal(Marginal):
         return scale.flatten(-self.event_dim)
 
     @property
-    def _mean(self) -> Tensor:
-        return self._loc
-
-    @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         signal = sum(term.observed(self._lattice).variance() for term in self._terms)
         return torch.as_tensor(signal).unflatten(-1, self.event_shape) + self.noise_scale.square()
 
@@ -89,7 +84,7 @@ class TermMarginal(Marginal):
             rows = rows + term.observed(self._lattice).apply(weights[term])
         return weights, rows
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         return self._simulate(noise)[1].unflatten(-1, self.event_shape)
 
     def _shared_mask(self, present: Tensor) -> np.ndarray | None:
@@ -106,7 +101,7 @@ class TermMarginal(Marginal):
         """The order that makes the rows a full table, if its margins then suffice for the density."""
         lattice = self._lattice
         main_effects_only = len(self._terms) == len(lattice.shape)
-        banded = all(isinstance(line.field, BandedField) for term in self._terms for line in term.lines)
+        banded = all(line.field._whitening_bands() is not None for term in self._terms for line in term.lines)
         even_noise = self._flat_noise_scale.shape[-1] == 1
         if not (main_effects_only and banded and even_noise and lattice.num_rows == math.prod(lattice.shape)):
             return None
@@ -117,7 +112,7 @@ class TermMarginal(Marginal):
             return None
         return torch.from_numpy(order).to(self._device)
 
-    def _log_density(self, residual: Tensor, present: Tensor) -> Tensor:
+    def residual_log_density(self, residual: Tensor, present: Tensor) -> Tensor:
         rows = residual.flatten(-self.event_dim)
         order = self._table_order(present)
         if order is None:
@@ -126,16 +121,18 @@ class TermMarginal(Marginal):
         fields = [term.lines[0].field for term in self._terms]
         return log_density_from_margins(fields, self._lattice.coordinates, table, self._flat_noise_scale)
 
-    def _posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> "_TermPosterior":
+    def make_posterior(
+        self, residual: Tensor, present: Tensor, dtype: torch.dtype | None
+    ) -> "_TermPosterior":
         return _TermPosterior(self, residual, present, dtype)
 
-    def _extend(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
+    def extend_residual(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
         new_terms = {term.axes: term for term in onto._terms}
         fitted_axes = [term.axes for term in self._terms]
         if new_terms.keys() != set(fitted_axes):
             raise ValueError(f"onto must have terms on the axes {fitted_axes}, but has {list(new_terms)}.")
         targets = {term: term.onto(new_terms[term.axes], onto._lattice) for term in self._terms}
-        return _SumOfTerms(self._posterior(residual, present, None), targets, onto.event_shape)
+        return _SumOfTerms(self.make_posterior(residual, present, None), targets, onto.event_shape)
 
     def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
         solver = self._solver(present)
@@ -199,7 +196,7 @@ class _SumOfTerms(Gaussian):
     def __init__(
         self, posterior: _TermPosterior, targets: Mapping[Term, AxisTarget], shape: Sequence[int]
     ) -> None:
-        self._posterior = posterior
+        self._whole = posterior
         self._targets = targets
         self._with_rest = [target for target in targets.values() if target.has_rest]
         self._noise_sizes = [
@@ -217,23 +214,23 @@ class _SumOfTerms(Gaussian):
         return torch.as_tensor(sum(parts))
 
     @lazy_property
-    def _mean(self) -> Tensor:
-        return self._explained_by(self._posterior._weights).unflatten(-1, self.event_shape)
+    def site_mean(self) -> Tensor:
+        return self._explained_by(self._whole._weights).unflatten(-1, self.event_shape)
 
     @lazy_property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         blocks = []
         for start in range(0, max(self.event_shape.numel(), 1), _VARIANCE_BLOCK):
             rows = slice(start, start + _VARIANCE_BLOCK)
             readings = {term: target.explained.part(rows) for term, target in self._targets.items()}
-            blocks.append(self._posterior._solver.variance(readings))
+            blocks.append(self._whole._solver.variance(readings))
         variance = torch.cat(blocks, -1) + sum(target.rest_variance() for target in self._with_rest)
         return variance.unflatten(-1, self.event_shape)
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         shared_noise, *rest_noises = noise.split(self._noise_sizes, -1)
-        weights, rows = self._posterior._marginal._simulate(shared_noise)
-        fitted = self._posterior._solver.weights(rows)
+        weights, rows = self._whole._marginal._simulate(shared_noise)
+        fitted = self._whole._solver.weights(rows)
         value = self._explained_by({term: weights[term] - fitted[term] for term in self._targets})
         for target, rest_noise in zip(self._with_rest, rest_noises, strict=True):
             value = value + target.color_rest(rest_noise)

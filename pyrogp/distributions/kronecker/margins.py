@@ -33,7 +33,7 @@ def _read_margin(
     step = step.expand(*broadcast_shapes(step.shape[:-1], marginal.batch_shape), 1)
     shifted = torch.stack([margin - step, margin + 0 * step, margin + step])
     present = torch.ones(size, dtype=torch.bool, device=margin.device)
-    below, middle, above = marginal._log_density(shifted, present)
+    below, middle, above = marginal.residual_log_density(shifted, present)
     precision = (2 * middle - below - above) / step[..., 0].square()
     level = (above - below) / (2 * step[..., 0] * precision)
     log_jacobian = (size - 1) * math.log(size / num_cells) + math.log(size)

@@ -74,12 +74,12 @@ class _BetweenSites(Gaussian):
         return torch.Size([self._target.rest_noise_size])
 
     @property
-    def _mean(self) -> Tensor:
-        return self._explained._mean
+    def site_mean(self) -> Tensor:
+        return self._explained.site_mean
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return self._target.rest_variance()
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         return self._target.color_rest(noise)

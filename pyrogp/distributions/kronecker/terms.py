@@ -120,7 +120,7 @@ class AxisTarget:
     def rest_variance(self) -> Tensor:
         totals = []
         for (features, rest), index in zip(self._projections, self.explained.places, strict=True):
-            total = features.square().sum(-1) + (0 if rest is None else rest._variance)
+            total = features.square().sum(-1) + (0 if rest is None else rest.site_variance)
             totals.append(total[..., index])
         return (_product(totals) - self.explained.variance()).clamp(min=0)
 

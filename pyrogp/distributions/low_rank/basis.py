@@ -15,7 +15,6 @@ from pyrogp.geometry.search import Search
 from pyrogp.geometry.space import Space, carries_gradient
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel, KernelLike, as_kernel
-from pyrogp.kernels.wrapping import shortest_axes
 from pyrogp.ops import dense
 
 _ROWS = 2**12  # Kernel rows to hold at once.
@@ -44,7 +43,7 @@ class _Functions(NamedTuple):
 def _knot_order(graph: NeighborGraph, kernel: Kernel) -> np.ndarray:
     """The max-min order in the graph's ``axis_scale``, or if it has none, in the kernel's length scales."""
     structure = graph.structure
-    axes = shortest_axes(kernel, structure.coordinates.shape[1])
+    axes = covariance.decay_rates(kernel, structure.coordinates.shape[1])
     if axes is None or np.ptp(structure.axis_scale) > 0 or (axes == axes[0]).all():
         return structure.maxmin_order
     inverse_lengths = axes.detach().cpu().numpy()
@@ -63,9 +62,8 @@ def _leading_functions(graph: NeighborGraph, kernel: Kernel, rank: int, num_knot
     whitened = _Functions(structure.space, kernel, knots, whitener)
 
     gram = torch.zeros_like(factor)
-    for rows in sites[structure.search.schedule].split(
-        _ROWS
-    ):  # In an order that the rows' own cannot change.
+    scheduled = sites[structure.search.schedule]  # In an order that the rows' own cannot change.
+    for rows in scheduled.split(_ROWS):
         part = whitened.at(rows)
         gram += part.T @ part
     vectors = torch.linalg.eigh(gram).eigenvectors.flip(1)[:, :rank]

@@ -53,12 +53,12 @@ class Combination(Gaussian):
         return self._root.shape[-1:]
 
     @property
-    def _mean(self) -> Tensor:
+    def site_mean(self) -> Tensor:
         return self._center
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return self._root.square().sum(-1)
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         return dense.multiply(self._root, noise)

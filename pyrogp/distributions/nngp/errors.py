@@ -10,8 +10,7 @@ from pyrogp.distributions.nngp.weights import KrigingWeights
 from pyrogp.geometry.grouping import block_cost
 from pyrogp.kernels import covariance
 from pyrogp.ops import triangular
-
-_LEAST_VARIANCE = 1e-300  # A variance that rounds to zero or less must still have a root with a gradient.
+from pyrogp.ops.dense import TINY
 
 # The limits of Matheron's rule. Smoother kernels err on scales that the probes miss, and with less jitter a
 # new point on a known site would make the prior singular.
@@ -40,7 +39,7 @@ class ChainErrors:
             factor = kriging.conditionals.factor(blocks)
             weights.append(factor.weights[..., : links.earlier.shape[1]].clone())  # The copy frees the rest.
             variances.append(factor.variance)
-        variance = kriging.in_target_order(variances).clamp(min=_LEAST_VARIANCE)
+        variance = kriging.in_target_order(variances).clamp(min=TINY)
         share = kriging.share_left_by_twins(variance * kriging.target_amplitude.square())
         return Factor(kriging.in_target_order(weights, -2) * share[..., None], share * variance)
 
@@ -115,7 +114,7 @@ class MatheronErrors:
         at_sites, at_targets = prior.split([self._num_in_use, self._num_targets], -1)
 
         in_use = links.labels[: self._num_in_use]
-        noise_scale = self._kriging.conditionals.noise_variance[..., in_use].clamp(min=_LEAST_VARIANCE).sqrt()
+        noise_scale = self._kriging.conditionals.noise_variance[..., in_use].clamp(min=TINY).sqrt()
         observed = at_sites + noise_scale * for_errors
         num_known = len(surroundings.pool) - self._num_targets
         values = observed.new_zeros(*observed.shape[:-1], num_known).index_copy(-1, in_use, observed)

@@ -32,15 +32,15 @@ class Placed(Gaussian):
         return self._source.noise_shape
 
     @property
-    def _mean(self) -> Tensor:
-        return self._place(self._source._mean)
+    def site_mean(self) -> Tensor:
+        return self._place(self._source.site_mean)
 
     @property
-    def _variance(self) -> Tensor:
-        return self._place(self._source._variance)
+    def site_variance(self) -> Tensor:
+        return self._place(self._source.site_variance)
 
-    def _color(self, noise: Tensor) -> Tensor:
-        return self._place(self._source._color(noise))
+    def color_residual(self, noise: Tensor) -> Tensor:
+        return self._place(self._source.color_residual(noise))
 
 
 class _Overlap(NamedTuple):
@@ -72,7 +72,7 @@ def _slope_term(evidence: Evidence, targets: Targets) -> Tensor:
     pinned = targets.coordinates.detach().requires_grad_()  # So that both means take the same path.
     moving = Kriging(evidence, targets)
     still = Kriging(evidence, targets._replace(coordinates=pinned))
-    return moving._mean - still._mean
+    return moving.site_mean - still.site_mean
 
 
 def extend_values(evidence: Evidence, targets: Targets) -> Gaussian | Tensor:

@@ -58,5 +58,5 @@ class Kriging(JointMoments):
     def noise_shape(self) -> torch.Size:
         return torch.Size([self._errors.noise_size])
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         return self._errors.color(noise)

@@ -4,7 +4,7 @@ Rows at one site reduce exactly to their precision-weighted mean and a term for 
 observation leave the graph, and the others choose their neighbours afresh.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,15 +19,13 @@ from pyrogp.distributions.nngp.evidence import Evidence
 from pyrogp.distributions.nngp.extension import Placed
 from pyrogp.distributions.nngp.kriging import Kriging
 from pyrogp.distributions.nngp.rows import SiteRows, merge, sum_by_site, take
+from pyrogp.distributions.nngp.vecchia import VecchiaField
 from pyrogp.distributions.nngp.weights import KrigingWeights, Targets
 from pyrogp.geometry.minibatch import Minibatch
 from pyrogp.geometry.space import carries_gradient
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel, KernelLike
 from pyrogp.ops import triangular
-
-if TYPE_CHECKING:
-    from pyrogp.distributions.nngp.field import NNGP
 
 _UNINFORMATIVE = 1e100  # An observation whose noise has this variance says nothing.
 
@@ -71,9 +69,9 @@ def _has_mask(present: Tensor, mask: np.ndarray) -> Tensor:
 class NNGPMarginal(Marginal):
     """The distribution that ``NNGP.marginal`` returns."""
 
-    field: "NNGP"
+    field: VecchiaField
 
-    def __init__(self, field: "NNGP", noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike) -> None:
+    def __init__(self, field: VecchiaField, noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike) -> None:
         if at is None:
             self._rows = SiteRows.own(field.graph)
         else:
@@ -97,14 +95,14 @@ class NNGPMarginal(Marginal):
         return covariance.at_sites(self.field.kernel, torch.from_numpy(rows.field_sites.clip(min=0)))
 
     @property
-    def _mean(self) -> Tensor:
+    def site_mean(self) -> Tensor:
         if self.field.loc.shape[-1] == 1:
             return self.field.loc + self._offset
         sites = torch.from_numpy(self._rows.field_sites)[self._rows.index.cpu()]
         return take(self.field.loc, sites) + self._offset
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         x = torch.from_numpy(self._rows.graph.structure.coordinates).to(self._device)
         signal = (1 + self.field.jitter) * covariance.diagonal(self._kernel_at(self._rows), x)
         return signal[..., self._rows.index] + self.noise_scale.square()
@@ -125,7 +123,7 @@ class NNGPMarginal(Marginal):
             log_scatter = terms.sum(-1)
         return Evidence(rows.graph, self._kernel_at(rows), self.field.jitter, residual, variance), log_scatter
 
-    def _log_density(self, residual: Tensor, present: Tensor) -> Tensor:
+    def residual_log_density(self, residual: Tensor, present: Tensor) -> Tensor:
         total = residual.new_zeros(residual.shape[:-1])
         masks = _distinct_masks(present)
         for mask in masks[masks.any(1)]:
@@ -165,7 +163,7 @@ class NNGPMarginal(Marginal):
         num_sites = self._rows.graph.num_sites
         return torch.Size([num_sites + num_rows if num_rows > num_sites else num_sites])
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         graph = self._rows.graph
         if noise.shape[-1] > graph.num_sites:
             errors = self.noise_scale * noise[..., graph.num_sites :]
@@ -180,7 +178,7 @@ class NNGPMarginal(Marginal):
         # A site's mean holds the mean of its rows' errors already, so they add only their scatter.
         return (conditionals.amplitude * scaled_means - evidence.residual)[..., self._rows.index] + errors
 
-    def _posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> "NNGPPosterior":
+    def make_posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> "NNGPPosterior":
         masks = _distinct_masks(present)
         if len(masks) > 1:
             raise ValueError(
@@ -188,13 +186,13 @@ class NNGPMarginal(Marginal):
             )
         return NNGPPosterior(self, residual, masks[0], dtype)
 
-    def _extend(self, residual: Tensor, present: Tensor, onto: "NNGPMarginal") -> Gaussian:
+    def extend_residual(self, residual: Tensor, present: Tensor, onto: "NNGPMarginal") -> Gaussian:
         self.field.graph.structure.space.check_same(onto.field.graph.structure.space)
         covariance.continued(self.field.kernel, onto.field.kernel, onto.field.graph.num_sites, "onto")
         if onto.event_shape[0] == 0:
             return Known(residual[..., :0], (), None)
         targets, index = onto._signal_targets()
-        signal = Kriging(self._posterior(residual, present, None).evidence, targets)
+        signal = Kriging(self.make_posterior(residual, present, None).evidence, targets)
         return signal if index is None else Placed(signal, index)
 
     def _signal_targets(self) -> tuple[Targets, Tensor | None]:
@@ -244,7 +242,7 @@ class NNGPMarginal(Marginal):
 class NNGPPosterior(Posterior):
     """An NNGP given noisy observations, which ``evidence`` holds as one value a site."""
 
-    field: "NNGP"
+    field: VecchiaField
 
     def __init__(
         self, marginal: NNGPMarginal, residual: Tensor, present: np.ndarray, dtype: torch.dtype | None

@@ -1,30 +1,26 @@
 """An NNGP given pseudo-observations: each site's own is folded into its conditional."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp.distributions.nngp.vecchia import VecchiaField
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.ops import triangular
+from pyrogp.ops.dense import TINY
 from pyrogp.ops.krylov import conjugate_gradients
-
-if TYPE_CHECKING:
-    from pyrogp.distributions.nngp.field import NNGP
 
 # The mode only centres a map whose density is exact anyway, so a rough one is enough.
 _MOST_ITERATIONS = 40
 _SMALL_SQUARED_GRADIENT = 1e-4  # For each site, in the transport's standard normal noise.
-_TINY = 1e-300
 
 
 class NNGPTransport(Transport):
     """A transport that is the field's own triangular solve, with other weights."""
 
-    field: "NNGP"
+    field: VecchiaField
 
-    def __init__(self, field: "NNGP", surrogate: Surrogate) -> None:
+    def __init__(self, field: VecchiaField, surrogate: Surrogate) -> None:
         self.field = field
         self._neighbors = field._neighbors
         self._amplitude = amplitude = field._conditionals.amplitude
@@ -59,7 +55,7 @@ class NNGPTransport(Transport):
 
 
 def _with_descendants(
-    field: "NNGP", weights: Tensor, variance: Tensor, precision: Tensor
+    field: VecchiaField, weights: Tensor, variance: Tensor, precision: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each site's precision and links, with what it hears from its descendants under this field."""
     pattern = field.graph.structure.pattern
@@ -68,7 +64,7 @@ def _with_descendants(
     cross = torch.empty_like(weights)
     for member in np.ndindex(*precision.shape[:-1]):
         total[member], cross[member] = pattern.messages(*(part[member] for part in batch))
-    return total, -cross / total.clamp(min=_TINY)[..., None]
+    return total, -cross / total.clamp(min=TINY)[..., None]
 
 
 def _mode(transport: NNGPTransport, center: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
@@ -98,7 +94,7 @@ def _mode(transport: NNGPTransport, center: Tensor, slope: Tensor, curvature: Te
     return transport.field.loc + transport.color(solution.columns.reshape(center.shape))
 
 
-def centering_shift(field: "NNGP", surrogate: Surrogate, residual: Tensor) -> Tensor:
+def centering_shift(field: VecchiaField, surrogate: Surrogate, residual: Tensor) -> Tensor:
     """The shift with which the transport of this precision and these links maps zero noise to a residual."""
     amplitude = field._conditionals.amplitude
     expected = amplitude * triangular.multiply(field._factor.weights, field._neighbors, residual / amplitude)
@@ -106,7 +102,7 @@ def centering_shift(field: "NNGP", surrogate: Surrogate, residual: Tensor) -> Te
     return surrogate.precision * field._measure(surrogate.links, field.loc + residual) + prior_pull
 
 
-def tune(field: "NNGP", center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:
+def tune(field: VecchiaField, center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:
     """A surrogate that, at this field's parameters, is an incomplete Cholesky factor centred on the mode."""
     neighbors = field._neighbors
     amplitude = field._conditionals.amplitude.expand(center.shape)

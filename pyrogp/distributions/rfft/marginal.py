@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,11 +12,9 @@ from pyrogp._util.inputs import ArrayLike, validating
 from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.gridded import Interpolated
 from pyrogp.distributions.marginal import Marginal, Posterior, left_out_density
+from pyrogp.distributions.rfft.modes import CirculantField
 from pyrogp.geometry.grid import locate
 from pyrogp.ops import circulant
-
-if TYPE_CHECKING:
-    from pyrogp.distributions.rfft.field import RFFTGP
 
 ALTERNATIVE = "Sample the field itself and observe grid.interpolate(f, x), or use the marginal of an NNGP."
 
@@ -24,9 +22,9 @@ ALTERNATIVE = "Sample the field itself and observe grid.interpolate(f, x), or us
 class CirculantMarginal(Marginal):
     """An FFT field plus even noise, which is circulant too."""
 
-    field: "RFFTGP"
+    field: CirculantField
 
-    def __init__(self, field: "RFFTGP", noise_scale: ArrayLike, offset: ArrayLike) -> None:
+    def __init__(self, field: CirculantField, noise_scale: ArrayLike, offset: ArrayLike) -> None:
         super().__init__(field, noise_scale, field.event_shape)
         if self.noise_scale.shape[-self.event_dim :].numel() > 1:
             raise NotImplementedError(f"An FFT field has no marginal under uneven noise. {ALTERNATIVE}")
@@ -34,14 +32,10 @@ class CirculantMarginal(Marginal):
         self._spectrum = field._spectrum + self.noise_scale.square()
 
     @property
-    def _mean(self) -> Tensor:
-        return self._loc
+    def site_variance(self) -> Tensor:
+        return self.field.site_variance + self.noise_scale.square()
 
-    @property
-    def _variance(self) -> Tensor:
-        return self.field._variance + self.noise_scale.square()
-
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         root = circulant.unfold(self._spectrum.sqrt(), self.event_shape)
         return circulant.hartley(root * noise, self.event_dim)
 
@@ -53,16 +47,16 @@ class CirculantMarginal(Marginal):
             raise NotImplementedError(f"An FFT field has no marginal with missing values. {ALTERNATIVE}")
         return residual
 
-    def _log_density(self, residual: Tensor, present: Tensor) -> Tensor:
+    def residual_log_density(self, residual: Tensor, present: Tensor) -> Tensor:
         return circulant.log_density(self._complete(residual, present), self._spectrum, self.event_dim)
 
-    def _posterior(
+    def make_posterior(
         self, residual: Tensor, present: Tensor, dtype: torch.dtype | None
     ) -> "_CirculantPosterior":
         return _CirculantPosterior(self, self._complete(residual, present), dtype)
 
-    def _extend(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
-        posterior = self._posterior(residual, present, None)
+    def extend_residual(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
+        posterior = self.make_posterior(residual, present, None)
         on_grid = Shifted(posterior, -self.field.loc)
         if self.field._same_sites(onto.field):
             return on_grid
@@ -79,7 +73,7 @@ class CirculantMarginal(Marginal):
 class _CirculantPosterior(Posterior):
     """An FFT field given noisy observations. Each Fourier mode is conditioned by itself."""
 
-    field: "RFFTGP"
+    field: CirculantField
 
     def __init__(self, marginal: CirculantMarginal, residual: Tensor, dtype: torch.dtype | None) -> None:
         super().__init__(marginal, residual, dtype)
@@ -93,14 +87,14 @@ class _CirculantPosterior(Posterior):
         return Interpolated(self, locate(self.field.grid, x_new, "x_new"), self._variance_at)
 
     @lazy_property
-    def _mean(self) -> Tensor:
+    def site_mean(self) -> Tensor:
         return self.field.loc + self.field._synthesize(self._gain * self.field._analyze(self._residual))
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return self.field._diagonal_of(self._mode_variance)
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         return self.field._synthesize(self._mode_variance.sqrt() * noise)
 
     def _variance_at(self, position: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The exact Gaussian process on one input, in linear time."""
 
-from typing import Self
+import math
+from typing import Self, cast
 
 import torch
 from torch import Tensor
@@ -9,9 +10,9 @@ from torch.distributions.utils import lazy_property
 from pyrogp._util.inputs import ArrayLike, as_points, device_of, float_dtype
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Shifted
+from pyrogp.distributions.marginal import Marginal, Posterior, left_out_density
 from pyrogp.distributions.series.form import Timeline, form_of
-from pyrogp.distributions.series.marginal import SeriesMarginal
-from pyrogp.distributions.series.smoothing import ReplayingSmoother
+from pyrogp.distributions.series.smoothing import ReplayingSmoother, Rows, Smoother, TermSmoother
 from pyrogp.distributions.series.transport import SeriesTransport
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.kernels import covariance
@@ -70,7 +71,7 @@ class StateSpaceGP(GaussianField):
 
     def marginal(
         self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0
-    ) -> SeriesMarginal:
+    ) -> "SeriesMarginal":
         """As :meth:`GaussianField.marginal`. Its posterior also has that of each term of the kernel."""
         return SeriesMarginal(self, noise_scale, at, offset)
 
@@ -91,32 +92,30 @@ class StateSpaceGP(GaussianField):
         return Factor(self._form, self._timeline.steps, self.x.new_zeros(1))
 
     @property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         return covariance.diagonal(self.kernel, self.x[:1, None])
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         return self._timeline.unsort(self._factor.color(self._timeline.sort(noise)))
 
-    def _whiten(self, residual: Tensor) -> Tensor:
+    def whiten_residual(self, residual: Tensor) -> Tensor:
         return self._timeline.unsort(self._factor.whiten(self._timeline.sort(residual)))
 
     @property
-    def _log_jacobian(self) -> Tensor:
+    def log_jacobian(self) -> Tensor:
         return -0.5 * self._factor.variances.log().sum(-1)
 
-    def _log_density(self, residual: Tensor) -> Tensor:
+    def residual_log_density(self, residual: Tensor) -> Tensor:
         return self._factor.evidence(self._timeline.sort(residual))
 
     @property
     def _precision_diagonal(self) -> Tensor:
         return self._timeline.unsort(self._factor.smooth().precisions)
 
-    @property
-    def _has_transport(self) -> bool:
-        return True
+    has_cheap_transport = True
 
-    def _transport(self, surrogate: Surrogate) -> Transport:
-        return SeriesTransport(self, surrogate)
+    def make_transport(self, surrogate: Surrogate) -> Transport:
+        return SeriesTransport(self, self._form, self._timeline, self._factor, surrogate)
 
     def _check_continued(self, onto: Self) -> None:
         covariance.continued(self.kernel, onto.kernel, len(onto.x), "The new x")
@@ -124,6 +123,97 @@ class StateSpaceGP(GaussianField):
     def _same_sites(self, onto: Self) -> bool:
         return not onto.x.requires_grad and torch.equal(self.x, onto.x)
 
-    def _extend(self, residual: Tensor, onto: Self) -> Gaussian:
+    def extend_residual(self, residual: Tensor, onto: Self) -> Gaussian:
         self._check_continued(onto)
         return ReplayingSmoother(self, residual, onto.x)
+
+
+class SeriesMarginal(Marginal):
+    """The distribution that ``StateSpaceGP.marginal`` returns."""
+
+    field: StateSpaceGP
+
+    def __init__(self, field: StateSpaceGP, noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike) -> None:
+        self._times = field.x if at is None else field._read_times(at, "at")
+        self._timeline = field._timeline if at is None else Timeline(self._times)
+        super().__init__(field, noise_scale, self._times.shape, at)
+        loc = field.loc if at is None else field._loc_at(len(self._times))
+        self._loc = loc + self._read_offset(offset)
+
+    def posterior(self, y: ArrayLike) -> "SeriesPosterior":
+        return cast(SeriesPosterior, super().posterior(y))
+
+    @property
+    def site_variance(self) -> Tensor:
+        return self.field.site_variance + self.noise_scale.square()
+
+    def _noise(self, present: Tensor) -> Tensor:
+        """Each row's noise variance, which is infinite where it is missing."""
+        return torch.where(present, self.noise_scale.square(), math.inf)
+
+    def _factor(self, noise: Tensor) -> Factor:
+        return Factor(self.field._form, self._timeline.steps, self._timeline.sort(noise))
+
+    def color_residual(self, noise: Tensor) -> Tensor:
+        return self._timeline.unsort(
+            self._factor(self.noise_scale.square()).color(self._timeline.sort(noise))
+        )
+
+    def residual_log_density(self, residual: Tensor, present: Tensor) -> Tensor:
+        return self._factor(self._noise(present)).evidence(self._timeline.sort(residual))
+
+    def _rows(self, residual: Tensor, present: Tensor) -> Rows:
+        return Rows(self._times, residual, self._noise(present))
+
+    def make_posterior(
+        self, residual: Tensor, present: Tensor, dtype: torch.dtype | None
+    ) -> "SeriesPosterior":
+        return SeriesPosterior(self, residual, present, dtype)
+
+    def extend_residual(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
+        self.field._check_continued(onto.field)
+        return Smoother(self.field, self._rows(residual, present), onto._times)
+
+    def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
+        factor = self._factor(self._noise(present))
+        pull = self._timeline.unsort(factor.solve(self._timeline.sort(residual)))
+        precision = self._timeline.unsort(factor.smooth().precisions)
+        return left_out_density(pull, torch.where(present, precision, 1.0))
+
+
+class SeriesPosterior(Posterior):
+    """A ``StateSpaceGP`` given noisy observations, as a whole and term by term."""
+
+    field: StateSpaceGP
+
+    def __init__(
+        self, marginal: SeriesMarginal, residual: Tensor, present: Tensor, dtype: torch.dtype | None
+    ) -> None:
+        super().__init__(marginal, residual, dtype)
+        self._rows = marginal._rows(residual, present)
+        self._sites = None if marginal._row_inputs is None else self.field.x
+        self._at_sites = Shifted(Smoother(self.field, self._rows, self._sites), self.field.loc)
+
+    @property
+    def noise_shape(self) -> torch.Size:
+        return self._at_sites.noise_shape
+
+    @property
+    def components(self) -> list[Gaussian]:
+        """Each term of the kernel's sum at the field's sites, in the order written, and without ``loc``."""
+        return [self._term(self._sites, term) for term in range(len(covariance.summands(self.field.kernel)))]
+
+    def predict(self, x_new: ArrayLike, *, loc: ArrayLike = None, component: int | None = None) -> Gaussian:
+        """The field at new inputs, or the one term of it that is ``components[component]``.
+
+        If the field's ``loc`` varies by site, give that of ``x_new``.
+        """
+        times = self.field._read_times(x_new, "x_new")
+        if component is not None:
+            return self._term(times, component)
+        whole = Smoother(self.field, self._rows, times)
+        return Shifted(whole, self.field._loc_at(len(times), loc), self.batch_shape, self._dtype)
+
+    def _term(self, times: Tensor | None, term: int) -> Gaussian:
+        smoother = TermSmoother(self.field, self._rows, times, term)
+        return Shifted(smoother, self.field.loc.new_zeros(1), self.batch_shape, self._dtype)

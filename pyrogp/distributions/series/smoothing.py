@@ -1,7 +1,7 @@
 """A state-space process at any times, given noisy or exact rows: smoothing, interpolation and forecasts."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,11 +11,21 @@ from torch.nn.functional import pad
 from pyrogp.distributions.gaussian import Gaussian, safe_sqrt
 from pyrogp.distributions.series.form import Timeline, form_of
 from pyrogp.kernels import covariance
+from pyrogp.kernels.base import Kernel
 from pyrogp.ops.operator import broadcast_shapes
 from pyrogp.ops.series import Factor, Form, covariance_times
 
-if TYPE_CHECKING:
-    from pyrogp.distributions.series.field import StateSpaceGP
+
+class _Prior(Protocol):
+    """What smoothing needs of a state-space field."""
+
+    x: Tensor
+    kernel: Kernel
+    tolerance: float
+    _form: Form
+
+    @property
+    def batch_shape(self) -> torch.Size: ...
 
 
 class Rows(NamedTuple):
@@ -33,7 +43,7 @@ class Smoother(Gaussian):
     smoother makes of that draw's own noisy rows (Matheron's rule).
     """
 
-    def __init__(self, field: "StateSpaceGP", rows: Rows, targets: Tensor | None) -> None:
+    def __init__(self, field: _Prior, rows: Rows, targets: Tensor | None) -> None:
         self._num_added = 0 if targets is None else len(targets)
         self._num_rows = len(rows.times)
         self._timeline = Timeline(rows.times if targets is None else torch.cat([rows.times, targets]))
@@ -43,7 +53,7 @@ class Smoother(Gaussian):
         self._factor = Factor(field._form, self._timeline.steps, self._merged(rows.noise, math.inf))
         batch_shape = broadcast_shapes(field.batch_shape, rows.residual.shape[:-1], rows.noise.shape[:-1])
         num_targets = len(self._timeline.steps) - self._first_target
-        super().__init__(batch_shape, (num_targets,), None, field._device)
+        super().__init__(batch_shape, (num_targets,), None, field.x.device)
 
     @property
     def _sources(self) -> list[Form]:
@@ -72,17 +82,17 @@ class Smoother(Gaussian):
         return covariance_times(self._sources[self._wanted], self._timeline.steps, self._factor.solve(merged))
 
     @lazy_property
-    def _mean(self) -> Tensor:
+    def site_mean(self) -> Tensor:
         return self._at_targets(self._smoothed(self._merged(self._rows.residual)))
 
     @lazy_property
-    def _variance(self) -> Tensor:
+    def site_variance(self) -> Tensor:
         sizes = [source.num_products for source in self._sources]
         first = sum(sizes[: self._wanted])
         remaining = self._factor.smooth(range(first, first + sizes[self._wanted])).variances
         return self._at_targets(remaining).clamp(min=0)
 
-    def _color(self, noise: Tensor) -> Tensor:
+    def color_residual(self, noise: Tensor) -> Tensor:
         steps = self._timeline.steps
         error, *parts = noise.split([self._num_rows] + [len(steps)] * len(self._sources), -1)
         exact = steps.new_zeros(1)
@@ -97,7 +107,7 @@ class Smoother(Gaussian):
 class TermSmoother(Smoother):
     """One ``term`` of the kernel's sum. All the terms' ``color`` of the same noise are a joint draw."""
 
-    def __init__(self, field: "StateSpaceGP", rows: Rows, targets: Tensor | None, term: int) -> None:
+    def __init__(self, field: _Prior, rows: Rows, targets: Tensor | None, term: int) -> None:
         super().__init__(field, rows, targets)
         summands = covariance.summands(field.kernel)
         if isinstance(term, bool) or term not in range(len(summands)):
@@ -106,7 +116,7 @@ class TermSmoother(Smoother):
                 f"but is {term!r}."
             )
         self._term = int(term)
-        self._terms = [form_of(summand, field.tolerance, field._device) for summand in summands]
+        self._terms = [form_of(summand, field.tolerance, field.x.device) for summand in summands]
 
     @property
     def _sources(self) -> list[Form]:
@@ -120,7 +130,7 @@ class TermSmoother(Smoother):
 class ReplayingSmoother(Smoother):
     """A field's residual at ``targets``, given that at its sites. A target that is a site keeps its value."""
 
-    def __init__(self, field: "StateSpaceGP", residual: Tensor, targets: Tensor) -> None:
+    def __init__(self, field: _Prior, residual: Tensor, targets: Tensor) -> None:
         super().__init__(field, Rows(field.x, residual, residual.new_zeros(1)), targets)
         times, order = field.x.detach().sort(stable=True)
         nearest = torch.searchsorted(times, targets.detach().contiguous()).clamp(max=len(times) - 1)
@@ -131,6 +141,6 @@ class ReplayingSmoother(Smoother):
         return super()._at_targets(merged) * ~self._is_site
 
     @lazy_property
-    def _mean(self) -> Tensor:
+    def site_mean(self) -> Tensor:
         between = self._at_targets(self._smoothed(self._merged(self._rows.residual)))
         return torch.where(self._is_site, self._replayed, between)

@@ -10,31 +10,29 @@ B and B + I differ only in their diagonals, so each solve is one sweep.
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from pyrogp.distributions.core import FieldCore
+from pyrogp.distributions.series.form import Timeline
 from pyrogp.distributions.transport import Surrogate, WhitenedTransport
-from pyrogp.ops.series import Factor
-
-if TYPE_CHECKING:
-    from pyrogp.distributions.series.field import StateSpaceGP
+from pyrogp.ops.series import Factor, Form
 
 
 class SeriesTransport(WhitenedTransport):
     """The exact transport of a ``StateSpaceGP``. Its own vectors are in time order."""
 
-    field: "StateSpaceGP"
-
-    def __init__(self, field: "StateSpaceGP", surrogate: Surrogate) -> None:
+    def __init__(
+        self, field: FieldCore, form: Form, timeline: Timeline, prior: Factor, surrogate: Surrogate
+    ) -> None:
         self.field = field
-        self._timeline = field._timeline
-        self._prior = field._factor
+        self._timeline = timeline
+        self._prior = prior
         precision = self._timeline.sort(surrogate.precision)
         is_informed = precision > 0
         noise = torch.where(is_informed, torch.where(is_informed, precision, 1.0).reciprocal(), math.inf)
-        self._noisy = Factor(field._form, self._timeline.steps, noise)
+        self._noisy = Factor(form, self._timeline.steps, noise)
         self._diagonal = (1 + precision * self._noisy.variances).sqrt()  # That of B.
         self._feedback = self._noisy.precisions * self._diagonal / (1 + self._diagonal)
         self._inner_log_det = -self._diagonal.log().sum(-1)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from pyrogp.distributions import GaussianField
-from pyrogp.distributions.internal import make_transport, measured_by
+from pyrogp.distributions.internal import measured_by
 from pyrogp.distributions.roots import GaussianPrior
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.infer.nuts.joint.drift import Drift
@@ -204,7 +204,7 @@ def explained(overlaps: Mapping[str, Overlap], earlier: Mapping[str, Tensor], li
 def place_block(prior: GaussianPrior, surrogate: Surrogate, noise: Tensor) -> Mapped:
     """A block's residual."""
     if isinstance(prior, GaussianField):
-        residual, log_density = make_transport(prior, surrogate).pull_back(noise)
+        residual, log_density = prior.make_transport(surrogate).pull_back(noise)
         return Mapped(residual.expand(prior.shape()), log_density.expand(prior.batch_shape).sum())
     scale = prior.stddev.double()
     pull = surrogate.shift - surrogate.precision * prior.loc

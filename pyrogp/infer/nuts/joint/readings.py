@@ -16,13 +16,13 @@ from pyrogp.distributions.transport import Surrogate
 from pyrogp.infer.nuts.joint.local import LocalFilter, choose_filter
 from pyrogp.infer.nuts.joint.maps import Overlap
 from pyrogp.infer.nuts.joint.runs import priors_at_zero
+from pyrogp.ops.dense import TINY
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _COVARIANCE_TOLERANCE = 1e-10  # A squared relative error. The coefficients' covariance is then inverted.
 _MOST_ABSORBED = 1 - 1e-12
-_TINY = 1e-300
 
 
 class LaplaceReading:
@@ -66,7 +66,7 @@ class LaplaceReading:
 
     def column_norms(self, name: str) -> Tensor:
         """How far each of a site's values moves the predictors."""
-        return torch.from_numpy(np.sqrt(self._loadings[name].power(2).sum(0))).clamp(min=_TINY**0.25)
+        return torch.from_numpy(np.sqrt(self._loadings[name].power(2).sum(0))).clamp(min=TINY**0.25)
 
     # The coefficients, in terms of their priors' noise.
 
@@ -115,7 +115,7 @@ class LaplaceReading:
             prior_variance = self.priors[later].variance.detach().flatten().double().cpu().numpy()
             variance = prior_variance / (1 + prior_variance * self._own_precision(later))
             absorbed = self._cross(later, name).power(2).T @ variance
-            share = (absorbed / diagonal.clip(min=_TINY)).clip(max=_MOST_ABSORBED)
+            share = (absorbed / diagonal.clip(min=TINY)).clip(max=_MOST_ABSORBED)
             found[later] = torch.from_numpy(share / (1 - share)).reshape(self.residuals[name].shape)
         return found
 
@@ -143,7 +143,7 @@ class LaplaceReading:
 
     def overlaps(self, name: str) -> dict[str, Overlap]:
         """Those of a block with the earlier ones that share a predictor with it."""
-        own = self._own_precision(name).clip(min=_TINY)
+        own = self._own_precision(name).clip(min=TINY)
         found = {}
         for earlier in self._blocks[: self._blocks.index(name)]:
             cross = self._cross(name, earlier).tocoo()

@@ -4,12 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp.distributions.dense.field import DenseGP
-from pyrogp.distributions.roots.base import Root, Whitener
+from pyrogp.distributions.square_root import Root, Whitener
 from pyrogp.kernels import covariance
+from pyrogp.kernels.base import Kernel
 from pyrogp.ops import dense
 
 _STRIP_ENTRIES = 2**16  # The covariance is computed about so many entries at a time, which stay in the cache.
+_LARGEST_CHEAP = 1500  # A larger dense field costs as much as an NNGP of 20,000 sites.
 _RANK = 96
 # A whitener of low rank serves if, in its last direction, the data have this share of the prior's precision.
 _LARGEST_LEFT_OUT = 0.5
@@ -47,15 +48,16 @@ class _Cholesky:
 class DenseRoot(Root):
     """The lower Cholesky factor L of a dense field's covariance K. The field has no batch."""
 
-    def __init__(self, field: DenseGP) -> None:
-        self.size = len(field.x)
+    def __init__(self, x: Tensor, kernel: Kernel, jitter: float) -> None:
+        self.size = len(x)
         self.noise_size = self.size
-        self._jitter = field.jitter
-        self._strips = _lower_strips(field)
+        self.is_costly = self.size > _LARGEST_CHEAP
+        self._jitter = jitter
+        self._strips = _lower_strips(x, kernel)
         lower = torch.zeros(self.size, self.size, dtype=torch.float64)
         for rows, strip in self._strips:
             lower[rows, : rows.stop] = strip.detach()
-        lower.diagonal().mul_(1 + field.jitter)
+        lower.diagonal().mul_(1 + jitter)
         self._factor = _Cholesky(lower)
         # The directions that the data inform, strongest first, or None if they are too many to list.
         self._leading: Tensor | None = lower.new_zeros(self.size, 0)
@@ -119,22 +121,22 @@ def _lower_of_symmetric_sum(one: Tensor, other: Tensor) -> Tensor:
     return torch.from_numpy(dsyr2k(1.0, one.numpy().T, other.numpy().T, trans=1).T)
 
 
-def _lower_strips(field: DenseGP) -> list[tuple[slice, Tensor]]:
+def _lower_strips(x: Tensor, kernel: Kernel) -> list[tuple[slice, Tensor]]:
     """The covariance without its jitter, a few rows at a time and as far as the diagonal."""
-    size = len(field.x)
+    size = len(x)
     sites = torch.arange(size)
     strips = []
     height = _STRIP_ENTRIES // size + 1
     for start in range(0, size, height):
         rows = slice(start, min(start + height, size))
-        own = covariance.at_sites(field.kernel, sites[rows])
-        earlier = covariance.at_sites(field.kernel, sites[: rows.stop])
-        strip = covariance.matrix(own, field.x[rows], field.x[: rows.stop], earlier)
+        own = covariance.at_sites(kernel, sites[rows])
+        earlier = covariance.at_sites(kernel, sites[: rows.stop])
+        strip = covariance.matrix(own, x[rows], x[: rows.stop], earlier)
         strips.append((rows, strip.reshape(-1, rows.stop)))
     return strips
 
 
-class _LowRankWhitener:
+class _LowRankWhitener(Whitener):
     """The symmetric inverse root of I + U diag(precisions) Uᵀ, for orthonormal ``directions`` U."""
 
     def __init__(self, directions: Tensor, precisions: Tensor) -> None:
@@ -149,7 +151,7 @@ class _LowRankWhitener:
         return self.times(columns)
 
 
-class _TriangularWhitener:
+class _TriangularWhitener(Whitener):
     """The inverse transpose of a precision's lower Cholesky factor."""
 
     def __init__(self, factor: _Cholesky) -> None:

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from pyrogp.distributions.nngp.field import NNGP
-from pyrogp.distributions.roots.base import Carried, Root, Whitener
+from pyrogp.distributions.nngp.vecchia import VecchiaField
+from pyrogp.distributions.square_root import Carried, LinearMap, Root, Whitener
 from pyrogp.ops.columns import SparseFactor
 
 
 class NNGPRoot(Root):
     """The root (I - B)⁻¹ D^½ of an NNGP with no batch, for its weights B and conditional variances D."""
 
-    def __init__(self, field: NNGP) -> None:
+    def __init__(self, field: VecchiaField) -> None:
         structure = field.graph.structure
         neighbors = structure.blocks.neighbors
         amplitude = field._conditionals.amplitude.flatten()
@@ -40,19 +40,8 @@ class NNGPRoot(Root):
     def whitener(self, precision: Tensor) -> Whitener:
         return _IncompleteCholesky(self._factor, self._factor.given(self._pattern.by_step(precision)))
 
-    def carry(self, whitener: Whitener, columns: Tensor) -> Carried:
-        """The residuals come before the noise, which is left in the order of the steps."""
-        assert isinstance(whitener, _IncompleteCholesky)
-        residuals = whitener.posterior.color(columns)
-        return Carried(self._factor.whiten(residuals), self._pattern.by_site(residuals))
 
-    def carry_back(self, whitener: Whitener, carried: Carried) -> Tensor:
-        assert isinstance(whitener, _IncompleteCholesky)
-        pull = self._pattern.by_step(carried.residuals).add_(self._factor.whiten_transposed(carried.noise))
-        return whitener.posterior.color_transposed(pull)
-
-
-class _IncompleteCholesky:
+class _IncompleteCholesky(Whitener):
     """Colours noise by an approximate posterior on the field's own graph, and whitens it by the prior.
 
     Any order of its columns would do, so they are in that of the steps.
@@ -69,3 +58,12 @@ class _IncompleteCholesky:
     def transposed_times(self, columns: Tensor) -> Tensor:
         pull = self._prior.whiten_transposed(self._prior.pattern.by_step(columns))
         return self.posterior.color_transposed(pull)
+
+    def carry(self, root: LinearMap, columns: Tensor) -> Carried:
+        """The residuals come before the noise, which is left in the order of the steps."""
+        residuals = self.posterior.color(columns)
+        return Carried(self._prior.whiten(residuals), self._prior.pattern.by_site(residuals))
+
+    def carry_back(self, root: LinearMap, carried: Carried) -> Tensor:
+        pull = self._prior.pattern.by_step(carried.residuals)
+        return self.posterior.color_transposed(pull.add_(self._prior.whiten_transposed(carried.noise)))

@@ -1,0 +1,93 @@
+"""The law of an NNGP, on which its marginal, transport and square root are built."""
+
+import torch
+from torch import Tensor
+from torch.distributions.utils import lazy_property
+
+from pyrogp._util.inputs import ArrayLike, device_of, float_dtype
+from pyrogp.distributions.field import GaussianField
+from pyrogp.distributions.nngp.conditionals import Conditionals, Factor
+from pyrogp.distributions.nngp.weights import Targets
+from pyrogp.geometry import NeighborGraph
+from pyrogp.kernels import covariance
+from pyrogp.kernels.base import Kernel, KernelLike
+from pyrogp.ops import triangular
+
+
+class VecchiaField(GaussianField):
+    """A field that is a product of conditionals on a graph."""
+
+    def __init__(self, graph: NeighborGraph, kernel: Kernel, jitter: float, loc: ArrayLike) -> None:
+        self.graph = graph
+        self.kernel = kernel
+        self.jitter = jitter
+        covariance.check_sites(
+            self.kernel, graph.num_sites, "the graph (whose distinct rows are graph.points)"
+        )
+        self._factors: list[Factor] = []  # Filled on first use, and shared with expanded copies.
+        dtype = float_dtype(graph.structure.dtype, self.kernel.dtype)
+        device = device_of(graph, self.kernel, loc)
+        super().__init__(loc, self.kernel.batch_shape, (graph.num_sites,), dtype, device)
+
+    @lazy_property
+    def _conditionals(self) -> Conditionals:
+        dim = self.graph.structure.coordinates.shape[1]
+        return Conditionals(self.kernel, self.jitter, self.loc.new_zeros(1), dim)
+
+    @property
+    def _factor(self) -> Factor:
+        if not self._factors:
+            with torch.enable_grad():  # A first use under no_grad must not spoil later gradients.
+                self._factors.append(self._conditionals.factor(self.graph.structure.blocks, positive=True))
+        return self._factors[0]
+
+    @property
+    def _neighbors(self) -> Tensor:
+        return self.graph.structure.blocks.neighbors
+
+    @lazy_property
+    def _deviation(self) -> Tensor:
+        return self._factor.variance.sqrt()
+
+    @property
+    def site_variance(self) -> Tensor:
+        """The kernel's own variance, which the approximation's tends to."""
+        x = torch.from_numpy(self.graph.structure.coordinates).to(self._device)
+        return (1 + self.jitter) * covariance.diagonal(self.kernel, x)
+
+    @property
+    def log_jacobian(self) -> Tensor:
+        log_amplitude = self.graph.num_sites * self._conditionals.amplitude.log().mean(-1)
+        return -self._deviation.log().sum(-1) - log_amplitude
+
+    def color_residual(self, noise: Tensor) -> Tensor:
+        innovations = self._deviation * noise
+        value = triangular.solve(
+            self._factor.weights, self._neighbors, self.graph.structure.order, innovations
+        )
+        return self._conditionals.amplitude * value
+
+    def whiten_residual(self, residual: Tensor) -> Tensor:
+        value = residual / self._conditionals.amplitude
+        expected = triangular.multiply(self._factor.weights, self._neighbors, value)
+        return (value - expected) / self._deviation
+
+    @property
+    def _precision_diagonal(self) -> Tensor:
+        """Each site's own conditional precision, and a term from every site that is conditioned on it."""
+        weights, variance = self._factor
+        neighbors = self._neighbors.to(self._device).long()
+        terms = (neighbors >= 0) * weights.square() / variance[..., None]
+        scaled = variance.reciprocal().index_add(-1, neighbors.clamp(min=0).flatten(), terms.flatten(-2))
+        return scaled / self._conditionals.amplitude.square()
+
+    def _measure(self, links: Tensor | None, value: Tensor) -> Tensor:
+        return value if links is None else value - triangular.multiply(links, self._neighbors, value)
+
+    def _targets(self, x_new: ArrayLike, loc: ArrayLike, kernel: KernelLike | None) -> Targets:
+        """The arguments of ``predict``, checked."""
+        coordinates = self.graph.structure.space.coordinates(x_new, "x_new")
+        count = len(coordinates)
+        return Targets(
+            coordinates, self._loc_at(count, loc), covariance.continued(self.kernel, kernel, count, "x_new")
+        )
