@@ -10,11 +10,7 @@ from pyrogp._util.equality import same_attributes
 from pyrogp._util.inputs import ArrayLike, as_parameter, check_memory, float_dtype
 from pyrogp._util.shapes import per_site
 from pyrogp.distributions.extension import CovarianceExtension
-from pyrogp.distributions.gaussian import (
-    Gaussian,
-    Known,
-    sum_last,
-)
+from pyrogp.distributions.gaussian import Gaussian, Known, sum_last
 from pyrogp.ops.operator import broadcast_shapes
 
 
@@ -53,9 +49,8 @@ class FieldCore(Gaussian):
 
     def residual_log_density(self, residual: Tensor) -> Tensor:
         """The log density without its 2π."""
-        return self.log_jacobian - 0.5 * sum_last(
-            self.whiten_residual(residual).square(), len(self.noise_shape)
-        )
+        squares = sum_last(self.whiten_residual(residual).square(), len(self.noise_shape))
+        return self.log_jacobian - 0.5 * squares
 
     def _same_sites(self, onto: Self) -> bool:
         """Whether ``onto`` is evidently this field again, but for its ``loc``."""
@@ -65,9 +60,8 @@ class FieldCore(Gaussian):
         """The residual of ``onto``, at other sites, given this field's: a tensor if that determines it."""
         size = max(self.event_shape.numel(), onto.event_shape.numel())
         check_memory(6 * size**2, f"Extending {self} by its covariance", "Give its class an extend_residual.")
-        return CovarianceExtension(
-            self, self.whiten_residual, self.cross_covariance(onto).double(), residual, onto
-        )
+        cross = self.cross_covariance(onto).double()
+        return CovarianceExtension(self, self.whiten_residual, cross, residual, onto)
 
     @property
     def site_mean(self) -> Tensor:

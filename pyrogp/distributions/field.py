@@ -10,13 +10,7 @@ from pyrogp._util.inputs import ArrayLike, check_memory, describe_rows, float_dt
 from pyrogp._util.subclasses import inherits
 from pyrogp.distributions.core import FieldCore
 from pyrogp.distributions.extension import check_same_kind
-from pyrogp.distributions.gaussian import (
-    HALF_LOG_TWO_PI,
-    Gaussian,
-    Shifted,
-    sum_last,
-    unit_vectors,
-)
+from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Shifted, sum_last, unit_vectors
 from pyrogp.distributions.marginal import Marginal
 from pyrogp.distributions.square_root import FieldRoot, Root
 from pyrogp.distributions.transport import MatrixTransport, Surrogate, Transport
@@ -170,9 +164,8 @@ class GaussianField(FieldCore):
         if not self.has_cheap_transport:
             return None
         center = self.loc.detach().expand(precision.shape)
-        return self.make_transport(
-            self._tune(center, torch.zeros_like(precision), precision)
-        ).to_field_noise()
+        surrogate = self._tune(center, torch.zeros_like(precision), precision)
+        return self.make_transport(surrogate).to_field_noise()
 
     def _suits_root_of(self, family: type["GaussianField"], *members: str) -> bool:
         """Whether a family's own root holds. It is for one field on the CPU, and restates ``members``."""
@@ -182,10 +175,25 @@ class GaussianField(FieldCore):
             self._check_density()
         return self.batch_shape.numel() == 1 and self.loc.is_cpu
 
+    @property
+    def _probe(self) -> Tensor:
+        """Noise with which to test a subclass. It leaves the random state alone."""
+        return torch.arange(self.noise_shape.numel()).to(self.loc).cos().view(self.noise_shape)
+
+    def _check_follows_kernel(self, family: type["GaussianField"], member: str) -> None:
+        """Refuse a family's ``member``, which reads the kernel, to a subclass that has another covariance."""
+        if inherits(type(self), family, "color_residual") or not inherits(type(self), family, member):
+            return
+        if not torch.allclose(self.color_residual(self._probe), family.color_residual(self, self._probe)):
+            raise NotImplementedError(
+                f"{type(self).__name__} has another covariance than its kernel's, so the {member} of "
+                f"{family.__name__} does not hold for it. Define {member}, or change the kernel instead."
+            )
+
     @torch.no_grad()
     def _check_density(self) -> None:
         """Check that the density is that of the draws, since a root stands in for both."""
-        noise = torch.arange(self.noise_shape.numel()).to(self.loc).cos().view(self.noise_shape)
+        noise = self._probe
         fall = self.log_prob(self.color(0 * noise)) - self.log_prob(self.color(noise))
         if not torch.allclose(fall, 0.5 * noise.square().sum(), rtol=1e-3):
             raise ValueError(

@@ -261,3 +261,31 @@ class Shifted(Gaussian):
 
     def _covariance_root(self) -> Tensor:
         return self._base._covariance_root()
+
+
+class Placed(Gaussian):
+    """The entries ``index`` of another Gaussian, in which -1 stands for an exact zero."""
+
+    def __init__(self, source: Gaussian, index: Tensor, dtype: torch.dtype | None = None) -> None:
+        self._source = source
+        self._index = index.to(source._device)
+        super().__init__(source.batch_shape, index.shape, dtype, source._device)
+
+    def _place(self, value: Tensor) -> Tensor:
+        value = value.expand(*value.shape[:-1], *self._source.event_shape)
+        return torch.where(self._index < 0, 0.0, value.index_select(-1, self._index.clamp(min=0)))
+
+    @property
+    def noise_shape(self) -> torch.Size:
+        return self._source.noise_shape
+
+    @property
+    def site_mean(self) -> Tensor:
+        return self._place(self._source.site_mean)
+
+    @property
+    def site_variance(self) -> Tensor:
+        return self._place(self._source.site_variance)
+
+    def color_residual(self, noise: Tensor) -> Tensor:
+        return self._place(self._source.color_residual(noise))

@@ -1,18 +1,35 @@
 """What the fields on a grid share: between its points they are read by interpolation."""
 
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from pyrogp.distributions.gaussian import Gaussian, variance_from_color
-from pyrogp.geometry.grid import read_at
+from pyrogp._util.inputs import ArrayLike, float_dtype
+from pyrogp.distributions.field import GaussianField
+from pyrogp.distributions.gaussian import Gaussian, Known, variance_from_color
+from pyrogp.geometry.grid import Grid, locate, read_at, same_points
 
 #: What to do when a field is asked for beyond its grid.
 KEEP_THE_GRID = (
     "The field is not defined beyond its fitted grid. Fit it on one grid that covers the new inputs too, "
     "and read it with grid.interpolate(f, x) or marginal(noise_scale, at=x)."
 )
+
+
+class GridField(GaussianField):
+    """A field that is linear between the points of its ``grid``."""
+
+    grid: Grid
+
+    def predict(self, value: ArrayLike, x_new: ArrayLike) -> Gaussian:
+        position = locate(self.grid, x_new, "x_new").to(self._device)
+        interpolated = read_at(self._accept(value, "value", self.event_shape), position)
+        return Known(interpolated, self.batch_shape, float_dtype(self._dtype, value))
+
+    def _same_sites(self, onto: Self) -> bool:
+        return same_points(self.grid, onto.grid)
 
 
 class Interpolated(Gaussian):

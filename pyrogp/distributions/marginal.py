@@ -122,6 +122,15 @@ class Marginal(Gaussian):
         """The log density of each row given the others. It may be anything where a row is missing."""
         return self._mend_left_out(torch.zeros_like(residual), present, residual, present)
 
+    def _left_out_by_leverage(self, signal: Gaussian, residual: Tensor, present: Tensor) -> Tensor:
+        """``_left_out`` from the posterior of the rows' signal, less their mean."""
+        weight = self.noise_scale**-2
+        # A row's precision given the others is its noise's, times one less its leverage.
+        share = 1 - weight * signal.site_variance
+        precision = weight * share.clamp(min=LEAST_RELIABLE_SHARE)
+        estimate = left_out_density(weight * (residual - signal.site_mean), precision)
+        return self._mend_left_out(estimate, share < LEAST_RELIABLE_SHARE, residual, present)
+
     def _mend_left_out(
         self, estimate: Tensor, unreliable: Tensor, residual: Tensor, present: Tensor
     ) -> Tensor:

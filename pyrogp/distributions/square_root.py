@@ -146,9 +146,8 @@ class FieldRoot(_FunctionRoot):
 
     def __init__(self, field: FieldCore) -> None:
         self.field = field
-        super().__init__(
-            field.color_residual, field.batch_shape + field.noise_shape, field.shape(), field._device
-        )
+        noise_shape = field.batch_shape + field.noise_shape
+        super().__init__(field.color_residual, noise_shape, field.shape(), field._device)
 
     @torch.no_grad()
     def whitener(self, precision: Tensor) -> Whitener:

@@ -67,9 +67,8 @@ class Transport:
 
     def to_field_noise(self) -> tuple[Callable[[Tensor], Tensor], Tensor]:
         """The map from this noise to the field's own, and its log determinant."""
-        return lambda noise: self.field.whiten_residual(
-            self.color(noise)
-        ), self.log_det + self.field.log_jacobian
+        log_det = self.log_det + self.field.log_jacobian
+        return lambda noise: self.field.whiten_residual(self.color(noise)), log_det
 
 
 class WhitenedTransport(Transport):

@@ -121,12 +121,7 @@ class Nonstationary(Kernel, is_family=True):
         inverse_mean = (0.5 * first_length.square() + 0.5 * second_length.square()).reciprocal()
         ratio = first_length * second_length * inverse_mean
         dim = len(self.base._dims(x1.shape[-1]))
-        if dim == 1:  # A general power is slow.
-            overlap = ratio.sqrt()
-        elif dim == 2:
-            overlap = ratio
-        else:
-            overlap = ratio ** (dim / 2)
+        overlap = ratio.sqrt() if dim == 1 else ratio ** (dim / 2)  # A trace would call C's slow pow for ½.
         return overlap, self.base._square(x1, x2) * inverse_mean
 
     def _matrix(self, x1: Tensor, x2: Tensor, other: Self) -> Tensor:

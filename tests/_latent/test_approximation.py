@@ -267,7 +267,6 @@ def test_effects_in_the_offset_of_an_observed_marginal(with_counts, tolerance):
 
 @pytest.mark.parametrize("largest_left_out", [0.0, torch.inf], ids=["exact", "low rank"])
 def test_the_root_of_a_large_dense_field(largest_left_out, monkeypatch):
-    monkeypatch.setattr("pyrogp.distributions.dense.field._FEWEST_FOR_OWN_ROOT", 0)
     monkeypatch.setattr("pyrogp.distributions.dense.root._STRIP_ENTRIES", 100)
     monkeypatch.setattr("pyrogp.distributions.dense.root._RANK", 5)
     monkeypatch.setattr("pyrogp.distributions.dense.root._LARGEST_LEFT_OUT", largest_left_out)

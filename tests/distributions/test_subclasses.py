@@ -20,9 +20,8 @@ COVARIANCE = oracles.matern(oracles.distances(X, X) / 0.3, 1.5)
 
 
 @pytest.fixture(params=[NNGP, DenseGP])
-def mixed_with(request, monkeypatch):
+def mixed_with(request):
     """Builds an exact field of a built-in family, with a mixin."""
-    monkeypatch.setattr("pyrogp.distributions.dense.field._FEWEST_FOR_OWN_ROOT", 0)
     sites = NeighborGraph(X, 11) if request.param is NNGP else X
 
     def build(mixin, length_scale=0.3):
@@ -93,6 +92,21 @@ def test_a_subclass_has_the_root_of_its_own_draws(mixed_with, mixin, variance):
 def test_a_density_that_is_not_that_of_the_draws_is_refused(mixed_with):
     with pytest.raises(ValueError, match="density of Own is not that of its draws"):
         root_of(mixed_with(Tempered))
+
+
+def test_what_follows_the_kernel_is_refused_under_another_covariance(mixed_with):
+    class Watched:
+        def color_residual(self, noise):
+            return super().color_residual(noise)
+
+    value = X[:, 0]
+    for use in (
+        lambda field: field.marginal(0.1).log_prob(value),
+        lambda field: field.predict(value, X).mean,
+    ):
+        assert_close(use(mixed_with(Watched)), use(mixed_with(Unchanged)))
+        with pytest.raises(NotImplementedError, match="another covariance than its kernel's"):
+            use(mixed_with(Doubled))
 
 
 class Effects(GaussianField):

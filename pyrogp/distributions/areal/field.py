@@ -8,8 +8,8 @@ from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, float_dtype
 from pyrogp.distributions.field import GaussianField
-from pyrogp.distributions.gaussian import Gaussian, Known, Shifted
-from pyrogp.distributions.marginal import LEAST_RELIABLE_SHARE, Marginal, Posterior, left_out_density
+from pyrogp.distributions.gaussian import Gaussian, Known, Placed, Shifted
+from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.transport import Surrogate, WhitenedTransport
 from pyrogp.geometry.labels import as_labels
 
@@ -116,17 +116,11 @@ class GraphMarginal(Marginal):
 
     def extend_residual(self, residual: Tensor, present: Tensor, onto: "GraphMarginal") -> Gaussian:
         self.field._residual_on(self.field.loc, onto.field)  # It raises unless the field is the same.
-        posterior = self.make_posterior(residual, present, torch.float64)
-        return _AtNodes(Shifted(posterior, -self.field.loc), onto._nodes, None)
+        signal = Shifted(self.make_posterior(residual, present, torch.float64), -self.field.loc)
+        return signal if onto._nodes is None else Placed(signal, onto._nodes)
 
     def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
-        """A row's precision given the others is its noise's, times one less its leverage."""
-        signal = _AtNodes(self.make_posterior(residual, present, None), self._nodes, None)
-        noise_variance = self.noise_scale.square()
-        share = 1 - signal.site_variance / noise_variance
-        pull = (residual + _at_nodes(self.field.loc, self._nodes) - signal.site_mean) / noise_variance
-        estimate = left_out_density(pull, share.clamp(min=LEAST_RELIABLE_SHARE) / noise_variance)
-        return self._mend_left_out(estimate, share < LEAST_RELIABLE_SHARE, residual, present)
+        return self._left_out_by_leverage(self.extend_residual(residual, present, self), residual, present)
 
 
 class GraphPosterior(Posterior):
@@ -154,29 +148,4 @@ class GraphPosterior(Posterior):
 
     def predict(self, x_new: ArrayLike) -> Gaussian:
         """The field at the nodes ``x_new``."""
-        return _AtNodes(self, self.field._read_nodes(x_new, "x_new"), self._dtype)
-
-
-class _AtNodes(Gaussian):
-    """A Gaussian over all nodes, read at some of them."""
-
-    def __init__(self, whole: Gaussian, nodes: Tensor | None, dtype: torch.dtype | None) -> None:
-        self._whole = whole
-        self._nodes = nodes
-        event_shape = whole.event_shape if nodes is None else nodes.shape
-        super().__init__(whole.batch_shape, event_shape, dtype, whole._device)
-
-    @property
-    def noise_shape(self) -> torch.Size:
-        return self._whole.noise_shape
-
-    @property
-    def site_mean(self) -> Tensor:
-        return _at_nodes(self._whole.site_mean, self._nodes)
-
-    @property
-    def site_variance(self) -> Tensor:
-        return _at_nodes(self._whole.site_variance, self._nodes)
-
-    def color_residual(self, noise: Tensor) -> Tensor:
-        return _at_nodes(self._whole.color_residual(noise), self._nodes)
+        return Placed(self, self.field._read_nodes(x_new, "x_new"), self._dtype)

@@ -8,16 +8,15 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
-from pyrogp._util.inputs import ArrayLike, as_points, float_dtype
+from pyrogp._util.inputs import ArrayLike, as_points
 from pyrogp._util.subclasses import inherits
 from pyrogp.distributions.banded.chain import Chain
 from pyrogp.distributions.extension import is_building_targets
-from pyrogp.distributions.field import GaussianField
-from pyrogp.distributions.gaussian import Gaussian, Known, Shifted
-from pyrogp.distributions.gridded import KEEP_THE_GRID, Interpolated
-from pyrogp.distributions.marginal import LEAST_RELIABLE_SHARE, Marginal, Posterior, left_out_density
+from pyrogp.distributions.gaussian import Gaussian, Shifted
+from pyrogp.distributions.gridded import KEEP_THE_GRID, GridField, Interpolated
+from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.transport import Surrogate, Transport
-from pyrogp.geometry.grid import Grid, check_grid, locate, read_at, same_points
+from pyrogp.geometry.grid import Grid, check_grid, locate, read_at
 from pyrogp.ops import banded
 
 
@@ -30,7 +29,7 @@ def check_line(grid: Grid, name: str) -> None:
         )
 
 
-class BandedField(GaussianField):
+class BandedField(GridField):
     """A field for which L (f - loc) is standard normal, with L tridiagonal. It is linear between points.
 
     Args:
@@ -47,11 +46,6 @@ class BandedField(GaussianField):
 
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
         return BandedMarginal(self, noise_scale, at, offset)
-
-    def predict(self, value: ArrayLike, x_new: ArrayLike) -> Gaussian:
-        position = locate(self.grid, x_new, "x_new").to(self._device)
-        interpolated = read_at(self._accept(value, "value", self.event_shape), position)
-        return Known(interpolated, self.batch_shape, float_dtype(self._dtype, value))
 
     def color_residual(self, noise: Tensor) -> Tensor:
         return banded.solve(self._bands, noise)
@@ -83,9 +77,6 @@ class BandedField(GaussianField):
 
     def _whitening_bands(self) -> Tensor | None:
         return self._bands if inherits(type(self), BandedField, "whiten_residual") else None
-
-    def _same_sites(self, onto: Self) -> bool:
-        return same_points(self.grid, onto.grid)
 
     def extend_residual(self, residual: Tensor, onto: Self) -> Gaussian | Tensor:
         position = locate(self.grid, onto.grid.points, "The new grid", KEEP_THE_GRID)
@@ -191,11 +182,7 @@ class BandedMarginal(Marginal):
 
     def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
         signal = self._given(residual, present).at(self._position)
-        weight = self.noise_scale**-2
-        unexplained = 1 - weight * signal.site_variance  # One less the row's leverage.
-        precision = weight * unexplained.clamp(min=LEAST_RELIABLE_SHARE)
-        estimate = left_out_density(weight * (residual - signal.site_mean), precision)
-        return self._mend_left_out(estimate, unexplained < LEAST_RELIABLE_SHARE, residual, present)
+        return self._left_out_by_leverage(signal, residual, present)
 
 
 class _BandedPosterior(Posterior):

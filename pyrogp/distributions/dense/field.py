@@ -19,8 +19,6 @@ from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel, KernelLike, as_kernel
 from pyrogp.ops import dense
 
-_FEWEST_FOR_OWN_ROOT = 600  # For fewer sites, the root of any field is as quick.
-
 
 def _check_size(batch_shape: torch.Size, size: int, remedy: str) -> None:
     """Refuse a density whose matrices, about six with the gradient's, cannot fit in memory."""
@@ -64,18 +62,19 @@ class DenseGP(GaussianField):
         super().__init__(loc, self.kernel.batch_shape, self.x.shape[:1], dtype, device)
 
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
+        self._check_follows_kernel(DenseGP, "marginal")
         return _DenseMarginal(self, noise_scale, at, offset)
 
     def predict(
         self, value: ArrayLike, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: KernelLike | None = None
     ) -> Gaussian:
         """As :meth:`GaussianField.predict`. If ``loc`` or ``kernel`` vary by site, give those at x_new."""
+        self._check_follows_kernel(DenseGP, "predict")
         evidence = self._evidence(self._accept(value, "value", self.event_shape) - self.loc)
         return self._predict(evidence, x_new, loc, kernel, self.batch_shape, float_dtype(self._dtype, value))
 
     def square_root(self) -> Root:
-        suits = self._suits_root_of(DenseGP, "_factor", "_covariance", "_covariance_at")
-        if suits and len(self.x) >= _FEWEST_FOR_OWN_ROOT:
+        if self._suits_root_of(DenseGP, "_factor", "_covariance", "_covariance_at"):
             return DenseRoot(self.x, self.kernel, self.jitter)
         return super().square_root()
 
@@ -145,6 +144,7 @@ class DenseGP(GaussianField):
         return not onto.x.requires_grad and torch.equal(self.x, onto.x)
 
     def extend_residual(self, residual: Tensor, onto: Self) -> Gaussian:
+        self._check_follows_kernel(DenseGP, "extend_residual")
         x, kernel = self._read_targets(onto.x, onto.kernel, "The new x")
         return ReplayingKriging(self, self._evidence(residual), residual, x, kernel)
 

@@ -1,4 +1,4 @@
-"""The root of a large dense field, for which a Cholesky factorisation is the only step of cubic cost."""
+"""The root of a dense field, for which a Cholesky factorisation is the only step of cubic cost."""
 
 import numpy as np
 import torch

@@ -98,9 +98,8 @@ class KroneckerAdditive(SeparableField):
     def color_residual(self, noise: Tensor) -> Tensor:
         parts = noise.split([field.noise_shape.numel() for field in self._components], -1)
         pairs = zip(self._components, parts, strict=True)
-        return self._sum(
-            [field.color_residual(part.unflatten(-1, field.noise_shape)) for field, part in pairs]
-        )
+        values = [field.color_residual(part.unflatten(-1, field.noise_shape)) for field, part in pairs]
+        return self._sum(values)
 
     def _fields_on(self, axis: int) -> list[GaussianField]:
         """The main effect along an axis, and the interactions' factors along it."""

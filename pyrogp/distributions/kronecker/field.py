@@ -23,6 +23,13 @@ from pyrogp.ops.operator import broadcast_shapes
 _MOST_TRANSPORT_WORK = 2**25
 
 
+def _along_each(lines: Sequence[Gaussian], maps: list[Callable[[Tensor], Tensor]], value: Tensor) -> Tensor:
+    """Apply to each axis a map of vectors that is batched like that axis's line."""
+    for axis, (line, function) in enumerate(zip(lines, maps, strict=True)):
+        value = kronecker.along(function, value, axis, len(lines), len(line.batch_shape))
+    return value
+
+
 class KroneckerGP(SeparableField, PooledField):
     """The field whose covariance is the Kronecker product of one-dimensional fields' covariances.
 
@@ -49,17 +56,11 @@ class KroneckerGP(SeparableField, PooledField):
     def noise_shape(self) -> torch.Size:
         return torch.Size(factor.noise_shape[0] for factor in self.factors)
 
-    def _along_each(self, maps: Sequence[Callable[[Tensor], Tensor]], value: Tensor) -> Tensor:
-        """Apply to each axis a map of vectors that is batched like that axis's factor."""
-        for axis, (factor, function) in enumerate(zip(self.factors, maps, strict=True)):
-            value = kronecker.along(function, value, axis, self.event_dim, len(factor.batch_shape))
-        return value
-
     def color_residual(self, noise: Tensor) -> Tensor:
-        return self._along_each([factor.color_residual for factor in self.factors], noise)
+        return _along_each(self.factors, [factor.color_residual for factor in self.factors], noise)
 
     def whiten_residual(self, residual: Tensor) -> Tensor:
-        return self._along_each([factor.whiten_residual for factor in self.factors], residual)
+        return _along_each(self.factors, [factor.whiten_residual for factor in self.factors], residual)
 
     @property
     def log_jacobian(self) -> Tensor:
@@ -113,18 +114,13 @@ class _KroneckerExtension(Gaussian):
         )
         super().__init__(batch_shape, onto.event_shape, None, field._device)
 
-    def _along_each(self, maps: Sequence[Callable[[Tensor], Tensor]], value: Tensor) -> Tensor:
-        for axis, (line, function) in enumerate(zip(self._lines, maps, strict=True)):
-            value = kronecker.along(function, value, axis, self.event_dim, len(line.batch_shape))
-        return value
-
     @property
     def noise_shape(self) -> torch.Size:
         return torch.Size(line.noise_shape[0] for line in self._lines)
 
     @lazy_property
     def site_mean(self) -> Tensor:
-        return self._along_each([line.carry for line in self._lines], self._residual)
+        return _along_each(self._lines, [line.carry for line in self._lines], self._residual)
 
     @property
     def site_variance(self) -> Tensor:
@@ -135,9 +131,8 @@ class _KroneckerExtension(Gaussian):
     def color_residual(self, noise: Tensor) -> Tensor:
         sizes = zip(self.noise_shape, self._field.noise_shape, strict=True)
         is_fitted = [torch.arange(size, device=self._device) < fitted for size, fitted in sizes]
-        return self._along_each(
-            [line.color_residual for line in self._lines], noise * ~kronecker.outer(is_fitted)
-        )
+        fresh_noise = noise * ~kronecker.outer(is_fitted)
+        return _along_each(self._lines, [line.color_residual for line in self._lines], fresh_noise)
 
 
 class _KroneckerTransport(WhitenedTransport):

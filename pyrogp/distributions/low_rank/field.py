@@ -11,7 +11,7 @@ from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Known
 from pyrogp.distributions.low_rank.basis import SpatialBasis
 from pyrogp.distributions.low_rank.combination import Combination, continued_matrix
-from pyrogp.distributions.marginal import LEAST_RELIABLE_SHARE, Marginal, Posterior, left_out_density
+from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.geometry.labels import find_rows
 from pyrogp.ops import dense
 
@@ -185,14 +185,7 @@ class LowRankMarginal(Marginal):
         return posterior._combine(onto.field.scale, matrix, residual.new_zeros(1))
 
     def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
-        """A row's precision given the others is its noise's, times one less its leverage."""
-        regression = self._regress(residual, present)
-        noise_variance = self.noise_scale.square()
-        share = 1 - regression.root(self._loadings).square().sum(-1) / noise_variance
-        error = residual - dense.multiply(self._loadings, regression.weights)
-        precision = share.clamp(min=LEAST_RELIABLE_SHARE) / noise_variance
-        estimate = left_out_density(error / noise_variance, precision)
-        return self._mend_left_out(estimate, share < LEAST_RELIABLE_SHARE, residual, present)
+        return self._left_out_by_leverage(self.extend_residual(residual, present, self), residual, present)
 
 
 class LowRankPosterior(Posterior):

@@ -75,6 +75,7 @@ class NNGP(VecchiaField):
         The field's own rows are those that built the graph, repeats included. ``offset`` is added to the
         mean of y, and may have one value a row, as covariates do.
         """
+        self._check_follows_kernel(NNGP, "marginal")
         return NNGPMarginal(self, noise_scale, at, offset)
 
     def _evidence(self, residual: Tensor) -> Evidence:
@@ -87,6 +88,7 @@ class NNGP(VecchiaField):
 
         If ``loc`` or ``kernel`` vary by site, give those of ``x_new``.
         """
+        self._check_follows_kernel(NNGP, "predict")
         targets = self._targets(x_new, loc, kernel)
         residual = self._accept(value, "value", self.event_shape) - self.loc
         return Kriging(self._evidence(residual), targets, self.batch_shape, float_dtype(self._dtype, value))
@@ -95,6 +97,7 @@ class NNGP(VecchiaField):
         return onto.graph is self.graph and not carries_gradient(onto.graph.structure.source)
 
     def extend_residual(self, residual: Tensor, onto: "NNGP") -> Gaussian | Tensor:
+        self._check_follows_kernel(NNGP, "extend_residual")
         self.graph.structure.space.check_same(onto.graph.structure.space)
         kernel = covariance.continued(self.kernel, onto.kernel, onto.graph.num_sites, "onto")
         coordinates = onto.graph.structure.site_coordinates(onto.graph.index)

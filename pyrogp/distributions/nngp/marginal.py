@@ -12,11 +12,10 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, as_points, describe_rows
-from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Known
+from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Known, Placed
 from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.nngp.conditionals import Conditionals
 from pyrogp.distributions.nngp.evidence import Evidence
-from pyrogp.distributions.nngp.extension import Placed
 from pyrogp.distributions.nngp.kriging import Kriging
 from pyrogp.distributions.nngp.rows import SiteRows, merge, sum_by_site, take
 from pyrogp.distributions.nngp.vecchia import VecchiaField

@@ -17,18 +17,10 @@ from pyrogp._util.inputs import (
     float_dtype,
     validating,
 )
-from pyrogp.distributions.gaussian import Gaussian, Known
 from pyrogp.distributions.marginal import Marginal
 from pyrogp.distributions.rfft.marginal import ALTERNATIVE, CirculantMarginal
 from pyrogp.distributions.rfft.modes import CirculantField
-from pyrogp.geometry.grid import (
-    Grid,
-    PaddingWarning,
-    check_grid,
-    locate,
-    padding_reach,
-    read_at,
-)
+from pyrogp.geometry.grid import Grid, PaddingWarning, check_grid, padding_reach
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import KernelLike, as_kernel
 from pyrogp.ops import circulant
@@ -135,11 +127,6 @@ class RFFTGP(CirculantField):
         if at is not None:
             raise NotImplementedError(f"An FFT field has a marginal only on its own grid. {ALTERNATIVE}")
         return CirculantMarginal(self, noise_scale, offset)
-
-    def predict(self, value: ArrayLike, x_new: ArrayLike) -> Gaussian:
-        position = locate(self.grid, x_new, "x_new").to(self._device)
-        interpolated = read_at(self._accept(value, "value", self.event_shape), position)
-        return Known(interpolated, self.batch_shape, float_dtype(self._dtype, value))
 
     def _check_padding(self, reach: Sequence[float]) -> None:
         inverse_lengths = covariance.decay_rates(self.kernel, self.event_dim)

@@ -8,23 +8,12 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._util.inputs import (
-    ArrayLike,
-    ParameterError,
-    as_count,
-    validating,
-)
+from pyrogp._util.inputs import ArrayLike, ParameterError, as_count, validating
 from pyrogp.distributions.field import PooledField
 from pyrogp.distributions.gaussian import sum_last
+from pyrogp.distributions.gridded import GridField
 from pyrogp.distributions.transport import Surrogate, Transport, WhitenedTransport
-from pyrogp.geometry.grid import (
-    Grid,
-    position_of,
-    read_at,
-    rounding_slack,
-    same_points,
-    unpadded_shape,
-)
+from pyrogp.geometry.grid import Grid, position_of, read_at, rounding_slack, unpadded_shape
 from pyrogp.ops import circulant
 from pyrogp.ops.dense import TINY
 
@@ -39,7 +28,7 @@ def _lowest_modes(shape: torch.Size, num_modes: int | Sequence[int]) -> list[np.
     return [np.flatnonzero(frequency < count) for frequency, count in pairs]
 
 
-class CirculantField(PooledField):
+class CirculantField(GridField, PooledField):
     """A field on a periodic grid, given by the eigenvalues of its covariance."""
 
     def _setup(
@@ -136,9 +125,6 @@ class CirculantField(PooledField):
 
     def make_transport(self, surrogate: Surrogate) -> Transport:
         return _CirculantTransport(self, surrogate)
-
-    def _same_sites(self, onto: Self) -> bool:
-        return same_points(self.grid, onto.grid)
 
     def extend_residual(self, residual: Tensor, onto: Self) -> Tensor:
         return read_at(residual, self._locate_grid(onto.grid)).unflatten(-1, onto.event_shape)
