@@ -205,7 +205,9 @@ class GaussianField(FieldCore):
 class PooledField(GaussianField):
     """A field whose transport is exact, and cheap, only for one precision at every site."""
 
-    has_cheap_transport = True
+    @property
+    def has_cheap_transport(self) -> bool:
+        return True
 
     def _pool(self, precision: Tensor) -> Tensor:
         return precision.mean(tuple(range(-self.event_dim, 0)), keepdim=True)

@@ -142,6 +142,11 @@ class FieldRoot(_FunctionRoot):
 
     A subclass may replace :meth:`times` and :meth:`transposed_times` by quicker products. They take float64
     columns (rows, count) on the CPU, whose rows run over the field's batch and then its noise or sites.
+
+    Example:
+        >>> root = FieldRoot(LowRankGP([[1.0], [2.0]]))
+        >>> root.transposed_times(torch.ones(2, 1).double()).item()
+        3.0
     """
 
     def __init__(self, field: FieldCore) -> None:

@@ -20,6 +20,11 @@ class Surrogate(NamedTuple):
 
     Attributes:
         links: For an NNGP, weights (sites, m) on the neighbours: site i's term is about f[i] less their sum.
+
+    Example:
+        >>> y, noise_variance = torch.tensor([4.0]), torch.tensor([2.0])
+        >>> Surrogate(precision=1 / noise_variance, shift=y / noise_variance).shift
+        tensor([2.])
     """
 
     precision: Tensor
@@ -31,6 +36,11 @@ class Transport:
     """An affine map from noise of the field's ``noise_shape`` to the field less its ``loc``.
 
     A subclass sets ``field``, and defines :meth:`color`, :meth:`whiten` and :attr:`log_det`, in float64.
+
+    Example:
+        >>> surrogate = Surrogate(precision=torch.ones(1).double(), shift=torch.full((1,), 4.0).double())
+        >>> round(DenseGP([0.0], RBF(1.0)).make_transport(surrogate).color(torch.zeros(1)).item(), 3)
+        2.0
     """
 
     field: FieldCore

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Self, TypeAlias, Union
 
 import torch
 from torch import Tensor
+from torch.distributions.utils import lazy_property
 
 from pyrogp._util.frozen import Frozen
 from pyrogp._util.inputs import ArrayLike, as_points, check_memory, device_of, float_dtype
@@ -196,7 +197,7 @@ class KernelPair(Kernel):
             second._check_sites(first.num_sites, "the kernel it is combined with")
         self.num_sites = first.num_sites or second.num_sites
 
-    @functools.cached_property
+    @lazy_property
     def is_stationary(self) -> bool:
         return self.first.is_stationary and self.second.is_stationary
 
@@ -304,7 +305,7 @@ class _FromGPyTorch(Kernel):
         self.dtype = float_dtype(*module.parameters())
         self.device = device_of(*module.parameters())
 
-    @functools.cached_property
+    @lazy_property
     def is_stationary(self) -> bool:
         return self.module.is_stationary
 

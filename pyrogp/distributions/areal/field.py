@@ -116,11 +116,14 @@ class GraphMarginal(Marginal):
 
     def extend_residual(self, residual: Tensor, present: Tensor, onto: "GraphMarginal") -> Gaussian:
         self.field._residual_on(self.field.loc, onto.field)  # It raises unless the field is the same.
+        return self._signal(residual, present, onto._nodes)
+
+    def _signal(self, residual: Tensor, present: Tensor, nodes: Tensor | None) -> Gaussian:
         signal = Shifted(self.make_posterior(residual, present, torch.float64), -self.field.loc)
-        return signal if onto._nodes is None else Placed(signal, onto._nodes)
+        return signal if nodes is None else Placed(signal, nodes)
 
     def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
-        return self._left_out_by_leverage(self.extend_residual(residual, present, self), residual, present)
+        return self._left_out_by_leverage(self._signal(residual, present, self._nodes), residual, present)
 
 
 class GraphPosterior(Posterior):
