@@ -11,8 +11,9 @@ import torch
 from benchmarks import harness
 from examples.signals import SIGNALS, accuracy, simulate
 from pyrogp import Grid
-from pyrogp._program.density import Layout, Potential
-from pyrogp._program.start import init_near_center
+from pyrogp._program.density import Potential
+from pyrogp._program.layout import Layout
+from pyrogp._program.strategies import init_near_center
 from pyrogp._tracing import TracedFunction
 from pyrogp.distributions import NonstationaryGMRF
 from pyrogp.infer import NUTS

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from pyrogp._defaults.patches import PATCH_SITES, Patches, ShortScales, nearest_patches, site_means
-from pyrogp._program.start import InitStrategy, init_near_center
+from pyrogp._program.strategies import InitStrategy, init_near_center
 from pyrogp._util.strays import stray_values
 
 #: A length scale this many times below its prior's median is too far to be found from there.

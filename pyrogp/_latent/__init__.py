@@ -8,13 +8,18 @@ that enter linearly, and the rest are *hyperparameters* θ. With z the latent Ga
     precision   H = I + Jᵀ W J       with J = A L, and W the likelihood's curvature in η (``curvature``)
 
 Given θ, z is about normal around its mode with the precision H (``approximation``, ``solvers``), and
-log p(y, θ) is about the log joint density there less ½ log |H|. That is maximised (``search``), or integrated
-(``integration``), over θ.
+log p(y, θ) is about the log joint density there less ½ log |H|. That is maximised (``objective``), or
+integrated (``integration``), over θ.
 """
+
+from torch.linalg import LinAlgError
 
 from pyrogp._latent.approximation import Approximation, Approximator
 from pyrogp._latent.discovery import split_model
-from pyrogp._latent.runs import SplitModel
-from pyrogp._latent.survey import UnsuitableModelError
+from pyrogp._latent.runs import SplitModel, UnsuitableModelError
+from pyrogp._program.start import NoStartError
 
-__all__ = ["Approximation", "Approximator", "SplitModel", "UnsuitableModelError", "split_model"]
+#: What is raised if the method does not suit a model, finds no start for it, or meets a singular matrix.
+UNSUITABLE = (UnsuitableModelError, NoStartError, LinAlgError)
+
+__all__ = ["UNSUITABLE", "Approximation", "Approximator", "SplitModel", "UnsuitableModelError", "split_model"]

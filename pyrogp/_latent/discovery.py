@@ -6,7 +6,6 @@ largest sites have the first claim: in ``exp(log_scale) * f``, it is f that is i
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import pyro
 import torch
@@ -16,13 +15,11 @@ from pyrogp._latent.curvature import Coupling
 from pyrogp._latent.likelihood import LogLikelihood
 from pyrogp._latent.loadings import DenseLoadingsError, Loadings, varying_loadings
 from pyrogp._latent.predictors import Dependencies
-from pyrogp._latent.runs import Objection, SplitModel, total
-from pyrogp._latent.survey import SiteSurvey
-from pyrogp._program.start import InitStrategy
+from pyrogp._latent.runs import Objection, SplitModel, UnsuitableModelError
+from pyrogp._program.sites import total
+from pyrogp._program.survey import FEWEST_EFFECTS, Survey
 from pyrogp._util.inputs import ParameterError
 from pyrogp.distributions.roots import GaussianPrior, root_of
-
-_FEWEST_EFFECTS = 3  # A site with fewer values cannot drive its own scale to zero.
 
 
 class _DisqualifiedError(Exception):
@@ -119,24 +116,29 @@ def _with_workable_dtypes(promoted: SplitModel) -> SplitModel:
     return promoted
 
 
-def split_model(model: Callable[[], object], init_strategy: InitStrategy | None = None) -> SplitModel:
+def split_model(survey: Survey) -> SplitModel:
     """Split a model's latent sites into latent Gaussians and hyperparameters.
-
-    Args:
-        model: A Pyro model of no arguments.
-        init_strategy: A Pyro strategy. The values that it chooses on purpose, as ``init_to_value`` does, are
-            the hyperparameters' start. The others start at their priors' medians.
 
     Raises:
         UnsuitableModelError: If the model has discrete latent sites or minibatches.
     """
-    with SiteSurvey(init_strategy) as survey:
-        model()
-    sites = survey.sites
+    if survey.subsampled:
+        raise UnsuitableModelError(
+            f"The plate {survey.subsampled[0]!r} is subsampled, and Laplace's method needs all the data at "
+            "once. Remove subsample_size, or use method='svi'."
+        )
+    if survey.discrete:
+        raise UnsuitableModelError(
+            f"The latent site {survey.discrete[0]!r} is discrete, and Laplace's method needs continuous "
+            "ones. Give it its data, sum it out, or use method='nuts'."
+        )
+    sites = survey.latent
     candidates = [name for name, site in sites.items() if site.is_gaussian]
     candidates.sort(key=lambda name: (sites[name].is_field, sites[name].value.numel()), reverse=True)
     with pyro.validation_enabled(False):
-        split = _with_workable_dtypes(SplitModel(model, sites, survey.dtypes))
+        split = _with_workable_dtypes(
+            SplitModel(survey.model, sites, survey.has_given_start, promoted=True, dtypes=survey.dtypes)
+        )
         objections = _parameters(split.with_gaussians(candidates))
         candidates = [name for name in candidates if name not in objections]
         if _objection(split.with_gaussians(candidates)) is None:
@@ -171,4 +173,4 @@ def has_random_effects(model: SplitModel) -> bool:
         likelihood = _start_likelihood(model, model.start.requires_grad_())
         scaled = [name for name in names if _covariance_summary(likelihood.run.priors[name]).requires_grad]
         scaled += varying_loadings(likelihood)
-    return sum(model.sites[name].value.numel() for name in set(scaled)) >= _FEWEST_EFFECTS
+    return sum(model.sites[name].value.numel() for name in set(scaled)) >= FEWEST_EFFECTS

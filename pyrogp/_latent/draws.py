@@ -36,7 +36,7 @@ def site_values(
     if rerun:
         with torch.no_grad():
             for row, residual in enumerate(residuals):
-                values = model.values_of(rerun, position, residual)
+                values = model.run(position, residual, until=rerun).values
                 for name in rerun:
                     found[name][row] = values[name]
     return found

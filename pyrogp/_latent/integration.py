@@ -8,15 +8,17 @@ Reference:
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from pyrogp._latent.approximation import Approximation, Approximator
-from pyrogp._latent.search import Peak, evaluate
+from pyrogp._latent.approximation import Approximation
+from pyrogp._latent.objective import LaplaceObjective
+from pyrogp._optimize.climb import Peak
+from pyrogp._optimize.hessian import hessian_at
 
 _DIFFERENCE_STEP = 0.3  # In posterior standard deviations: long enough to average over rounding and probes.
 _HESSIAN_ROUNDS = 3
@@ -68,28 +70,18 @@ class Design(NamedTuple):
     is_tempered: bool
 
 
-def posterior_root(
-    approximator: Approximator, peak: Peak, after_step: Callable[[], object] = lambda: None
-) -> Tensor:
-    """A root of the inverse Hessian at the peak, by differences of gradients along the search's estimate."""
-    center = peak.approximation
-    root = torch.linalg.cholesky(peak.covariance())
+def posterior_root(objective: LaplaceObjective, peak: Peak[Approximation]) -> Tensor:
+    """A root of the inverse Hessian at the peak, by differences of gradients along the climb's estimate."""
+    root = peak.root()
+    held = np.flatnonzero(~root.any(1))
+    root = np.hstack([root, np.diag(objective.approximator.model.spread.numpy())[:, held]])
     for _ in range(_HESSIAN_ROUNDS):
-        rows = []
-        for index, axis in enumerate(root.T):
-            there = evaluate(approximator, center.position + _DIFFERENCE_STEP * axis, center.residuals)
-            after_step()
-            if there is None:  # The step was far too long.
-                rows.append(_WELL_SCALED**2 * torch.eye(len(root)).to(root)[index])
-            else:
-                rows.append((peak.gradient - there.gradient) @ root / _DIFFERENCE_STEP)
-        hessian = torch.stack(rows)
-        values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
-        values = values.abs().clamp(min=1 / _WELL_SCALED)
-        root = root @ vectors / values.sqrt()
+        values, vectors = np.linalg.eigh(hessian_at(objective, peak.point, root, _DIFFERENCE_STEP))
+        values = np.abs(values).clip(min=1 / _WELL_SCALED)
+        root = root @ vectors / np.sqrt(values)
         if values.min() > 1 / _WELL_SCALED and values.max() < _WELL_SCALED:
             break
-    return root
+    return torch.from_numpy(root)
 
 
 def _standard_points(sequence: torch.quasirandom.SobolEngine, pairs: int) -> Tensor:
@@ -145,23 +137,17 @@ def _design_point(approximation: Approximation | None, num_draws: int) -> Design
         return None
 
 
-def integrate(
-    approximator: Approximator,
-    peak: Peak,
-    wanted: int,
-    num_draws: int,
-    after_step: Callable[[], object] = lambda: None,
-) -> Design:
+def integrate(objective: LaplaceObjective, peak: Peak[Approximation], wanted: int, num_draws: int) -> Design:
     """Add points until they are worth ``wanted`` equal ones, or a few times as many have been tried.
 
     ``num_draws`` is how many draws will be taken from the design.
     """
-    center = peak.approximation
+    center = peak.point.state
     mean = center.position.detach()
     if len(mean) == 0:
         only = DesignPoint(mean, center.log_density, center.residuals, center.draw(num_draws))
         return Design([only], mean.new_ones(1), center.log_density, 1.0, is_tempered=False)
-    root = posterior_root(approximator, peak, after_step)
+    root = posterior_root(objective, peak)
     covariance = root @ root.T
     pairs = max(_FEWEST_IN_ROUND // 2, wanted // 3, len(mean) + 1)
     draws_each = math.ceil(_HEAVIEST_POINT * num_draws / wanted)
@@ -175,8 +161,10 @@ def integrate(
         factor = widening * torch.linalg.cholesky(covariance)
         proposals.append(MultivariateNormal(mean, scale_tril=factor))
         for position in mean + _standard_points(sequence, pairs) @ factor.T:
-            point = _design_point(approximator.at(position, center.residuals, rough=True), draws_each)
-            after_step()
+            point = _design_point(
+                objective.approximator.at(position, center.residuals, rough=True), draws_each
+            )
+            objective.advance()
             if point is not None:
                 points.append(point)
         if not points:

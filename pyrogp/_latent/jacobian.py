@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._latent.loadings import Loadings
-from pyrogp._latent.runs import total
+from pyrogp._program.sites import total
 from pyrogp.distributions.roots import GaussianPrior, root_of
 
 

@@ -14,8 +14,8 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from pyrogp._latent.curvature import Coupling, Curvature
 from pyrogp._latent.predictors import Dependencies
-from pyrogp._latent.runs import SplitRun, site_log_prob, total
-from pyrogp._program.sites import Site, as_site, is_tempered, unwrap
+from pyrogp._latent.runs import SplitRun
+from pyrogp._program.sites import Site, as_site, is_tempered, site_log_prob, total, unwrap
 from pyrogp.distributions import GaussianField, Marginal
 from pyrogp.distributions.roots import centered_log_density
 
@@ -131,7 +131,7 @@ class LogLikelihood:
         other_terms = []
         for message in run.observed:
             site = as_site(message)
-            term = site_log_prob(site)
+            term = site_log_prob(message)
             distribution = unwrap(site["fn"])
             if not isinstance(distribution, _Correlated) or is_tempered(message):
                 plain_terms.append(term)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._latent.likelihood import LogLikelihood, gradient_of
-from pyrogp._latent.runs import total
+from pyrogp._program.sites import total
 from pyrogp.ops.probing import color_columns, read_columns, read_sparse
 
 if TYPE_CHECKING:

@@ -1,37 +1,17 @@
 """Refusing a model that Laplace's method does not suit, and saying when its answer is in doubt."""
 
-import math
-from collections.abc import Collection
-
-from torch import Tensor
-from torch.distributions import biject_to
-
-from pyrogp._latent.approximation import Approximation, Approximator
+from pyrogp._latent.approximation import Approximation
 from pyrogp._latent.discovery import has_random_effects, misplaced_fields
 from pyrogp._latent.integration import Design
-from pyrogp._latent.runs import SplitModel
-from pyrogp._latent.survey import UnsuitableModelError
-from pyrogp._optimize.multistart import TOWARDS_BOUND, PlacedSite, is_bounded, prior_tail
+from pyrogp._latent.runs import SplitModel, UnsuitableModelError
 
 _MOST_HYPERPARAMETERS = 500  # Their Hessian takes a gradient for each.
 # The first-order correction of the mean is good while it is a fraction of a standard deviation.
 _LARGEST_SHIFT = 0.75
 
 
-def check_has_gaussians(split: SplitModel) -> None:
-    """Refuse a model in which nothing can be integrated out."""
-    if not split.gaussians.sites:
-        reasons = [f"{name!r} is not one, because {each.reason}. " for name, each in split.objections.items()]
-        raise UnsuitableModelError(
-            f"The model has no latent Gaussian for Laplace's method to integrate out. {''.join(reasons)}"
-            "Use method='nuts' or 'svi'."
-        )
-
-
 def check_suitable(split: SplitModel) -> None:
     """Refuse a model whose hyperparameters cannot be integrated over."""
-    if not split.sites:
-        raise UnsuitableModelError("The model has no continuous latent site: there is nothing to infer.")
     for name, reason in misplaced_fields(split).items():
         if not has_random_effects(split):
             raise UnsuitableModelError(
@@ -70,34 +50,3 @@ def design_notes(design: Design) -> list[str]:
         f"{len(design.weights)} weighted points were worth {design.effective_points:.1f}, so the draws lean "
         "on the normal at its mode. Raise num_points, or check the fit with method='nuts'."
     ]
-
-
-def _constrained_density(approximation: Approximation | None, model: SplitModel, name: str) -> float:
-    """The objective without the Jacobian of one site, which is all that holds a mode off a bound."""
-    if approximation is None:
-        return -math.inf
-    site = approximation.run.constrained[name]
-    free = model.hyperparameters.unflatten(approximation.position)[name]
-    log_jacobian: Tensor = biject_to(site["fn"].support).log_abs_det_jacobian(free, site["value"])
-    return approximation.log_density - float(log_jacobian.detach().sum())
-
-
-def boundary_notes(approximator: Approximator, best: Approximation, skipped: Collection[str]) -> list[str]:
-    """A sentence for each scalar hyperparameter that the data press against a bound of its prior."""
-    model = approximator.model
-    notes = []
-    for name, site in best.run.constrained.items():
-        placed = PlacedSite(site["fn"], site["value"])
-        side = prior_tail(placed) if placed.value.numel() == 1 and is_bounded(placed) else 0
-        if side == 0 or name in skipped:
-            continue
-        position = best.position.detach().clone()
-        position[model.hyperparameters.slices[name]] += side * TOWARDS_BOUND
-        nearer = approximator.at(position, best.residuals, rough=True)
-        if _constrained_density(nearer, model, name) > _constrained_density(best, model, name):
-            edge = "lower" if side < 0 else "upper"
-            notes.append(
-                f"{name!r} ended at {site['value'].item():.3g}, against the {edge} boundary of its prior. "
-                "If that is not plausible, change the prior or the model."
-            )
-    return notes

@@ -7,10 +7,19 @@ import numpy as np
 from pyrogp._program.start import Start
 from pyrogp._program.supports import find_bounded_sites
 from pyrogp.fitting.checkpoint import Checkpoint, Content
-from pyrogp.fitting.fingerprint import Fingerprint, is_ready_made
+from pyrogp.fitting.fingerprint import Fingerprint
 from pyrogp.results.storage import PathLike
 
 _TOLERANCE = 1e-7  # Their ready-made models held one prior's scale in float32.
+
+
+def _is_ready_made(model: object) -> bool:
+    """Whether a model is the program of one of ``pyrogp.models``, under any partials and handlers."""
+    if isinstance(model, functools.partial):
+        module = getattr(model.func, "__module__", None) or ""  # A function made by exec has None.
+        is_handler = module.startswith("pyro.")  # Its model is an argument.
+        return any(map(_is_ready_made, model.args)) if is_handler else _is_ready_made(model.func)
+    return callable(model) and (getattr(model, "__module__", None) or "").startswith("pyrogp.models")
 
 
 def migrate(run: Checkpoint, saved: Content, arguments: object) -> Content:
@@ -20,7 +29,7 @@ def migrate(run: Checkpoint, saved: Content, arguments: object) -> Content:
     run.start_checks.append(functools.partial(_refuse_if_mapped_wrongly, run.path))
     migrated = saved.copy()
     migrated["settings"] = run.settings | saved["settings"]
-    if is_ready_made(arguments):
+    if _is_ready_made(arguments):
         migrated["model"] = _known_by_densities(saved["model"], run.fingerprint)
     return migrated
 

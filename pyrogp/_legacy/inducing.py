@@ -11,7 +11,7 @@ import torch
 from pyro.infer.autoguide import init_to_value
 from torch import Tensor
 
-from pyrogp._optimize.optimize import ModeSearch
+from pyrogp._optimize.minimize import minimize
 from pyrogp._program.start import find_start
 from pyrogp._util.isolation import isolated
 from pyrogp.kernels import RBF, Matern
@@ -60,9 +60,7 @@ def place_points(x: Tensor, y: Tensor, count: int, method: str, nu: float) -> Op
 
     first = {"logs": x.new_tensor([1.0, 0.5, *[min(spacing, 2.0)] * dim]).log(), "moves": 0 * start}
     with isolated(0):
-        search = ModeSearch(find_start(model, 1, init_to_value(values=first), candidates=1))
-        search.climb(60)
-    found = search.start.layout.unpack(search.position)
+        found, energy, _ = minimize(find_start(model, 1, init_to_value(values=first), candidates=1), 60)
     scale, noise_scale, length = _unpack(found["logs"])
     moved = start + 0.3 * spacing * found["moves"] * spread
-    return Optimized(moved, length * spread, scale * y.std(), noise_scale * y.std(), search.log_density)
+    return Optimized(moved, length * spread, scale * y.std(), noise_scale * y.std(), -energy)

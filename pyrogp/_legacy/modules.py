@@ -6,7 +6,7 @@ import types
 
 #: Where the contents of each module are now.
 _MOVED = {
-    "_engine.density": "_program.density",
+    "_engine.density": "_program.layout",
     "_engine.observations": "_program.observations",
     "_engine.start": "_program.start",
     "_engine.supports": "_program.supports",

@@ -1,1 +1,10 @@
-"""The search for a mode, with its starts and its Hessian."""
+"""The search for a mode. ``search.find_mode`` is the whole of it, on any ``objective``:
+
+1. try several starts, and ``climb`` from the best (``starts``);
+2. a joint mode of Gaussian noise and its parameters is degenerate, so find such noise (``noise``) and
+   integrate it out: a few weights through their ``hessian`` (``shrinkage``), and a field by EM
+   (``variational``);
+3. say if the mode lies against a bound (``boundaries``).
+
+No step reads a site's name.
+"""

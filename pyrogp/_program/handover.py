@@ -13,8 +13,10 @@ import torch
 from torch.distributions import Transform
 from torch.distributions.transforms import identity_transform
 
-from pyrogp._program.density import Layout, SiteValues
-from pyrogp._program.supports import Model, Params, SiteTransforms, find_bounded_sites
+from pyrogp._program.density import SiteValues
+from pyrogp._program.layout import Layout
+from pyrogp._program.sites import Model, Params
+from pyrogp._program.supports import SiteTransforms, find_bounded_sites
 
 _TOLERANCE = 1e-4  # Above the rounding of a trace in float32.
 
@@ -76,7 +78,7 @@ class Handover:
             return point
         position = self._layout.pack(point)
         if self._read is None:
-            sites = SiteValues(self._model, self._transforms, self._layout, list(self._bounded))
+            sites = SiteValues(self._model, self._transforms.substitution, self._layout, list(self._bounded))
             self._read = sites.reader(position)
         params = dict(point)
         for name, array in self._read(position).items():

@@ -1,17 +1,22 @@
-"""A user's model as the library runs it: bound to its arguments, and with its observations as tensors."""
+"""A user's model as the library runs it: bound to its arguments, with its observations checked."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
+from pyro.distributions import MaskedDistribution, Unit
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from torch import Tensor
+from torch.distributions import Distribution, Independent
+from torch.distributions.constraints import Constraint, is_dependent
 
+from pyrogp._program.sites import as_site, bounds_of, is_data
 from pyrogp._util.inputs import describe_rows
 from pyrogp._util.torch_modes import default_device
+from pyrogp.distributions import Gaussian, Marginal
 
 _MIXED_DTYPES = (
     "A table's columns are float64, and a prior made of Python numbers is float32. Call "
@@ -54,22 +59,108 @@ def as_observation(values: object, site: str) -> Tensor:
         raise ValueError(f"The observations of site {site!r} must be numbers ({error}).") from None
 
 
-def _refuse_unmasked_gaps(msg: Message, value: Tensor) -> None:
-    """Name the missing rows of a site whose distribution would turn them into a NaN density."""
-    is_stock = type(_innermost(msg["fn"])).__module__.startswith(("torch.", "pyro.distributions.torch"))
-    if not is_stock or msg["mask"] is not None or not value.isnan().any():
+def mask_of(message: Message) -> Tensor:
+    """Which members of a site's innermost distribution count towards the density, under all its masks."""
+    site = as_site(message)
+    distribution: Distribution = site["fn"]
+    device = torch.as_tensor(site["value"]).device
+    mask = torch.as_tensor(True if site["mask"] is None else site["mask"], device=device)
+    while isinstance(distribution, Independent | MaskedDistribution):
+        if isinstance(distribution, MaskedDistribution):
+            mask = mask & torch.as_tensor(vars(distribution)["_mask"], device=device)
+        else:
+            mask = mask.reshape(mask.shape + (1,) * distribution.reinterpreted_batch_ndims)
+        distribution = distribution.base_dist
+    return mask
+
+
+def innermost(distribution: Distribution) -> Distribution:
+    """A distribution without any ``to_event`` or ``mask`` around it."""
+    while isinstance(distribution, Independent | MaskedDistribution):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def _in_rows(bad: Tensor, site: Message, plate_rows: Mapping[str, Tensor]) -> str:
+    """The rows in which a mask is true. Those of a minibatch are numbered as in the whole plate."""
+    if not bad.dim():
+        return ""
+    bad = bad.reshape(len(bad), -1).any(1).cpu()
+    for frame in site["cond_indep_stack"]:
+        if frame.name in plate_rows and len(plate_rows[frame.name]) == len(bad):
+            return f" in {describe_rows(plate_rows[frame.name].cpu()[bad].bincount() > 0)}"
+    return f" in {describe_rows(bad)}"
+
+
+def _check_site(message: Message, plate_rows: Mapping[str, Tensor], bounds_may_move: bool) -> None:
+    name = message["name"]
+    where = functools.partial(_in_rows, site=message, plate_rows=plate_rows)
+    distribution = innermost(as_site(message)["fn"])
+    value = torch.as_tensor(message["value"])
+    mask = mask_of(message)
+    over_events = mask.reshape(mask.shape + (1,) * len(distribution.event_shape))
+    if isinstance(distribution, Unit):
         return
-    gaps = value.isnan().reshape(len(value) if value.dim() else 1, -1).any(1)
-    raise ValueError(
-        f"The observations of site {msg['name']!r} are missing in {describe_rows(gaps)}. "
-        "Drop those rows, or fill them with any valid value and leave them out with poutine.mask."
-    )
+    bad = value.isnan() & over_events
+    if bad.any() and not isinstance(distribution, Marginal):
+        raise ValueError(
+            f"The observations of site {name!r} are missing{where(bad)}. Drop those rows, or fill them with "
+            "any valid value and leave them out with poutine.mask. A field's marginal takes NaN as it is."
+        )
+    bad = value.isinf() & over_events
+    if bad.any():
+        raise ValueError(f"The observations of site {name!r} are infinite{where(bad)}. Correct those rows.")
+    support = _fixed_support(distribution, bounds_may_move)
+    if support is None:
+        return
+    bad = ~support.check(value) & mask
+    if bad.any():
+        example = f", such as {value.expand(bad.shape)[bad][0].item():g}" if not support.event_dim else ""
+        raise ValueError(
+            f"The observations of site {name!r} are outside the support of {type(distribution).__name__}, "
+            f"{support},{where(bad) or ' here'}{example}. Correct or drop those rows, or choose another "
+            "likelihood."
+        )
 
 
-def _innermost(fn: object) -> object:
-    while isinstance(fn, torch.distributions.Independent):
-        fn = fn.base_dist
-    return fn
+def _fixed_support(distribution: Distribution, bounds_may_move: bool) -> Constraint | None:
+    """A likelihood's support, unless the user has turned its validation off or latent sites may move it."""
+    if isinstance(distribution, Gaussian) or not distribution._validate_args:
+        return None
+    try:
+        support = distribution.support
+    except NotImplementedError:
+        return None
+    if support is None or is_dependent(support):
+        return None
+    bounds = [bound for bound in bounds_of(support) if isinstance(bound, Tensor)]
+    return None if any(bounds_may_move or bound.requires_grad for bound in bounds) else support
+
+
+def check_observations(
+    sites: Iterable[Message], plate_rows: Mapping[str, Tensor], bounds_may_move: bool
+) -> None:
+    """Refuse observations that are missing, infinite or impossible, and name their site and rows.
+
+    Args:
+        sites: Of a run in which whatever depends on a continuous latent site requires a gradient.
+        plate_rows: The rows that each subsampled plate took in that run.
+        bounds_may_move: Whether a support's bounds may depend on latent sites even so.
+    """
+    for site in filter(is_data, sites):
+        _check_site(site, plate_rows, bounds_may_move)
+
+
+def check_densities(sites: Iterable[Message], plate_rows: Mapping[str, Tensor]) -> None:
+    """Refuse a likelihood that is NaN in some rows, as a missing covariate makes it, and name them."""
+    for site in filter(is_data, sites):
+        distribution = innermost(as_site(site)["fn"])
+        bad = distribution.log_prob(as_site(site)["value"]).isnan() & mask_of(site)
+        if bad.any():
+            raise ValueError(
+                f"The log density of site {site['name']!r} is NaN{_in_rows(bad, site, plate_rows)}. Look for "
+                "missing or impossible values in the columns that it is computed from."
+            )
 
 
 def _is_column_for_a_vector(value: Tensor, fn: object) -> bool:
@@ -88,9 +179,8 @@ class ObserveTensors(Messenger):
             return
         if not isinstance(value, Tensor) and (isinstance(value, list) or hasattr(value, "__array__")):
             value = as_observation(value, str(msg["name"]))
-            _refuse_unmasked_gaps(msg, value)
             value = msg["value"] = value.to(torch.get_default_device())
-        is_label = isinstance(_innermost(msg["fn"]), torch.distributions.Bernoulli)
+        is_label = isinstance(innermost(as_site(msg)["fn"]), torch.distributions.Bernoulli)
         if is_label and isinstance(value, Tensor) and not value.is_floating_point():
             value = msg["value"] = value.double()  # Its density refuses integers.
         if isinstance(value, Tensor) and _is_column_for_a_vector(value, msg["fn"]):

@@ -1,75 +1,38 @@
 """A model's density in unconstrained space, and where chains and optimisers begin in it."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from pyro import poutine
-from pyro.distributions.torch_distribution import TorchDistribution
-from pyro.infer import config_enumerate
 from pyro.infer.autoguide.initialization import InitMessenger
-from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.ops.integrator import potential_grad
 from pyro.poutine import Trace
 from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Transform, biject_to
+from torch.distributions import Transform
 
-from pyrogp._program.density import Layout, plate_nesting
-from pyrogp._program.supports import Constrain, Model, Params, SiteTransforms, value_of
-from pyrogp.distributions.gaussian import Gaussian
-from pyrogp.distributions.internal import result_device, result_dtype
+from pyrogp._program.density import PotentialEnergy, SiteValues
+from pyrogp._program.layout import Layout
+from pyrogp._program.sites import Model, Params, field_at, is_subsampled, is_tempered, plate_nesting, value_of
+from pyrogp._program.strategies import InitStrategy, init_near_center
+from pyrogp._program.supports import SiteTransforms
 from pyrogp.geometry.grid import PaddingWarning
 
-#: One of Pyro's functions from a site to its first value, such as ``init_to_value(values=...)``.
-InitStrategy = Callable[..., object]
-
-_MEDIAN_DRAWS = 15  # Prior draws from which a median is taken, as in Pyro's init_to_median.
-_VAGUE_SPREAD = 5.0  # On a log or logit scale, a prior wider than this says nothing about where to look.
 _TRIES_PER_POINT = 100  # As in Pyro.
 
 
-def _near_zero(prior: TorchDistribution) -> Tensor:
-    """A draw that is uniform on (-2, 2) in unconstrained space."""
-    transform = biject_to(prior.support)
-    try:
-        like = prior.sample()
-    except NotImplementedError:
-        like = torch.empty(prior.shape())
-    return transform(like.new_empty(transform.inverse_shape(like.shape)).uniform_(-2, 2))
+class NoStartError(ValueError):
+    """No point was found from which a search or a chain can begin."""
 
-
-def _near_center(prior: TorchDistribution) -> Tensor:
-    field = cast(Gaussian, getattr(prior, "base_dist", prior))
-    if getattr(field, "starts_standard", False):
-        return torch.randn(prior.shape(), dtype=result_dtype(field), device=result_device(field)) / 2
-    if isinstance(prior, Gaussian):
-        return (prior.mean + prior.sample()) / 2
-    try:
-        transform = biject_to(prior.support)
-        draws = transform.inv(prior.sample(torch.Size([_MEDIAN_DRAWS])))
-    except NotImplementedError:
-        return _near_zero(prior)
-    center = draws.median(0).values
-    spread = (draws - center).abs().median(0).values
-    is_vague = (spread > _VAGUE_SPREAD).any() and not torch.equal(transform(draws), draws)
-    if is_vague or not center.isfinite().all():
-        return _near_zero(prior)
-    return transform((center + draws[0].nan_to_num()) / 2)
-
-
-def init_near_center(site: Message | None = None) -> Tensor | InitStrategy:
-    """A prior draw, moved half way to the prior's median. It has the prior's units and smoothness."""
-    if site is None:  # Pyro's strategies may be called to get themselves.
-        return init_near_center
-    prior: TorchDistribution = site["fn"]  # type: ignore[assignment]
-    if prior.has_enumerate_support:
-        return prior.sample()
-    value = _near_center(prior)
-    value._pyro_custom_init = False  # type: ignore[attr-defined]
-    return value
+    def __str__(self) -> str:
+        return (
+            "pyrogp cannot find valid initial params, at which the density and its gradient are finite. "
+            "Check that the data are finite and possible under the likelihood, and for method='laplace' that "
+            "it has two derivatives. init_strategy=init_to_value(values=...) chooses the start."
+        )
 
 
 def _is_discrete(site: Message) -> bool:
@@ -96,8 +59,8 @@ def _continuous_sites(trace: Trace) -> dict[str, Message]:
     return sites
 
 
-class ModelPotential:
-    """Minus a model's log density at an unconstrained point, with its discrete sites summed out.
+class ModelPotential(PotentialEnergy):
+    """A model's potential energy in unconstrained space.
 
     It does the work of Pyro's ``initialize_model``, but reads each site's support afresh in every run.
 
@@ -115,25 +78,14 @@ class ModelPotential:
         given: Mapping[str, Transform] | None = None,
         max_plate_nesting: int | None = None,
     ) -> None:
-        self.model = model
-        self.max_plate_nesting = plate_nesting(prototype) if max_plate_nesting is None else max_plate_nesting
         self.transforms = SiteTransforms(given)
         for name, site in _continuous_sites(prototype).items():
             self.transforms[name] = self.transforms.at(site)
-        self._has_discrete = any(_is_discrete(site) for _, site in prototype.iter_stochastic_nodes())
-        self._evaluator: TraceEinsumEvaluator | None = None
-
-    def __call__(self, point: Params) -> Tensor:
-        run = Constrain(self.transforms, point)
-        model = run(self.model)
-        if not self._has_discrete:
-            log_density = cast(Tensor, poutine.trace(model).get_trace().log_prob_sum())
-            return -run.unconstrained_density(log_density)
-        model = poutine.enum(config_enumerate(model), first_available_dim=-1 - self.max_plate_nesting)
-        trace = poutine.trace(model).get_trace()
-        if self._evaluator is None:
-            self._evaluator = TraceEinsumEvaluator(trace, True, self.max_plate_nesting)
-        return -run.unconstrained_density(self._evaluator.log_prob(trace))
+        if not any(_is_discrete(site) for _, site in prototype.iter_stochastic_nodes()):
+            max_plate_nesting = None
+        elif max_plate_nesting is None:
+            max_plate_nesting = plate_nesting(prototype.nodes.values())
+        super().__init__(model, self.transforms.substitution, max_plate_nesting)
 
     def point_of(self, trace: Trace) -> Params:
         """The unconstrained point of a run of the model."""
@@ -153,12 +105,29 @@ class ModelPotential:
                 found.append((point, float(energy)))
             if len(found) == count:
                 return found
-        raise ValueError("Model specification seems incorrect - cannot find valid initial params.")
+        raise NoStartError
 
 
 def initial_trace(model: Model, init_strategy: InitStrategy) -> Trace:
     """A run of the model in which a strategy gives the continuous sites their values."""
     return poutine.trace(_InitContinuous(init_strategy)(model)).get_trace()
+
+
+def find_fields(model: Model) -> dict[str, bool]:
+    """The latent field sites, and for each whether a surrogate can be tuned for it.
+
+    A scaled or masked field is left out, since a change of variables would change its posterior.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PaddingWarning)
+        trace = initial_trace(model, init_near_center)
+    found = {}
+    for name, site in trace.nodes.items():
+        field = field_at(site)
+        if field is not None and not is_tempered(site):
+            is_vectorized = all(frame.vectorized for frame in site["cond_indep_stack"])
+            found[name] = field.has_cheap_transport and is_vectorized and not is_subsampled(site)
+    return found
 
 
 class Start(NamedTuple):
@@ -168,16 +137,15 @@ class Start(NamedTuple):
     potential_fn: Callable[[Params], Tensor]
     transforms: SiteTransforms
     layout: Layout
-    max_plate_nesting: int
     model: Model
 
     def constrain(self, point: Mapping[str, Tensor]) -> Params:
         """The values of the latent sites at an unconstrained point, by one run of the model."""
         return self.transforms.constrain(self.model, point)
 
-    def unconstrain(self, values: Mapping[str, Tensor]) -> Params:
-        """The unconstrained point at which the latent sites have these values, by one run of the model."""
-        return self.transforms.unconstrain(self.model, values)
+    def site_values(self, names: Sequence[str] | None = None) -> SiteValues:
+        """The reader of the named sites, or of all."""
+        return SiteValues(self.model, self.transforms.substitution, self.layout, names)
 
 
 def find_start(
@@ -205,4 +173,4 @@ def find_start(
         best, _ = min(tried[first : first + candidates], key=lambda pair: pair[1])
         points.append(best)
     layout = Layout(points[0])
-    return Start(points, potential, potential.transforms, layout, potential.max_plate_nesting, model)
+    return Start(points, potential, potential.transforms, layout, model)

@@ -5,25 +5,18 @@ but read from the site's distribution in each run of the model.
 """
 
 import contextlib
-import numbers
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from typing import cast
+from collections.abc import Iterator, Mapping
 
 import pyro
 import torch
 from pyro import poutine
-from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.distributions import Transform, biject_to
-from torch.distributions.constraints import Constraint
 
-#: Tensors by the names of their sites.
-Params = dict[str, Tensor]
-
-#: A Pyro model whose arguments are bound.
-Model = Callable[[], object]
+from pyrogp._program.sites import Model, Params, bounds_of, support_of
+from pyrogp._program.substitution import Substitution, Unconstrained
 
 _NUM_PROBES = 8  # Points at which bounds are compared, to find a dependence that has no gradient.
 _PROBE_SCALE = 2.0  # In unconstrained space, this covers most of an interval.
@@ -52,11 +45,14 @@ class SiteTransforms(dict[str, Transform]):
             return self.given[site["name"]]
         return biject_to(support_of(site)).inv
 
+    def substitution(self, point: Mapping[str, Tensor]) -> Substitution:
+        """The handler that puts an unconstrained point into a run."""
+        return Substitution({name: Unconstrained(free, self.given.get(name)) for name, free in point.items()})
+
     def constrain(self, model: Model, point: Mapping[str, Tensor]) -> Params:
         """The values of the latent sites at an unconstrained point, by one run of the model."""
-        with _quietly(), Constrain(self, point) as run:
-            model()
-        return run.values
+        with _quietly():
+            return self.substitution(point).run(model).values(point)
 
     def unconstrain(self, model: Model, values: Mapping[str, Tensor]) -> Params:
         """The unconstrained point at which the latent sites have these values. Other names are ignored."""
@@ -64,16 +60,6 @@ class SiteTransforms(dict[str, Transform]):
         with _quietly():
             trace = poutine.trace(poutine.condition(model, latent)).get_trace()
         return {name: self.at(trace.nodes[name])(value) for name, value in latent.items()}
-
-
-def support_of(site: Message) -> Constraint:
-    """The support of a sample site's distribution."""
-    return site["fn"].support  # type: ignore[attr-defined]
-
-
-def value_of(site: Message) -> Tensor:
-    """The value of a sample site that has been run."""
-    return cast(Tensor, site["value"])
 
 
 @contextlib.contextmanager
@@ -88,79 +74,11 @@ def _quietly() -> Iterator[None]:
         yield
 
 
-class Constrain(Messenger):
-    """Conditions a model on an unconstrained point, mapping each site to its support as it is reached.
-
-    Attributes:
-        values: The sites' values in the latest run.
-        supports: Their supports.
-    """
-
-    def __init__(self, transforms: SiteTransforms, point: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        self._transforms = transforms
-        self._point = point
-        self._used: dict[str, Transform] = {}
-        self.values: Params = {}
-        self.supports: dict[str, Constraint] = {}
-
-    def _pyro_sample(self, msg: Message) -> None:
-        name = msg["name"]
-        if name is None or name not in self._point:
-            return
-        transform = self._transforms.at(msg)
-        free = self._point[name]
-        value = transform.inv(free)
-        msg["value"] = value
-        msg["is_observed"] = True
-        self.values[name] = value
-        self.supports[name] = support_of(msg)
-        is_enumerated = value.dim() - transform.domain.event_dim > free.dim() - transform.codomain.event_dim
-        if is_enumerated:
-            self._add_jacobian_factor(msg, transform, free)
-        else:
-            self._used[name] = transform
-
-    @staticmethod
-    def _add_jacobian_factor(msg: Message, transform: Transform, free: Tensor) -> None:
-        """Where a support depends on a discrete site, its Jacobian belongs inside the sum over that site."""
-        log_det = transform.log_abs_det_jacobian(msg["value"], free)
-        for _ in range(msg["fn"].event_dim - transform.domain.event_dim):  # type: ignore[attr-defined]
-            log_det = log_det.sum(-1)
-        pyro.factor(f"{msg['name']} Jacobian", -log_det)
-
-    def unconstrained_density(self, log_density: Tensor) -> Tensor:
-        """The log density of the point, from that of the sites' values in the latest run."""
-        for name, transform in self._used.items():
-            log_det = transform.log_abs_det_jacobian(self.values[name], self._point[name])
-            log_density = log_density - log_det.sum()
-        return log_density
-
-
-def _bounds(part: object) -> list[Tensor | float]:
-    """The tensors and numbers that a constraint is made of."""
-    if isinstance(part, Tensor):
-        return [part]
-    if isinstance(part, numbers.Real):
-        return [float(part)]
-    if isinstance(part, Constraint):
-        return _bounds(list(vars(part).values()))
-    if isinstance(part, list | tuple):
-        return [bound for item in part for bound in _bounds(item)]
-    return []
-
-
-def has_tensor_bounds(support: Constraint) -> bool:
-    """Whether a support's bounds are tensors, which may have been computed from other sites."""
-    return any(isinstance(bound, Tensor) for bound in _bounds(support))
-
-
 def _bounds_at(
     model: Model, transforms: SiteTransforms, point: Mapping[str, Tensor]
 ) -> dict[str, list[Tensor | float]]:
-    with Constrain(transforms, point) as run:
-        model()
-    return {name: _bounds(support) for name, support in run.supports.items() if name not in transforms.given}
+    sites = transforms.substitution(point).run(model).sites
+    return {name: bounds_of(support_of(sites[name])) for name in point if name not in transforms.given}
 
 
 def _differ(first: list[Tensor | float], second: list[Tensor | float]) -> bool:

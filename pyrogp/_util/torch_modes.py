@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import ParamSpec, TypeVar, cast
 
 import torch
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -39,6 +39,19 @@ def num_threads(count: int) -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(before)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    """The loaded libraries' thread pools, which take milliseconds to find."""
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep NumPy and SciPy to one thread for a block. Idle ones would spin on the model's cores."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
 
 
 class _CopyInferenceTensors(TorchFunctionMode):

@@ -13,7 +13,7 @@ from pyrogp._util.inputs import ArrayLike
 from pyrogp.distributions import extension
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, matrix_of
-from pyrogp.distributions.transport import Surrogate, Transport
+from pyrogp.distributions.transport import Surrogate
 
 #: A context in which fields are built only to be extended onto.
 building_targets = extension.building_targets
@@ -41,16 +41,6 @@ def as_result(
     return gaussian._finish(result, event_shape, *arguments)
 
 
-def color_residual(gaussian: Gaussian, noise: Tensor) -> Tensor:
-    """Map standard normal noise to a residual."""
-    return gaussian.color_residual(noise)
-
-
-def site_variance(gaussian: Gaussian) -> Tensor:
-    """The variance at each site, not yet expanded over the batch."""
-    return gaussian.site_variance
-
-
 def whitening_matrix(field: GaussianField) -> Tensor:
     """The dense matrix (..., noise, sites) that whitens the residual of a field with one axis."""
     return matrix_of(field.whiten_residual, field.event_shape[0], field)
@@ -59,16 +49,6 @@ def whitening_matrix(field: GaussianField) -> Tensor:
 def whitening_bands(field: GaussianField) -> Tensor | None:
     """The whitening matrix (..., 3, sites) as ``ops.banded`` takes it, or None if it is not tridiagonal."""
     return field._whitening_bands()
-
-
-def has_cheap_transport(field: GaussianField) -> bool:
-    """Whether :func:`make_transport` is cheap enough to choose automatically."""
-    return field.has_cheap_transport
-
-
-def make_transport(field: GaussianField, surrogate: Surrogate) -> Transport:
-    """The field given pseudo-observations, whose tensors end in the event shape."""
-    return field.make_transport(surrogate)
 
 
 def tune_surrogate(field: GaussianField, center: Tensor, slope: Tensor, curvature: Tensor) -> Surrogate:

@@ -18,9 +18,10 @@ from pyrogp._program.supports import SiteTransforms
 from pyrogp._util.generators import generator_states, set_generator_states
 from pyrogp._util.isolation import isolated
 from pyrogp._util.torch_modes import num_threads
-from pyrogp.fitting import checkpoint, kernel_access, snapshot
+from pyrogp.fitting import checkpoint, snapshot
 from pyrogp.fitting.reporting import padding_complaint
 from pyrogp.geometry.grid import PaddingWarning
+from pyrogp.infer import kernel_access
 
 _REPORT_INTERVAL = 0.1  # In seconds.
 _SPELL_OVER_SETUP = 20  # A spell lasts at least this many times as long as the chain took to get going.
@@ -81,7 +82,7 @@ class Job:
 
 
 class Report(NamedTuple):
-    """A chain's news: its count of steps, its latest draws and warnings, and perhaps its whole state."""
+    """A chain's news: its steps, its latest draws and warnings, perhaps its state, and how it runs."""
 
     chain: int
     step: int
@@ -89,6 +90,7 @@ class Report(NamedTuple):
     stats: Columns
     warnings: list[tuple[type[Warning], str]]
     state: object
+    execution: str | None = None
 
 
 class _Draw(NamedTuple):
@@ -117,7 +119,7 @@ class _Chain:
         self.complaints: list[str | None] = []
         # A kernel from elsewhere may have chosen its own transforms as it was set up.
         given = {**job.start.transforms.given, **kernel_access.own_transforms_of(self.kernel)}
-        self._sites = SiteValues(job.start.model, SiteTransforms(given), self.layout, job.sites)
+        self._sites = SiteValues(job.start.model, SiteTransforms(given).substitution, self.layout, job.sites)
         self._read = self._sites.reader(self.position)
         if state is not None:
             snapshot.restore(state, self)
@@ -187,7 +189,17 @@ class _Reporter:
             category = PaddingWarning if warning.category is _Outgrown else warning.category
             raised.append((category, str(warning.message)))
         state = snapshot.capture(chain) if with_state else None
-        self._send(Report(self._number, chain.step, samples, stats, raised, state))
+        self._send(
+            Report(
+                self._number,
+                chain.step,
+                samples,
+                stats,
+                raised,
+                state,
+                kernel_access.execution_of(chain.kernel),
+            )
+        )
         self.draws.clear()
         self._caught.clear()
 

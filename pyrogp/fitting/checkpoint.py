@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NoReturn, NotRequired, TypedDict, cast
 
+from pyrogp._program.sites import Model
 from pyrogp._program.start import Start
-from pyrogp._program.supports import Model
 from pyrogp._util.isolation import resolve_seed
 from pyrogp.fitting.fingerprint import Fingerprint, difference, take_fingerprint
 from pyrogp.results import storage

@@ -4,7 +4,6 @@ Data are compared by a hash. The model is compared by its log densities at one s
 so that a run can move to another machine.
 """
 
-import functools
 import hashlib
 import warnings
 from typing import TypedDict
@@ -19,9 +18,8 @@ from pyro.poutine.util import prune_subsample_sites
 from torch import Tensor
 
 from pyrogp._program.arguments import leaves
-from pyrogp._program.density import is_derived
-from pyrogp._program.start import init_near_center
-from pyrogp._program.supports import Model, Params, value_of
+from pyrogp._program.sites import Model, Params, is_derived, value_of
+from pyrogp._program.strategies import init_near_center
 from pyrogp._util.isolation import isolated
 from pyrogp.reparam.auto import whitened
 
@@ -120,12 +118,3 @@ def difference(then: Fingerprint, now: Fingerprint) -> str | None:
         if not np.isclose(density, then["densities"][name], tolerance, tolerance, equal_nan=True):
             return f"another model or other data: the site {name!r} differs"
     return None
-
-
-def is_ready_made(model: object) -> bool:
-    """Whether a model is the program of one of ``pyrogp.models``, under any partials and handlers."""
-    if isinstance(model, functools.partial):
-        module = getattr(model.func, "__module__", None) or ""  # A function made by exec has None.
-        is_handler = module.startswith("pyro.")  # Its model is an argument.
-        return any(map(is_ready_made, model.args)) if is_handler else is_ready_made(model.func)
-    return callable(model) and (getattr(model, "__module__", None) or "").startswith("pyrogp.models")

@@ -10,18 +10,17 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from pyrogp._program.arguments import warn_of_row_orders
-from pyrogp._program.start import InitStrategy
+from pyrogp._program.strategies import InitStrategy
 from pyrogp._util.inputs import as_count, warn_at_user
 from pyrogp._util.isolation import isolated
 from pyrogp._util.torch_modes import default_device, with_autograd
-from pyrogp.fitting import kernel_access
 from pyrogp.fitting.chain import Job, Schedule
 from pyrogp.fitting.checkpoint import Checkpoint
-from pyrogp.fitting.reporting import report
+from pyrogp.fitting.reporting import begin_fit, report
 from pyrogp.fitting.run import Run
 from pyrogp.fitting.target import FullMass, KernelTarget, ModelTarget, Target, stored_sites
 from pyrogp.fitting.workers import run_chains
-from pyrogp.infer import NUTS
+from pyrogp.infer import NUTS, kernel_access
 from pyrogp.results.fit import Fit, remember_arguments
 from pyrogp.results.storage import PathLike
 
@@ -109,10 +108,12 @@ def sample(
         raise ValueError("checkpoint needs a kernel from pyrogp.infer, with its own mass_matrix_adapter.")
 
     with default_device("cpu"):
+        with isolated(0):
+            survey = begin_fit(target.model, "nuts", init_strategy or kernel_access.init_strategy_of(model))
         settings = _run_settings(schedule, num_chains, sites) | target.settings
         store = Checkpoint(checkpoint, target.model, seed, settings)
         with isolated(store.seed):
-            kernel, start, shared = target.prepare(num_chains, init_strategy, store)
+            kernel, start, shared, route = target.prepare(num_chains, init_strategy, store)
             kept, left_out = stored_sites(start, sites, num_chains * schedule.num_samples)
             # Threads round sums differently, so their number must not depend on where the chains run.
             threads = torch.get_num_threads() if num_chains == 1 else 1
@@ -120,7 +121,7 @@ def sample(
             run = Run(job, store, shared)
             if progress_bar:
                 run.show_progress()
-            run_chains(run, parallel, executor, target.is_resumable)
+            placement = run_chains(run, parallel, executor, target.is_resumable)
         for category, message in run.warnings:
             warn_at_user(message, category)
         samples, stats, notes = run.result()
@@ -134,9 +135,10 @@ def sample(
             seconds=store.earlier + time.perf_counter() - began,
             notes=notes,
             left_out=left_out,
+            route=route | {"execution": "; ".join([*run.executions, placement])},
         )
         remember_arguments(fit, [args, model_kwargs])
-        return report(fit)
+        return report(fit, survey)
 
 
 def _check_options(target_accept_prob: float, executor: object) -> None:

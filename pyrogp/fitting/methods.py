@@ -1,7 +1,6 @@
 """One entry to every method of fitting."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -9,12 +8,9 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from pyrogp._program.arguments import warn_of_row_orders
 from pyrogp._program.observations import BoundModel
-from pyrogp._program.start import init_near_center, initial_trace
-from pyrogp._util.inputs import check_choice, warn_at_user
-from pyrogp._util.isolation import isolated
+from pyrogp._util.inputs import check_choice
 from pyrogp._util.torch_modes import with_autograd
-from pyrogp.fitting.fingerprint import is_ready_made
-from pyrogp.fitting.laplace import has_latent_field, laplace, laplace_mode
+from pyrogp.fitting.laplace import laplace
 from pyrogp.fitting.mcmc import sample
 from pyrogp.fitting.mode import maximize
 from pyrogp.fitting.svi import approximate
@@ -33,27 +29,6 @@ def check_options(options: Collection[str], known: Collection[str], method: str)
     """Refuse an option that a method does not take."""
     if unknown := sorted(set(options) - set(known)):
         raise ValueError(f"method={method!r} has no option {unknown[0]!r}; it takes {', '.join(known)}.")
-
-
-def _warn_of_parameters(model: BoundModel, method: str) -> None:
-    """Users of Pyro's own SVI expect an optimiser to learn a ``pyro.param``, and ours do not."""
-    with isolated(0), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The fit itself raises those that matter.
-        names = initial_trace(model, init_near_center).param_nodes
-    if names:
-        warn_at_user(
-            f"method={method!r} does not learn the pyro.param sites {names}, which keep their values. To fit "
-            "them, sample them from priors, or train with pyro.infer.SVI and pyrogp.infer.AutoField."
-        )
-
-
-def _optimize(model: BoundModel, method: str, seed: int | None, **options: Any) -> Fit:
-    warn_of_row_orders([*model.args, *model.keywords.values()])
-    if not is_ready_made(model):
-        _warn_of_parameters(model, method)
-    if method == "map" and has_latent_field(model, options.get("init_strategy")):
-        return laplace_mode(model, seed=seed, **options)
-    return METHODS[method](model, seed=seed, **options)
 
 
 @with_autograd
@@ -103,6 +78,8 @@ def fit(
         return sample(model, *args, seed=seed, model_kwargs=model_kwargs, **options)
     if isinstance(model, MCMCKernel):
         raise ValueError(f"method={method!r} needs a Pyro model, not the kernel {type(model).__name__}.")
-    result = _optimize(BoundModel(model, *args, **(model_kwargs or {})), method, seed, **options)
+    bound = BoundModel(model, *args, **(model_kwargs or {}))
+    warn_of_row_orders([*bound.args, *bound.keywords.values()])
+    result = run(bound, seed=seed, **options)
     remember_arguments(result, [args, model_kwargs])
     return result

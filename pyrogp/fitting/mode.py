@@ -1,72 +1,117 @@
 """A fit at the posterior's mode."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from pyrogp._optimize.marginal_mode import marginal_mode
-from pyrogp._optimize.multistart import best_start, boundary_problems, scale_sites
-from pyrogp._optimize.optimize import ModeSearch, TracedPotential, confined, minimize
-from pyrogp._program.density import SiteValues, choose_sites
-from pyrogp._program.start import InitStrategy, Start, find_start
-from pyrogp._program.supports import Model
+from pyrogp._latent import Approximator, SplitModel, UnsuitableModelError, split_model, trust
+from pyrogp._latent.discovery import has_random_effects, misplaced_fields
+from pyrogp._latent.draws import site_values
+from pyrogp._latent.objective import LaplaceObjective
+from pyrogp._optimize.boundaries import boundary_problems
+from pyrogp._optimize.objective import TracedObjective
+from pyrogp._optimize.search import Mode, find_mode
+from pyrogp._program.coordinates import Coordinates
+from pyrogp._program.density import Potential, PotentialEnergy, SiteValues
+from pyrogp._program.sites import Model, Params, choose_sites, is_subsampled, plate_nesting
+from pyrogp._program.strategies import InitStrategy
+from pyrogp._program.survey import FEWEST_EFFECTS, Survey
 from pyrogp._tracing import Notices
 from pyrogp._util.inputs import as_count
-from pyrogp._util.isolation import isolated, resolve_seed
-from pyrogp._util.progress import Bar, progress
-from pyrogp.fitting.reporting import padding_complaint, report, warn
-from pyrogp.geometry.grid import PaddingWarning
-from pyrogp.reparam.auto import auxiliary_sites, whitened
+from pyrogp._util.isolation import resolve_seed
+from pyrogp.fitting.laplace import laplace_route
+from pyrogp.fitting.reporting import as_stats, begin_fit, padding_at, report, searching
 from pyrogp.results import Fit
+from pyrogp.results.fit import keep_scale_posteriors
 
-#: A site whose name ends so, and that has this many values, is the noise of a field that the model colours.
-_WHITENED = "_whitened"
-_SMALLEST_FIELD = 32
-_HELD_STEPS = 30  # Of the climb with the fields held at their means.
-_FIELD_TOLERANCE = 3e-3  # For the gradient of whitened fields, which is in prior standard deviations.
-
-
-def _field_entries(start: Start) -> np.ndarray:
-    """Where the standard normal noise of the model's latent fields lies in the flat vector."""
-    is_field = np.zeros(start.layout.size, dtype=bool)
-    for name, site in start.layout.sites.items():
-        coloured_by_model = name.endswith(_WHITENED) and site.shape.numel() >= _SMALLEST_FIELD
-        is_field[start.layout.slices[name]] = coloured_by_model or name in auxiliary_sites(start.model)
-    return np.flatnonzero(is_field)
+# Draws at a mode: as many as a prediction uses, but fewer if they would hold over 160 MB.
+_MOST_CONDITIONAL_DRAWS = 400
+_FEWEST_CONDITIONAL_DRAWS = 100
+_CONDITIONAL_VALUES = 20_000_000
 
 
-def _search(start: Start, max_steps: int, several_starts: bool, bar: Bar) -> ModeSearch:
-    """Choose a start with the latent fields held at their means, and then integrate them out."""
-    search = ModeSearch(start)
-    traced = TracedPotential(start, search.position, Notices())
+class AtMode(NamedTuple):
+    """What a fit holds of a mode.
 
-    def potential(position: np.ndarray) -> np.ndarray:
-        bar.update()
-        return traced(position)
+    Attributes:
+        values: Every latent and deterministic site. Those that were integrated out are at their means.
+        conditional: Draws of the stored sites given the hyperparameters, if anything was integrated out.
+    """
 
-    fields = _field_entries(start)
-    others = np.delete(np.arange(start.layout.size), fields)
-    position = search.position.copy()
-    if len(others):
-        position[fields] = 0.0
-    if len(others) and several_starts:
-        position = best_start(potential, start, position, others, max_steps)
-    if len(others) and len(fields):
-        position = minimize(confined(potential, others), position, min(_HELD_STEPS, max_steps)).position
-        position = marginal_mode(potential, position, fields, max_steps)
-        # Only scales make a joint mode degenerate. Locations move with the fields, whose mode is smoother
-        # than their draws and so may need another level.
-        is_free = np.ones(len(position), dtype=bool)
-        for name in scale_sites(start, position):
-            is_free[start.layout.slices[name]] = False
-        is_free[fields] = True
-        given_scales = confined(potential, np.flatnonzero(is_free))
-        search.move_to(minimize(given_scales, position, max_steps, _FIELD_TOLERANCE))
-    else:
-        search.move_to(minimize(potential, position, max_steps))
-    return search
+    mode: Mode
+    values: Params
+    stats: dict[str, float]
+    notes: list[str]
+    route: dict[str, str]
+    conditional: dict[str, Tensor] | None = None
+
+
+def direct_mode(
+    survey: Survey,
+    max_steps: int,
+    linear: Sequence[str] = (),
+    notices: Notices | None = None,
+    advance: Callable[[], object] = lambda: None,
+) -> AtMode:
+    """The mode of the model's own density, which is traced. ``linear`` is as for ``find_mode``."""
+    coordinates = Coordinates(survey.model, survey.latent, survey.has_given_start).whitened()
+    layout = coordinates.hyperparameters
+    nesting = plate_nesting(survey.sites.values()) if survey.discrete else None
+    potential = Potential(PotentialEnergy(survey.model, coordinates.substitution, nesting), layout)
+    objective = TracedObjective(potential, coordinates.start.numpy(), notices, advance)
+    mode = find_mode(objective, coordinates, max_steps, linear)
+    point = mode.peak.point
+    values = SiteValues(survey.model, coordinates.substitution, layout).sites(torch.tensor(point.position))
+    notes = boundary_problems(objective, coordinates, point, mode.scales) if mode.peak.converged else []
+    return AtMode(mode, values, {}, notes, {"execution": objective.function.execution})
+
+
+def _laplace_mode(
+    split: SplitModel, max_steps: int, kept: list[str], advance: Callable[[], object]
+) -> AtMode:
+    """The mode of the Laplace objective, and joint draws of the latent Gaussians given it."""
+    objective = LaplaceObjective(Approximator(split), advance)
+    mode = find_mode(objective, split, max_steps)
+    best = mode.peak.point.state
+    affordable = 2 * (_CONDITIONAL_VALUES // (2 * split.gaussians.size))
+    count = int(np.clip(affordable, _FEWEST_CONDITIONAL_DRAWS, _MOST_CONDITIONAL_DRAWS))
+    means = {name: mean[0] for name, mean in site_values(split, best.position, best.mean[None]).items()}
+    conditional = site_values(split, best.position, best.draw(count), kept)
+    notes = trust.shift_notes(best)
+    if mode.peak.converged:
+        notes += boundary_problems(objective, split, mode.peak.point, mode.scales)
+    return AtMode(
+        mode, means, {"latent_shift": best.shift_size}, notes, laplace_route(split, best), conditional
+    )
+
+
+def _mode_of(survey: Survey, max_steps: int, kept: list[str], advance: Callable[[], object]) -> AtMode:
+    """By Laplace's method if the model has random effects and it suits them, and otherwise directly."""
+    gaussians = [site for site in survey.latent.values() if site.is_gaussian]
+    reason = "the model has no random effects"
+    linear: Sequence[str] = ()
+    if (
+        any(site.is_field for site in gaussians)
+        or sum(site.value.numel() for site in gaussians) >= FEWEST_EFFECTS
+    ):
+        try:
+            split = split_model(survey)
+        except UnsuitableModelError as refusal:
+            reason = str(refusal)
+        else:
+            misplaced = [f"{name!r} cannot be, as {why}" for name, why in misplaced_fields(split).items()]
+            if has_random_effects(split) and not misplaced:
+                return _laplace_mode(split.whitened(), max_steps, kept, advance)
+            reason = "; ".join(misplaced) or "no random effects enter the likelihood linearly"
+            linear = () if misplaced else split.integrated
+    found = direct_mode(survey, max_steps, linear, Notices(), advance)
+    return found._replace(
+        route={"solver": f"nothing is integrated out by Laplace's method: {reason}"} | found.route
+    )
 
 
 def maximize(
@@ -77,14 +122,14 @@ def maximize(
     sites: str | Sequence[str] | None = None,
     progress_bar: bool = True,
 ) -> Fit:
-    """The posterior's mode in unconstrained space, as a fit with a single draw.
+    """The hyperparameters' mode in unconstrained space, as a fit with a single draw.
 
-    Latent fields are integrated out to find the scales. The other sites are at their mode given those.
+    Fields and random effects are integrated out, and are at their posterior means in that draw.
 
     Args:
         model: It takes no arguments.
         seed: The same seed gives the same fit.
-        max_steps: Of L-BFGS, in any one climb.
+        max_steps: The most evaluations in any one climb.
         init_strategy: Where to start. By default several starts are tried.
         sites: The sites to keep; by default, all.
         progress_bar: Whether a long search shows its progress.
@@ -92,39 +137,27 @@ def maximize(
     began = time.perf_counter()
     seed = resolve_seed(seed)
     max_steps = as_count(max_steps, "max_steps")
-    bar = progress("Mode", progress_bar, unit=" gradients")
-    with isolated(seed), bar:
-        model = whitened(model)
-        start = find_start(model, 1, init_strategy)
-        search = _search(start, max_steps, init_strategy is None, bar)
-        return fit_at_mode(model, search, seed, began, sites=sites)
-
-
-def fit_at_mode(
-    model: Model,
-    search: ModeSearch,
-    seed: int,
-    began: float,
-    sites: str | Sequence[str] | None = None,
-    **stats: float,
-) -> Fit:
-    """The end of a search that ``began`` at a ``time.perf_counter()``, as a fit with further ``stats``."""
-    reader = SiteValues(model, search.start.transforms, search.start.layout)
-    point = torch.tensor(search.position)
-    values = reader.sites(point)
-    every = [name for name in values if name not in auxiliary_sites(model)]
-    kept = choose_sites(sites, every)
-    complaint = padding_complaint(reader.model_at(point))
-    if complaint:
-        warn(PaddingWarning(complaint))
-    stats |= {"lp": search.log_density, "converged": search.converged}
+    with searching("Mode", seed, progress_bar) as advance:
+        survey = begin_fit(model, "map", init_strategy)
+        if any(map(is_subsampled, survey.sites.values())):
+            raise ValueError(
+                "The model draws minibatches, and method='map' needs all the data at once. Remove "
+                "subsample_size, or use method='svi'."
+            )
+        kept = choose_sites(sites, list(survey.dtypes))
+        found = _mode_of(survey, max_steps, kept, advance)
+        padding = padding_at(survey, found.values)
+    peak = found.mode.peak
     fit = Fit(
-        {name: values[name].cpu().clone()[None, None] for name in kept},
-        {name: torch.from_numpy(np.array([[value]])) for name, value in stats.items()},
+        {name: found.values[name].cpu().clone()[None, None] for name in kept},
+        as_stats(lp=-peak.point.energy, converged=peak.converged, **found.stats),
         method="map",
         seed=seed,
         seconds=time.perf_counter() - began,
-        notes=boundary_problems(search.start, search.position) if search.converged else [],
-        left_out=[name for name in every if name not in kept],
+        notes=found.notes,
+        left_out=[name for name in survey.dtypes if name not in kept],
+        conditional=found.conditional,
+        route=found.mode.route | found.route,
     )
-    return report(fit)
+    keep_scale_posteriors(fit, found.mode.scales)
+    return report(fit, survey, padding)

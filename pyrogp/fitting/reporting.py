@@ -1,22 +1,61 @@
-"""Telling the user when a fit is in doubt."""
+"""What every method does before and after its own work: checking the model, and telling of doubts."""
 
+import contextlib
 import warnings
+from collections.abc import Callable, Iterator
 
 import torch
+from pyro import poutine
+from torch import Tensor
 
-from pyrogp._program.supports import Model
+from pyrogp._program.sites import Model, Params
+from pyrogp._program.strategies import InitStrategy
+from pyrogp._program.survey import Survey, survey_model
 from pyrogp._util.inputs import warn_at_user
+from pyrogp._util.isolation import isolated
+from pyrogp._util.progress import progress
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.results import ConvergenceWarning, Fit
+from pyrogp.results.fit import add_held
 
 
-def warn(warning: Warning) -> None:
-    """Issue a warning from the user's own line."""
-    warn_at_user(str(warning), type(warning))
+def begin_fit(model: Model, method: str, init_strategy: InitStrategy | None) -> Survey:
+    """Survey a model, and refuse one that has bad data or nothing to infer."""
+    survey = survey_model(model, init_strategy)
+    if not survey.latent and not (survey.discrete and method == "svi"):
+        raise ValueError("The model has no continuous latent site: there is nothing to infer.")
+    if survey.parameters and method != "nuts":  # Users of Pyro's own SVI expect an optimiser to learn them.
+        warn_at_user(
+            f"method={method!r} does not learn the pyro.param sites {survey.parameters}, which keep their "
+            "values. To fit them, sample them from priors, or train with pyro.infer.SVI and "
+            "pyrogp.infer.AutoField."
+        )
+    return survey
 
 
-def report(fit: Fit) -> Fit:
-    """Warn of a fit's problems, if it has any, and return it."""
+@contextlib.contextmanager
+def searching(title: str, seed: int, progress_bar: bool) -> Iterator[Callable[[], object]]:
+    """Isolate a search from the caller's state. It yields what to call after each evaluation."""
+    bar = progress(title, progress_bar, unit=" evaluations")
+    with isolated(seed), warnings.catch_warnings(), bar:
+        warnings.simplefilter("ignore", PaddingWarning)  # Only the fitted length scale matters.
+        yield bar.update
+
+
+def as_stats(**values: float | bool) -> dict[str, Tensor]:
+    """Numbers as the statistics of a single draw."""
+    dtypes = {
+        name: torch.bool if isinstance(value, bool) else torch.float64 for name, value in values.items()
+    }
+    return {name: torch.tensor([[value]], dtype=dtypes[name], device="cpu") for name, value in values.items()}
+
+
+def report(fit: Fit, survey: Survey, padding: str | None = None) -> Fit:
+    """Record what the fit held fixed, warn of its ``padding`` and its problems, and return it."""
+    if survey.parameters:
+        add_held(fit, f"the pyro.param sites {', '.join(survey.parameters)}, which have no priors")
+    if padding:
+        warn_at_user(padding, PaddingWarning)
     if fit.problems:
         warn_at_user(" ".join(fit.problems), ConvergenceWarning)
     return fit
@@ -29,3 +68,9 @@ def padding_complaint(model: Model) -> str | None:
         model()
     complaints = (str(warning.message) for warning in caught if warning.category is PaddingWarning)
     return next(complaints, None)
+
+
+def padding_at(survey: Survey, values: Params) -> str | None:
+    """The ``padding_complaint`` at some values of the latent sites."""
+    given = {name: values[name].to(site.value.device) for name, site in survey.latent.items()}
+    return padding_complaint(poutine.condition(survey.model, given))

@@ -62,6 +62,7 @@ class Run:
         self.errors: dict[int, BaseException] = {}
         self.halted_by: Exception | None = None
         self.warnings: dict[tuple[type[Warning], str], None] = {}
+        self._executions: dict[int, str] = {}
         self._schedule = job.schedule
         self._store = store
         self._shared = shared
@@ -86,6 +87,11 @@ class Run:
     def is_finished(self, chain: int) -> bool:
         """Whether a chain has taken all its steps, or failed."""
         return self._steps[chain] == self._schedule.num_steps or chain in self.errors
+
+    @property
+    def executions(self) -> list[str]:
+        """The distinct ways in which the chains last ran the model."""
+        return sorted(set(self._executions.values()))
 
     @property
     def unfinished(self) -> list[int]:
@@ -114,6 +120,8 @@ class Run:
     def receive(self, report: Report) -> None:
         """Take a chain's news."""
         self._take(report)
+        if report.execution is not None:
+            self._executions[report.chain] = report.execution
         self.warnings |= dict.fromkeys(report.warnings)
         if report.state is not None:
             self._has_unsaved_state = True

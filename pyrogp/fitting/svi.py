@@ -7,72 +7,53 @@ import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import pyro
 import torch
 from pyro.infer.autoguide import init_to_value
-from pyro.poutine import Trace
-from pyro.poutine.util import site_is_subsample
 
-from pyrogp._optimize.multistart import best_start, boundary_problems
-from pyrogp._optimize.optimize import TracedPotential, minimize
-from pyrogp._program.density import choose_sites
-from pyrogp._program.start import InitStrategy, find_start, init_near_center, initial_trace
-from pyrogp._program.supports import Model
+from pyrogp._program.sites import Model, choose_sites, is_subsampled
+from pyrogp._program.strategies import InitStrategy, init_near_center
+from pyrogp._program.survey import Survey
 from pyrogp._util.inputs import as_count
 from pyrogp._util.isolation import isolated
-from pyrogp.distributions import Gaussian
 from pyrogp.fitting.checkpoint import Checkpoint
-from pyrogp.fitting.reporting import report
+from pyrogp.fitting.mode import direct_mode
+from pyrogp.fitting.reporting import begin_fit, report
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer import AutoField
 from pyrogp.infer.svi import parallel
+from pyrogp.infer.svi.auto_field import guide_route
 from pyrogp.infer.svi.training import Training, draw
 from pyrogp.results import Fit
 from pyrogp.results.storage import PathLike
 
 _MOST_HYPERPARAMETERS = 32  # With more latent values than this, a joint mode may be a poor start.
-_PILOT_STEPS = 50
+_PILOT_STEPS = 100
 
 
 class _Pilot(NamedTuple):
-    """Where a guide starts, and any doubts about the mode that was found on the way."""
+    """Where a guide starts, why, and any doubts about the mode that was found on the way."""
 
     init_strategy: InitStrategy
-    problems: list[str]
+    reason: str
+    problems: Sequence[str] = ()
 
 
-def _has_only_hyperparameters(trace: Trace) -> bool:
-    """Whether a model integrates a field out, on all its data, and leaves a few continuous sites."""
-    if trace.param_nodes:
-        return False
-    size = 0
-    for _, site in trace.iter_stochastic_nodes():
-        value = torch.as_tensor(site["value"])
-        if site_is_subsample(site):
-            if len(value) < site["fn"].size:  # type: ignore[attr-defined]  # Pyro's private class.
-                return False
-        elif isinstance(site["fn"], Gaussian) or site["fn"].support.is_discrete:  # type: ignore[attr-defined]
-            return False
-        else:
-            size += value.numel()
-    observed = (trace.nodes[name]["fn"] for name in trace.observation_nodes)
-    return 0 < size <= _MOST_HYPERPARAMETERS and any(isinstance(fn, Gaussian) for fn in observed)
-
-
-def _run_pilot(model: Model) -> _Pilot:
+def _run_pilot(survey: Survey, init_strategy: InitStrategy | None) -> _Pilot:
     """Start at the best of several modes where that is cheap, since SVI stays in the basin it starts in."""
-    with torch.random.fork_rng([]), warnings.catch_warnings():
-        warnings.simplefilter("ignore", PaddingWarning)
-        if not _has_only_hyperparameters(initial_trace(model, init_near_center)):
-            return _Pilot(init_near_center, [])
-        start = find_start(model, 1)
-        position = start.layout.pack(start.points[0])
-        potential = TracedPotential(start, position)
-        position = best_start(potential, start, position, np.arange(len(position)), _PILOT_STEPS)
-        position = minimize(potential, position, _PILOT_STEPS).position
-        values = start.constrain(start.layout.unpack(position))
-        return _Pilot(init_to_value(values=values), boundary_problems(start, position))
+    if init_strategy is not None:
+        return _Pilot(init_strategy, "as init_strategy gives it")
+    sites = survey.latent.values()
+    is_small = sum(site.value.numel() for site in sites) <= _MOST_HYPERPARAMETERS
+    has_minibatches = any(map(is_subsampled, survey.sites.values()))
+    has_field = any(site.is_field for site in sites)
+    if not is_small or has_field or has_minibatches or survey.discrete or survey.parameters:
+        return _Pilot(init_near_center, "near the priors' centre")
+    with torch.random.fork_rng([]), warnings.catch_warnings(action="ignore", category=PaddingWarning):
+        found = direct_mode(survey, _PILOT_STEPS)
+    values = {name: found.values[name] for name in survey.latent}
+    reason = "the best of several modes, as the model has only a few hyperparameters"
+    return _Pilot(init_to_value(values=values, fallback=init_near_center), reason, found.notes)
 
 
 def approximate(
@@ -108,6 +89,8 @@ def approximate(
     if not 0 < learning_rate < math.inf:
         raise ValueError(f"learning_rate must be positive, but is {learning_rate}.")
     rank, ranks = parallel.place(distributed)
+    with isolated(0):
+        survey = begin_fit(model, "svi", init_strategy)
     settings = {"method": "svi", "learning_rate": float(learning_rate), "ranks": ranks}
     opening = functools.partial(Checkpoint, checkpoint, model, seed, settings)
     store: Checkpoint = parallel.on_first_rank(opening) if distributed else opening()
@@ -118,7 +101,7 @@ def approximate(
 
     with isolated(store.seed):
         pyro.clear_param_store()  # The caller's comes back afterwards.
-        pilot = _run_pilot(model) if init_strategy is None else _Pilot(init_strategy, [])
+        pilot = _run_pilot(survey, init_strategy)
         guide = AutoField(model, init_loc_fn=pilot.init_strategy)
         training = Training(model, guide, float(learning_rate), distributed)
         with torch.random.fork_rng([]):
@@ -149,5 +132,6 @@ def approximate(
         seconds=store.earlier + time.perf_counter() - began,
         notes=notes,
         left_out=[name for name in every if name not in kept],
+        route={"start": pilot.reason} | guide_route(guide) | {"execution": "eager, under Pyro's Trace_ELBO"},
     )
-    return report(fit)
+    return report(fit, survey)

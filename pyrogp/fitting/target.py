@@ -1,5 +1,6 @@
 """From what a user asks to sample, a model or a kernel, to a kernel with its chains' starting points."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
@@ -9,15 +10,22 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch.distributions.transforms import identity_transform
 
-from pyrogp._program.density import Layout, SiteValues, choose_sites
+from pyrogp._latent import UNSUITABLE
+from pyrogp._optimize.objective import TracedObjective
+from pyrogp._optimize.starts import best_jumps
+from pyrogp._program.density import Potential
+from pyrogp._program.layout import Layout
 from pyrogp._program.observations import BoundModel
-from pyrogp._program.start import InitStrategy, Start, find_start
-from pyrogp._program.supports import Model, SiteTransforms
+from pyrogp._program.sites import Model, choose_sites
+from pyrogp._program.start import Start, find_start
+from pyrogp._program.strategies import InitStrategy
+from pyrogp._program.supports import SiteTransforms
 from pyrogp._util.inputs import as_count, check_choice, check_memory
-from pyrogp.fitting import kernel_access
 from pyrogp.fitting.checkpoint import Checkpoint
-from pyrogp.infer import NUTS
+from pyrogp.geometry.grid import PaddingWarning
+from pyrogp.infer import NUTS, kernel_access
 from pyrogp.infer.nuts.joint import JointModel, joint_start, measure_geometry
+from pyrogp.reparam import SurrogateReparam
 from pyrogp.reparam.auto import (
     ReparameterizedModel,
     auxiliary_sites,
@@ -30,16 +38,19 @@ from pyrogp.reparam.auto import (
 #: True for one dense mass matrix, or the sites of each dense block.
 FullMass = bool | Sequence[tuple[str, ...]]
 
+_GIVEN_START = "as init_strategy gives it"
+_CENTRAL_START = "the best of a few draws near the priors' centre"
 _FEW_PARAMETERS = 32  # Warm-up learns the correlations of so many in any model.
 _LARGEST_FULL_MASS = 1000  # With more parameters, warm-up is too short for their correlations to pay.
 
 
 class Prepared(NamedTuple):
-    """A ``kernel``, the ``start`` of its chains, and what a checkpoint must hold to make them again."""
+    """A ``kernel``, the ``start`` of its chains, what a checkpoint must hold, and the choices made."""
 
     kernel: MCMCKernel
     start: Start
     shared: dict[str, object]
+    route: dict[str, str]
 
 
 class Target(Protocol):
@@ -60,14 +71,52 @@ class Target(Protocol):
 
 
 def _prepared(
-    kernel: MCMCKernel, start: Start, store: Checkpoint, coordinates: Mapping[str, object]
+    kernel: MCMCKernel,
+    start: Start,
+    store: Checkpoint,
+    coordinates: Mapping[str, object],
+    route: dict[str, str],
 ) -> Prepared:
     if store.state is not None:
         for check in store.start_checks:
             check(start)
         start = start._replace(points=[start.layout.unpack(point.numpy()) for point in store.state["starts"]])
+        route = store.state.get("route", dict.fromkeys(route, "as the checkpoint holds it"))
     kernel_access.attach(kernel, start)
-    return Prepared(kernel, start, {**coordinates, "starts": list(map(start.layout.pack, start.points))})
+    shared = {**coordinates, "starts": list(map(start.layout.pack, start.points)), "route": route}
+    return Prepared(kernel, start, shared, route)
+
+
+def _dispersed_start(model: Model, count: int, init_strategy: InitStrategy | None) -> tuple[Start, str]:
+    """A point for each chain, and how they were chosen. With few parameters it may change basin."""
+    start = find_start(model, count, init_strategy)
+    layout = start.layout
+    if init_strategy is not None:
+        return start, _GIVEN_START
+    if layout.size > _FEW_PARAMETERS:
+        return start, _CENTRAL_START
+    positions = [layout.pack(point) for point in start.points]
+    objective = TracedObjective(Potential(start.potential_fn, layout), positions[0])
+    points = []
+    with warnings.catch_warnings(action="ignore", category=PaddingWarning):
+        for first in filter(None, map(objective.at, positions)):
+            energy, position = best_jumps(objective, first, layout, list(layout.sites))[0]
+            points.append(layout.unpack(position if energy < first.energy else first.position))
+    return start._replace(points=points), f"{_CENTRAL_START}, or a jump from there if that is more probable"
+
+
+def _describe_handlers(model: ReparameterizedModel) -> str:
+    forms = [
+        f"{name} {'around the data, by a pilot run' if isinstance(handler, SurrogateReparam) else 'whitened'}"
+        for name, handler in model.config.items()
+    ]
+    return "; ".join(forms) or "the model's own"
+
+
+def _describe_mass(full_mass: FullMass, layout: Layout) -> str:
+    if isinstance(full_mass, bool):
+        return f"{'with' if full_mass else 'without'} correlations, for {layout.size:,} parameters"
+    return f"with correlations within {list(full_mass)}, for {layout.size:,} parameters"
 
 
 class ModelTarget:
@@ -126,13 +175,18 @@ class ModelTarget:
             full_mass=full_mass,
         )
 
-    def _geometry(self, init_strategy: InitStrategy | None, store: Checkpoint) -> object | None:
-        """The joint geometry, if the model has one. Dense blocks of named sites need those sites to move."""
+    def _geometry(self, init_strategy: InitStrategy | None, store: Checkpoint) -> tuple[object | None, str]:
+        """The joint geometry, or None and the reason."""
         if store.state is not None:
-            return store.state.get("geometry")
-        if self._reparam != "auto" or not isinstance(self._full_mass, bool | None):
-            return None
-        return measure_geometry(self.model, init_strategy)
+            return store.state.get("geometry"), "The checkpoint has none."
+        if self._reparam != "auto":
+            return None, f"reparam is {self._reparam!r}."
+        if not isinstance(self._full_mass, bool | None):
+            return None, "full_mass names sites, which must then be sampled themselves."
+        try:
+            return measure_geometry(self.model, init_strategy), ""
+        except UNSUITABLE as refusal:
+            return None, str(refusal)
 
     def _joint_blocks(self, model: JointModel, layout: Layout) -> FullMass:
         if self._full_mass is not None:
@@ -142,16 +196,29 @@ class ModelTarget:
         return [model.small_sites] if model.small_sites else False
 
     def prepare(self, num_chains: int, init_strategy: InitStrategy | None, store: Checkpoint) -> Prepared:
-        geometry = self._geometry(init_strategy, store)
+        geometry, refusal = self._geometry(init_strategy, store)
         if geometry is not None:
             joint = JointModel(self.model, geometry)
             start = joint_start(joint, num_chains, init_strategy)
-            kernel = self._kernel(joint, self._joint_blocks(joint, start.layout))
-            return _prepared(kernel, start, store, {"handlers": {}, "geometry": geometry})
+            full_mass = self._joint_blocks(joint, start.layout)
+            route = {
+                "coordinates": "one map of all the sites, from Laplace's method, which suits the model",
+                "start": "dispersed around the mode" if init_strategy is None else _GIVEN_START,
+                "mass": _describe_mass(full_mass, start.layout),
+            }
+            shared: dict[str, object] = {"handlers": {}, "geometry": geometry}
+            return _prepared(self._kernel(joint, full_mass), start, store, shared, route)
         model = self._reparameterized(init_strategy, store)
-        start = find_start(model, num_chains, init_strategy)
-        kernel = self._kernel(model, self._dense_blocks(model, start.layout))
-        return _prepared(kernel, start, store, {"handlers": handler_state(model)})
+        start, how = _dispersed_start(model, num_chains, init_strategy)
+        full_mass = self._dense_blocks(model, start.layout)
+        route = {
+            "coordinates": f"{_describe_handlers(model)}. There is no joint map: {refusal}",
+            "start": how,
+            "mass": _describe_mass(full_mass, start.layout),
+        }
+        return _prepared(
+            self._kernel(model, full_mass), start, store, {"handlers": handler_state(model)}, route
+        )
 
 
 class _PotentialModel:
@@ -204,11 +271,16 @@ class KernelTarget:
         if isinstance(self.model, _PotentialModel):
             bare = self.model
             start = Start(
-                [bare.point] * num_chains, bare.potential_fn, bare.transforms, Layout(bare.point), 0, bare
+                [bare.point] * num_chains, bare.potential_fn, bare.transforms, Layout(bare.point), bare
             )
         else:
             start = self._find_start(num_chains, init_strategy)
-        return _prepared(self._kernel, start, store, {"handlers": {}})
+        is_given = init_strategy or kernel_access.init_strategy_of(self._kernel)
+        route = {
+            "coordinates": "the kernel's own",
+            "start": _GIVEN_START if is_given else f"the kernel's initial_params, or else {_CENTRAL_START}",
+        }
+        return _prepared(self._kernel, start, store, {"handlers": {}}, route)
 
     def _find_start(self, num_chains: int, init_strategy: InitStrategy | None) -> Start:
         kernel = self._kernel
@@ -228,8 +300,7 @@ class KernelTarget:
 
 def stored_sites(start: Start, sites: str | Sequence[str] | None, count: int) -> tuple[list[str], list[str]]:
     """The names of the sites to store for ``count`` draws, and of the others."""
-    reader = SiteValues(start.model, start.transforms, start.layout)
-    values = reader.sites(start.layout.flatten(start.points[0]))
+    values = start.site_values().sites(start.layout.flatten(start.points[0]))
     model = start.model
     hidden = model.noise_shapes if isinstance(model, JointModel) else auxiliary_sites(model)
     every = [name for name in values if name not in hidden]

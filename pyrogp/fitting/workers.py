@@ -4,6 +4,7 @@ The draws are the same in each case, and one chain's failure spares the rest.
 """
 
 import contextlib
+import functools
 import math
 import multiprocessing
 import os
@@ -173,19 +174,27 @@ def _could_gain_from_processes(run: Run) -> bool:
     return is_on_cpu and may_have_children and num_cores() > 1
 
 
-def run_chains(run: Run, parallel: bool | None, executor: Executor | None, resumable: bool) -> None:
-    """Run until every chain has finished or failed, or until Ctrl-C."""
+def _on_processes(run: Run, fork: bool) -> None:
+    ProcessPool(run, fork=fork).finish()
+
+
+def run_chains(run: Run, parallel: bool | None, executor: Executor | None, resumable: bool) -> str:
+    """Run until every chain has finished or failed, or until Ctrl-C. Returns where they ran."""
     wants_processes = _could_gain_from_processes(run) if parallel is None else parallel
+    finish: Callable[[], None]
+    if executor is not None:
+        place = "chains on the executor"
+        finish = _Tasks(run, executor, resumable).finish
+    elif not wants_processes or run.job.num_chains == 1:
+        place = "chains in this process, in turn"
+        finish = functools.partial(_in_turn, run)
+    elif _can_fork() or parallel:
+        place = f"chains on {'forked' if _can_fork() else 'fresh'} processes"
+        finish = functools.partial(_on_processes, run, _can_fork())
+    else:
+        place = "chains in this process, which cannot fork, and on fresh ones if the run is long"
+        finish = functools.partial(_without_forking, run, resumable)
     with contextlib.suppress(KeyboardInterrupt), contextlib.closing(run):
-        if not run.unfinished:
-            return
-        if executor is not None:
-            _Tasks(run, executor, resumable).finish()
-        elif not wants_processes or run.job.num_chains == 1:
-            _in_turn(run)
-        elif _can_fork():
-            ProcessPool(run, fork=True).finish()
-        elif parallel:
-            ProcessPool(run, fork=False).finish()
-        else:
-            _without_forking(run, resumable)
+        if run.unfinished:
+            finish()
+    return place

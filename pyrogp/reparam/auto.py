@@ -8,9 +8,9 @@ import torch
 from pyro import poutine
 
 from pyrogp._program.observations import BoundModel
-from pyrogp._program.sites import find_fields
-from pyrogp._program.start import InitStrategy
-from pyrogp._program.supports import Model
+from pyrogp._program.sites import Model
+from pyrogp._program.start import find_fields
+from pyrogp._program.strategies import InitStrategy
 from pyrogp._util.frozen import Frozen
 from pyrogp._util.isolation import isolated, numpy_generator, resolve_seed
 from pyrogp._util.torch_modes import with_autograd

@@ -7,10 +7,11 @@ from pyro.infer.autoguide import init_to_value
 
 from pyrogp._hamiltonian.tree import State, find_step_size, transition
 from pyrogp._hamiltonian.warmup import Warmup
-from pyrogp._optimize.optimize import ModeSearch
+from pyrogp._optimize.minimize import minimize
 from pyrogp._program.density import Potential
-from pyrogp._program.start import InitStrategy, Start, find_start, init_near_center
-from pyrogp._program.supports import Model, Params
+from pyrogp._program.sites import Model, Params
+from pyrogp._program.start import Start, find_start
+from pyrogp._program.strategies import InitStrategy, init_near_center
 from pyrogp._tracing import TracedFunction
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.reparam.base import FieldReparam
@@ -65,11 +66,10 @@ class Pilot:
 
     def guess(self) -> None:
         """Move the fields towards their mode given the starting hyperparameters, and measure there."""
-        search = ModeSearch(self.start)
         noise_sites = [name + handler.suffix for name, handler in self.config.items()]
-        search.climb(_CLIMB_STEPS, among=self.start.layout.indices(noise_sites))
-        self.num_gradients += search.num_gradients
-        self._retune([self.start.layout.unpack(search.position)])
+        found = minimize(self.start, _CLIMB_STEPS, noise_sites)
+        self.num_gradients += found.num_gradients
+        self._retune([found.point])
 
     def explore(self, steps: int, kept: int, rng: np.random.Generator) -> None:
         """Take some transitions of NUTS, and measure at every second of the last, ``kept`` in all."""

@@ -10,9 +10,8 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from torch import Tensor
 
-from pyrogp._program.sites import as_site, field_at
+from pyrogp._program.sites import Model, Params, as_site, field_at
 from pyrogp._program.start import Start
-from pyrogp._program.supports import Model, Params
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import tune_surrogate
 from pyrogp.distributions.transport import Surrogate

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from pyrogp._program.strategies import SURROGATE
 from pyrogp._util.inputs import ArrayLike, as_parameter, describe_rows
 from pyrogp.distributions import GaussianField, internal
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian
@@ -18,7 +19,7 @@ class _TransportNoise(Gaussian):
 
     def __init__(self, field: GaussianField, surrogate: Surrogate) -> None:
         self._field = field
-        self._map = internal.make_transport(field, surrogate)
+        self._map = field.make_transport(surrogate)
         # The last noise and its pull-back: the field's value and the density come from one pass. Expanded
         # copies share the list.
         self._latest: list[tuple[Tensor, tuple[Tensor, Tensor]]] = []
@@ -47,7 +48,7 @@ class _TransportNoise(Gaussian):
         return self._map.whiten(self._field.loc.new_zeros(self._field.event_shape))
 
     def _color(self, noise: Tensor) -> Tensor:
-        return self._map.whiten(internal.color_residual(self._field, noise)) - self._mean
+        return self._map.whiten(self._field.color_residual(noise)) - self._mean
 
 
 def _check_shapes(field: GaussianField, surrogate: Surrogate) -> None:
@@ -104,7 +105,7 @@ class SurrogateReparam(FieldReparam):
         ['f_surrogate']
     """
 
-    suffix = "_surrogate"
+    suffix = SURROGATE
 
     def __init__(self, precision: ArrayLike, shift: ArrayLike = 0.0) -> None:
         weights = as_parameter(precision, "precision").detach()

@@ -3,6 +3,7 @@
 import pyro.distributions as dist
 import torch
 
+from pyrogp._program.strategies import WHITENED
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import result_device, result_dtype
 from pyrogp.reparam.base import FieldReparam, NoiseMaps
@@ -30,7 +31,7 @@ class WhitenReparam(FieldReparam):
         ['f_whitened']
     """
 
-    suffix = "_whitened"
+    suffix = WHITENED
 
     def _maps(self, field: GaussianField) -> NoiseMaps:
         return whitening_maps(field)

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from pyrogp._optimize.shrinkage import ScalePosterior
 from pyrogp._program.arguments import checksums, places
-from pyrogp._program.density import choose_sites
+from pyrogp._program.sites import choose_sites
 from pyrogp._util.inputs import ArrayLike, as_count, check_memory
 from pyrogp._util.isolation import isolated
 from pyrogp._util.turns import takes_turn
@@ -40,6 +41,7 @@ class Fit:
         left_out: The sites that the run did not store.
         conditional: For a mode, draws (draws, ...) of every site given the hyperparameters there.
             Predictions use them, and so keep the latent fields' uncertainty.
+        route: As the attribute.
 
     Attributes:
         samples: For each site, a tensor of shape (chains, draws, ...). A mode is one draw of one chain.
@@ -48,6 +50,8 @@ class Fit:
         method: How the draws were made, such as "nuts" or "map".
         seed: The seed that reproduces them.
         seconds: The time taken, warm-up included.
+        route: Each automatic choice and its reason, such as the "start", the "solver", the "coordinates", the
+            "execution" and anything that was "held" fixed. It is for reading: the wording may change.
         program: For a ready-made model, its :class:`~pyrogp.models.Program`; otherwise None.
 
     Example:
@@ -69,18 +73,24 @@ class Fit:
         notes: Sequence[str] = (),
         left_out: Sequence[str] = (),
         conditional: dict[str, Tensor] | None = None,
+        route: Mapping[str, str] | None = None,
     ) -> None:
         self.samples = samples
         self.stats = stats
         self.method = method
         self.seed = seed
         self.seconds = seconds
+        self.route = dict(route or {})
         self.program: Predictor | None = None
         self._notes = list(notes)
         self._left_out = list(left_out)
         self._conditional = conditional
         self._checksums: list[float] = []
         self._places: list[Tensor] = []
+        self._scale_posteriors: Mapping[str, ScalePosterior] = {}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"route": {}} | state)  # A pickle from before there were routes has none.
 
     @property
     def _shape(self) -> torch.Size:
@@ -168,7 +178,7 @@ class Fit:
         labels = {row: label for row, label in self.program.labels().items() if row in table.index}
         if labels:
             table["label"] = pd.Series(labels, dtype="string")
-        support = self.program.support(self)
+        support = self.program.support(self.samples, self.stats)
         if support:
             supported = {name: probability >= _SUPPORTED for name, probability in support.items()}
             table["supported"] = pd.Series(supported, dtype="boolean")
@@ -250,7 +260,7 @@ class Fit:
         """A matplotlib figure: a ready-made model's own, or else a panel for each site."""
         if self.program is not None and sites is None:
             with isolated(self.seed), torch.no_grad():
-                return self.program.plot(self)
+                return self.program.plot(draws_of(self))
         chosen = {name: self.samples[name] for name in choose_sites(sites, list(self.samples))}
         if sites is None and not self._is_mode:
             chosen = {name: draws for name, draws in chosen.items() if (draws != draws[0, 0]).any()} or chosen
@@ -320,7 +330,9 @@ class Fit:
     def save(self, path: storage.PathLike) -> None:
         """Write one ``.npz`` file, atomically, that :func:`pyrogp.load` opens in any later release."""
         model = None if self.program is None else {"name": self.program.name, "fields": self.program.state()}
-        content = {name: getattr(self, name) for name in ("samples", "stats", "method", "seed", "seconds")}
+        content = {
+            name: getattr(self, name) for name in ("samples", "stats", "method", "seed", "seconds", "route")
+        }
         content |= {"notes": self._notes, "conditional": self._conditional}
         content |= {"checksums": self._checksums, "places": self._places, "model": model}
         storage.write(path, "fit", content)
@@ -334,7 +346,7 @@ class Fit:
         fit._checksums = saved_checksums
         fit._places = saved_places
         if model is not None:
-            fit.program = Predictor.named(model["name"]).restore(model["fields"], fit.samples)
+            fit.program = Predictor.named(model["name"]).restore(model["fields"])
         return fit
 
     @property
@@ -347,6 +359,8 @@ class Fit:
         """The first rows of the summary, and the lines that go under them."""
         table = summary.as_text(self.summary(), self._is_mode)
         notes = [f"Problem: {problem}" for problem in self.problems] or ["No problems were found."]
+        if "held" in self.route:
+            notes.insert(0, f"Held fixed: {self.route['held']}.")
         if len(table) > _MOST_ROWS_SHOWN:
             notes.insert(0, f"... and {len(table) - _MOST_ROWS_SHOWN} more rows in summary().")
         return table.head(_MOST_ROWS_SHOWN), notes
@@ -391,3 +405,19 @@ def remember_arguments(fit: Fit, arguments: object) -> None:
 def add_problems(fit: Fit, problems: Sequence[str]) -> None:
     """Record further reasons to doubt a fit."""
     fit._notes.extend(problems)
+
+
+def add_held(fit: Fit, what: str) -> None:
+    """Record a value that the fit held fixed, and why."""
+    fit.route["held"] = "; ".join(filter(None, [fit.route.get("held"), what]))
+
+
+def keep_scale_posteriors(fit: Fit, posteriors: Mapping[str, ScalePosterior]) -> None:
+    """Keep, until the fit is saved, the posterior of each scale that the search for a mode set apart."""
+    fit._scale_posteriors = posteriors
+
+
+def probabilities_above(fit: Fit, threshold: float) -> dict[str, float]:
+    """For each of those scales, the probability that it exceeds a threshold."""
+    posteriors = fit._scale_posteriors.items()
+    return {name: float(each.probabilities[each.values > threshold].sum()) for name, each in posteriors}

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from pyrogp._program.arguments import check_columns, checksums, have_changed, warn_of_row_orders
-from pyrogp._program.density import choose_sites
 from pyrogp._program.observations import BoundModel
+from pyrogp._program.sites import choose_sites
 from pyrogp._util.inputs import as_count, check_memory, device_of, warn_at_user
 from pyrogp._util.isolation import isolated, resolve_seed
 from pyrogp._util.streams import stream_for

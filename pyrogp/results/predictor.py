@@ -15,8 +15,6 @@ from pyrogp.results.prediction import Prediction
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from pyrogp.results.fit import Fit
-
 #: The endings of a ready-made model's sites that only serve sampling.
 AUXILIARY = ("_whitened", "_centered")
 
@@ -74,11 +72,11 @@ class Predictor(ABC):
         """The table's names for some rows of the summary, such as ``coefficients[0]``."""
 
     @abstractmethod
-    def support(self, fit: "Fit") -> dict[str, float]:
+    def support(self, samples: Mapping[str, Tensor], stats: Mapping[str, Tensor]) -> dict[str, float]:
         """For each site that switches a part of the model on, the probability that the part matters."""
 
     @abstractmethod
-    def plot(self, fit: "Fit") -> "Figure":
+    def plot(self, draws: Draws) -> "Figure":
         """A figure of the fitted model."""
 
     @abstractmethod
@@ -87,5 +85,5 @@ class Predictor(ABC):
 
     @classmethod
     @abstractmethod
-    def restore(cls, state: dict, samples: Mapping[str, Tensor]) -> "Predictor":
-        """Rebuild from the state of any format version. Early ones leave some settings to the ``samples``."""
+    def restore(cls, state: dict) -> "Predictor":
+        """Rebuild from a ``state``."""

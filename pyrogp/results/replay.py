@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from typing import NoReturn, cast
 
 import torch
-from pyro.distributions import MaskedDistribution, TorchDistribution, Unit
+from pyro.distributions import TorchDistribution, Unit
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from pyrogp._program.density import is_derived
-from pyrogp._program.supports import Model
+from pyrogp._program.observations import innermost, mask_of
+from pyrogp._program.sites import Model, is_derived
 from pyrogp.distributions import Gaussian, GaussianField, Marginal
 from pyrogp.distributions.internal import building_targets
 from pyrogp.reparam import SurrogateReparam, WhitenReparam
@@ -62,24 +62,7 @@ def distribution_of(site: Message) -> TorchDistribution:
 
 def unwrapped(site: Message) -> TorchDistribution:
     """A site's distribution, without any ``to_event`` or ``mask`` around it."""
-    distribution = distribution_of(site)
-    while isinstance(distribution, torch.distributions.Independent | MaskedDistribution):
-        distribution = distribution.base_dist
-    return distribution
-
-
-def mask_of(site: Message) -> Tensor:
-    """Which members of the batch of ``unwrapped(site)`` count towards the density."""
-    distribution = distribution_of(site)
-    device = torch.as_tensor(site["value"]).device
-    mask = torch.as_tensor(True if site["mask"] is None else site["mask"], device=device)
-    while isinstance(distribution, torch.distributions.Independent | MaskedDistribution):
-        if isinstance(distribution, MaskedDistribution):
-            mask = mask & torch.as_tensor(vars(distribution)["_mask"], device=device)
-        else:
-            mask = mask.reshape(*mask.shape, *[1] * distribution.reinterpreted_batch_ndims)
-        distribution = distribution.base_dist
-    return mask
+    return cast(TorchDistribution, innermost(distribution_of(site)))
 
 
 def is_factor(site: Message) -> bool:

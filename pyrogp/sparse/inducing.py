@@ -10,7 +10,7 @@ import torch
 from pyro.infer.autoguide import init_to_value
 from torch import Tensor
 
-from pyrogp._optimize.optimize import ModeSearch
+from pyrogp._optimize.minimize import minimize
 from pyrogp._program.start import find_start
 from pyrogp._util.inputs import ArrayLike, as_count, as_points, as_tensor, check_choice, check_memory
 from pyrogp._util.isolation import isolated
@@ -169,12 +169,11 @@ def optimize_inducing(
 
     first = {"logs": inputs.new_tensor([1.0, 0.5, *[min(spacing, 2.0)] * dim]).log(), "moves": 0 * start}
     with isolated(seed):
-        search = ModeSearch(find_start(model, 1, init_to_value(values=first), candidates=1))
-        search.climb(as_count(max_steps, "max_steps"))
-    found = search.start.layout.unpack(search.position)
+        origin = find_start(model, 1, init_to_value(values=first), candidates=1)
+        found, energy, _ = minimize(origin, as_count(max_steps, "max_steps"))
     scale, noise_scale, length_scale = _unpack(found["logs"])
     moved = start + _MOVE_UNIT * spacing * found["moves"] * spread
-    return Optimized(moved, length_scale * spread, scale * y_scale, noise_scale * y_scale, search.log_density)
+    return Optimized(moved, length_scale * spread, scale * y_scale, noise_scale * y_scale, -energy)
 
 
 def _unpack(logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import torch
 from torch.func import grad, jacrev
 
+from pyrogp import _latent
+from pyrogp._program.survey import survey_model
+
 
 class Dense(NamedTuple):
     log_evidence: float
@@ -34,3 +37,7 @@ def dense_laplace(log_likelihood, covariance):
     shift = -0.5 * inverse @ grad(lambda at: torch.logdet(precision(at)))(noise)
     log_evidence = log_joint(noise) + 0.5 * torch.logdet(inverse)
     return Dense(float(log_evidence), root @ noise, root @ (noise + shift), root @ inverse @ root.T)
+
+
+def split_model(model):
+    return _latent.split_model(survey_model(model))

@@ -6,14 +6,14 @@ import pytest
 import torch
 
 from pyrogp import Grid, NeighborGraph
-from pyrogp._latent import Approximator, preconditioner, solvers, split_model
+from pyrogp._latent import Approximator, preconditioner, solvers
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP
 from pyrogp.distributions.dense.root import DenseRoot
 from pyrogp.distributions.roots import root_of
 from pyrogp.kernels import Matern, Nonstationary
 from pyrogp.likelihoods import OrderedProbit
 from tests import oracles
-from tests._latent.oracle import dense_laplace
+from tests._latent.oracle import dense_laplace, split_model
 from tests.distributions import cases
 
 PRIOR = dist.LogNormal(torch.tensor(0.0).double(), 1.0)

@@ -1,16 +1,19 @@
 """Which sites are integrated out."""
 
+import warnings
+
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.infer.autoguide import init_to_median
 
 from pyrogp import NeighborGraph
-from pyrogp._latent import split_model
 from pyrogp.distributions import NNGP, DenseGP
-from pyrogp.fitting.laplace import has_latent_field
+from pyrogp.fitting import maximize
 from pyrogp.kernels import Matern, Nonstationary
 from pyrogp.reparam import WhitenReparam
+from tests._latent.oracle import split_model
 
 X = torch.linspace(0, 1, 80, dtype=torch.float64)
 Y = (torch.arange(80) % 3).double()
@@ -97,5 +100,11 @@ def test_the_mode_is_taken_by_laplace_only_where_a_joint_mode_would_mislead():
     assert has_latent_field(lambda: counts(normal("b") + scale() * normal("e", 80)))
     assert not has_latent_field(lambda: counts(normal("b") + X * normal("c")))
     assert not has_latent_field(integrated_already)
-    assert not has_latent_field(lambda: counts(field() + pyro.sample("k", dist.Bernoulli(0.5))))
+    assert not has_latent_field(lambda: counts(field() + pyro.sample("k", dist.Bernoulli(0.5))[..., None]))
     assert not has_latent_field(MODELS["noise field"][0])
+
+
+def has_latent_field(model):
+    """Whether "map" integrates anything out by Laplace's method."""
+    with warnings.catch_warnings(action="ignore"):
+        return "latent_shift" in maximize(model, seed=0, max_steps=1, init_strategy=init_to_median).stats

@@ -6,8 +6,9 @@ import hashlib
 import pytest
 import torch
 
-from pyrogp._latent import linearity, split_model
+from pyrogp._latent import linearity
 from pyrogp._latent.predictors import Dependencies
+from tests._latent.oracle import split_model
 from tests._latent.test_discovery import MODELS
 
 

@@ -7,13 +7,13 @@ import torch
 from torch.testing import assert_close
 
 from pyrogp import NeighborGraph
-from pyrogp._latent import Approximator, split_model
+from pyrogp._latent import Approximator
 from pyrogp.distributions import NNGP, DenseGP, FieldRoot, GaussianField, Marginal, Posterior, Surrogate
 from pyrogp.distributions.roots import root_of
 from pyrogp.distributions.transport import MatrixTransport
 from pyrogp.kernels import Matern
 from tests import oracles
-from tests._latent.oracle import dense_laplace
+from tests._latent.oracle import dense_laplace, split_model
 
 X = torch.rand(12, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 COVARIANCE = oracles.matern(oracles.distances(X, X) / 0.3, 1.5)

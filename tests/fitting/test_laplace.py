@@ -9,12 +9,15 @@ import torch
 import pyrogp
 from benchmarks import harness
 from pyrogp import NeighborGraph
-from pyrogp._latent import Approximator, split_model
-from pyrogp._latent.search import find_peak
+from pyrogp._latent import Approximator
+from pyrogp._latent.objective import LaplaceObjective
+from pyrogp._optimize.search import find_joint_mode
 from pyrogp.distributions import NNGP, DenseGP, LowRankGP
-from pyrogp.fitting.laplace import laplace, laplace_mode
+from pyrogp.fitting import maximize
+from pyrogp.fitting.laplace import laplace
 from pyrogp.kernels import RBF, Matern, Nonstationary
 from tests import oracles
+from tests._latent.oracle import split_model
 
 QUIET = {"seed": 0, "progress_bar": False}
 
@@ -77,7 +80,7 @@ def low_counts(size):
 @pytest.mark.slow
 def test_the_mode_of_low_counts_is_calibrated_and_the_same_by_either_solver(monkeypatch):
     model, log_rate = low_counts(700)
-    fit = laplace_mode(model, **QUIET)
+    fit = maximize(model, **QUIET)
     assert fit.method == "map" and not fit.problems
     assert fit.samples["f"].shape == (1, 1, 700)
     torch.testing.assert_close(fit._conditional["f"].mean(0), fit.samples["f"][0, 0])
@@ -85,7 +88,7 @@ def test_the_mode_of_low_counts_is_calibrated_and_the_same_by_either_solver(monk
     assert 0.9 < ((drawn.mean(0) - log_rate).abs() < 1.96 * drawn.std(0)).double().mean() < 0.99
 
     monkeypatch.setattr("pyrogp._latent.solvers.LARGEST_FACTORED", 1000)
-    exact = laplace_mode(model, **QUIET)
+    exact = maximize(model, **QUIET)
     for name in ("length_scale", "scale"):  # The posterior's standard deviations are 15% and more.
         assert fit.samples[name].item() == pytest.approx(exact.samples[name].item(), rel=0.06)
     assert fit.stats["lp"].item() == pytest.approx(exact.stats["lp"].item(), abs=0.5)
@@ -109,7 +112,7 @@ def test_a_short_cycle_is_not_taken_for_noise():
         f = pyro.sample("f", DenseGP(x, RBF(length_scale, scale)))
         pyro.sample("y", dist.Normal(f, noise).to_event(1), obs=y)
 
-    assert laplace_mode(model, **QUIET).samples["noise"].item() == pytest.approx(0.1, rel=0.25)
+    assert maximize(model, **QUIET).samples["noise"].item() == pytest.approx(0.1, rel=0.25)
 
 
 def test_a_support_may_depend_on_another_site():
@@ -158,8 +161,8 @@ def test_float32_gives_float32_and_the_same_mode(matrix, default_float32):
         trend = x @ slopes if matrix else (x * slopes).sum(1)
         pyro.sample("y", dist.Poisson((5 + trend + f).exp()).to_event(1), obs=y)
 
-    single = laplace_mode(lambda: model(x, y), **QUIET)
-    double = laplace_mode(lambda: model(x.double(), y.double()), **QUIET)
+    single = maximize(lambda: model(x, y), **QUIET)
+    double = maximize(lambda: model(x.double(), y.double()), **QUIET)
     assert not single.problems
     for name, value in double.samples.items():
         torch.testing.assert_close(single.samples[name], value.float(), atol=0.01, rtol=0.01)
@@ -193,11 +196,12 @@ def test_the_scale_of_a_varying_range_does_not_follow_the_noise(varies):
         f = pyro.sample("f", NNGP(graph, Nonstationary(Matern(1.5), u), loc=4.0))
         pyro.sample("y", dist.Poisson(f.exp()).to_event(1), obs=y)
 
-    fit = laplace_mode(model, **QUIET)
+    fit = maximize(model, **QUIET)
     if varies:  # The true log range has the standard deviation 1.06, and the basis has the variance 1.
         assert 0.6 < fit.samples["variation"] < 1.8
         return
-    joint = find_peak(Approximator(split_model(model)), 1000).approximation.run.values
+    split = split_model(model)
+    joint = find_joint_mode(LaplaceObjective(Approximator(split)), split, 1000).point.state.run.values
     assert fit.samples["variation"] < 0.35 < joint["variation"]
     assert (fit.samples["u"] - log_range).norm() < (joint["u"] - log_range).norm()
 
@@ -210,7 +214,7 @@ def test_a_mode_against_a_bound_gets_a_warning():
         pyro.sample("y", dist.Normal(f, 0.1).to_event(1), obs=(40 * x).sin())
 
     with pytest.warns(pyrogp.ConvergenceWarning, match="'length_scale' ended at 0.1.*lower boundary"):
-        laplace_mode(model, **QUIET)
+        maximize(model, **QUIET)
 
 
 def test_unsuitable_models_are_refused_by_name():

@@ -10,8 +10,10 @@ import torch
 from pyro.infer.autoguide import init_to_value
 
 import pyrogp
+from pyrogp._program.survey import survey_model
 from pyrogp.distributions import DenseGP, OrnsteinUhlenbeck
 from pyrogp.fitting import approximate, maximize
+from pyrogp.fitting.mode import direct_mode
 from pyrogp.kernels import RBF
 
 STANDARD = torch.randn(300, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
@@ -78,3 +80,20 @@ def test_a_mode_against_a_bound_says_so():
     with pytest.warns(pyrogp.ConvergenceWarning, match="'noise_scale'.*upper boundary"):
         maximize(functools.partial(model, 0.5), seed=0)
     assert not maximize(functools.partial(model, 500.0), seed=0).problems
+
+
+def test_the_posterior_of_a_scale_is_exact_for_a_linear_model():
+    design = torch.randn(30, 4)
+    y = design @ torch.tensor([1.0, 0.3, -0.5, 0.2]) + STANDARD[:30]
+
+    def model():
+        level = pyro.sample("level", dist.ImproperUniform(dist.constraints.real, (), ()))
+        weights = pyro.sample("z", dist.Normal(0.0, 1.0).expand([3]).to_event(1))
+        slopes = pyro.sample("scale", dist.LogNormal(0.0, 1.0)) * weights
+        pyro.sample("y", dist.Normal(level * design[:, 0] + design[:, 1:] @ slopes, 1.0).to_event(1), obs=y)
+
+    values, probabilities = direct_mode(survey_model(model), 100).mode.scales["scale"]
+    scales = torch.tensor(values)
+    roots = design * torch.stack([torch.full_like(scales, 1e3), scales, scales, scales], 1)[:, None]
+    evidence = dist.MultivariateNormal(torch.zeros(30), roots @ roots.mT + torch.eye(30)).log_prob(y)
+    torch.testing.assert_close(torch.tensor(probabilities), (evidence - scales.log() ** 2 / 2).softmax(0))

@@ -158,7 +158,7 @@ def test_the_guide_follows_a_moving_support():
 def test_points_and_values_map_to_each_other():
     values = {"first": torch.tensor(0.5), "second": torch.tensor(0.875)}
     start = find_start(change_points, 1)
-    point = start.unconstrain(values)
+    point = start.transforms.unconstrain(start.model, values)
     assert point["second"].item() == pytest.approx(math.log(3))
     torch.testing.assert_close(start.constrain(point), values)
     torch.testing.assert_close(find_start(change_points, 1, init_to_value(values=values)).points[0], point)

@@ -13,7 +13,7 @@ from pyro.ops.indexing import Vindex
 import pyrogp
 from examples import svi
 from pyrogp import NeighborGraph
-from pyrogp._program.start import init_near_center
+from pyrogp._program.strategies import init_near_center
 from pyrogp.distributions import NNGP, DenseGP
 from pyrogp.fitting.laplace import laplace
 from pyrogp.fitting.svi import approximate

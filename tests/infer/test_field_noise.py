@@ -9,7 +9,7 @@ from pyro.ops.indexing import Vindex
 
 import pyrogp
 from pyrogp import Grid, NeighborGraph
-from pyrogp._program.start import init_near_center
+from pyrogp._program.strategies import init_near_center
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP, KroneckerGP, NonstationaryGMRF
 from pyrogp.infer import AutoField
 from pyrogp.infer.svi import field_noise

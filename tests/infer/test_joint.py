@@ -12,7 +12,8 @@ from pyro.infer.autoguide import init_to_value
 
 import pyrogp
 from pyrogp import Grid, NeighborGraph
-from pyrogp._program.start import init_near_center
+from pyrogp._latent import UNSUITABLE
+from pyrogp._program.strategies import init_near_center
 from pyrogp._util.isolation import isolated
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP, KroneckerGP, OrnsteinUhlenbeck
 from pyrogp.fitting import target
@@ -67,7 +68,10 @@ def crowded_model(kind):
 
 def geometry_of(model, init_strategy=None):
     with isolated(0):
-        return measure_geometry(model, init_strategy)
+        try:
+            return measure_geometry(model, init_strategy)
+        except UNSUITABLE:
+            return None
 
 
 def spoiled(state):

@@ -9,8 +9,6 @@ import torch
 import pyrogp
 from examples import topography, tube
 from pyrogp import NeighborGraph
-from pyrogp._optimize.shrinkage import shrink
-from pyrogp._util import priors
 from pyrogp.distributions import NNGP, DenseGP
 from pyrogp.kernels import Matern, Nonstationary
 from pyrogp.models import SpatialGP
@@ -56,22 +54,6 @@ def test_the_summary_supports_what_varies_and_nothing_else(truth):
     assert {name for name in ALL if summary.supported[f"{name}_variation"]} == {truth} - {None}
     if truth is None:
         assert summary["mean"].filter(like="variation").max() < 0.25
-
-
-def test_shrinkage_is_exact_for_a_linear_model():
-    design = np.random.default_rng(0).normal(size=(30, 4))
-    y = np.linspace(-3, 3, 30)
-    prior = priors.log_normal(0, 1)
-    whitened = design * [1, 0.3, 0.3, 0.3]
-    hessian = whitened.T @ whitened + np.eye(4)
-    found = shrink(
-        np.linalg.solve(hessian, whitened.T @ y), hessian, {"s": slice(1, 4)}, {"s": 0.3}, {"s": prior}
-    )["s"]
-    roots = torch.tensor(design) * torch.tensor(found.scales)[:, None, None] ** torch.tensor([0, 1, 1, 1])
-    evidence = torch.distributions.MultivariateNormal(torch.zeros(30), roots @ roots.mT + torch.eye(30))
-    expected = (evidence.log_prob(torch.tensor(y)) - 0.5 * torch.tensor(found.scales).log() ** 2).softmax(0)
-    expected[found.scales > 0.9] = 0
-    np.testing.assert_allclose(found.probabilities, expected / expected.sum(), atol=1e-10)
 
 
 def test_noise_covariates_may_differ_within_a_site():

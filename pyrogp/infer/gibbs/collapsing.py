@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyrogp._program.supports import Model
+from pyrogp._program.sites import Model
 from pyrogp.infer.gibbs.exact_steps import GaussianDraw
 from pyrogp.infer.gibbs.model import GibbsState, SharedModel, View
 from pyrogp.infer.gibbs.step import Step

@@ -10,8 +10,9 @@ from pyro import poutine
 from pyro.poutine import Trace
 from torch import Tensor
 
-from pyrogp._program.density import Layout, Potential, is_rejection
-from pyrogp._program.supports import Params
+from pyrogp._program.density import Potential, is_rejection
+from pyrogp._program.layout import Layout
+from pyrogp._program.sites import Params
 from pyrogp._tracing import History, TracedFunction
 from pyrogp.infer.gibbs.model import ApplyViews, GibbsState, SharedModel, View, surrogate_keys
 

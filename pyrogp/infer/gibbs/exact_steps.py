@@ -10,7 +10,7 @@ from pyro.poutine import Trace
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyrogp._program.supports import value_of
+from pyrogp._program.sites import value_of
 from pyrogp.distributions import GaussianField, NonstationaryGMRF
 from pyrogp.distributions.internal import whitening_bands, whitening_matrix
 from pyrogp.infer.gibbs.block import Block, BlockCurvature

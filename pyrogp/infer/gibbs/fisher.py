@@ -14,7 +14,7 @@ import torch
 from pyro.poutine import Trace
 from torch import Tensor
 
-from pyrogp._program.supports import value_of
+from pyrogp._program.sites import value_of
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import whitening_matrix
 from pyrogp.infer.gibbs.block import Block, BlockCurvature

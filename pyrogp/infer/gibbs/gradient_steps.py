@@ -9,6 +9,7 @@ import numpy as np
 from pyrogp._hamiltonian import tree
 from pyrogp._hamiltonian.metric import Metric
 from pyrogp._hamiltonian.warmup import Warmup
+from pyrogp._optimize.hessian import difference_hessian
 from pyrogp._util.inputs import as_count, check_choice
 from pyrogp.infer.gibbs.block import Block, BlockCurvature
 from pyrogp.infer.gibbs.model import GibbsState, SharedModel, View, set_surrogate
@@ -119,12 +120,12 @@ class NUTSStep(Step):
 
     def _hessian_metric(self, block: Block) -> Metric:
         """A dense metric from the Hessian, by differences of gradients, averaged with the earlier ones."""
-        _, here = block.gradient_at(block.position)
-        changes = np.empty((block.size, block.size))
-        for row, axis in enumerate(np.eye(block.size)):
-            _, there = block.gradient_at(block.position + _HESSIAN_STEP * axis)
-            changes[row] = there - here
-        values, vectors = np.linalg.eigh(np.nan_to_num(changes + changes.T) / (2 * _HESSIAN_STEP))
+
+        def gradient_at(offset: np.ndarray | float) -> np.ndarray:
+            return block.gradient_at(block.position + offset)[1]
+
+        measured = difference_hessian(gradient_at, gradient_at(0.0), np.eye(block.size), _HESSIAN_STEP)
+        values, vectors = np.linalg.eigh(measured)
         hessian = vectors * np.abs(values).clip(min=_LEAST_CURVATURE) @ vectors.T
         if self._hessian is not None and self._time >= _BURN_IN:
             hessian = (self._hessian + hessian) / 2

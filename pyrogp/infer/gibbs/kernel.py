@@ -11,8 +11,10 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from pyro.poutine.util import site_is_subsample
 
 from pyrogp._program.handover import Handover
-from pyrogp._program.start import InitStrategy, Start, find_start
-from pyrogp._program.supports import Params, SiteTransforms
+from pyrogp._program.sites import Params
+from pyrogp._program.start import Start, find_start, initial_trace
+from pyrogp._program.strategies import InitStrategy, check_site_names, init_near_center
+from pyrogp._program.supports import SiteTransforms
 from pyrogp._util.isolation import numpy_generator
 from pyrogp._util.torch_modes import autograd_enabled
 from pyrogp.infer.gibbs.model import SharedModel
@@ -121,7 +123,9 @@ class Gibbs(MCMCKernel):
         with autograd_enabled():
             start = self._given_start
             if start is None:
-                start = find_start(functools.partial(self.model, *args, **kwargs), 1, self._init_strategy)
+                model = functools.partial(self.model, *args, **kwargs)
+                check_site_names(self._init_strategy, initial_trace(model, init_near_center).nodes)
+                start = find_start(model, 1, self._init_strategy)
             self._initial_params = self._initial_params or start.points[0]
             if self._given_start is None:
                 self._handover = Handover(start.model, start.transforms, self._initial_params)

@@ -15,8 +15,9 @@ from pyro.poutine.runtime import Message
 from torch import Tensor
 from torch.distributions import Distribution
 
-from pyrogp._program.density import Layout
-from pyrogp._program.supports import Constrain, Model, Params, SiteTransforms, has_tensor_bounds, support_of
+from pyrogp._program.layout import Layout
+from pyrogp._program.sites import Model, Params, has_tensor_bounds, support_of
+from pyrogp._program.supports import SiteTransforms
 from pyrogp._tracing import History, Notices
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.transport import Surrogate
@@ -105,7 +106,7 @@ class SharedModel:
 
     def trace(self, state: GibbsState) -> Trace:
         """An eager run at a state."""
-        conditioned = Constrain(self.transforms, self.point_of(state))(self.function)
+        conditioned = self.transforms.substitution(self.point_of(state))(self.function)
         with torch.no_grad(), pyro.validation_enabled(False), poutine.block():
             return poutine.trace(conditioned).get_trace()
 

@@ -14,10 +14,12 @@ from torch import Tensor
 from pyrogp._hamiltonian.metric import Metric
 from pyrogp._hamiltonian.tree import Energy, State, Statistics, transition
 from pyrogp._hamiltonian.warmup import Warmup
-from pyrogp._program.density import Layout, Potential
+from pyrogp._program.density import Potential
 from pyrogp._program.handover import Handover
+from pyrogp._program.layout import Layout
+from pyrogp._program.sites import Params
 from pyrogp._program.start import ModelPotential, Start, initial_trace
-from pyrogp._program.supports import Params
+from pyrogp._program.strategies import check_site_names
 from pyrogp._tracing import History, Notices, TracedFunction
 from pyrogp._util.inputs import validating
 from pyrogp._util.isolation import is_under_stock_mcmc, numpy_generator
@@ -114,6 +116,7 @@ class NUTS(pyro.infer.NUTS):
             return
         model = functools.partial(self.model, *model_args, **model_kwargs)
         self._prototype_trace = initial_trace(model, self._init_strategy)
+        check_site_names(self._init_strategy, self._prototype_trace.nodes)
         potential = ModelPotential(model, self._prototype_trace, self.transforms, self._max_plate_nesting)
         if not potential.transforms:
             self._initial_params = {}

@@ -9,7 +9,7 @@ from pyro.infer.mcmc.adaptation import BlockMassMatrix
 from torch import Tensor
 
 from pyrogp._hamiltonian.metric import Metric
-from pyrogp._program.density import Layout
+from pyrogp._program.layout import Layout
 
 #: The names of the sites in one block of a mass matrix.
 SiteGroup = tuple[str, ...]

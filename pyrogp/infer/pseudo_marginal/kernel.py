@@ -16,9 +16,8 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from torch import Tensor
 
-from pyrogp._program.sites import is_tempered
-from pyrogp._program.start import InitStrategy
-from pyrogp._program.supports import Params, value_of
+from pyrogp._program.sites import Params, is_tempered, value_of
+from pyrogp._program.strategies import InitStrategy
 from pyrogp._util.inputs import as_count, check_choice
 from pyrogp.infer.gibbs.evaluator import Evaluator
 from pyrogp.infer.gibbs.gradient_steps import NUTSStep

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import pyro.distributions as dist
@@ -20,10 +20,11 @@ from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
-from pyrogp._program.density import Layout
-from pyrogp._program.sites import as_site, find_fields, is_discrete, is_subsampled, unwrap
-from pyrogp._program.start import InitStrategy, init_near_center
-from pyrogp._program.supports import Model, Params
+from pyrogp._latent import UNSUITABLE, UnsuitableModelError
+from pyrogp._program.layout import Layout
+from pyrogp._program.sites import Model, Params, as_site, is_discrete, is_subsampled, unwrap
+from pyrogp._program.start import find_fields
+from pyrogp._program.strategies import InitStrategy, check_site_names, init_near_center
 from pyrogp._util.inputs import device_of
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, sum_last
@@ -100,6 +101,7 @@ class AutoField(AutoNormalMessenger):
         super().__init__(model, init_loc_fn=init_loc_fn, init_scale=init_scale)
         self._pyro_name = type(self).__name__  # A prefix, so that no parameter has the name of a site.
         self._is_set_up = False
+        self._route: dict[str, str] = {}
         self._small = Layout({})
         self._latent: set[str] = set()
         self._layers: dict[str, SparseLayer] = {}
@@ -130,6 +132,7 @@ class AutoField(AutoNormalMessenger):
     def _set_up(self, args: tuple[object, ...], kwargs: Mapping[str, object]) -> None:
         model = functools.partial(self.model, *args, **kwargs)
         trace = prune_subsample_sites(poutine.trace(InitMessenger(self.init_loc_fn)(model)).get_trace())
+        check_site_names(self.init_loc_fn, trace.nodes)
         fields = find_fields(model)
         values = self._add_small_sites(trace, fields)
         # One minibatch would make the start a matter of chance.
@@ -137,7 +140,8 @@ class AutoField(AutoNormalMessenger):
         start = None
         guesses: Mapping[str, Surrogate] = {}
         if whole is not None:
-            start = self._laplace_start(whole)
+            with self._attempt("guide", "centred and scaled by Laplace's method"):
+                start = self._laplace_start(whole)
             if start is not None:
                 values = {name: start.values[name] for name in values}
             guesses = self._guess(poutine.condition(whole, values), fields)
@@ -145,10 +149,12 @@ class AutoField(AutoNormalMessenger):
         self._is_set_up = True
         if start is not None and self._small.sites:
             self._start_from(start, trace)
-            with contextlib.suppress(ValueError):  # The guide is valid without them.
+            with self._attempt("responses", "the fields follow the small sites as their mode does"):
                 self._add_responses(start, args, kwargs)
         if start is not None:
-            with contextlib.suppress(ValueError, torch.linalg.LinAlgError):
+            with self._attempt(
+                "correlations", "from Laplace's method, where a precision for each site lacks them"
+            ):
                 self._correlate_fields(start)
 
     def _add_small_sites(self, trace: Trace, fields: Mapping[str, bool]) -> Params:
@@ -174,13 +180,19 @@ class AutoField(AutoNormalMessenger):
             self.mixing = torch.nn.Parameter(loc.new_zeros(len(loc), len(loc)))
         return values
 
-    def _laplace_start(self, model: Model) -> GuideStart | None:
-        if self._layers:
-            return None
+    @contextlib.contextmanager
+    def _attempt(self, part: str, how: str) -> Iterator[None]:
+        """Add a part without which the guide is still valid, and record whether it suits the model."""
         try:
-            return GuideStart(model, self._small, self.init_loc_fn)
-        except (ValueError, torch.linalg.LinAlgError):
-            return None
+            yield
+        except UNSUITABLE as refusal:
+            how = f"not from Laplace's method: {refusal}"
+        self._route[part] = how
+
+    def _laplace_start(self, model: Model) -> GuideStart:
+        if self._layers:
+            raise UnsuitableModelError("A sparse layer has a variational distribution of its own.")
+        return GuideStart(model, self._small, self.init_loc_fn)
 
     def _guess(self, model: Model, fields: Mapping[str, bool]) -> Mapping[str, Surrogate]:
         """First pseudo-observations, from the likelihood's curvature near the fields' mode."""
@@ -355,3 +367,8 @@ class AutoField(AutoNormalMessenger):
         if name in self._fields:
             return self._field_site(name, prior)
         return self._independent_site(name, prior)
+
+
+def guide_route(guide: AutoField) -> dict[str, str]:
+    """What a guide chose as it was set up."""
+    return guide._route

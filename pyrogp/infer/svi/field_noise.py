@@ -13,7 +13,7 @@ import torch
 from pyro.nn import PyroModule
 from torch import Tensor
 
-from pyrogp._program.density import Layout
+from pyrogp._program.layout import Layout
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI
 from pyrogp.distributions.transport import Transport
 

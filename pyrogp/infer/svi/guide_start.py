@@ -6,16 +6,19 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from pyrogp._latent import UnsuitableModelError
 from pyrogp._latent.approximation import Approximation, Approximator
 from pyrogp._latent.discovery import split_model
 from pyrogp._latent.draws import site_values
 from pyrogp._latent.integration import posterior_root
+from pyrogp._latent.objective import LaplaceObjective
 from pyrogp._latent.runs import SplitModel
-from pyrogp._latent.search import find_peak
-from pyrogp._program.density import Layout
-from pyrogp._program.start import InitStrategy
+from pyrogp._optimize.search import find_joint_mode
+from pyrogp._program.layout import Layout
+from pyrogp._program.sites import Model, Params
+from pyrogp._program.strategies import InitStrategy
 from pyrogp._program.substitution import KeepFieldsCentered
-from pyrogp._program.supports import Model, Params
+from pyrogp._program.survey import survey_model
 from pyrogp.distributions import GaussianField
 
 _MOST_HYPERPARAMETERS = 32  # With more, as with a field among them, their mode may be a poor start.
@@ -31,14 +34,14 @@ class LargeSites:
     """The large sites' priors, and the likelihood's curvature in their residuals, given the small sites.
 
     Raises:
-        ValueError: If one's prior mean depends on another.
+        UnsuitableModelError: If one's prior mean depends on another.
     """
 
     def __init__(self, approximation: Approximation, layout: Layout) -> None:
         self._approximation = approximation
         self._layout = layout
         if any(prior.loc.requires_grad for prior in approximation.run.priors.values()):
-            raise ValueError("The large sites are not independent under their priors.")
+            raise UnsuitableModelError("The large sites are not independent under their priors.")
 
     def field(self, name: str) -> GaussianField:
         """The prior of a site that is a field."""
@@ -74,14 +77,14 @@ class GuideStart:
         followed: Those for which ``large_values`` tells how the large sites respond.
 
     Raises:
-        ValueError: If Laplace's method does not suit the model.
+        UnsuitableModelError: If Laplace's method does not suit the model.
     """
 
     def __init__(self, model: Model, small: Layout, init_strategy: InitStrategy) -> None:
-        split = split_model(KeepFieldsCentered(active=False)(model), init_strategy)
+        split = split_model(survey_model(KeepFieldsCentered(active=False)(model), init_strategy))
         self.large = [name for name in split.gaussians.sites if name not in small.sites]
         if not self.large:
-            raise ValueError("No field can be integrated out.")
+            raise UnsuitableModelError("No field can be integrated out.")
         self._small = small
         self.covariance = torch.zeros(small.size, small.size, dtype=torch.float64)
         coefficients = [name for name in small.sites if name in split.gaussians.sites]
@@ -112,13 +115,14 @@ class GuideStart:
 
     def _approximate(self, split: SplitModel) -> Approximation:
         approximator = self._approximator
-        is_chosen = any(site.is_chosen for site in split.sites.values())
+        is_chosen = any(site.is_chosen for site in split.sites.values() if not site.is_field)
         if self._has_peak and not (is_chosen or self._is_at_peak):
             self._is_at_peak = True
-            peak = find_peak(approximator, _MAX_STEPS)
-            root = posterior_root(approximator, peak)
+            objective = LaplaceObjective(approximator)
+            peak = find_joint_mode(objective, split, _MAX_STEPS)
+            root = posterior_root(objective, peak)
             self._set_block(split.hyperparameters.sites, root @ root.T)
-            return peak.approximation
+            return peak.point.state
         return _required(approximator.at(split.start))
 
     def _measure_coefficients(self, split: SplitModel, best: Approximation, names: list[str]) -> None:
@@ -140,12 +144,14 @@ class GuideStart:
         """The large sites at the hyperparameters' mode, wherever the guide starts.
 
         Raises:
-            ValueError: If that mode is not sought, or the large sites' priors depend on each other.
+            UnsuitableModelError: If that mode is not sought, or the large sites' priors depend on each other.
         """
         if not self._has_peak:
-            raise ValueError("There are too many hyperparameters to rely on their mode.")
+            raise UnsuitableModelError("There are too many hyperparameters to rely on their mode.")
         split = self._approximator.model
-        best = self._best if self._is_at_peak else find_peak(self._approximator, _MAX_STEPS).approximation
+        best = self._best
+        if not self._is_at_peak:
+            best = find_joint_mode(LaplaceObjective(self._approximator), split, _MAX_STEPS).point.state
         free = split.hyperparameters.unflatten(best.position.detach())
         model = self._given_small.model
         position = model.hyperparameters.flatten({**best.run.values, **free})
@@ -154,5 +160,5 @@ class GuideStart:
 
 def _required(approximation: Approximation | None) -> Approximation:
     if approximation is None:
-        raise ValueError("The latent Gaussians have no finite mode.")
+        raise UnsuitableModelError("The latent Gaussians have no finite mode.")
     return approximation

@@ -10,9 +10,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 
-from pyrogp._program.density import is_derived
-from pyrogp._program.sites import PlateRows, as_site, is_subsampled
-from pyrogp._program.supports import Model, Params
+from pyrogp._program.sites import Model, Params, PlateRows, as_site, is_derived, is_subsampled
 
 _MOST_BATCHES = 100  # Each is a run of the model, in every run of the whole.
 

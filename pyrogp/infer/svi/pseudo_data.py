@@ -6,7 +6,6 @@ from torch import Tensor
 
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.gaussian import sum_last
-from pyrogp.distributions.internal import make_transport, site_variance
 from pyrogp.distributions.transport import Surrogate, Transport
 
 _LEAST_PRECISION = 0.01  # As a share of the prior's. A precision of zero could never be learned upwards.
@@ -25,7 +24,7 @@ class PseudoData(PyroModule):
 
     def __init__(self, guess: Surrogate, field: GaussianField, shape: torch.Size) -> None:
         super().__init__()
-        precision = guess.precision.maximum(_LEAST_PRECISION / site_variance(field).mean()).detach()
+        precision = guess.precision.maximum(_LEAST_PRECISION / field.site_variance.mean()).detach()
         shift = guess.shift + (precision - guess.precision) * field.loc.detach()
         self.register_buffer("precision", precision)
         self.register_buffer("value", shift / precision)
@@ -40,7 +39,7 @@ class PseudoData(PyroModule):
         """The field given the pseudo-observations."""
         precision = self.precision * self.log_gain.exp()
         shift = precision * self.value + precision.sqrt() * self.move
-        return make_transport(field, Surrogate(precision, shift, self.links))
+        return field.make_transport(Surrogate(precision, shift, self.links))
 
     def forward(self, field: GaussianField, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The field less its ``loc`` for some noise, and the log determinant of that map."""

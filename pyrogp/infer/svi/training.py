@@ -12,8 +12,7 @@ from pyro.infer import Trace_ELBO
 from pyro.infer.autoguide import AutoMessenger
 from torch import Tensor
 
-from pyrogp._program.density import is_derived
-from pyrogp._program.supports import Model
+from pyrogp._program.sites import Model, is_derived
 from pyrogp._util.generators import generator_states, set_generator_states
 from pyrogp._util.progress import Bar, progress
 from pyrogp.infer.svi.parallel import average_gradients

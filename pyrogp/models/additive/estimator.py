@@ -178,4 +178,4 @@ class AdditiveGP(ReadyMade[AdditiveProgram]):
             return schemes.block_slice(program, model, options)
         if method == "nuts":
             options = nuts_options(program, options)
-        return common_plan(program, method, options, model)
+        return common_plan(program, options, model)

@@ -12,9 +12,8 @@ from torch import Tensor
 from pyrogp.models.additive.program import AdditiveProgram
 from pyrogp.models.base import figures
 from pyrogp.models.base.program import draw_fit
-from pyrogp.results import Fit, panels, replay
+from pyrogp.results import panels, replay
 from pyrogp.results.draws import Draws
-from pyrogp.results.fit import draws_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,9 +93,9 @@ def _draw_length_scales(
 
 
 @draw_fit.register(AdditiveProgram)
-def draw(program: AdditiveProgram, fit: Fit) -> "Figure":
+def draw(program: AdditiveProgram, draws: Draws) -> "Figure":
     """The surface over the first two inputs, and each term's centred effect and any varying length scales."""
-    draws = draws_of(fit).thinned(_DRAWS)
+    draws = draws.thinned(_DRAWS)
     spans = [figures.span(column, _POINTS) for column in program.table.x.T]
     surfaces = 2 if len(spans) > 1 else 0
     for_each_term = 2 if "range" in program.vary else 1

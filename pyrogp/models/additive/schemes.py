@@ -4,7 +4,7 @@ import functools
 
 from pyro import poutine
 
-from pyrogp._program.supports import Model
+from pyrogp._program.sites import Model
 from pyrogp._util.isolation import isolated
 from pyrogp.infer import GaussianDraw
 from pyrogp.models.additive.program import AdditiveProgram

@@ -15,8 +15,8 @@ from pyrogp.models.base import figures
 from pyrogp.models.base.priors import Shape
 from pyrogp.models.base.program import Program, draw_fit
 from pyrogp.models.base.variation import Variation
-from pyrogp.results import Fit, panels
-from pyrogp.results.fit import draws_of
+from pyrogp.results import panels
+from pyrogp.results.draws import Draws
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,16 +85,16 @@ class ManyInputProgram(Program):
 
 
 @draw_fit.register(ManyInputProgram)
-def draw(program: ManyInputProgram, fit: Fit) -> "Figure":
+def draw(program: ManyInputProgram, draws: Draws) -> "Figure":
     """The signal along each of the most relevant inputs, with the others at their medians."""
     x = program.table.x
-    relevance = x.std(0) / fit.samples["length_scale"].flatten(0, 1).median(0).values.to(x)
+    relevance = x.std(0) / draws.values["length_scale"].median(0).values.to(x)
     chosen = relevance.argsort(descending=True)[:_MOST_PROFILES].tolist()
     size = (9.0 if len(chosen) == 1 else 4.0, 3.0)
     figure, axes = panels.wrapped(len(chosen), _PROFILES_IN_A_ROW, size, sharey=True)
     if x.shape[1] == 1:
         figures.plot_observations(axes[0], program)
-    draws = draws_of(fit).thinned(_PROFILE_DRAWS)
+    draws = draws.thinned(_PROFILE_DRAWS)
     for ax, column in zip(axes, chosen, strict=False):
         points = x.median(0).values.repeat(_PROFILE_POINTS, 1)
         points[:, column] = figures.span(x[:, column], _PROFILE_POINTS)

@@ -8,8 +8,8 @@ from pyro import poutine
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
-from pyrogp._program.start import init_near_center
-from pyrogp._program.supports import Model
+from pyrogp._program.sites import Model
+from pyrogp._program.strategies import init_near_center
 from pyrogp._util.isolation import isolated
 from pyrogp.fitting import sample
 from pyrogp.fitting.methods import check_options

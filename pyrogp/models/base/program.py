@@ -15,7 +15,7 @@ from torch import Tensor
 from pyrogp._defaults import checks, lines, scales, starts
 from pyrogp._defaults import priors as defaults
 from pyrogp._defaults.basis import DEFAULT_RANK, CenteredBasis
-from pyrogp._program.start import InitStrategy
+from pyrogp._program.strategies import InitStrategy
 from pyrogp._tables import Schema, Table
 from pyrogp._util.inputs import ArrayLike
 from pyrogp._util.isolation import isolated
@@ -124,9 +124,18 @@ class Program(Predictor):
         """Values at which a fit had best start some sites."""
         return {}
 
-    def _init_strategy(self) -> InitStrategy:
-        """Where a fit starts unless the user says otherwise."""
-        return starts.init_around(self._start())
+    def _init_strategy(self, seeks_mode: bool) -> InitStrategy | None:
+        """Where a fit starts unless the user says otherwise.
+
+        Under Gaussian noise the patches would have shown any short scale, so a search need not try for one.
+        """
+        start = self._start()
+        return starts.init_around(start) if start or (seeks_mode and self.likelihood.is_gaussian) else None
+
+    def _describe_start(self) -> str:
+        if start := self._start():
+            return f"{', '.join(start)} from a quick fit to patches of the data, and the rest from the priors"
+        return "the priors' centre, as patches of the data show no much shorter scale"
 
     def _isotropic_inputs(self) -> tuple[Tensor, float]:
         """The inputs in the units in which the field is nearest to isotropic, and its smoothness."""
@@ -358,20 +367,20 @@ class Program(Predictor):
         }
         return {f"{site}[{k}]": label for site, labels in sites.items() for k, label in enumerate(labels)}
 
-    def support(self, fit: Fit) -> dict[str, float]:
+    def support(self, samples: Mapping[str, Tensor], stats: Mapping[str, Tensor]) -> dict[str, float]:
         found = {}
-        for site, draws in fit.samples.items():
+        for site, draws in samples.items():
             if not site.endswith("_variation"):
                 continue
             at_mode = site.removesuffix("_variation") + "_support"
-            if at_mode in fit.stats:
-                found[site] = fit.stats[at_mode].item()
+            if at_mode in stats:
+                found[site] = stats[at_mode].item()
             elif draws.min() < draws.max():
                 found[site] = (draws > LEAST_VARIATION).double().mean().item()
         return found
 
-    def plot(self, fit: Fit) -> "Figure":
-        return draw_fit(self, fit)
+    def plot(self, draws: Draws) -> "Figure":
+        return draw_fit(self, draws)
 
     def state(self) -> dict[str, object]:
         fields = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
@@ -383,7 +392,7 @@ class Program(Predictor):
         }
 
     @classmethod
-    def restore(cls, state: dict, samples: Mapping[str, Tensor]) -> Self:
+    def restore(cls, state: dict) -> Self:
         fields = dict(state)
         fields["table"] = Table(**state["table"])
         fields["schema"] = Schema.restore(state["schema"])
@@ -392,6 +401,6 @@ class Program(Predictor):
 
 
 @functools.singledispatch
-def draw_fit(program: Program, fit: Fit) -> "Figure":
+def draw_fit(program: Program, draws: Draws) -> "Figure":
     """The figure of a fit. Each model registers its own, beside its program."""
     raise NotImplementedError(f"{program.name} has no plot.")

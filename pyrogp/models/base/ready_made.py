@@ -20,16 +20,17 @@ from pyrogp._util.priors import Prior
 from pyrogp._util.torch_modes import default_device, with_autograd
 from pyrogp._util.turns import takes_turn
 from pyrogp.fitting.checkpoint import OtherModelError
-from pyrogp.fitting.methods import METHODS, check_options
+from pyrogp.fitting.methods import METHODS
+from pyrogp.fitting.reporting import as_stats
 from pyrogp.likelihoods import Likelihood
 from pyrogp.likelihoods.base import arguments_of
 from pyrogp.likelihoods.names import as_likelihood
 from pyrogp.models.base.methods import Options, Plan
-from pyrogp.models.base.mode import shrunk_laplace_mode, shrunk_mode
 from pyrogp.models.base.priors import check_kinds
 from pyrogp.models.base.program import Program
+from pyrogp.models.base.variation import LEAST_VARIATION
 from pyrogp.results import ConvergenceWarning, Fit
-from pyrogp.results.fit import add_problems, attach
+from pyrogp.results.fit import add_held, add_problems, attach, probabilities_above
 
 VARYING = ("range", "scale", "noise")
 _COLUMNS = ("covariates", "offset", "trials", "groups", "errors")
@@ -195,16 +196,32 @@ class ReadyMade(ABC, Generic[ProgramType]):
 
     def _run(self, program: ProgramType, method: str, seed: int | None, options: Options) -> Fit:
         plan = self._plan(program, method, dict(options))
+        default_start = None
         if plan.options.get("init_strategy") is None:
-            plan.options["init_strategy"] = program._init_strategy()
+            default_start = plan.options["init_strategy"] = program._init_strategy(method in _OPTIMIZERS)
         run = plan.run or functools.partial(pyrogp.fitting.fit, method=method)
         fit = run(plan.model, seed=seed, **plan.options)
         attach(fit, program)
+        if default_start is not None:
+            fit.route["start"] = program._describe_start()
+        self._record(fit, program)
         problems = [] if fit.program is None else program._problems(fit)
         if problems:
             add_problems(fit, problems)
             warn_at_user(" ".join(problems), ConvergenceWarning)
         return fit
+
+    def _record(self, fit: Fit, program: ProgramType) -> None:
+        """Record a noise that was held, and for a mode whether each variation is supported."""
+        if "noise_scale" in program.given_priors.keys() - self._priors.keys():
+            add_held(
+                fit,
+                f"noise_scale at {program.given_priors['noise_scale']:.3g}, which the data's short scales "
+                "show, since this kernel's optimum would take the noise for signal",
+            )
+        for site, probability in probabilities_above(fit, LEAST_VARIATION).items():
+            if site.endswith("_variation"):
+                fit.stats |= as_stats(**{site.removesuffix("_variation") + "_support": probability})
 
 
 def _with_noise_held(program: ProgramType) -> ProgramType:
@@ -215,22 +232,9 @@ def _with_noise_held(program: ProgramType) -> ProgramType:
     return dataclasses.replace(program, given_priors={**program.given_priors, "noise_scale": noise_scale})
 
 
-def common_plan(
-    program: Program, method: str, options: Options, model: functools.partial | None = None
-) -> Plan:
+def common_plan(program: Program, options: Options, model: functools.partial | None = None) -> Plan:
     """The plan for a method of ``pyrogp.fit``, for the program itself or an equivalent ``model``."""
-    model = model or functools.partial(program.model, *program.arguments)
-    variations = {
-        name.removesuffix("_variation"): prior
-        for name, prior in program._priors.items()
-        if name.endswith("_variation") and callable(prior)
-    }
-    if method != "map" or not variations:
-        return Plan(model, options)
-    check_options(options, ("max_steps", "init_strategy", "sites", "progress_bar"), method)
-    if not program.likelihood.is_gaussian:
-        return Plan(model, options, shrunk_laplace_mode)
-    return Plan(model, options, functools.partial(shrunk_mode, variations, program.table.x.device))
+    return Plan(model or functools.partial(program.model, *program.arguments), options)
 
 
 def check_smoothness(nu: float) -> float:

@@ -59,6 +59,6 @@ class LatentGP(ReadyMade[LatentProgram]):
 
     def _plan(self, program: LatentProgram, method: str, options: Options) -> Plan:
         if method not in self._samplers:
-            return common_plan(program, method, options)
+            return common_plan(program, options)
         model = functools.partial(program.model, *program._arguments_with(program.table, integrate=False))
         return gibbs_plan(method, model, functools.partial(schemes.strategy, method), options)

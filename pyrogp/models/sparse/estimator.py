@@ -189,7 +189,7 @@ class SparseGP(ReadyMade[SparseProgram]):
         if self._likelihood.is_gaussian and method != "pseudo-marginal":
             return self._collapsed_plan(program, method, options)
         if method not in ("nuts", "pseudo-marginal"):
-            return common_plan(program, method, options)
+            return common_plan(program, options)
         arguments: tuple = (*program.arguments, schemes.find_surrogate(program))
         model = functools.partial(schemes.surrogate_model, *arguments)
         if method == "nuts":
@@ -198,7 +198,7 @@ class SparseGP(ReadyMade[SparseProgram]):
 
     def _collapsed_plan(self, program: SparseProgram, method: str, options: Options) -> Plan:
         model = functools.partial(schemes.collapsed_model, *program.arguments)
-        plan = common_plan(program, method, options, model)
+        plan = common_plan(program, options, model)
         if method != "map":
             return plan
         run = plan.run or functools.partial(pyrogp.fitting.fit, method=method)

@@ -1,15 +1,15 @@
 """The arguments, priors and predictions of the sparse model."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import pyro
 import torch
-from pyro.infer.autoguide import init_to_value
+from pyro.poutine.runtime import Message
 from torch import Tensor
 
-from pyrogp._program.start import InitStrategy, init_near_center
+from pyrogp._program.strategies import InitStrategy, init_near_center
 from pyrogp._tables import Table
 from pyrogp._util.priors import Prior, log_normal
 from pyrogp.likelihoods import Likelihood
@@ -25,6 +25,11 @@ from pyrogp.results.draws import Draws
 from pyrogp.sparse import Marginals, Mixtures
 
 _BLOCK = 2**20  # The most covariances between rows and inducing points to hold at once.
+
+
+def _init_from(values: Mapping[str, Tensor], site: Message) -> object:
+    """Unlike ``init_to_value``, this may hold sites that one form of the model lacks."""
+    return values[str(site["name"])] if site["name"] in values else init_near_center(site)
 
 
 def _unobserved_model(
@@ -61,8 +66,11 @@ class SparseProgram(ManyInputProgram):
     def _centered_sites(self) -> list[str]:
         return ["hyper_scale", "hyper_length_scale"]
 
-    def _init_strategy(self) -> InitStrategy:
-        return init_to_value(values=self.start, fallback=init_near_center)
+    def _init_strategy(self, seeks_mode: bool) -> InitStrategy:
+        return functools.partial(_init_from, self.start)
+
+    def _describe_start(self) -> str:
+        return "the parameters under which the inducing points were placed"
 
     @property
     def _absorbed_noise(self) -> None:

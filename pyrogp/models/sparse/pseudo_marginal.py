@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from pyrogp._program.supports import Model
+from pyrogp._program.sites import Model
 from pyrogp._util.inputs import check_choice
 from pyrogp.infer import CrankNicolson, EllipticalSlice, PseudoMarginal
 from pyrogp.models.base.methods import (

@@ -14,9 +14,9 @@ from torch import Tensor
 
 import pyrogp.sparse
 from pyrogp._defaults.priors import is_robust
-from pyrogp._optimize.optimize import ModeSearch
+from pyrogp._optimize.minimize import minimize
+from pyrogp._program.sites import Model
 from pyrogp._program.start import find_start
-from pyrogp._program.supports import Model
 from pyrogp._util.isolation import isolated
 from pyrogp.infer.svi.parallel import minibatch
 from pyrogp.likelihoods import GaussianLikelihood, Likelihood
@@ -134,9 +134,7 @@ def collapsed_mode(program: SparseProgram) -> dict[str, Tensor]:
         start = find_start(
             model, 1, init_to_value(values=program.start, fallback=init_to_median), candidates=1
         )
-        search = ModeSearch(start)
-        search.climb(_START_STEPS)
-        values = start.constrain(start.layout.unpack(search.position))
+        values = start.constrain(minimize(start, _START_STEPS).point)
     return {name: value for name, value in values.items() if name != "inducing_whitened"}
 
 

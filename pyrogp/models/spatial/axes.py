@@ -13,7 +13,7 @@ from torch import Tensor
 from pyrogp._defaults import scales
 from pyrogp._defaults.patches import nearest_patches, site_means
 from pyrogp._defaults.starts import Variography
-from pyrogp._optimize.optimize import ModeSearch
+from pyrogp._optimize.minimize import minimize
 from pyrogp._program.start import find_start
 from pyrogp._util.isolation import isolated
 from pyrogp.distributions import NNGP
@@ -69,9 +69,7 @@ def _pilot_mode(points: Tensor, y: Tensor, nu: float, first: dict[str, Tensor]) 
         field = NNGP(graph, Matern(nu, ranges, scale, ard=True))
         pyro.sample("y", field.marginal(noise_scale), obs=y)
 
-    search = ModeSearch(find_start(model, 1, init_to_value(values=first), candidates=1))
-    search.climb(_PILOT_STEPS)
-    return search.start.layout.unpack(search.position)
+    return minimize(find_start(model, 1, init_to_value(values=first), candidates=1), _PILOT_STEPS).point
 
 
 def _learn_ranges(points: np.ndarray, y_at_rows: np.ndarray, nu: float, on_sphere: bool) -> Tensor:

@@ -191,7 +191,7 @@ class SpatialGP(ReadyMade[SpatialProgram]):
             return Plan(functools.partial(schemes.minibatch_model, *arguments), options)
         if method == "nuts" and self._likelihood.is_gaussian:
             options.setdefault("full_mass", True)
-        return common_plan(program, method, options, functools.partial(program.model, *arguments))
+        return common_plan(program, options, functools.partial(program.model, *arguments))
 
     def _batch_size(self, program: SpatialProgram, options: Options) -> int | None:
         """Take ``batch_size`` out of SVI's options. None is the whole table."""

@@ -16,9 +16,8 @@ from pyrogp.models.base.program import draw_fit
 from pyrogp.models.spatial.model import traceless
 from pyrogp.models.spatial.program import SpatialProgram
 from pyrogp.ops import dense
-from pyrogp.results import Fit, panels, replay
+from pyrogp.results import panels, replay
 from pyrogp.results.draws import Draws
-from pyrogp.results.fit import draws_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -117,11 +116,11 @@ def _draw_maps(program: SpatialProgram, x: Tensor, maps: dict[str, Tensor]) -> "
 
 
 @draw_fit.register(SpatialProgram)
-def draw(program: SpatialProgram, fit: Fit) -> "Figure":
+def draw(program: SpatialProgram, draws: Draws) -> "Figure":
     """The signal's mean and sd without any offset, and the medians of the parameters that vary."""
     places = _places(program)
     x = places.x
-    draws = draws_of(fit).thinned(_DRAWS)
+    draws = draws.thinned(_DRAWS)
     signal = program._predict_at(draws, places, noise=False, count=0, seed=0)
     parameters = _parameters(program, draws, places)
     maps = {"mean": signal.mean, "sd": signal.std}

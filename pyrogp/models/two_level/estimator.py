@@ -77,4 +77,4 @@ class TwoLevelGP(ReadyMade[TwoLevelProgram]):
     def _plan(self, program: TwoLevelProgram, method: str, options: Options) -> Plan:
         if method in self._samplers:
             return schemes.plan(program, method, options)
-        return common_plan(program, method, nuts_options(program, options) if method == "nuts" else options)
+        return common_plan(program, nuts_options(program, options) if method == "nuts" else options)

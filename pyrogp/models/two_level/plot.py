@@ -7,8 +7,8 @@ import torch
 from pyrogp.models.base import figures
 from pyrogp.models.base.program import draw_fit
 from pyrogp.models.two_level.program import TwoLevelProgram
-from pyrogp.results import Fit, panels
-from pyrogp.results.fit import draws_of
+from pyrogp.results import panels
+from pyrogp.results.draws import Draws
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,12 +17,12 @@ _DRAWS = 400
 
 
 @draw_fit.register(TwoLevelProgram)
-def draw(program: TwoLevelProgram, fit: Fit) -> "Figure":
+def draw(program: TwoLevelProgram, draws: Draws) -> "Figure":
     """The signal above those of its length scale, scale and noise that vary, each with a 95% band."""
     ends = program.table.x[[0, -1], 0]
     x = torch.cat([ends, program.grid.points.clamp(*ends)]).unique()
     along = program.schema.for_axis(x)
-    draws = draws_of(fit).thinned(_DRAWS)
+    draws = draws.thinned(_DRAWS)
     values = {name: value.to(x) for name, value in draws.values.items()}
 
     varying = {}

@@ -9,8 +9,7 @@ import torch
 from pyro.distributions import Normal, TorchDistribution
 from torch import Tensor
 
-from pyrogp._program.density import is_derived
-from pyrogp._program.supports import Model
+from pyrogp._program.sites import Model, is_derived
 from pyrogp.distributions import GaussianField
 from pyrogp.results import replay
 from pyrogp.results.left_out.integration import integrate

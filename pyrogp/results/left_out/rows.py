@@ -7,8 +7,8 @@ import torch
 from pyro.poutine.runtime import Message
 from torch import Tensor
 
-from pyrogp._program.density import Layout
-from pyrogp._program.supports import Model, value_of
+from pyrogp._program.layout import Layout
+from pyrogp._program.sites import Model, value_of
 from pyrogp._tracing import TracedFunction
 from pyrogp.results import replay
 from pyrogp.results.replay import Draw

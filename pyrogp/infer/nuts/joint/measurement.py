@@ -13,11 +13,12 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrogp._latent import Approximator, UnsuitableModelError
+from pyrogp._latent import Approximation, Approximator, UnsuitableModelError
 from pyrogp._latent.integration import posterior_root
-from pyrogp._latent.search import Peak, find_peak
-from pyrogp._program.start import InitStrategy
-from pyrogp._program.supports import Model
+from pyrogp._latent.objective import LaplaceObjective
+from pyrogp._optimize.search import find_joint_mode
+from pyrogp._program.sites import Model
+from pyrogp._program.strategies import InitStrategy
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import centering_shift, measured_by
 from pyrogp.distributions.transport import Surrogate
@@ -47,10 +48,9 @@ def _steps(root: Tensor) -> Tensor:
 
 
 def _take_readings(
-    approximator: Approximator, peak: Peak, steps: Tensor, roles: Roles
+    approximator: Approximator, center: Approximation, steps: Tensor, roles: Roles
 ) -> list[LaplaceReading]:
     """The readings at the points that ``Drift.through`` takes."""
-    center = peak.approximation
     readings = [LaplaceReading(approximator.model, center, *roles)]
     for offset in offsets_of(steps)[1:]:
         approximation = approximator.at(center.position.detach() + offset, center.residuals)
@@ -229,15 +229,16 @@ class _BlockMeasurement:
 def _measure(model: Model, init_strategy: InitStrategy | None) -> maps.Geometry:
     split = suitable_split(model, init_strategy)
     approximator = Approximator(split, _NUM_PROBES)
-    peak = find_peak(approximator, _MAX_STEPS)
+    objective = LaplaceObjective(approximator)
+    peak = find_joint_mode(objective, split, _MAX_STEPS)
     if not peak.converged:
         raise UnsuitableModelError("The hyperparameters have no clear mode.")
-    roles = assign_roles(split, peak.approximation)
-    mode = peak.approximation.position.detach()
-    root = posterior_root(approximator, peak) if len(mode) else mode.diag()
+    roles = assign_roles(split, peak.point.state)
+    mode = peak.point.state.position.detach()
+    root = posterior_root(objective, peak) if len(mode) else mode.diag()
     root = torch.linalg.cholesky(root @ root.T)
     steps = _steps(root)
-    readings = _take_readings(approximator, peak, steps, roles)
+    readings = _take_readings(approximator, peak.point.state, steps, roles)
     coefficients = None
     loaded = None
     if roles.coefficients:
@@ -246,12 +247,13 @@ def _measure(model: Model, init_strategy: InitStrategy | None) -> maps.Geometry:
     return maps.Geometry(list(split.hyperparameters.sites), mode, root, coefficients, blocks)
 
 
-def measure_geometry(model: Model, init_strategy: InitStrategy | None = None) -> object | None:
-    """The geometry of a model of no arguments as ``JointModel`` takes it, or None if it does not suit one."""
+def measure_geometry(model: Model, init_strategy: InitStrategy | None = None) -> object:
+    """The geometry of a model of no arguments, as ``JointModel`` takes it.
+
+    Raises:
+        UnsuitableModelError: Or another of ``_latent.UNSUITABLE``, if the model has none.
+    """
     with warnings.catch_warnings(action="ignore"), pyro.validation_enabled(False):
-        try:
-            state = maps.to_state(_measure(model, init_strategy))
-            joint_start(JointModel(model, state), 1, None)  # It raises unless the density is finite.
-        except Exception:  # NUTS suits more models than this does, and will raise a model's own error.
-            return None
+        state = maps.to_state(_measure(model, init_strategy))
+        joint_start(JointModel(model, state), 1, None)  # It raises unless the density is finite.
     return state

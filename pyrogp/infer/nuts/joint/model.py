@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to
 
-from pyrogp._program.density import Layout
-from pyrogp._program.sites import Site, as_site, unwrap
-from pyrogp._program.start import init_near_center, initial_trace
-from pyrogp._program.supports import Model, support_of
+from pyrogp._latent import SplitModel
+from pyrogp._program.layout import Layout
+from pyrogp._program.sites import Model, Site, as_site, support_of, unwrap
+from pyrogp._program.start import initial_trace
+from pyrogp._program.strategies import init_near_center
+from pyrogp._program.substitution import Residual, Substitution, Unconstrained
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI
+from pyrogp.distributions.roots import GaussianPrior
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer.nuts.joint import maps
-from pyrogp.infer.nuts.joint.runs import FullRun, priors_at_zero
 
 # The noise sites. Their names have spaces, which a user's rarely do.
 HYPERPARAMETERS = "noise of the hyperparameters"
@@ -36,8 +38,29 @@ def _noise_shape(site: Site) -> torch.Size:
     return prior.batch_shape
 
 
+def priors_given(
+    model: Model, free: Mapping[str, Tensor], residuals: Mapping[str, Residual]
+) -> dict[str, GaussianPrior]:
+    """The latent Gaussians' priors, from a hidden run that stops at the last of them.
+
+    Args:
+        free: The hyperparameters, in unconstrained space.
+        residuals: Each latent Gaussian's. They may move the later priors' means, but not their covariances.
+    """
+    placements = {name: Unconstrained(value) for name, value in free.items()}
+    with pyro.poutine.block():
+        run = Substitution({**placements, **residuals}, until=residuals).run(model)
+    return {name: run.gaussian_prior(name) for name in run.priors if name in residuals}
+
+
+def priors_at_zero(split: SplitModel, free: Mapping[str, Tensor]) -> dict[str, GaussianPrior]:
+    """The priors of a split model's latent Gaussians, when each is at its mean."""
+    at_means = {name: Residual(0.0, split.sites[name].value.dtype) for name in split.integrated}
+    return priors_given(split.model, free, at_means)
+
+
 class JointModel:
-    """A model under a geometry. Its own latent sites become deterministic, and keep their posterior.
+    """A model under a geometry. Its own latent sites are computed from the noise, and keep their posterior.
 
     Args:
         model: A Pyro model of no arguments.
@@ -59,6 +82,7 @@ class JointModel:
         self._layout = Layout(
             {k: biject_to(support_of(sites[k])).inv(sites[k]["value"]) for k in geometry.hyperparameters}
         )
+        self._at_means = {k: Residual(0.0, as_site(sites[k])["value"].dtype) for k in geometry.gaussians}
         self.noise_shapes: dict[str, torch.Size] = {}
         if geometry.hyperparameters:
             self.noise_shapes[HYPERPARAMETERS] = geometry.mode.shape
@@ -90,14 +114,18 @@ class JointModel:
         noise = self._sample_noise()
         offset = noise.get(HYPERPARAMETERS, geometry.mode) @ geometry.root.T
         free = self._layout.unflatten(geometry.mode + offset)
-        priors = priors_at_zero(self.model, free, geometry.gaussians)
+        priors = priors_given(self.model, free, self._at_means)
         residuals, log_densities = self._place_gaussians(noise, offset, priors)
-        with FullRun(free, residuals) as run:
+        hyperparameters = {name: Unconstrained(value) for name, value in free.items()}
+        gaussians = {
+            name: Residual(residuals[name], at_mean.dtype) for name, at_mean in self._at_means.items()
+        }
+        with Substitution({**hyperparameters, **gaussians}) as run:
             result = self.model()
         num_gaussians = sum(part.numel() for part in noise.values()) - len(offset)
         constant = torch.linalg.slogdet(geometry.root).logabsdet - num_gaussians * HALF_LOG_TWO_PI
-        terms = (term.to(self._device) for term in (*log_densities, *run.log_priors))
-        pyro.factor("density of the noise", sum(terms, constant))
+        terms = (term.to(self._device) for term in log_densities)
+        pyro.factor("density of the noise", run.corrected(sum(terms, constant)))
         return result
 
     def _effect_variances(self, offset: Tensor, priors: maps.Priors) -> dict[str, Tensor]:

@@ -15,7 +15,7 @@ from pyrogp.distributions.internal import mode_variances, tune_surrogate
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.infer.nuts.joint.local import LocalFilter, choose_filter
 from pyrogp.infer.nuts.joint.maps import Overlap
-from pyrogp.infer.nuts.joint.runs import priors_at_zero
+from pyrogp.infer.nuts.joint.model import priors_at_zero
 from pyrogp.ops.dense import TINY
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class LaplaceReading:
         self._weights = approximation.solver.curvature.diagonal.detach().numpy()
         free = model.hyperparameters.unflatten(approximation.position.detach())
         like = {name: value.to(model.sites[name].start.dtype) for name, value in free.items()}
-        self.priors = priors_at_zero(model.model, like, model.integrated)
+        self.priors = priors_at_zero(model, like)
         self.residuals = self._by_site(approximation.residuals)
         self.slopes = self._by_site(approximation.slope)
 

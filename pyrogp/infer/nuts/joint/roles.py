@@ -8,14 +8,14 @@ from torch.distributions import MultivariateNormal, Normal
 
 from pyrogp._latent import Approximation, SplitModel, UnsuitableModelError, split_model
 from pyrogp._latent.preconditioner import site_precision
-from pyrogp._program.sites import find_fields
-from pyrogp._program.start import InitStrategy
-from pyrogp._program.substitution import KeepFieldsCentered
-from pyrogp._program.supports import Model
+from pyrogp._program.sites import Model
+from pyrogp._program.start import find_fields
+from pyrogp._program.strategies import InitStrategy
+from pyrogp._program.substitution import KeepFieldsCentered, Residual
+from pyrogp._program.survey import survey_model
 from pyrogp.distributions import GaussianField
-from pyrogp.distributions.roots import DiagonalRoot, GaussianPrior, root_of
-from pyrogp.infer.nuts.joint.runs import priors_at_zero, priors_given
-from pyrogp.infer.nuts.joint.start import chosen_sites
+from pyrogp.distributions.roots import GaussianPrior, root_of
+from pyrogp.infer.nuts.joint.model import priors_at_zero, priors_given
 
 _MOST_HYPERPARAMETERS = 32  # Each costs three approximations, and the mode of many is often degenerate.
 _MOST_COEFFICIENTS = 256  # They may cost a Cholesky factorisation in every gradient.
@@ -41,7 +41,7 @@ def _check_priors(split: SplitModel) -> None:
     """Refuse what would make the density inexact, such as a covariance that depends on ``f > 0``."""
     sites = split.sites
     free = {name: sites[name].start for name in split.hyperparameters.sites}
-    priors = priors_at_zero(split.model, free, split.integrated)
+    priors = priors_at_zero(split, free)
     if any(map(_has_own_density, priors.values())):
         raise UnsuitableModelError("A normal prior has a density of its own.")
     first = next(iter(priors))  # Nothing comes before it.
@@ -50,7 +50,8 @@ def _check_priors(split: SplitModel) -> None:
     draws = {name: root.times(noise[name]) for name, root in roots.items()}
     residuals = {k: draw.reshape(sites[k].value.shape).to(sites[k].value.device) for k, draw in draws.items()}
     for scale in _PROBE_SCALES:
-        moved = priors_given(split.model, free, {name: scale * value for name, value in residuals.items()})
+        scaled = {name: Residual(scale * value, sites[name].value.dtype) for name, value in residuals.items()}
+        moved = priors_given(split.model, free, scaled)
         for name in moved.keys() - {first}:
             if not torch.allclose(root_of(moved[name]).times(noise[name]), draws[name], _SAME_COVARIANCE, 0):
                 raise UnsuitableModelError(f"The covariance of {name!r} depends on a latent Gaussian.")
@@ -65,10 +66,10 @@ def suitable_split(model: Model, init_strategy: InitStrategy | None) -> SplitMod
     fields = find_fields(model)
     if not fields or not all(fields.values()):
         raise UnsuitableModelError("The model has no field, or one with no cheap transport.")
-    split = split_model(KeepFieldsCentered(active=False)(model), init_strategy)
+    split = split_model(survey_model(KeepFieldsCentered(active=False)(model), init_strategy))
     if not fields.keys() <= set(split.integrated):
         raise UnsuitableModelError("A field cannot be integrated out.")
-    if not chosen_sites(model, init_strategy).isdisjoint(split.integrated):
+    if any(split.sites[name].is_chosen for name in split.integrated):
         raise UnsuitableModelError("The user chose where a latent Gaussian starts.")
     if split.hyperparameters.size > _MOST_HYPERPARAMETERS:
         raise UnsuitableModelError("The model has too many hyperparameters.")
@@ -88,7 +89,7 @@ def assign_roles(split: SplitModel, approximation: Approximation) -> Roles:
         """Whether each row reads one of a site's independent values, which are many or one a site."""
         is_one_a_row = np.diff(loadings[name].tocsr().indptr).max(initial=0) <= 1
         is_large = roots[name].size > min(_MOST_GROUPS, sites_read / 2)
-        return isinstance(roots[name], DiagonalRoot) and is_one_a_row and is_large
+        return roots[name].diagonal is not None and is_one_a_row and is_large
 
     def information(name: str) -> float:
         return -roots[name].whitener(torch.from_numpy(site_precision(loadings[name], weights))).log_det

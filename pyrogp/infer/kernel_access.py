@@ -10,8 +10,10 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform
 
-from pyrogp._program.start import InitStrategy, Start
-from pyrogp._program.supports import Params, SiteTransforms, find_bounded_sites
+from pyrogp._program.sites import Params
+from pyrogp._program.start import Start
+from pyrogp._program.strategies import InitStrategy
+from pyrogp._program.supports import SiteTransforms, find_bounded_sites
 from pyrogp.infer.gibbs.kernel import Gibbs
 from pyrogp.infer.nuts.kernel import NUTS
 
@@ -59,12 +61,22 @@ def statistics_of(kernel: MCMCKernel) -> dict[str, object]:
     return statistics._asdict() if statistics else {}
 
 
+def execution_of(kernel: MCMCKernel) -> str:
+    """How a kernel that has been set up runs its model."""
+    if isinstance(kernel, NUTS) and kernel._potential is not None:
+        return kernel._potential.execution
+    if isinstance(kernel, Gibbs):
+        modes = sorted({history.mode for history in kernel._model.histories.values()})
+        return f"each block's density {' or '.join(modes) or 'eager'}"
+    return "eager, as the kernel runs it"
+
+
 def most_steps_of(kernel: NUTS) -> int:
     """The number of leapfrog steps in a tree of the greatest depth."""
     return 2**kernel._max_tree_depth - 1
 
 
-def init_strategy_of(kernel: MCMCKernel) -> InitStrategy | None:
+def init_strategy_of(kernel: object) -> InitStrategy | None:
     """The strategy that the user gave the kernel, if any."""
     strategy = getattr(kernel, "_init_strategy", None)
     return None if strategy is init_to_uniform else strategy

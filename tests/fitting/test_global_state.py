@@ -137,8 +137,12 @@ def test_observations_may_be_any_column(values):
 def test_missing_observations_are_nan_or_named(values):
     present = torch.tensor([True, False, True])
     assert torch.equal(observed(values, present).isnan(), ~present)
+
+    def model():
+        pyro.sample("y", dist.Normal(pyro.sample("level", dist.Normal(0.0, 1.0)), 1.0), obs=values)
+
     with pytest.raises(ValueError, match="site 'y' are missing in row 1"):
-        observed(values)
+        pyrogp.fit(model)
 
 
 def test_observations_must_be_numbers():

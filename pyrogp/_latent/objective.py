@@ -1,0 +1,49 @@
+"""The Laplace objective, in the form that the search for a mode takes."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from pyrogp._latent.approximation import Approximation, Approximator
+from pyrogp._optimize.objective import Effort, Point
+
+_EXACT = Effort(tolerance=1e-4, slack=1e-2, jumps=(2.0, 4.0), is_cheap=False, largest_hessian=150)
+#: For a large field, whose objective is estimated from random probes.
+_ESTIMATED = Effort(tolerance=1e-2, slack=1.0, jumps=(2.5,), is_cheap=False, largest_hessian=150)
+
+LaplacePoint = Point[Approximation]
+
+
+class LaplaceObjective:
+    """Minus the Laplace objective. ``advance`` is called after each evaluation."""
+
+    def __init__(self, approximator: Approximator, advance: Callable[[], object] = lambda: None) -> None:
+        self.approximator = approximator
+        self.advance = advance
+        self.effort = _EXACT
+
+    def _approximate(
+        self, position: np.ndarray, near: LaplacePoint | None, rough: bool
+    ) -> Approximation | None:
+        leaf = torch.tensor(position, requires_grad=not rough)
+        approximation = self.approximator.at(leaf, None if near is None else near.state.residuals, rough)
+        self.advance()
+        if approximation is not None and not approximation.solver.is_exact:
+            self.effort = _ESTIMATED
+        return approximation
+
+    def at(self, position: np.ndarray, near: LaplacePoint | None = None) -> LaplacePoint | None:
+        approximation = self._approximate(position, near, rough=False)
+        if approximation is None:
+            return None
+        try:
+            gradient = -approximation.gradient().numpy()
+        except torch.linalg.LinAlgError:
+            return None
+        point = Point(position, -approximation.log_density, gradient, approximation)
+        return point if np.isfinite(gradient).all() else None
+
+    def energy(self, position: np.ndarray, near: LaplacePoint | None = None) -> float:
+        approximation = self._approximate(position, near, rough=True)
+        return np.inf if approximation is None else -approximation.log_density
