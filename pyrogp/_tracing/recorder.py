@@ -1,7 +1,6 @@
 """Putting each operator of one call on a tape, and noticing operators that a tape cannot repeat."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, UntypedStorage
@@ -9,23 +8,17 @@ from torch import Tensor, UntypedStorage
 from pyrogp._tracing.tape import (
     Call,
     TooLarge,
+    Traits,
     Untraceable,
     is_dense,
     leaves,
-    operator_name,
     storage_of,
     storages,
     tensors_in,
     tensors_or_none,
+    traits_of,
 )
-from pyrogp._util.torch_internals import (
-    Arguments,
-    Keywords,
-    Operator,
-    bind_arguments,
-    storage_id,
-    written_arguments,
-)
+from pyrogp._util.torch_internals import Arguments, Keywords, Operator, bind_arguments, storage_id
 
 _MAX_BYTES = 2**30  # A tape holds every intermediate value.
 _BYTES_PER_ELEMENT = 8
@@ -79,53 +72,55 @@ class Recorder:
         self._literals: set[int] = set()
         self._num_bytes = 0
 
-    def give_up(self, problem: Untraceable) -> None:
+    def give_up(self, error: Exception) -> None:
         """Let the function finish unrecorded. An error raised into it might be caught, or do harm."""
+        problem = error if isinstance(error, Untraceable) else Untraceable.from_error(error)
         self.problem = self.problem or problem
         self.calls.clear()
         self.memory.clear()
 
-    @contextlib.contextmanager
-    def giving_up_on_error(self) -> Iterator[None]:
-        """A context for bookkeeping, whose errors must not reach the function."""
-        try:
-            yield
-        except Untraceable as problem:
-            self.give_up(problem)
-        except Exception as error:  # The function then runs eagerly, and the notice names the error.
-            self.give_up(Untraceable.from_error(error))
-
     def run(self, op: Operator, args: Arguments, kwargs: Keywords) -> object:
         """Run an operator, and record it unless recording has been given up."""
         if self.problem is None:
-            with self.giving_up_on_error():
-                given = self._keep_alive(args, kwargs)
+            try:
+                traits = traits_of(op)
+                given = self._keep_alive([*args, *kwargs.values()])
                 self.seen |= given
-                targets = self._prepare_targets(op, args, kwargs)
+                targets = self._prepare_targets(op, args, kwargs) if traits.written else set()
+            except Exception as error:  # The function then runs eagerly, and the notice names the error.
+                self.give_up(error)
         try:
             result = op(*args, **kwargs)
         except Exception:
             self.give_up(Untraceable("an operation raised an error that the model caught"))
             raise
-        if self.problem is None and torch.Tag.inplace_view not in op.tags:
-            with self.giving_up_on_error():
-                fresh = self._keep_alive(result) - given
-                reads = set() if operator_name(op) in _READ_ONLY_A_SHAPE else given
-                self._note(Call(op, args, kwargs, [], reads, fresh | targets), result, fresh)
+        if self.problem is None and not traits.is_inplace_view:
+            try:
+                results = leaves([result])
+                fresh = self._keep_alive(results) - given
+                reads = set() if traits.name in _READ_ONLY_A_SHAPE else given
+                call = Call(op, args, kwargs, [], reads, fresh | targets)
+                self._note(call, traits, result, results)
+                if call.writes or result is None or call.is_guard:  # Else it is a view, or reads a constant.
+                    self._append(call, results, fresh)
+            except Exception as error:  # Likewise.
+                self.give_up(error)
         return result
 
-    def _keep_alive(self, *values: object) -> set[int]:
-        found = {storage_id(storage): storage for storage in map(storage_of, tensors_in(values))}
-        self.memory |= found
-        return set(found)
+    def _keep_alive(self, values: Sequence[object]) -> set[int]:
+        found = set()
+        for leaf in leaves(values):
+            if isinstance(leaf, Tensor):
+                storage = storage_of(leaf)
+                key = storage_id(storage)
+                self.memory[key] = storage
+                found.add(key)
+        return found
 
     def _prepare_targets(self, op: Operator, args: Arguments, kwargs: Keywords) -> set[int]:
         """The storages that an operator is about to change in place."""
-        names = written_arguments(op)
-        if not names or torch.Tag.inplace_view in op.tags:
-            return set()
         arguments = bind_arguments(op, args, kwargs)
-        targets = storages([arguments[name] for name in names])
+        targets = storages([arguments[name] for name in traits_of(op).written])
         if targets & self._inputs:
             raise Untraceable("it changes a sampled value in place")
         for key in targets - self._filled:
@@ -144,42 +139,38 @@ class Recorder:
         self.calls.insert(0, restore)
         self._filled.add(key)
 
-    def _note(self, call: Call, result: object, fresh: set[int]) -> None:
-        """Take in a call that has just run, and has put its results in the new storages ``fresh``."""
-        if call.name == "lift_fresh":  # Every tensor that is built from Python's data passes through this.
+    def _note(self, call: Call, traits: Traits, result: object, results: list[object]) -> None:
+        """Take in a call that has just run. ``results`` are the leaves of its result."""
+        if traits.name == "lift_fresh":  # Every tensor that is built from Python's data passes through this.
             self.num_literals += 1
             # Memory that cannot be resized is borrowed from NumPy, and may be older than this call.
             self._literals |= {key for key in call.reads if self.memory[key].resizable()}
-        if torch.Tag.nondeterministic_seeded in call.op.tags:
+        if traits.is_random:
             raise Untraceable(f"it draws random numbers outside pyro.sample ({call.name})")
 
         varies = bool(call.reads & self.varying)
-        gives_number = any(leaf is not None and not isinstance(leaf, Tensor) for leaf in leaves(result))
+        gives_number = any(leaf is not None and not isinstance(leaf, Tensor) for leaf in results)
         if varies and self.validating and result is True:
             call.is_guard = True
         elif varies and gives_number:
             raise Untraceable("it branches on a sampled value, or reads one as a Python number")
         elif varies:
-            self._check_results(call, result)
+            self._check_results(call, traits, results)
             self.varying |= call.writes
         elif gives_number:
             self.inspected |= call.reads
 
-        is_check = result is None or call.is_guard
-        if call.writes or is_check:  # Anything else is a view, or reads a constant.
-            self._append(call, result, fresh)
-
-    def _check_results(self, call: Call, result: object) -> None:
+    def _check_results(self, call: Call, traits: Traits, results: list[object]) -> None:
         """Raise unless the results of a call on sampled values will always fit the same memory."""
         if torch.is_inference_mode_enabled():  # Which hides the parts of compound operators.
             raise Untraceable("it enters torch.inference_mode")
-        if not all(map(is_dense, tensors_in(result))):
+        if not all(is_dense(leaf) for leaf in results if isinstance(leaf, Tensor)):
             raise Untraceable(f"it builds a sparse tensor from a sampled value ({call.name})")
-        if call.name == "index":
+        if traits.name == "index":
             masks = [index for index in tensors_in(call.args[1]) if index.dtype in _MASK_DTYPES]
             if storages(masks) & self.varying:
                 raise Untraceable("it selects by a mask of sampled values")
-        elif torch.Tag.dynamic_output_shape in call.op.tags and not self._has_constant_shape(call):
+        elif traits.has_dynamic_shape and not self._has_constant_shape(call):
             raise Untraceable(f"a shape depends on a sampled value ({call.name})")
 
     def _has_constant_shape(self, call: Call) -> bool:
@@ -187,14 +178,14 @@ class Recorder:
         position = _SHAPING_ARGUMENT.get(call.name)
         return position is not None and not storages(call.args[position]) & self.varying
 
-    def _append(self, call: Call, result: object, fresh: set[int]) -> None:
+    def _append(self, call: Call, results: list[object], fresh: set[int]) -> None:
         call.args = tuple(map(_alias, call.args))
         call.kwargs = {name: _alias(value) for name, value in call.kwargs.items()}
-        call.outputs = tensors_or_none([_alias(leaf) for leaf in leaves(result)])
+        call.outputs = tensors_or_none(list(map(_alias, results)))
         self.calls.append(call)
         self._filled |= fresh
         if fresh:
-            self._num_bytes += sum(_BYTES_PER_ELEMENT * _num_stored(output) for output in tensors_in(result))
+            self._num_bytes += sum(_BYTES_PER_ELEMENT * _num_stored(leaf) for leaf in tensors_in(*results))
         if self._num_bytes > _MAX_BYTES:
             raise TooLarge("its tape would take too much memory")
 

@@ -3,8 +3,10 @@
 Tensors are tracked by their storage, so views cost nothing and in-place writes need no special care.
 """
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, UntypedStorage
@@ -16,9 +18,11 @@ from pyrogp._util.torch_internals import (
     overrides_operators,
     sparse_values,
     storage_id,
+    written_arguments,
 )
 
 _SPARSE_LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc)
+_SEQUENCES = (list, tuple)
 
 
 class Untraceable(Exception):
@@ -58,23 +62,51 @@ class Call:
 
     @property
     def name(self) -> str:
-        return operator_name(self.op)
+        return traits_of(self.op).name
 
 
-def operator_name(op: Operator) -> str:
-    """The name without namespace or overload, such as "add_"."""
-    return op.overloadpacket.__name__
+class Traits(NamedTuple):
+    """What an operator's schema and tags say of it.
+
+    Attributes:
+        name: Without namespace or overload, such as "add_".
+        written: The arguments whose contents it changes in place.
+        is_inplace_view: Whether it changes only a tensor's shape or strides.
+        is_random: Whether it draws random numbers.
+        has_dynamic_shape: Whether the shape of its result may depend on values.
+    """
+
+    name: str
+    written: tuple[str, ...]
+    is_inplace_view: bool
+    is_random: bool
+    has_dynamic_shape: bool
 
 
-def leaves(value: object) -> Iterator[object]:
-    """The items of nested lists, tuples and dicts."""
-    if isinstance(value, dict):
-        value = list(value.values())
-    if isinstance(value, list | tuple):
-        for item in value:
-            yield from leaves(item)
-    else:
-        yield value
+@functools.cache
+def traits_of(op: Operator) -> Traits:
+    """An operator's traits, which take longer to read than most operators take to run."""
+    is_inplace_view = torch.Tag.inplace_view in op.tags
+    return Traits(
+        name=op.overloadpacket.__name__,
+        written=() if is_inplace_view else tuple(written_arguments(op)),
+        is_inplace_view=is_inplace_view,
+        is_random=torch.Tag.nondeterministic_seeded in op.tags,
+        has_dynamic_shape=torch.Tag.dynamic_output_shape in op.tags,
+    )
+
+
+def leaves(values: Iterable[object]) -> list[object]:
+    """Some values, with any lists, tuples and dicts among them opened to the bottom."""
+    found: list[object] = []
+    for value in values:
+        if isinstance(value, _SEQUENCES):
+            found += leaves(value)
+        elif isinstance(value, dict):
+            found += leaves(value.values())
+        else:
+            found.append(value)
+    return found
 
 
 def tensors_in(*values: object) -> list[Tensor]:
@@ -84,7 +116,7 @@ def tensors_in(*values: object) -> list[Tensor]:
 
 def tensors_or_none(result: object) -> list[Tensor | None]:
     """An operator's results in order, with None for each that is not a tensor."""
-    return [leaf if isinstance(leaf, Tensor) else None for leaf in leaves(result)]
+    return [leaf if isinstance(leaf, Tensor) else None for leaf in leaves([result])]
 
 
 def is_dense(tensor: Tensor) -> bool:
@@ -105,7 +137,7 @@ def storage_of(tensor: Tensor) -> UntypedStorage:
 
 def storages(*values: object) -> set[int]:
     """Identify the memory behind all tensors among nested values."""
-    return {storage_id(storage_of(tensor)) for tensor in tensors_in(values)}
+    return {storage_id(storage_of(tensor)) for tensor in tensors_in(*values)}
 
 
 def without_constants(calls: Sequence[Call], changing: set[int]) -> list[Call]:

@@ -69,8 +69,10 @@ class Watcher(TorchFunctionMode):
         if recorder.problem is not None or name == "__get__":
             return function(*args, **kwargs)
         if name in _COPY_OUT or name in _SHARE_OUT:
-            with recorder.giving_up_on_error():
+            try:
                 self._check_export(name, args)
+            except Exception as error:  # The function then runs eagerly, and the notice names the error.
+                recorder.give_up(error)
         elif self._can_look_inside(function, types):
             return self._watch_inside(function, types, args, kwargs)
 
@@ -84,10 +86,12 @@ class Watcher(TorchFunctionMode):
         finally:
             recorder.validating = False
         if recorder.problem is None:
-            with recorder.giving_up_on_error():
+            try:
                 if recorder.num_literals > num_literals:
                     self._check_literal(name, args, kwargs)
                 self._check_integers(name, args, kwargs, result)
+            except Exception as error:  # Likewise.
+                recorder.give_up(error)
         return result
 
     def _can_look_inside(self, function: Callable[..., object], types: tuple[type, ...]) -> bool:
@@ -130,7 +134,7 @@ class Watcher(TorchFunctionMode):
         """Raise if a function has made tensors from sampled integers that it gave to no operator."""
         if name in _IMITATE:
             return
-        given = tensors_in(args[1:] if name == "tensor_split" else args, kwargs)
+        given = tensors_in(*(args[1:] if name == "tensor_split" else args), *kwargs.values())
         integers = [tensor for tensor in given if tensor.dtype in _INTEGER_DTYPES]
         if not integers or not tensors_in(result):
             return
