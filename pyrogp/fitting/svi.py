@@ -18,7 +18,7 @@ from pyrogp._util.inputs import as_count
 from pyrogp._util.isolation import isolated
 from pyrogp.fitting.checkpoint import Checkpoint
 from pyrogp.fitting.mode import direct_mode
-from pyrogp.fitting.reporting import begin_fit, report
+from pyrogp.fitting.reporting import as_stats, begin_fit, report
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer import AutoField
 from pyrogp.infer.svi import parallel
@@ -110,6 +110,7 @@ def approximate(
         if store.state is not None:
             training.resume(store.state)
         notes = list(pilot.problems)
+        stats = {}
         try:
             training.run(max_steps, progress_bar and rank == 0, save_if_due)
             if rank == 0:
@@ -118,9 +119,10 @@ def approximate(
             if not training.elbo:
                 raise
             notes.append(f"SVI was interrupted after {len(training.elbo)} steps.")
+            stats = as_stats(interrupted=True)
         samples = draw(guide, num_samples, kept)
 
-    stats = {
+    stats |= {
         "elbo": torch.tensor([training.elbo], dtype=torch.float64, device="cpu"),
         "converged": torch.tensor([[training.converged]], device="cpu"),
     }

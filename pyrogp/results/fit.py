@@ -12,7 +12,7 @@ from torch import Tensor
 from pyrogp._optimize.shrinkage import ScalePosterior
 from pyrogp._program.arguments import checksums, places
 from pyrogp._program.sites import choose_sites
-from pyrogp._util.inputs import ArrayLike, as_count, check_memory
+from pyrogp._util.inputs import ArrayLike, as_count
 from pyrogp._util.isolation import isolated
 from pyrogp._util.turns import takes_turn
 from pyrogp.results import diagnostics, export, overview, panels, residuals, signed, storage, summary
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
 _SUPPORTED = 0.95  # The probability at which the summary calls a variation supported.
 _DIC_DRAWS = 1000
 _MOST_ROWS_SHOWN = 20
-_MOST_POINTWISE = 10**7  # The export leaves out more pointwise log likelihoods than this, unless asked.
 _LEAST_MEAN_SIGN = 0.1  # Below this, weighting by sign gives noise alone, as ``problems`` says.
 _MOST_BIAS = 0.1  # In standard deviations: what ignoring the signs may do to a mean without comment.
 _STOPPED_EARLY = "The optimiser stopped before it converged. Raise max_steps, or use method='nuts'."
@@ -46,7 +45,7 @@ class Fit:
     Attributes:
         samples: For each site, a tensor of shape (chains, draws, ...). A mode is one draw of one chain.
         stats: The sampler's statistics, each of shape (chains, draws), under ArviZ's names.
-            SVI has ``elbo``, of shape (1, steps).
+            SVI has ``elbo``, of shape (1, steps), and ``interrupted`` if it was.
         method: How the draws were made, such as "nuts" or "map".
         seed: The seed that reproduces them.
         seconds: The time taken, warm-up included.
@@ -122,8 +121,7 @@ class Fit:
         if self._is_mcmc:
             found = diagnostics.find_problems(self._diagnostics, self.stats)
             return [*self._notes, *found, *self._sign_problems()]
-        was_interrupted = any("interrupted" in note for note in self._notes)
-        if was_interrupted or self.stats["converged"].all():
+        if "interrupted" in self.stats or self.stats["converged"].all():
             return list(self._notes)
         return [*self._notes, _STOPPED_EARLY]
 
@@ -140,20 +138,6 @@ class Fit:
             f"A plain average of samples[{name!r}] is off by {bias:.2f} standard deviations. Weight it by "
             "stats['sign'], as the summary does, or use to_arviz(), whose draws need no weights."
         ]
-
-    def _without_signs(self) -> "Fit":
-        """A fit of the same shape, in which each chain's surviving draws repeat evenly to fill it."""
-        index = []
-        for chain, signs in enumerate(self._signs.reshape(self._shape)):
-            left = Draws({name: value[chain] for name, value in self.samples.items()}, signs).survivors()
-            index.append(left[Draws.spacing(len(signs), len(left))])
-        chains = torch.arange(len(index), device="cpu")[:, None]
-        samples = {name: value[chains, torch.stack(index)] for name, value in self.samples.items()}
-        stats = {name: value[chains, torch.stack(index)] for name, value in self.stats.items()}
-        fit = Fit(samples, stats, method=self.method, seed=self.seed, seconds=self.seconds)
-        fit.stats["sign"] = torch.ones_like(stats["sign"])
-        fit.program = self.program
-        return fit
 
     def summary(self, sites: str | Sequence[str] | None = None) -> "pd.DataFrame":
         """A pandas table of moments, quantiles, bulk ESS and rank-normalised R-hat.
@@ -285,47 +269,24 @@ class Fit:
                 million. For your own model, pass the result of :meth:`Predictive.log_likelihood`; the draws
                 are then thinned to those that it used.
         """
-        if (self._signs < 0).any() and not isinstance(log_likelihood, Mapping):
-            return self._without_signs().to_arviz(log_likelihood)
         stats = {name: value for name, value in self.stats.items() if value.shape[:2] == self._shape}
-        groups: dict[str, Mapping[str, Tensor]] = {"posterior": self.samples, "sample_stats": stats}
+        groups: export.Groups = {"posterior": self.samples, "sample_stats": stats}
+        draws = draws_of(self)
         if isinstance(log_likelihood, Mapping):
-            return export.to_arviz(self._beside(groups, log_likelihood), {}, {})
-        if log_likelihood and (self.program is None or self._is_mode):
+            left = draws.survivors() if self._is_mcmc else torch.arange(self._shape.numel())
+            return export.with_given(groups, self._shape, left, log_likelihood)
+        if (self._signs < 0).any():
+            groups = export.without_signs(groups, self._signs.reshape(self._shape))
+            draws = Draws.unsigned({name: value.flatten(0, 1) for name, value in groups["posterior"].items()})
+        is_asked = bool(log_likelihood)
+        if self.program is not None and not self._is_mode and (is_asked or log_likelihood is None):
+            return export.with_pointwise(groups, self._shape, draws, self.program, self.seed, is_asked)
+        if is_asked:
             raise ValueError(
                 "log_likelihood needs posterior draws from one of pyrogp.models. For your own model, pass "
                 "pyrogp.Predictive(model, fit, *args).log_likelihood()."
             )
-        if self.program is None or self._is_mode:
-            return export.to_arviz(groups, {}, {})
-        rows, y = self.program.observations
-        size = self._shape.numel() * len(y)
-        if not (size <= _MOST_POINTWISE if log_likelihood is None else log_likelihood):
-            return export.to_arviz(groups, {}, {})
-        check_memory(3 * size, "The pointwise log likelihood", "Fit with more thinning.")
-        with isolated(self.seed), torch.no_grad():
-            pointwise = self.program.left_out(draws_of(self)).unflatten(0, self._shape)
-        order = rows.argsort()
-        groups |= {"observed_data": {"y": y[order]}, "log_likelihood": {"y": pointwise[..., order]}}
-        return export.to_arviz(groups, {"y": ["row"]}, {"row": rows[order]})
-
-    def _beside(
-        self, groups: Mapping[str, Mapping[str, Tensor]], log_likelihood: Mapping[str, Tensor]
-    ) -> dict[str, Mapping[str, Tensor]]:
-        """Add log likelihoods (draws, rows) to the groups, which are thinned to the same draws."""
-        count = len(next(iter(log_likelihood.values())))
-        if count > self._shape.numel():
-            raise ValueError(f"log_likelihood has {count} draws, and this fit only {self._shape.numel()}.")
-        chains = self._shape[0] if count % self._shape[0] == 0 else 1
-        left = draws_of(self).survivors() if self._is_mcmc else torch.arange(self._shape.numel())
-        index = left[Draws.spacing(count, len(left))].reshape(chains, -1)
-        thinned: dict[str, Mapping[str, Tensor]] = {
-            group: {name: value.flatten(0, 1)[index] for name, value in values.items()}
-            for group, values in groups.items()
-        }
-        present = {name: value[:, ~value.isnan().all(0)] for name, value in log_likelihood.items()}
-        thinned["log_likelihood"] = {name: value.unflatten(0, index.shape) for name, value in present.items()}
-        return thinned
+        return export.to_arviz(groups)
 
     def save(self, path: storage.PathLike) -> None:
         """Write one ``.npz`` file, atomically, that :func:`pyrogp.load` opens in any later release."""

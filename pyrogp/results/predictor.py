@@ -2,13 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike
 from pyrogp.results.draws import Draws
-from pyrogp.results.export import Observations
 from pyrogp.results.panels import AxisLabels
 from pyrogp.results.prediction import Prediction
 
@@ -17,6 +16,13 @@ if TYPE_CHECKING:
 
 #: The endings of a ready-made model's sites that only serve sampling.
 AUXILIARY = ("_whitened", "_centered")
+
+
+class Observations(NamedTuple):
+    """The fitted rows: the user's number for each, and its value."""
+
+    rows: Tensor
+    y: Tensor
 
 
 class Predictor(ABC):

@@ -31,10 +31,9 @@ from pyrogp.models.base.rows import Rows
 from pyrogp.models.base.variation import LEAST_VARIATION
 from pyrogp.results import Fit, Prediction, replay
 from pyrogp.results.draws import Draws
-from pyrogp.results.export import Observations
 from pyrogp.results.left_out import left_out
 from pyrogp.results.panels import AxisLabels
-from pyrogp.results.predictor import Predictor
+from pyrogp.results.predictor import Observations, Predictor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
