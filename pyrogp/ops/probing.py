@@ -23,6 +23,8 @@ def read_columns(multiply: Product, num_columns: int) -> "csr_array":
     """The matrix of a linear map, by one product for each column."""
     from scipy.sparse import csr_array
 
+    if num_columns == 0:
+        return csr_array((len(multiply(np.zeros(0))), 0))
     columns = [multiply(np.eye(1, num_columns, column)[0]) for column in range(num_columns)]
     return csr_array(np.stack(columns, 1))
 

@@ -71,6 +71,8 @@ def suitable_split(model: Model, init_strategy: InitStrategy | None) -> SplitMod
         raise UnsuitableModelError("A field cannot be integrated out.")
     if any(split.sites[name].is_chosen for name in split.integrated):
         raise UnsuitableModelError("The user chose where a latent Gaussian starts.")
+    if any(split.sites[name].value.numel() == 0 for name in split.integrated):
+        raise UnsuitableModelError("A latent Gaussian has no values.")
     if split.hyperparameters.size > _MOST_HYPERPARAMETERS:
         raise UnsuitableModelError("The model has too many hyperparameters.")
     _check_priors(split)
