@@ -12,8 +12,9 @@ from pyro.infer.autoguide import init_to_value
 
 import pyrogp
 from pyrogp.distributions import OrnsteinUhlenbeck
+from pyrogp.fitting.checkpoint import Checkpoint
 from pyrogp.infer import NUTS, AutoField, Gibbs, RandomWalk
-from pyrogp.models import SpatialGP
+from pyrogp.models import AdditiveGP, SparseGP, SpatialGP, TwoLevelGP
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
 BRIEF = {
@@ -51,6 +52,49 @@ def test_the_route_is_recorded_and_saved(method, choices, tmp_path):
     assert all(isinstance(text, str) and text for text in found.route.values())
     found.save(tmp_path / "fit.npz")
     assert pyrogp.load(tmp_path / "fit.npz").route == found.route
+
+
+@pytest.mark.parametrize(
+    ("model", "num_inputs", "method", "choices"),
+    [
+        (SpatialGP(nu="auto", anisotropic=True), 2, "map", {"smoothness", "axes"}),
+        (SpatialGP(), 2, "svi", set()),
+        (TwoLevelGP(stationary=True), 1, "map", {"grid"}),
+        (TwoLevelGP(stationary=True, grid_size=12), 1, "map", set()),
+        (AdditiveGP([(0, 1)], stationary=True), 2, "svi", {"grid", "imputation"}),
+        (SparseGP(num_inducing=4), 2, "svi", {"inducing", "minibatches"}),
+        (SparseGP(num_inducing=4), 2, "map", {"inducing", "inducing values"}),
+    ],
+)
+def test_a_ready_made_model_records_what_it_chose(model, num_inputs, method, choices):
+    x = torch.cartesian_prod(torch.arange(5.0), torch.arange(4.0))[1:]
+    y = x[:, 0].sqrt() + x[:, 1] / 2 + 0.1 * torch.randn(len(x))
+    found = model.fit(x[:, :num_inputs], y, method=method, seed=0, progress_bar=False, **BRIEF[method])
+    own = {"smoothness", "axes", "grid", "imputation", "inducing", "inducing values", "minibatches"}
+    assert found.route.keys() & own == choices
+
+
+@pytest.mark.parametrize("method", BRIEF)
+def test_a_model_may_have_no_covariates(method):
+    def model():
+        weights = pyro.sample("weights", dist.Normal(0.0, 1.0).expand([0]).to_event(1))
+        counts(likelihood=lambda f: dist.Poisson((f + torch.zeros(6, 0) @ weights).exp()))
+
+    found = fit(model, method=method)
+    assert found.samples["weights"].shape[2:] == (0,) and found.samples["f"].isfinite().all()
+
+
+def test_only_an_interruption_excuses_a_fit_that_stopped_early(monkeypatch):
+    def interrupt(store):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Checkpoint, "is_due", property(interrupt))  # It is asked after each step.
+    (problem,) = fit(counts, method="svi", max_steps=100).problems
+    assert "SVI was interrupted" in problem
+    stats = {"converged": torch.tensor([[False]])}
+    notes = ["The site 'uninterrupted' is at its bound."]
+    stopped = pyrogp.Fit({"a": torch.ones(1, 1)}, stats, method="map", seed=0, seconds=0.0, notes=notes)
+    assert "stopped before it converged" in stopped.problems[-1]
 
 
 def test_nuts_says_why_it_has_no_joint_map_also_when_resumed(tmp_path):

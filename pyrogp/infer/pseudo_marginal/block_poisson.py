@@ -19,6 +19,7 @@ from torch import Tensor
 _LEAST_BLOCKS = 6  # Estimates have heavier tails than the formulas assume, and fewer blocks leave no margin.
 _NORMAL_RATE = 1e4  # Beyond this Poisson rate, each factor is 1 plus a small normal.
 _QUADRATURE_NODES = 40
+_MOST_BLOCKS = 1000
 _NUM_CANDIDATES = 50  # The values of κ that are compared.
 _MOST_GROUPS = 100  # Successive estimators count as differing in at least one block in this many.
 
@@ -72,7 +73,7 @@ def inefficiency(variance: float, correlation: float) -> float:
     return float(1 + 2 * weights @ ((1 - chance) / chance) / weights.sum())
 
 
-def best_blocks(variance: float, block_cost: float, most: int = 1000) -> int:
+def best_blocks(variance: float, block_cost: float) -> int:
     """The κ of least cost for an effective draw. ``block_cost`` is relative to the rest of an evaluation."""
 
     def cost(blocks: int) -> float:
@@ -81,5 +82,5 @@ def best_blocks(variance: float, block_cost: float, most: int = 1000) -> int:
         mean_sign = max(2 * positive_probability(blocks, variance) - 1, 1e-100)
         return (1 + blocks * block_cost) * slowdown / mean_sign**2
 
-    candidates = np.unique(np.geomspace(_LEAST_BLOCKS, most, _NUM_CANDIDATES).round()).astype(int)
+    candidates = np.unique(np.geomspace(_LEAST_BLOCKS, _MOST_BLOCKS, _NUM_CANDIDATES).round()).astype(int)
     return min(candidates.tolist(), key=cost)

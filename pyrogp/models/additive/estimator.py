@@ -17,7 +17,7 @@ from pyrogp.models.additive import schemes
 from pyrogp.models.additive.program import AdditiveProgram
 from pyrogp.models.base.hyperprior import HYPERPRIORS, choose_vary
 from pyrogp.models.base.methods import Options, Plan, check_papers_model, nuts_options
-from pyrogp.models.base.ready_made import ReadyMade, common_plan
+from pyrogp.models.base.ready_made import ReadyMade
 
 #: Beyond both of these, neither exact way to integrate a lattice's missing cells out suits NUTS.
 _MOST_GAPS = 500
@@ -42,15 +42,16 @@ class _Occupancy(NamedTuple):
         return cls(sizes, gaps, gaps <= _MOST_GAPS_FOR_EACH_ROW * len(x) and len(x.unique(dim=0)) == len(x))
 
 
-def _automatic_grid_size(x: Tensor, occupancy: _Occupancy, interactions: list[list[int]]) -> int | None:
-    """The number of points on each axis, or None for grids as fine as the inputs."""
+def _automatic_grid_size(x: Tensor, interactions: list[list[int]]) -> tuple[int | None, str]:
+    """The number of points on each axis, or None for grids as fine as the inputs; and the reason."""
+    occupancy = _Occupancy.of(x)
     if interactions and len(x) > _MOST_ROWS:
         is_separable = occupancy.is_lattice and len(interactions[-1]) == x.shape[1]
         if not is_separable:
-            return _COARSE_GRID
+            return _COARSE_GRID, "since a finer interaction of so many rows would cost too much"
     if occupancy.is_lattice or max(occupancy.sizes) <= _SCATTERED_GRID:
-        return None
-    return _SCATTERED_GRID
+        return None, "from the spacing and range of the inputs"
+    return _SCATTERED_GRID, "since finer grids under scattered inputs would cost too much"
 
 
 class AdditiveGP(ReadyMade[AdditiveProgram]):
@@ -141,7 +142,7 @@ class AdditiveGP(ReadyMade[AdditiveProgram]):
         if 1 in occupancy.sizes:
             constant = names[occupancy.sizes.index(1)]
             raise ValueError(f"The input {constant} is constant, so it has no effect to fit. Drop it.")
-        size = self._grid_size or _automatic_grid_size(x, occupancy, interactions)
+        size = self._grid_size or _automatic_grid_size(x, interactions)[0]
         grids = [
             lines.padded_grid(column, size, self._pad * (column.max() - column.min()).item())
             for column in x.T
@@ -149,7 +150,15 @@ class AdditiveGP(ReadyMade[AdditiveProgram]):
         axes = [lines.axis_of(grid) for grid in grids]
         return AdditiveProgram(**shared, interactions=interactions, axes=axes, hyperprior=self._hyperprior)
 
-    def _should_impute(self, program: AdditiveProgram, method: str) -> bool:
+    def _route(self, program: AdditiveProgram) -> dict[str, str]:
+        if self._grid_size is not None:
+            return {}
+        sizes = ", ".join(str(grid.shape[0]) for grid in program.grids)
+        _, reason = _automatic_grid_size(program.table.x, program.interactions)
+        return {"grid": f"{sizes} points, {reason}"}
+
+    def _imputation(self, program: AdditiveProgram, method: str) -> tuple[bool, dict[str, str]]:
+        """Whether to sample a lattice's missing cells, and the route if that was a choice."""
         x = program.table.x
         occupancy = _Occupancy.of(x)
         has_full_interaction = list(range(x.shape[1])) in program.interactions
@@ -162,20 +171,25 @@ class AdditiveGP(ReadyMade[AdditiveProgram]):
                 "constant Gaussian noise."
             )
         if not can_impute or method not in ("nuts", "svi", *self._samplers):
-            return False
+            return False, {}
         if self._impute is not None:
-            return self._impute
-        return method in self._samplers or (occupancy.gaps > _MOST_GAPS and len(x) > _MOST_ROWS)
+            return self._impute, {}
+        cells = f"the {occupancy.gaps:,} missing cells are"
+        if method in self._samplers:
+            return True, {"imputation": f"{cells} sampled, as in the paper"}
+        if occupancy.gaps > _MOST_GAPS and len(x) > _MOST_ROWS:
+            return True, {"imputation": f"{cells} sampled, being too many to integrate out"}
+        return False, {"imputation": f"{cells} integrated out, which at this size is cheap"}
 
     def _plan(self, program: AdditiveProgram, method: str, options: Options) -> Plan:
-        imputes = self._should_impute(program, method)
+        imputes, route = self._imputation(program, method)
         model = program.imputing() if imputes else functools.partial(program.model, *program.arguments)
         if method in self._samplers:
             check_papers_model(program, method)
         if method == "termwise-slice":
-            return schemes.termwise_slice(program, imputes, options)
-        if method == "block-slice":
-            return schemes.block_slice(program, model, options)
-        if method == "nuts":
-            options = nuts_options(program, options)
-        return common_plan(program, options, model)
+            plan = schemes.termwise_slice(program, imputes, options)
+        elif method == "block-slice":
+            plan = schemes.block_slice(program, model, options)
+        else:
+            plan = Plan(model, nuts_options(program, options) if method == "nuts" else options)
+        return plan._replace(route=route)

@@ -46,11 +46,13 @@ class Plan(NamedTuple):
         model: The program, or an equivalent that suits the method, with its arguments bound.
         options: For ``pyrogp.fit``, or for ``run``.
         run: Takes the model, the seed and the options, in place of ``pyrogp.fit``.
+        route: What was chosen for this method, and why, for ``Fit.route``.
     """
 
     model: Model
     options: Options
     run: Callable[..., Fit] | None = None
+    route: Mapping[str, str] = {}
 
 
 def _run_kernel(

@@ -77,6 +77,10 @@ class ReadyMade(ABC, Generic[ProgramType]):
     def _plan(self, program: ProgramType, method: str, options: Options) -> Plan:
         """The form of the program that suits a method, and the options with the model's defaults."""
 
+    def _route(self, program: ProgramType) -> dict[str, str]:
+        """What ``_program`` chose from the data, and why."""
+        return {}
+
     def _check_x(self, x: Tensor) -> None:
         """Refuse inputs that the model cannot take, while they are still in the user's order."""
         return
@@ -202,6 +206,7 @@ class ReadyMade(ABC, Generic[ProgramType]):
         run = plan.run or functools.partial(pyrogp.fitting.fit, method=method)
         fit = run(plan.model, seed=seed, **plan.options)
         attach(fit, program)
+        fit.route |= self._route(program) | dict(plan.route)
         if default_start is not None:
             fit.route["start"] = program._describe_start()
         self._record(fit, program)
@@ -232,9 +237,9 @@ def _with_noise_held(program: ProgramType) -> ProgramType:
     return dataclasses.replace(program, given_priors={**program.given_priors, "noise_scale": noise_scale})
 
 
-def common_plan(program: Program, options: Options, model: functools.partial | None = None) -> Plan:
-    """The plan for a method of ``pyrogp.fit``, for the program itself or an equivalent ``model``."""
-    return Plan(model or functools.partial(program.model, *program.arguments), options)
+def common_plan(program: Program, options: Options) -> Plan:
+    """The plan for a method of ``pyrogp.fit`` on the program itself."""
+    return Plan(functools.partial(program.model, *program.arguments), options)
 
 
 def check_smoothness(nu: float) -> float:

@@ -181,6 +181,11 @@ class SparseGP(ReadyMade[SparseProgram]):
             return program
         return dataclasses.replace(afresh, start=afresh.start | start)
 
+    def _route(self, program: SparseProgram) -> dict[str, str]:
+        if not isinstance(self._inducing, str):
+            return {}
+        return {"inducing": f"{len(program.points):,} points, first placed by {self._inducing!r}"}
+
     def _plan(self, program: SparseProgram, method: str, options: Options) -> Plan:
         if method == "svi":
             return self._svi_plan(program, options)
@@ -198,20 +203,23 @@ class SparseGP(ReadyMade[SparseProgram]):
 
     def _collapsed_plan(self, program: SparseProgram, method: str, options: Options) -> Plan:
         model = functools.partial(schemes.collapsed_model, *program.arguments)
-        plan = common_plan(program, options, model)
+        route = {"inducing values": "integrated out in closed form, as the noise is Gaussian"}
         if method != "map":
-            return plan
-        run = plan.run or functools.partial(pyrogp.fitting.fit, method=method)
-        return plan._replace(run=functools.partial(schemes.collapsed_fit, program, run))
+            return Plan(model, options, route=route)
+        run = functools.partial(pyrogp.fitting.fit, method=method)
+        return Plan(model, options, functools.partial(schemes.collapsed_fit, program, run), route)
 
     def _svi_plan(self, program: SparseProgram, options: Options) -> Plan:
+        route = (
+            {} if "batch_size" in options else {"minibatches": f"of up to {_BATCH_SIZE:,} rows, the default"}
+        )
         size = as_count(options.pop("batch_size", _BATCH_SIZE), "batch_size")
         surrogate = schemes.find_surrogate(program)
         layer = schemes.make_layer(program, surrogate)
         distributed = options.get("distributed", False)
         arguments: tuple = (*program.arguments, surrogate, layer, size, distributed)
         model = functools.partial(schemes.minibatch_model, *arguments)
-        return Plan(model, {"learning_rate": _LEARNING_RATE, **options})
+        return Plan(model, {"learning_rate": _LEARNING_RATE, **options}, route=route)
 
     def compare_sizes(
         self,

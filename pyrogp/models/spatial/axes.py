@@ -42,6 +42,21 @@ class Axes(NamedTuple):
     units: Tensor | None
     axis_scale: Tensor | None
 
+    def describe(self) -> str:
+        """What was chosen, and why."""
+        units = "the inputs keep their units"
+        if self.units is not None:
+            units = (
+                f"the inputs are divided by {_listed(self.units)}, as their spreads and ranges plainly differ"
+            )
+        if self.axis_scale is None:
+            return f"{units}; neighbours are the nearest, as no pilot fit found very unequal ranges"
+        return f"{units}; neighbours follow the relative ranges {_listed(self.axis_scale)} of a pilot fit"
+
+
+def _listed(lengths: Tensor) -> str:
+    return ", ".join(f"{length:.3g}" for length in lengths.tolist())
+
 
 def _per_column(lengths: Tensor, on_sphere: bool) -> Tensor:
     """On the sphere, degrees of longitude and latitude keep their size, and further columns give way."""

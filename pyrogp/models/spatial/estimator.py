@@ -17,7 +17,7 @@ from pyrogp._util.priors import Prior
 from pyrogp.geometry.sphere import canonical
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.base.methods import Options, Plan, gibbs_plan
-from pyrogp.models.base.ready_made import VARYING, ReadyMade, check_smoothness, common_plan
+from pyrogp.models.base.ready_made import VARYING, ReadyMade, check_smoothness
 from pyrogp.models.spatial import axes, schemes
 from pyrogp.models.spatial.program import SpatialProgram
 from pyrogp.results import Fit
@@ -174,6 +174,14 @@ class SpatialGP(ReadyMade[SpatialProgram]):
         units, axis_scale = axes.choose_axes(x, variography, self._sphere, may_rescale)
         return dataclasses.replace(program, units=units, axis_scale=axis_scale)
 
+    def _route(self, program: SpatialProgram) -> dict[str, str]:
+        route = {}
+        if self._chooses_nu:
+            route["smoothness"] = f"nu = {program.nu}, which best explains patches of neighbouring sites"
+        if self._anisotropic:
+            route["axes"] = axes.Axes(program.units, program.axis_scale).describe()
+        return route
+
     def _plan(self, program: SpatialProgram, method: str, options: Options) -> Plan:
         if method == "interweave":
             model = functools.partial(
@@ -185,13 +193,16 @@ class SpatialGP(ReadyMade[SpatialProgram]):
                 "field_prior='nngp' has no meaningful mode. Use method='nuts', or the low-rank prior."
             )
         arguments = schemes.fitting_arguments(program)
+        is_given = "batch_size" in options
         if method == "svi" and (size := self._batch_size(program, options)):
             distributed = options.get("distributed", False)
             arguments += (size, distributed)
-            return Plan(functools.partial(schemes.minibatch_model, *arguments), options)
+            reason = "the fit is distributed" if distributed else f"there are {program.graph.num_sites:,}"
+            route = {} if is_given else {"minibatches": f"of {size:,} sites, as {reason}"}
+            return Plan(functools.partial(schemes.minibatch_model, *arguments), options, route=route)
         if method == "nuts" and self._likelihood.is_gaussian:
             options.setdefault("full_mass", True)
-        return common_plan(program, options, functools.partial(program.model, *arguments))
+        return Plan(functools.partial(program.model, *arguments), options)
 
     def _batch_size(self, program: SpatialProgram, options: Options) -> int | None:
         """Take ``batch_size`` out of SVI's options. None is the whole table."""

@@ -18,7 +18,7 @@ from pyrogp.infer import HMCStep, RandomWalk, interweave
 from pyrogp.infer.gibbs.step import Step
 from pyrogp.infer.svi.parallel import minibatch
 from pyrogp.likelihoods import Likelihood
-from pyrogp.models.base.methods import Blocks, with_random_walks
+from pyrogp.models.base.methods import Blocks, sampled_as, with_random_walks
 from pyrogp.models.base.priors import Priors
 from pyrogp.models.base.rows import Rows
 from pyrogp.models.base.variation import Variation
@@ -86,10 +86,6 @@ class Steps(enum.Enum):
     WHITENED = slice(-1, None)
 
 
-def _named(sites: list[str], *names: str) -> list[str]:
-    return [site for site in sites if site.removesuffix("_whitened") in names]
-
-
 def _woven(steps: Steps, block: Sequence[str], step: Step, *fields: str) -> Blocks:
     return list(interweave(block, step, *fields))[steps.value] if block else []
 
@@ -97,14 +93,14 @@ def _woven(steps: Steps, block: Sequence[str], step: Step, *fields: str) -> Bloc
 def interweaving_blocks(sites: list[str], steps: Steps = Steps.BOTH) -> Blocks:
     """Section 4 of Coube-Sisqueille et al."""
     woven = functools.partial(_woven, steps)
-    covariance = _named(sites, "length_scale", "scale", "anisotropy", "metric_correlation")
+    covariance = sampled_as(["length_scale", "scale", "anisotropy", "metric_correlation"], sites)
     blocks: Blocks = [("signal", HMCStep("curvature"))]
-    blocks += woven(_named(sites, "loc", "coefficients"), RandomWalk(), "signal")
-    blocks += woven(_named(sites, "group_effects"), HMCStep("prior"), "signal")
+    blocks += woven(sampled_as(["loc", "coefficients"], sites), RandomWalk(), "signal")
+    blocks += woven(sampled_as(["group_effects"], sites), HMCStep("prior"), "signal")
     blocks += woven(covariance, RandomWalk(), "signal")
     for field in (site for site in sites if site.endswith("_field_centered")):
         below = [] if field.startswith("noise") else ["signal"]
-        variation = _named(sites, field.replace("field_centered", "variation"))
+        variation = sampled_as([field.replace("field_centered", "variation")], sites)
         blocks += woven([field], HMCStep("prior"), *below)
         blocks += woven(variation, RandomWalk(), field, *below)
     return with_random_walks(blocks, sites)

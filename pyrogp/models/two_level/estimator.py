@@ -74,6 +74,11 @@ class TwoLevelGP(ReadyMade[TwoLevelProgram]):
         grid = lines.padded_grid(shared["table"].x[:, 0], self._grid_size, self._pad)
         return TwoLevelProgram(**shared, axis=lines.axis_of(grid), hyperprior=self._hyperprior)
 
+    def _route(self, program: TwoLevelProgram) -> dict[str, str]:
+        if self._grid_size is not None:
+            return {}
+        return {"grid": f"{program.grid.shape[0]:,} points, from the spacing and range of the inputs"}
+
     def _plan(self, program: TwoLevelProgram, method: str, options: Options) -> Plan:
         if method in self._samplers:
             return schemes.plan(program, method, options)
