@@ -8,6 +8,12 @@ def inherits(kind: type, family: type, *names: str) -> bool:
     return all(_definition(kind, name) is _definition(family, name) for name in names)
 
 
+def redefines_after(kind: type, hook: str, *names: str) -> bool:
+    """Whether a class has redefined any of these members since it, or a base, last defined ``hook``."""
+    nearest = next(base for base in kind.__mro__ if not vars(base).keys().isdisjoint((hook, *names)))
+    return hook not in vars(nearest)
+
+
 def _definition(kind: type, *names: str) -> object:
     """The nearest definition under any of the names, or None."""
     return next((vars(base)[name] for base in kind.__mro__ for name in names if name in vars(base)), None)

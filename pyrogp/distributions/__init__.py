@@ -16,6 +16,7 @@ from pyrogp.distributions.nngp.field import NNGP
 from pyrogp.distributions.nngp.space_time import SpaceTimeGP
 from pyrogp.distributions.rfft.field import RFFTGP
 from pyrogp.distributions.series.field import StateSpaceGP
+from pyrogp.distributions.sparse_form import MarkovForm, MarkovPattern
 from pyrogp.distributions.square_root import FieldRoot
 from pyrogp.distributions.transport import Surrogate, Transport
 
@@ -32,6 +33,8 @@ __all__ = [
     "KroneckerGP",
     "LowRankGP",
     "Marginal",
+    "MarkovForm",
+    "MarkovPattern",
     "NonstationaryGMRF",
     "OrnsteinUhlenbeck",
     "Posterior",

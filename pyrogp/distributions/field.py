@@ -12,6 +12,7 @@ from pyrogp.distributions.core import FieldCore
 from pyrogp.distributions.extension import check_same_kind
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Shifted, sum_last, unit_vectors
 from pyrogp.distributions.marginal import Marginal
+from pyrogp.distributions.sparse_form import MarkovForm
 from pyrogp.distributions.square_root import FieldRoot, Root
 from pyrogp.distributions.transport import MatrixTransport, Surrogate, Transport
 from pyrogp.ops.operator import broadcast_shapes
@@ -108,6 +109,19 @@ class GaussianField(FieldCore):
     def square_root(self) -> Root:
         """:meth:`color_residual` as a matrix, over the batch too. By default a :class:`FieldRoot`."""
         return FieldRoot(self)
+
+    def sparse_precision(self) -> MarkovForm | None:
+        """The field as a reading of a state with a sparse precision, or by default None.
+
+        The pattern is that of one member of the batch. The values (..., entries) and the log determinant
+        need only broadcast over it. It is not used for a subclass that redefines :meth:`color_residual`.
+        """
+        return None
+
+    def _sparse_entries(self) -> int | None:
+        """About how many numbers ``sparse_precision`` holds for each member. A family need not build it."""
+        form = self.sparse_precision()
+        return None if form is None else len(form.pattern.rows)
 
     @property
     def _precision_diagonal(self) -> Tensor:

@@ -11,6 +11,7 @@ from torch.distributions.utils import lazy_property
 from pyrogp._util.inputs import ArrayLike, ParameterError, validating
 from pyrogp.distributions.areal.field import GraphTransport
 from pyrogp.distributions.areal.icar import AdjacencyField, ScaledIntrinsic
+from pyrogp.distributions.sparse_form import MarkovForm
 from pyrogp.geometry.adjacency import Adjacency
 from pyrogp.ops.operator import broadcast_shapes
 
@@ -101,6 +102,20 @@ class BYM2(AdjacencyField):
         own_variance = self._own_scale.square()
         spatial_variance = self._spatial_given(self.loc.new_zeros(self.event_shape)).variance()
         return (1 - spatial_variance / own_variance) / own_variance
+
+    def sparse_precision(self) -> MarkovForm:
+        """The state is the two parts. With their sum in it, Q would cancel as ``mixing`` nears 1."""
+        standard = self._standard
+        own_scale = self._own_scale.expand(*self._own_scale.shape[:-1], *self.event_shape)
+        values = _joined(standard.markov_values / self._spatial_scale.square(), own_scale**-2)
+        return MarkovForm(
+            standard.markov_pattern_with_effects,
+            values,
+            lambda: standard.markov_log_det(self._spatial_scale[..., 0]) - 2 * own_scale.log().sum(-1),
+        )
+
+    def _sparse_entries(self) -> int:
+        return super()._sparse_entries() + self.event_shape[0]
 
     def _given(self, precision: Tensor, shift: Tensor) -> "_BothParts":
         return _BothParts(self, precision, shift)

@@ -1,14 +1,18 @@
 """A Gaussian Markov random field with any sparse precision."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, ParameterError, device_of, validating
+from pyrogp._util.memo import Memo
 from pyrogp.distributions.areal.field import GraphField, GraphTransport
 from pyrogp.distributions.areal.precision import PrecisionLike, read_precision
+from pyrogp.distributions.sparse_form import MarkovForm, MarkovPattern
 from pyrogp.ops.sparse_cholesky import SparseCholesky
 
+_MARKOV_PATTERNS = Memo(8)
 _NOT_POSITIVE_DEFINITE = (
     "precision is not positive definite, or is singular to rounding. Keep its parameters in their range, "
     "such as |alpha| < 1 in a CAR model, and give islands a positive diagonal. For a Laplacian, use ICAR."
@@ -70,6 +74,12 @@ class SparseGMRF(GraphField):
     def _precision_diagonal(self) -> Tensor:
         return self._precision.diagonal()
 
+    def sparse_precision(self) -> MarkovForm:
+        indptr = self._precision.pattern.indptr
+        indices = self._precision.pattern.indices
+        pattern = _MARKOV_PATTERNS.recall([indptr, indices], lambda: _lower_triangle(indptr, indices))
+        return MarkovForm(pattern, self._precision.values, lambda: 2 * self.log_jacobian)
+
     def _same_sites(self, onto: "SparseGMRF") -> bool:
         here = self._precision
         there = onto._precision
@@ -77,6 +87,12 @@ class SparseGMRF(GraphField):
 
     def _given(self, precision: Tensor, shift: Tensor) -> "_AddedPrecision":
         return _AddedPrecision(self, precision, shift)
+
+
+def _lower_triangle(indptr: Tensor, indices: Tensor) -> MarkovPattern:
+    """The pattern whose upper triangle has these compressed columns."""
+    size = len(indptr) - 1
+    return MarkovPattern(size, np.arange(size).repeat(np.diff(indptr.numpy())), indices.numpy())
 
 
 class _AddedPrecision(GraphTransport):

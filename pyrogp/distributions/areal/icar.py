@@ -11,6 +11,7 @@ from pyrogp.distributions.areal.field import GraphField, GraphTransport
 from pyrogp.distributions.areal.intrinsic import Intrinsic, IntrinsicGiven
 from pyrogp.distributions.areal.support import ZeroSums
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI
+from pyrogp.distributions.sparse_form import MarkovForm
 from pyrogp.geometry.adjacency import Adjacency
 from pyrogp.ops.operator import broadcast_shapes
 
@@ -42,6 +43,12 @@ class AdjacencyField(GraphField):
     @property
     def _standard(self) -> Intrinsic:
         return Intrinsic.of(self.adjacency, self._device)
+
+    def _sparse_entries(self) -> int:
+        """The nodes and the edges, and a dense constraint for each piece that is not an island."""
+        adjacency = self.adjacency
+        num_constraints = np.count_nonzero(np.bincount(adjacency.pieces) > 1)
+        return len(adjacency.edges) + (1 + int(num_constraints)) * adjacency.num_nodes
 
     def _same_sites(self, onto: "AdjacencyField") -> bool:
         return (
@@ -127,6 +134,11 @@ class ICAR(AdjacencyField):
         raise NotImplementedError(
             "An ICAR has no density off its support: a node is determined by the rest of its piece."
         )
+
+    def sparse_precision(self) -> MarkovForm:
+        standard = self._standard
+        values = standard.markov_values / self.scale[..., None].square()
+        return MarkovForm(standard.markov_pattern, values, lambda: standard.markov_log_det(self.scale))
 
     def _given(self, precision: Tensor, shift: Tensor) -> "ScaledIntrinsic":
         return ScaledIntrinsic(self, self.scale[..., None], precision, shift)

@@ -8,10 +8,13 @@ with a precision of 1, and is not centred.
 Vectors have an entry for every node. A ground's row of a factor is that of the identity, and its noise is 0.
 """
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp.distributions.sparse_form import MarkovPattern
 from pyrogp.geometry.adjacency import Adjacency
 from pyrogp.ops.sparse_cholesky import SparseCholesky, analyze
 
@@ -108,6 +111,42 @@ class Intrinsic:
     def of(cls, adjacency: Adjacency, device: torch.device) -> "Intrinsic":
         """That of a graph, which keeps it."""
         return adjacency.memo.recall([device], lambda: cls(adjacency, device))
+
+    @property
+    def markov_values(self) -> Tensor:
+        """Q at each node and then at each edge."""
+        return torch.cat([self.diagonal, -self._edge_weights])
+
+    @functools.cached_property
+    def markov_pattern(self) -> MarkovPattern:
+        """The entries of ``markov_values``, and a constraint for each piece that is not an island."""
+        labels = self.pieces.labels.cpu().numpy()
+        sizes = self.pieces.sizes[:-1].cpu().numpy()
+        nodes = np.arange(len(labels))
+        ends = torch.stack(self._ends).cpu().numpy()
+        constraints = (np.arange(len(sizes))[:, None] == labels) / np.sqrt(sizes)[:, None]
+        rows = np.concatenate([nodes, ends.max(0)])
+        columns = np.concatenate([nodes, ends.min(0)])
+        return MarkovPattern(len(nodes), rows, columns, None, constraints if len(sizes) else None)
+
+    @functools.cached_property
+    def markov_pattern_with_effects(self) -> MarkovPattern:
+        """That of this field and then an independent effect for each node, which are read as their sum."""
+        from scipy.sparse import csr_array, eye_array, hstack
+
+        alone = self.markov_pattern
+        effects = alone.size + np.arange(alone.size)
+        return MarkovPattern(
+            2 * alone.size,
+            np.concatenate([alone.rows, effects]),
+            np.concatenate([alone.columns, effects]),
+            csr_array(hstack([eye_array(alone.size)] * 2)),
+            None if alone.constraints is None else np.pad(alone.constraints, [(0, 0), (0, alone.size)]),
+        )
+
+    def markov_log_det(self, scale: Tensor) -> Tensor:
+        """The log of the product of the nonzero eigenvalues of Q / scale²."""
+        return 2 * (self.log_jacobian - len(self.pieces.free) * scale.log())
 
     def color(self, noise: Tensor) -> Tensor:
         return self.pieces.centered(self.factor.color(self.pieces.padded(noise)))

@@ -1,8 +1,10 @@
 """Fields on a line whose square-root precision is tridiagonal."""
 
+import functools
 from collections.abc import Sequence
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
@@ -15,6 +17,7 @@ from pyrogp.distributions.extension import is_building_targets
 from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.gridded import KEEP_THE_GRID, GridField, Interpolated
 from pyrogp.distributions.marginal import Marginal, Posterior
+from pyrogp.distributions.sparse_form import Gram, MarkovForm
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.geometry.grid import Grid, check_grid, locate, read_at
 from pyrogp.ops import banded
@@ -29,12 +32,21 @@ def check_line(grid: Grid, name: str) -> None:
         )
 
 
+@functools.lru_cache(maxsize=32)
+def _gram(size: int, width: int) -> Gram:
+    """For rows that read the point before their own, their own, and if ``width`` is 3 the point after."""
+    return Gram(size, (np.arange(size)[:, None] + np.arange(-1, width - 1)).clip(0, size - 1))
+
+
 class BandedField(GridField):
     """A field for which L (f - loc) is standard normal, with L tridiagonal. It is linear between points.
 
     Args:
         bands: L's (left, centre, right) coefficients, in the difference form of ``ops.banded``.
     """
+
+    #: How many of L's bands, from the left, may differ from zero.
+    _num_bands = 3
 
     def __init__(
         self, grid: Grid, bands: Sequence[Tensor], loc: ArrayLike, dtype: torch.dtype | None
@@ -74,6 +86,16 @@ class BandedField(GridField):
         above = pad(right[..., :-1], (1, 0))
         below = pad(left[..., 1:], (0, 1))
         return above.square() + (left + centre + right).square() + below.square()
+
+    def sparse_precision(self) -> MarkovForm:
+        left, centre, right = self._bands.unbind(-2)
+        entries = [pad(-left[..., 1:], (1, 0)), left + centre + right, pad(-right[..., :-1], (0, 1))]
+        gram = _gram(self.event_shape[0], self._num_bands)
+        values = gram.values(torch.stack(entries[: self._num_bands], -1))
+        return MarkovForm(gram.pattern, values, lambda: 2 * self.log_jacobian)
+
+    def _sparse_entries(self) -> int:
+        return self._num_bands * self.event_shape[0]
 
     def _whitening_bands(self) -> Tensor | None:
         return self._bands if inherits(type(self), BandedField, "whiten_residual") else None

@@ -34,6 +34,8 @@ class OrnsteinUhlenbeck(BandedField):
         tensor([2., 2., 2.])
     """
 
+    _num_bands = 2
+
     def __init__(
         self, grid: Grid, length_scale: ArrayLike, scale: ArrayLike = 1.0, loc: ArrayLike = 0.0
     ) -> None:

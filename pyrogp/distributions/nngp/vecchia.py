@@ -3,15 +3,20 @@
 import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
+from torch.nn.functional import pad
 
 from pyrogp._util.inputs import ArrayLike, device_of, float_dtype
+from pyrogp._util.memo import Memo
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.nngp.conditionals import Conditionals, Factor
 from pyrogp.distributions.nngp.weights import Targets
+from pyrogp.distributions.sparse_form import Gram, MarkovForm
 from pyrogp.geometry import NeighborGraph
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel, KernelLike
 from pyrogp.ops import triangular
+
+_GRAMS = Memo(8)
 
 
 class VecchiaField(GaussianField):
@@ -80,6 +85,24 @@ class VecchiaField(GaussianField):
         terms = (neighbors >= 0) * weights.square() / variance[..., None]
         scaled = variance.reciprocal().index_add(-1, neighbors.clamp(min=0).flatten(), terms.flatten(-2))
         return scaled / self._conditionals.amplitude.square()
+
+    def sparse_precision(self) -> MarkovForm:
+        """Q = WᵀW for W = D^-½ (I - B) / amplitude, with the weights B and the conditional variances D."""
+        neighbors = self._neighbors
+        sites = torch.arange(len(neighbors))[:, None]
+        members = torch.cat([sites, torch.where(neighbors < 0, sites, neighbors)], 1)
+        gram = _GRAMS.recall([neighbors], lambda: Gram(len(members), members.numpy()))
+
+        weights = self._factor.weights * (neighbors >= 0).to(self._device)
+        coefficients = pad(-weights, (1, 0), value=1.0) / self._deviation[..., None]
+        amplitude = self._conditionals.amplitude
+        at_members = amplitude[..., None] if amplitude.shape[-1] == 1 else amplitude[..., members]
+        return MarkovForm(gram.pattern, gram.values(coefficients / at_members), lambda: 2 * self.log_jacobian)
+
+    def _sparse_entries(self) -> int:
+        """Neighbourhoods overlap, so that on a map about a quarter of their pairs are distinct."""
+        size, width = self._neighbors.shape
+        return min(size * (1 + width + width * (width - 1) // 8), size * (size + 1) // 2)
 
     def _measure(self, links: Tensor | None, value: Tensor) -> Tensor:
         return value if links is None else value - triangular.multiply(links, self._neighbors, value)
