@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyrogp.ops.operator import broadcast_shapes, define
+from pyrogp.ops.supernodal import analyze_in_order
 
 _LAYOUT = "Const order, Const starts, Const rows"
 _cholesky = define(
@@ -45,7 +46,7 @@ class SymmetricPattern(NamedTuple):
     Attributes:
         indptr: With ``indices``, the upper triangle in compressed columns. A matrix's values follow that.
         places: Each value's place among the factor's.
-        order: With ``starts`` and ``rows``, the factor's layout, as ``loops.sparse_factor`` describes it.
+        order: With ``starts`` and ``rows``, the factor's layout, as ``supernodal.Symbolic`` describes it.
     """
 
     indptr: Tensor
@@ -67,23 +68,25 @@ class SymmetricPattern(NamedTuple):
 
 def analyze(size: int, rows: np.ndarray, columns: np.ndarray) -> tuple[SymmetricPattern, np.ndarray]:
     """The pattern that holds the diagonal and these entries of either triangle, and their places in it."""
-    from pyrogp.ops.loops import sparse_factor
-
     nodes = np.arange(size)
     given = _keys(np.maximum(rows, columns), np.minimum(rows, columns), size)
-    keys = np.union1d(given, _keys(nodes, nodes, size))
+    keys, places = np.unique(np.concatenate([given, _keys(nodes, nodes, size)]), return_inverse=True)
     later, earlier = np.divmod(keys, size)
     indptr = np.searchsorted(later, np.arange(size + 1))
+    symbolic = analyze_in_order(earlier, later, _minimum_degree_order(indptr, earlier))
+    parts = (indptr, earlier, symbolic.places, symbolic.order, symbolic.starts, symbolic.rows)
+    return SymmetricPattern(*map(torch.from_numpy, parts)), places[: len(given)]
 
-    lower, _, order = sparse_factor.analyze(indptr, earlier).factors()
-    starts = lower.indptr + np.arange(size + 1)
-    factor_rows = np.insert(lower.indices, lower.indptr[:-1], nodes).astype(np.int32)
-    steps = np.argsort(order)[np.stack([earlier, later])]
-    factor_keys = _keys(np.repeat(nodes, np.diff(starts)), factor_rows, size)
-    places = np.searchsorted(factor_keys, _keys(steps.min(0), steps.max(0), size))
-    parts = [torch.from_numpy(part.astype(np.int64)) for part in (indptr, earlier, places, order, starts)]
-    parts.append(torch.from_numpy(factor_rows))
-    return SymmetricPattern(*parts), np.searchsorted(keys, given)
+
+def _minimum_degree_order(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """QDLDL's order for an upper triangle. It fixes the map from noise to a field, which saved fits need."""
+    import qdldl
+    from scipy.sparse import csc_matrix
+
+    identity = np.zeros(len(indices))
+    identity[indptr[1:] - 1] = 1.0
+    _, _, order = qdldl.Solver(csc_matrix((identity, indices, indptr)), upper=True).factors()
+    return order.astype(np.int64)
 
 
 def _keys(columns: np.ndarray, rows: np.ndarray, size: int) -> np.ndarray:

@@ -1,12 +1,15 @@
-"""Solves and products with a sparse Cholesky factor L, which is stored as in ``sparse_factor``.
+"""Solves and products with a sparse Cholesky factor L, which is stored as in ``supernodes``.
 
 Arguments have shape (matrices, vectors, nodes). The work is done on ``columns`` (steps, vectors), so that one
 pass over the factor serves all the vectors.
 """
 
 import numpy as np
+from numpy import uint64
 
 from pyrogp.ops.loops import Array, compiled
+from pyrogp.ops.loops.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, gemm, trsm
+from pyrogp.ops.loops.supernodes import WIDEST_PANEL, find_supernodes, unpack
 
 
 @compiled
@@ -57,22 +60,87 @@ def _gather(factor: Array, starts: Array, rows: Array, step: int, columns: Array
             total[k] += weight * columns[row, k]
 
 
+# L⁻¹ goes through the columns of L in order, and L⁻ᵀ in reverse:
+#     x[j] /= L[j, j], then x[i] -= L[i, j] x[j];        x[j] = (x[j] - Σᵢ L[i, j] x[i]) / L[j, j].
 @compiled
-def _substitute(factor: Array, starts: Array, rows: Array, transposed: bool, columns: Array) -> None:
+def _substitute_one(factor: Array, starts: Array, rows: Array, transposed: bool, x: Array) -> None:
+    if transposed:
+        for step in range(len(x) - 1, -1, -1):
+            total = x[step]
+            for entry in range(starts[step + 1] - 1, starts[step], -1):
+                total -= factor[uint64(entry)] * x[uint64(rows[uint64(entry)])]
+            x[step] = total * (1 / factor[starts[step]])
+    else:
+        for step in range(len(x)):
+            own = x[step] * (1 / factor[starts[step]])
+            x[step] = own
+            for entry in range(starts[step] + 1, starts[step + 1]):
+                x[uint64(rows[uint64(entry)])] -= factor[uint64(entry)] * own
+
+
+@compiled
+def _substitute_column(
+    factor: Array, starts: Array, rows: Array, transposed: bool, step: int, x: Array
+) -> None:
+    count = x.shape[1]
+    reciprocal = 1 / factor[starts[step]]
+    if transposed:
+        for entry in range(starts[step] + 1, starts[step + 1]):
+            weight = factor[entry]
+            row = rows[entry]
+            for k in range(count):
+                x[step, k] -= weight * x[row, k]
+    for k in range(count):
+        x[step, k] *= reciprocal
+    if not transposed:
+        for entry in range(starts[step] + 1, starts[step + 1]):
+            weight = factor[entry]
+            row = rows[entry]
+            for k in range(count):
+                x[row, k] -= weight * x[step, k]
+
+
+# The same by panels. BLAS sees the rows of ``columns`` as columns, so each product is transposed.
+@compiled
+def substitute(factor: Array, starts: Array, rows: Array, transposed: bool, columns: Array) -> None:
     """Overwrite columns by L⁻¹ times them, or by L⁻ᵀ times them."""
     size, count = columns.shape
-    work = np.empty(count)
-    if transposed:
-        for step in range(size - 1, -1, -1):
-            _gather(factor, starts, rows, step, columns, work)
-            for k in range(count):
-                columns[step, k] = (columns[step, k] - work[k]) / factor[starts[step]]
-    else:
-        for step in range(size):
-            for k in range(count):
-                columns[step, k] /= factor[starts[step]]
-                work[k] = -columns[step, k]
-            _scatter(factor, starts, rows, step, work, columns)
+    if count == 0:
+        return
+    if count == 1:
+        _substitute_one(factor, starts, rows, transposed, columns.reshape(size))
+        return
+    _, bounds, tallest = find_supernodes(starts, rows)
+    panel = np.empty(tallest * WIDEST_PANEL)
+    later = np.empty((tallest, count))
+    for turn in range(len(bounds) - 1):
+        block = len(bounds) - 2 - turn if transposed else turn
+        first = bounds[block]
+        width = bounds[block + 1] - first
+        if width == 1:
+            _substitute_column(factor, starts, rows, transposed, first, columns)
+            continue
+        height = starts[first + 1] - starts[first]
+        below = rows[starts[first] + width : starts[first + 1]]
+        unpack(factor, starts, first, width, panel)
+        lower = panel[width:]
+        own = columns[first:]
+        if transposed:
+            for i in range(len(below)):
+                row = below[i]
+                for k in range(count):
+                    later[i, k] = columns[row, k]
+            gemm(PLAIN, PLAIN, count, width, len(below), -1.0, later, count, lower, height, 1.0, own, count)
+            trsm(RIGHT, LOWER, PLAIN, NON_UNIT, count, width, 1.0, panel, height, own, count)
+        else:
+            trsm(RIGHT, LOWER, TRANSPOSED, NON_UNIT, count, width, 1.0, panel, height, own, count)
+            gemm(
+                PLAIN, TRANSPOSED, count, len(below), width, 1.0, own, count, lower, height, 0.0, later, count
+            )
+            for i in range(len(below)):
+                row = below[i]
+                for k in range(count):
+                    columns[row, k] -= later[i, k]
 
 
 def _outer_on_pattern(left: Array, right: Array, starts: Array, rows: Array, result: Array) -> None:
@@ -95,7 +163,7 @@ def factor_solve(
 ) -> None:
     for matrix in range(len(factors)):
         columns = _by_step(rhs[matrix], order)
-        _substitute(factors[matrix], starts, rows, transposed, columns)
+        substitute(factors[matrix], starts, rows, transposed, columns)
         _by_node(columns, order, solution[matrix])
 
 
@@ -114,7 +182,7 @@ def factor_solve_adjoint(
 ) -> None:
     for matrix in range(len(factors)):
         pulled = _by_step(solution_grad[matrix], order)
-        _substitute(factors[matrix], starts, rows, not transposed, pulled)
+        substitute(factors[matrix], starts, rows, not transposed, pulled)
         _by_node(pulled, order, rhs_grad[matrix])
         negated = -_by_step(solution[matrix], order)
         if transposed:
