@@ -81,6 +81,15 @@ class Counts:
             with pyro.plate("rows", 140), pyro.poutine.mask(mask=torch.arange(140) < 120):
                 padded = torch.cat([counts, torch.full((20,), 999.0)])
                 pyro.sample("y", dist.Poisson(torch.cat([rate, rate[:20]])), obs=padded)
+        elif self.likelihood in ("obs_mask", "dist.mask"):
+            seen = torch.arange(140) < 120
+            padded = torch.cat([counts, torch.tensor([math.nan, -999.0]).repeat(10)])
+            likelihood = dist.Poisson(torch.cat([rate, rate[:20]]))
+            if self.likelihood == "dist.mask":
+                pyro.sample("y", likelihood.mask(seen).to_event(1), obs=padded)
+            else:
+                with pyro.plate("rows", 140):
+                    pyro.sample("y", likelihood, obs=padded, obs_mask=seen)
         elif self.plates:
             with pyro.plate("rows", 120):
                 pyro.sample("y", dist.Poisson(rate), obs=counts)
@@ -108,6 +117,8 @@ FORMS = {
     "plates": Counts(plates=True),
     "factor": Counts(likelihood="factor"),
     "mask": Counts(likelihood="mask"),
+    "obs_mask": Counts(likelihood="obs_mask"),
+    "dist.mask": Counts(likelihood="dist.mask"),
     "float32": Counts(dtype=torch.float32),
 }
 OPTIONS = {

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from pyro.distributions import MaskedDistribution, Unit
+from pyro.distributions import Unit
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from torch import Tensor
-from torch.distributions import Distribution, Independent
+from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint, is_dependent
 
+from pyrogp._program.masks import Blanked, has_mask, innermost, mask_of, scored_value
 from pyrogp._program.sites import as_site, bounds_of, is_data
 from pyrogp._util.inputs import describe_rows
 from pyrogp._util.torch_modes import default_device
@@ -59,28 +60,6 @@ def as_observation(values: object, site: str) -> Tensor:
         raise ValueError(f"The observations of site {site!r} must be numbers ({error}).") from None
 
 
-def mask_of(message: Message) -> Tensor:
-    """Which members of a site's innermost distribution count towards the density, under all its masks."""
-    site = as_site(message)
-    distribution: Distribution = site["fn"]
-    device = torch.as_tensor(site["value"]).device
-    mask = torch.as_tensor(True if site["mask"] is None else site["mask"], device=device)
-    while isinstance(distribution, Independent | MaskedDistribution):
-        if isinstance(distribution, MaskedDistribution):
-            mask = mask & torch.as_tensor(vars(distribution)["_mask"], device=device)
-        else:
-            mask = mask.reshape(mask.shape + (1,) * distribution.reinterpreted_batch_ndims)
-        distribution = distribution.base_dist
-    return mask
-
-
-def innermost(distribution: Distribution) -> Distribution:
-    """A distribution without any ``to_event`` or ``mask`` around it."""
-    while isinstance(distribution, Independent | MaskedDistribution):
-        distribution = distribution.base_dist
-    return distribution
-
-
 def _in_rows(bad: Tensor, site: Message, plate_rows: Mapping[str, Tensor]) -> str:
     """The rows in which a mask is true. Those of a minibatch are numbered as in the whole plate."""
     if not bad.dim():
@@ -101,11 +80,12 @@ def _check_site(message: Message, plate_rows: Mapping[str, Tensor], bounds_may_m
     over_events = mask.reshape(mask.shape + (1,) * len(distribution.event_shape))
     if isinstance(distribution, Unit):
         return
+    _check_mask_shape(message)
     bad = value.isnan() & over_events
     if bad.any() and not isinstance(distribution, Marginal):
         raise ValueError(
-            f"The observations of site {name!r} are missing{where(bad)}. Drop those rows, or fill them with "
-            "any valid value and leave them out with poutine.mask. A field's marginal takes NaN as it is."
+            f"The observations of site {name!r} are missing{where(bad)}. Drop those rows, or leave them "
+            "out with obs_mask or poutine.mask. A field's marginal takes NaN as it is."
         )
     bad = value.isinf() & over_events
     if bad.any():
@@ -120,6 +100,24 @@ def _check_site(message: Message, plate_rows: Mapping[str, Tensor], bounds_may_m
             f"The observations of site {name!r} are outside the support of {type(distribution).__name__}, "
             f"{support},{where(bad) or ' here'}{example}. Correct or drop those rows, or choose another "
             "likelihood."
+        )
+
+
+def _check_mask_shape(message: Message) -> None:
+    """Refuse a mask over the rows of one event. Pyro would count the whole event once for each true row."""
+    distribution = innermost(as_site(message)["fn"])
+    mask = mask_of(message)
+    value = torch.as_tensor(message["value"])
+    event_dim = as_site(message)["fn"].event_dim
+    own_axes = mask.dim() - (event_dim - len(distribution.event_shape))
+    if event_dim == 0 or own_axes <= 0 or mask.shape[own_axes - 1] == 1:
+        return
+    num_events = value.shape[-event_dim - 1] if value.dim() > event_dim else 1
+    if num_events == 1 and mask.shape[own_axes - 1] == value.shape[-1]:
+        raise ValueError(
+            f"The mask of site {message['name']!r} has an entry for each row, but those rows are one event, "
+            "which a mask takes whole or not at all. For a field's marginal, set the missing rows to NaN. "
+            "For independent rows, use a plate in place of to_event, or write .mask(...).to_event(...)."
         )
 
 
@@ -155,7 +153,7 @@ def check_densities(sites: Iterable[Message], plate_rows: Mapping[str, Tensor]) 
     """Refuse a likelihood that is NaN in some rows, as a missing covariate makes it, and name them."""
     for site in filter(is_data, sites):
         distribution = innermost(as_site(site)["fn"])
-        bad = distribution.log_prob(as_site(site)["value"]).isnan() & mask_of(site)
+        bad = distribution.log_prob(scored_value(site)).isnan() & mask_of(site)
         if bad.any():
             raise ValueError(
                 f"The log density of site {site['name']!r} is NaN{_in_rows(bad, site, plate_rows)}. Look for "
@@ -170,8 +168,18 @@ def _is_column_for_a_vector(value: Tensor, fn: object) -> bool:
     return len(value) > 1 and fn.batch_shape + fn.event_shape == (len(value),)
 
 
+def _is_scored(message: Message) -> bool:
+    """Whether a site's density reads its value as it stands. A model may be bound more than once."""
+    distribution = as_site(message)["fn"]
+    is_factor = isinstance(innermost(distribution), Unit)
+    return is_data(message) and not is_factor and not isinstance(distribution, Blanked)
+
+
 class ObserveTensors(Messenger):
-    """Lets observations be arrays, masked arrays, pandas or polars columns, or lists. Pyro needs tensors."""
+    """Lets observations be arrays, masked arrays, pandas or polars columns, or lists. Pyro needs tensors.
+
+    Rows that a mask leaves out may hold anything.
+    """
 
     def _pyro_sample(self, msg: Message) -> None:
         value: object = msg["value"]
@@ -185,6 +193,8 @@ class ObserveTensors(Messenger):
             value = msg["value"] = value.double()  # Its density refuses integers.
         if isinstance(value, Tensor) and _is_column_for_a_vector(value, msg["fn"]):
             msg["value"] = value[:, 0]
+        if isinstance(value, Tensor) and has_mask(msg) and _is_scored(msg):
+            msg["fn"] = Blanked(as_site(msg)["fn"], mask_of(msg))
 
 
 def _add_advice(error: Exception, arguments: list[object]) -> None:

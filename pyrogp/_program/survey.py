@@ -15,6 +15,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import MultivariateNormal, biject_to
 
+from pyrogp._program.masks import has_mask, innermost
 from pyrogp._program.observations import check_densities, check_observations
 from pyrogp._program.sites import (
     Model,
@@ -144,7 +145,7 @@ def _noise_behind(prior: GaussianPrior, value: Tensor) -> Tensor:
     return (value - prior.loc) / prior.stddev
 
 
-class _Surveyor(Substitution):
+class FirstRun(Substitution):
     """Gives each latent site its start, with a gradient, which shows what depends on the sites."""
 
     def __init__(self, batch: int) -> None:
@@ -193,20 +194,35 @@ class _Surveyor(Substitution):
         return found.value + _FIELD_NUDGE * found.is_field * torch.randn_like(found.value, requires_grad=True)
 
 
-def _checked_run(model: Model, batch: int) -> _Surveyor:
+def _checked_run(model: Model, batch: int) -> FirstRun:
     with warnings.catch_warnings(action="ignore", category=PaddingWarning), torch.enable_grad():
         try:
-            run = _Surveyor(batch).run(model)
+            run = FirstRun(batch).run(model)
         except ParameterError:
             raise
         except ValueError:  # Pyro's validation names no site or row, so look for them without it.
             with pyro.validation_enabled(False):
-                run = _Surveyor(batch).run(model)
+                run = FirstRun(batch).run(model)
                 check_observations(run.sites.values(), run.plate_rows, bounds_may_move=True)
                 check_densities(run.sites.values(), run.plate_rows)
             raise
         check_observations(run.sites.values(), run.plate_rows, bounds_may_move=bool(run.discrete))
     return run
+
+
+def masked_fields(survey: Survey) -> list[str]:
+    """The latent fields that are under a mask, and so have no Gaussian prior."""
+    sites = {name: survey.sites[name] for name in survey.latent}
+    masked = {name: innermost(as_site(site)["fn"]) for name, site in sites.items() if has_mask(site)}
+    fields = [name for name, prior in masked.items() if isinstance(prior, GaussianField)]
+    return [name for name in fields if not survey.latent[name].is_field]
+
+
+def first_run(model: Model, init_strategy: InitStrategy | None) -> FirstRun:
+    """A run of a model at its start, with the observations checked. Of minibatches it takes the first."""
+    if init_strategy is not None and init_strategy is not init_near_center:
+        model = InitMessenger(functools.partial(chosen_value, init_strategy))(model)
+    return _checked_run(model, 0)
 
 
 def survey_model(model: Model, init_strategy: InitStrategy | None = None) -> Survey:
@@ -217,10 +233,7 @@ def survey_model(model: Model, init_strategy: InitStrategy | None = None) -> Sur
     """
     if init_strategy is init_near_center:  # The default of the guide.
         init_strategy = None
-    started = model
-    if init_strategy is not None:
-        started = InitMessenger(functools.partial(chosen_value, init_strategy))(model)
-    run = _checked_run(started, 0)
+    run = first_run(model, init_strategy)
     check_site_names(init_strategy, run.sites)
     for batch in range(1, min(max(run.batches.values(), default=1), _MOST_BATCHES)):
         _checked_run(model, batch)

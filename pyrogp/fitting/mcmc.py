@@ -16,6 +16,7 @@ from pyrogp._util.isolation import isolated
 from pyrogp._util.torch_modes import default_device, with_autograd
 from pyrogp.fitting.chain import Job, Schedule
 from pyrogp.fitting.checkpoint import Checkpoint
+from pyrogp.fitting.missing_rows import with_missing_rows
 from pyrogp.fitting.reporting import begin_fit, report
 from pyrogp.fitting.run import Run
 from pyrogp.fitting.target import FullMass, KernelTarget, ModelTarget, Target, stored_sites
@@ -26,6 +27,7 @@ from pyrogp.results.storage import PathLike
 
 
 @with_autograd
+@with_missing_rows
 def sample(
     model: Callable[..., object] | MCMCKernel,
     *args: Any,

@@ -12,6 +12,7 @@ from pyrogp._util.inputs import check_choice
 from pyrogp._util.torch_modes import with_autograd
 from pyrogp.fitting.laplace import laplace
 from pyrogp.fitting.mcmc import sample
+from pyrogp.fitting.missing_rows import with_missing_rows
 from pyrogp.fitting.mode import maximize
 from pyrogp.fitting.svi import approximate
 from pyrogp.results.fit import Fit, remember_arguments
@@ -80,6 +81,6 @@ def fit(
         raise ValueError(f"method={method!r} needs a Pyro model, not the kernel {type(model).__name__}.")
     bound = BoundModel(model, *args, **(model_kwargs or {}))
     warn_of_row_orders([*bound.args, *bound.keywords.values()])
-    result = run(bound, seed=seed, **options)
+    result = with_missing_rows(run)(bound, seed=seed, **options)
     remember_arguments(result, [args, model_kwargs])
     return result

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyrogp._program.sites import Model, Params
 from pyrogp._program.strategies import InitStrategy
-from pyrogp._program.survey import Survey, survey_model
+from pyrogp._program.survey import Survey, masked_fields, survey_model
 from pyrogp._util.inputs import warn_at_user
 from pyrogp._util.isolation import isolated
 from pyrogp._util.progress import progress
@@ -24,6 +24,11 @@ def begin_fit(model: Model, method: str, init_strategy: InitStrategy | None) -> 
     survey = survey_model(model, init_strategy)
     if not survey.latent and not (survey.discrete and method == "svi"):
         raise ValueError("The model has no continuous latent site: there is nothing to infer.")
+    if method == "laplace" and (masked := masked_fields(survey)):
+        raise ValueError(
+            f"The latent field {masked[0]!r} is masked, so it has no Gaussian prior to be integrated out "
+            "under. Sample it outside the mask, and mask only its observations."
+        )
     if survey.parameters and method != "nuts":  # Users of Pyro's own SVI expect an optimiser to learn them.
         warn_at_user(
             f"method={method!r} does not learn the pyro.param sites {survey.parameters}, which keep their "

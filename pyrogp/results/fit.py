@@ -357,6 +357,21 @@ def keep_uncertainty(fit: Fit, draws: Mapping[str, Tensor]) -> None:
     fit._conditional = held | dict(draws)
 
 
+def conditional_draws(fit: Fit) -> dict[str, Tensor] | None:
+    """For a mode, the draws (draws, ...) of its sites given the hyperparameters, if it has any."""
+    return fit._conditional
+
+
+def replace_sites(
+    fit: Fit, names: Sequence[str], samples: Mapping[str, Tensor], conditional: Mapping[str, Tensor] | None
+) -> None:
+    """Let a fit store only the named sites, with these draws."""
+    fit._left_out += [name for name in fit.samples if name not in names]
+    fit.samples = {name: samples[name] for name in names}
+    fit._conditional = None if conditional is None else {name: conditional[name] for name in names}
+    vars(fit).pop("_diagnostics", None)
+
+
 def remember_arguments(fit: Fit, arguments: object) -> None:
     """Keep the fitted arguments' checksums, for a ``Predictive`` to compare, and their places, for plots."""
     fit._checksums = checksums(arguments)

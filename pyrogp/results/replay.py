@@ -11,7 +11,7 @@ from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from pyrogp._program.observations import innermost, mask_of
+from pyrogp._program.masks import innermost, mask_of
 from pyrogp._program.sites import Model, is_derived
 from pyrogp.distributions import Gaussian, GaussianField, Marginal
 from pyrogp.distributions.internal import building_targets

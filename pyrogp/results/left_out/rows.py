@@ -8,7 +8,8 @@ from pyro.poutine.runtime import Message
 from torch import Tensor
 
 from pyrogp._program.layout import Layout
-from pyrogp._program.sites import Model, value_of
+from pyrogp._program.masks import scored_value
+from pyrogp._program.sites import Model
 from pyrogp._tracing import TracedFunction
 from pyrogp.results import replay
 from pyrogp.results.replay import Draw
@@ -19,7 +20,7 @@ _FLOOR = -1e10
 
 def row_terms(site: Message) -> tuple[Tensor, Tensor]:
     """The log likelihood of each row of an observed site, and the mask of the rows that count."""
-    terms = site["scale"] * replay.unwrapped(site).log_prob(value_of(site))
+    terms = site["scale"] * replay.unwrapped(site).log_prob(scored_value(site))
     terms, counted = torch.broadcast_tensors(terms, replay.mask_of(site))
     return torch.where(counted, terms, 0.0).reshape(-1), counted.reshape(-1)
 
