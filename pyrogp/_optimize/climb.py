@@ -6,6 +6,7 @@ that end plainly above the lowest point so far.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Generic
 
 import numpy as np
@@ -63,6 +64,10 @@ class Peak(Generic[State]):
     axes: np.ndarray
     inverse_curvature: InverseCurvature
 
+    def covariance_times(self, vector: np.ndarray) -> np.ndarray:
+        """A rough product with the inverse Hessian. Along an axis not yet explored, it is the prior's."""
+        return _times(self.axes, self.inverse_curvature.times(_times(self.axes.T, vector)))
+
     def root(self) -> np.ndarray:
         """A rough square root of the inverse Hessian, with a column for each axis that is not held."""
         columns = np.diag(self.axes) if self.axes.ndim == 1 else self.axes
@@ -75,12 +80,19 @@ def _times(axes: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return axes * vector if axes.ndim == 1 else axes @ vector
 
 
-def climb(objective: Objective[State], here: Point[State], axes: np.ndarray, max_steps: int) -> Peak[State]:
+def climb(
+    objective: Objective[State],
+    here: Point[State],
+    axes: np.ndarray,
+    max_steps: int,
+    is_futile: Callable[[Point[State]], bool] = lambda _: False,
+) -> Peak[State]:
     """Minimise the energy from a point, in at most ``max_steps`` evaluations.
 
     Args:
         axes: Columns that span the steps, each about a standard deviation long; or such a length for each
             entry, where a zero holds the entry fixed.
+        is_futile: Whether to give up at a point that has been reached.
     """
     tolerance = objective.effort.tolerance
     slack = objective.effort.slack
@@ -113,4 +125,6 @@ def climb(objective: Objective[State], here: Point[State], axes: np.ndarray, max
         lowest = min(lowest, here, key=lambda point: point.energy)
         gradient = new_gradient
         last_distance = distance
+        if is_futile(here):
+            break
     return Peak(here, False, axes, inverse_curvature)

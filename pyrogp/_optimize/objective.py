@@ -28,7 +28,7 @@ class Effort(NamedTuple):
     Attributes:
         tolerance: The squared distance to the mode, in posterior standard deviations, at which to stop.
         slack: How far the energy may rise in a step that is accepted.
-        jumps: How far from the start to try each entry, to either side.
+        jumps: How far from a start to try each entry, to either side. The first is the stride of a scan.
         is_cheap: Whether to spend hundreds of gradients on trial climbs, and on integrating a field out.
         largest_hessian: The most entries whose Hessian to take, at a gradient for each.
     """

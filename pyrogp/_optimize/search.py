@@ -10,8 +10,9 @@ import torch
 from pyrogp._optimize.climb import Peak, climb
 from pyrogp._optimize.noise import NoiseSite, find_noise, is_noise
 from pyrogp._optimize.objective import Effort, Objective, Point, State
+from pyrogp._optimize.peaks import find_peaks
+from pyrogp._optimize.rivals import rival_notes
 from pyrogp._optimize.shrinkage import ScalePosterior, shrink
-from pyrogp._optimize.starts import best_start
 from pyrogp._optimize.variational import integrate_fields
 from pyrogp._program.coordinates import Coordinates
 from pyrogp._program.start import NoStartError
@@ -20,6 +21,8 @@ from pyrogp._util.torch_modes import serial_blas
 _START_ATTEMPTS = 20
 _SMALLEST_FIELD = 32  # Fewer values than this cannot follow the noise in the data.
 _HELD_STEPS = 30  # Of the climb with the fields held at their means.
+_GIVEN_START = "as init_strategy gives it, and elsewhere the priors' medians"
+_SEARCHED_START = "the priors' medians, and then jumps in the hyperparameters that the data leave loose"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +32,13 @@ class Mode(Generic[State]):
     Attributes:
         scales: By its site's name, the posterior of each scale that was set apart from the peak.
         route: What the search chose, for ``Fit.route``.
+        notes: A sentence for any other mode of comparable mass.
     """
 
     peak: Peak[State]
     scales: dict[str, ScalePosterior]
     route: dict[str, str]
+    notes: list[str] = dataclasses.field(default_factory=list)
 
 
 def _first_point(objective: Objective[State], coordinates: Coordinates) -> Point[State]:
@@ -58,25 +63,24 @@ def _noise_entries(coordinates: Coordinates) -> dict[str, np.ndarray]:
     return {name: layout.indices([name]) for name in layout.sites if is_noise(coordinates.sites[name])}
 
 
-def _start(
-    objective: Objective[State], coordinates: Coordinates, first: Point[State], noise: dict[str, NoiseSite]
-) -> tuple[Point[State], str]:
-    """Where the climb begins, and why. Noise and what acts through it stay as they are."""
+def _peaks(
+    objective: Objective[State],
+    coordinates: Coordinates,
+    first: Point[State],
+    units: np.ndarray,
+    max_steps: int,
+) -> list[Peak[State]]:
+    """The modes that a search finds, with the highest first. A start that the user gave is the only one."""
     if coordinates.has_given_start:
-        return first, "as init_strategy gives it, and elsewhere the priors' medians"
-    layout = coordinates.hyperparameters
-    idle = [part for site in noise.values() for part in (site.entries, site.parameters)]
-    units = _holding(coordinates.spread.numpy(), idle)
-    names = [name for name, part in layout.slices.items() if units[part].any()]
-    best = best_start(objective, first, layout, names, units)
-    return best, "the most probable of the priors' medians, and of jumps from there in each hyperparameter"
+        return [climb(objective, first, units, max_steps)]
+    return find_peaks(objective, coordinates, first, units, max_steps)
 
 
 @serial_blas()
 def find_joint_mode(objective: Objective[State], coordinates: Coordinates, max_steps: int) -> Peak[State]:
-    """The mode of all the hyperparameters together, from the best start."""
-    point, _ = _start(objective, coordinates, _first_point(objective, coordinates), {})
-    return climb(objective, point, coordinates.spread.numpy(), max_steps)
+    """The highest mode of all the hyperparameters together."""
+    first = _first_point(objective, coordinates)
+    return _peaks(objective, coordinates, first, coordinates.spread.numpy(), max_steps)[0]
 
 
 def _degenerate_noise(
@@ -135,9 +139,17 @@ def find_mode(
     noise = _degenerate_noise(objective, coordinates, first, linear)
     weights = _affordable_weights(noise, len(first.position), objective.effort)
     fields = {name: site for name, site in noise.items() if name not in weights}
-    point, start = _start(objective, coordinates, first, noise)
-    route = {"start": start}
-    units = _holding(coordinates.spread.numpy(), (list(site.scales) for site in weights.values()))
+    route = {"start": _GIVEN_START if coordinates.has_given_start else _SEARCHED_START}
+    spread = coordinates.spread.numpy()
+    if not noise:
+        peaks = _peaks(objective, coordinates, first, spread, max_steps)
+        return Mode(peaks[0], {}, route, rival_notes(objective, coordinates, peaks))
+
+    point = first
+    if not coordinates.has_given_start:
+        idle = [part for site in noise.values() for part in (site.entries, site.parameters)]
+        point = _peaks(objective, coordinates, first, _holding(spread, idle), max_steps)[0].point
+    units = _holding(spread, (list(site.scales) for site in weights.values()))
 
     peak = None
     if fields and objective.effort.is_cheap:
