@@ -244,7 +244,7 @@ def two_waves(sites):
 
 def wave_data(sites):
     x = torch.linspace(0, 1, sites)
-    return (5 * x).sin() + 0.36 * (42 * x).sin() + 0.2 * torch.randn(sites)
+    return (5 * x).sin() + 0.46 * (42 * x).sin() + 0.2 * torch.randn(sites)
 
 
 def mean_and_log_noise(steps):
