@@ -29,7 +29,7 @@ SETS = {"ordinary": corpus.ORDINARY, "hard": corpus.HARD, "surveys": corpus.SURV
 NUTS = {"num_chains": 2, "warmup_steps": 300, "target_accept_prob": 0.9, "parallel": False}
 QUIET = {"seed": 0, "progress_bar": False}
 FIRST_DRAWS = 500
-MOST_DRAWS = 2500
+MOST_DRAWS = 8000
 WANTED_ESS = 500
 # A reference is trusted within these.
 LEAST_ESS = 150
