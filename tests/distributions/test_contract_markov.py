@@ -6,11 +6,11 @@ import scipy.linalg
 import torch
 
 from pyrogp import Adjacency, NeighborGraph
-from pyrogp.distributions import BYM2, ICAR, NNGP
+from pyrogp.distributions import BYM2, ICAR, NNGP, StateSpaceGP
 from pyrogp.distributions.markov import markov_entries, markov_form
 from pyrogp.kernels import Matern
 from tests import oracles
-from tests.distributions import areal_cases, cases
+from tests.distributions import areal_cases, cases, series_cases
 
 LENGTH, SCALE = 0.8, 1.3
 MARKOV = [
@@ -24,6 +24,7 @@ MARKOV = [
     areal_cases.Intrinsic,
     areal_cases.Convolution,
     areal_cases.Leroux,
+    series_cases.Series,
 ]
 
 
@@ -131,6 +132,19 @@ def test_normals():
 def test_an_nngp_with_few_neighbours():
     field = NNGP(NeighborGraph(torch.rand(60, 2), 5), Matern(1.5, 0.3, SCALE))
     agrees(field, oracles.covariance_of(field))
+
+
+def test_sums_and_products_in_time_with_repeats():
+    x = torch.tensor([2.0, 0.5, 2.0, 3.25, 1.0, 0.5])
+    kernel = Matern(2.5, 1.0, 0.7) + Matern(0.5, 2.0, 1.5) * Matern(1.5, 3.0) + Matern(0.5, 0.3)
+    gaps = (x[:, None] - x).abs()
+    product = 1.5**2 * oracles.matern(gaps / 2, 0.5) * oracles.matern(gaps / 3, 1.5)
+    covariance = 0.7**2 * oracles.matern(gaps, 2.5) + product + oracles.matern(gaps / 0.3, 0.5)
+    agrees(StateSpaceGP(x, kernel), covariance)
+
+
+def test_a_step_whose_noise_is_singular_has_none():
+    assert markov_form(StateSpaceGP([0.0, 1e-7, 1.0], Matern(1.5, 1.0))) is None
 
 
 def test_several_pieces_and_islands():

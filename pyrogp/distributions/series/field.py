@@ -12,8 +12,10 @@ from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.marginal import Marginal, Posterior, left_out_density
 from pyrogp.distributions.series.form import Timeline, form_of
+from pyrogp.distributions.series.markov import matern_orders, state_precision
 from pyrogp.distributions.series.smoothing import ReplayingSmoother, Rows, Smoother, TermSmoother
 from pyrogp.distributions.series.transport import SeriesTransport
+from pyrogp.distributions.sparse_form import MarkovForm
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import KernelLike, as_kernel
@@ -111,6 +113,19 @@ class StateSpaceGP(GaussianField):
     @property
     def _precision_diagonal(self) -> Tensor:
         return self._timeline.unsort(self._factor.smooth().precisions)
+
+    def sparse_precision(self) -> MarkovForm | None:
+        """That of the state at each distinct time, for Matérn factors and inputs that need no gradient.
+
+        It is None at parameters for which the shortest step's noise is singular to rounding.
+        """
+        return None if self.x.requires_grad else state_precision(self._form, self.x)
+
+    def _sparse_entries(self) -> int | None:
+        products = matern_orders(self._form)
+        if products is None or self.x.requires_grad:
+            return None
+        return len(self.x) * sum(size * (3 * size + 1) // 2 for size in map(math.prod, products))
 
     has_cheap_transport = True
 
