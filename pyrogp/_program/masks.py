@@ -76,7 +76,7 @@ def scored_value(message: Message) -> Tensor:
     return _filled(site["fn"], mask_of(message), site["value"]) if has_mask(message) else site["value"]
 
 
-class Blanked(MaskedDistribution):  # type: ignore[misc]
+class Blanked(MaskedDistribution):
     """A distribution whose density does not read the rows that are not ``counted``, as ``mask_of`` gives."""
 
     def __init__(self, distribution: TorchDistribution, counted: Tensor) -> None:

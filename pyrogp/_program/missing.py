@@ -123,7 +123,7 @@ def find_missing_rows(model: Model, init_strategy: InitStrategy | None) -> Missi
     return MissingRows(unread, read, list(dict.fromkeys(pending)), latent, bool(first.batches))
 
 
-class _StandardElsewhere(MaskedDistribution):  # type: ignore[misc]
+class _StandardElsewhere(MaskedDistribution):
     """A distribution where a mask is true, and elsewhere standard normal in unconstrained space."""
 
     def __init__(self, distribution: TorchDistribution, mask: Tensor) -> None:

@@ -160,3 +160,31 @@ def calibration(grid, datasets):
 
 def test_calibration_needs_padding():
     assert calibration(Grid(128).padded(16.0), 400) > 1e-3 > calibration(Grid(128), 400)
+
+
+def whitened_precision(field, precision):
+    """T, and Tᵀ H T for the noise's precision H, as dense matrices."""
+    root = field.square_root()
+    identity = torch.eye(root.noise_size)
+    factor = field.color(identity.reshape(-1, *field.noise_shape)).flatten(1).T
+    torch.testing.assert_close(root.transposed_times(torch.eye(root.size)), factor.T)
+    whitener = root.whitener(precision.flatten())
+    matrix = whitener.times(identity)
+    torch.testing.assert_close(whitener.transposed_times(identity), matrix.T)
+    assert whitener.log_det == pytest.approx(matrix.slogdet()[1].item(), abs=1e-8)
+    return matrix.T @ (identity + factor.T @ (precision.reshape(-1, 1) * factor)) @ matrix
+
+
+@pytest.mark.parametrize("num_modes", [None, 2])
+@pytest.mark.parametrize("shape", [(9,), (6, 5), (4, 3, 6)])
+def test_the_whitener_of_a_small_grid_is_exact(shape, num_modes):
+    field = RFFTGP(Grid(shape), Matern(1.5, 2.0), num_modes=num_modes)
+    product = whitened_precision(field, 10 * torch.rand(shape) ** 4)
+    torch.testing.assert_close(product, torch.eye(len(product)))
+
+
+def test_the_whitener_of_a_padded_grid_is_near_exact():
+    precision = torch.zeros(30, 30)
+    precision[:20, :20] = torch.randn(20, 20).exp()
+    values = torch.linalg.eigvalsh(whitened_precision(RFFTGP(Grid((30, 30)), Matern(1.5, 4.0)), precision))
+    assert values[-1] / values[0] < 4

@@ -20,6 +20,8 @@ from pyrogp._util.inputs import (
 from pyrogp.distributions.marginal import Marginal
 from pyrogp.distributions.rfft.marginal import ALTERNATIVE, CirculantMarginal
 from pyrogp.distributions.rfft.modes import CirculantField
+from pyrogp.distributions.rfft.root import CirculantRoot
+from pyrogp.distributions.square_root import Root
 from pyrogp.geometry.grid import Grid, PaddingWarning, check_grid, padding_reach
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import KernelLike, as_kernel
@@ -127,6 +129,9 @@ class RFFTGP(CirculantField):
         if at is not None:
             raise NotImplementedError(f"An FFT field has a marginal only on its own grid. {ALTERNATIVE}")
         return CirculantMarginal(self, noise_scale, offset)
+
+    def square_root(self) -> Root:
+        return CirculantRoot(self) if self._suits_root_of(RFFTGP) else super().square_root()
 
     def _check_padding(self, reach: Sequence[float]) -> None:
         inverse_lengths = covariance.decay_rates(self.kernel, self.event_dim)
