@@ -11,6 +11,11 @@ import numpy as np
 
 _DENSE_DEGREE = 10  # Times the root of the size, as in approximate minimum degree.
 _NEAR_LEAST = 4  # No better order is sought than one within this factor of a lower bound on the cost.
+_LEAST_SAMPLED = 400_000  # Links. A smaller graph is ordered too quickly for an estimate to save time.
+_SAMPLED_SHARE = 1 / 10
+_GROWTH = 1 / 6  # Of a region, in each round.
+_MOST_ROUNDS = 150
+_PLANAR_POWER = 1.5  # The cost of a map's factorisation grows as this power of its size.
 
 
 class Graph(NamedTuple):
@@ -90,9 +95,52 @@ def find_order(graph: Graph, most_flops: float) -> Elimination | None:
     as_given = eliminate(graph, np.concatenate([leaves, inner, dense]), good_enough)
     if as_given.flops <= good_enough:
         return as_given
+    is_worth_sampling = most_flops < math.inf and sparse_degrees[inner].sum() >= _LEAST_SAMPLED
+    if is_worth_sampling and _estimate_flops(graph, inner) > most_flops:
+        return None
     dissected = inner[_dissect(graph.among(inner))]
     elimination = eliminate(graph, np.concatenate([leaves, dissected, dense]), most_flops)
     return elimination if elimination.flops <= most_flops else None
+
+
+def _estimate_flops(graph: Graph, nodes: np.ndarray) -> float:
+    """The cost of these nodes, from that of a region and of its first quarter. It errs on the low side."""
+    degrees = graph.degrees
+    wanted = int(_SAMPLED_SHARE * len(nodes))
+    region = _grow_region(graph, nodes, wanted)
+    if len(region) < max(wanted, 4):  # The graph is thin there, or in small pieces.
+        return 0.0
+    flops = []
+    links = []
+    for part in (region[: len(region) // 4], region):
+        sample = graph.among(part)
+        flops.append(eliminate(sample, _dissect(sample)).flops)
+        links.append(degrees[part].sum())
+    power = math.log(flops[1] / flops[0]) / math.log(links[1] / links[0])
+    return flops[1] * (degrees[nodes].sum() / links[1]) ** min(power, _PLANAR_POWER)
+
+
+def _grow_region(graph: Graph, nodes: np.ndarray, wanted: int) -> np.ndarray:
+    """Some of these nodes, about one of typical degree.
+
+    Those with the greatest share of their neighbours inside join first. A breadth-first search would follow
+    an NNGP's few long links, and scatter the region.
+    """
+    degrees = graph.degrees
+    inside = np.full(graph.size, -np.inf)  # How many neighbours are, for the nodes that may yet join.
+    inside[nodes] = 0.0
+    joining = nodes[np.argsort(degrees[nodes], kind="stable")[[len(nodes) // 2]]]
+    region = joining
+    for _ in range(_MOST_ROUNDS):
+        inside[joining] = -np.inf
+        np.add.at(inside, graph.neighbors_of(joining), 1.0)
+        border = np.flatnonzero(inside > 0)
+        if len(region) >= wanted or len(border) == 0:
+            break
+        best_first = np.argsort(-inside[border] / degrees[border])
+        joining = border[best_first[: math.ceil(_GROWTH * len(region))]]
+        region = np.concatenate([region, joining])
+    return region
 
 
 def _dissect(graph: Graph) -> np.ndarray:

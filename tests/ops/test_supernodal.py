@@ -1,10 +1,12 @@
 """The sparse Cholesky factorisation against dense algebra."""
 
 import pickle
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.spatial
 import torch
 
 from pyrogp.ops import sparse_cholesky
@@ -80,6 +82,21 @@ def test_a_pattern_is_declined_only_if_it_costs_too_much():
     flops = analyze(len(matrix), rows, columns).flops
     assert analyze(len(matrix), rows, columns, flops).flops == flops
     assert analyze(len(matrix), rows, columns, flops - 1) is None
+
+
+def test_a_large_pattern_is_declined_from_a_sample_of_it(monkeypatch):
+    import pymetis
+
+    sites = np.random.default_rng(0).random((12_000, 2))
+    pairs = scipy.spatial.KDTree(sites).query_pairs(0.033, output_type="ndarray")
+    rows, columns = np.concatenate([pairs.T, np.tile(np.arange(len(sites)), (2, 1))], 1)
+    flops = analyze(len(sites), rows, columns).flops
+    assert analyze(len(sites), rows, columns, 1.5 * flops).flops == flops
+
+    dissect = Mock(wraps=pymetis.nested_dissection)
+    monkeypatch.setattr(pymetis, "nested_dissection", dissect)
+    assert analyze(len(sites), rows, columns, flops / 5) is None
+    assert 0 < max(len(call.args[0].adj_starts) for call in dissect.call_args_list) < len(sites) / 5
 
 
 def test_bad_entries_are_refused():

@@ -32,11 +32,41 @@ _DENSE_COPIES = 16
 
 
 class _Entries(NamedTuple):
-    """A square matrix of this ``size``: the ``positions`` (2, count) of its ``values`` (..., count)."""
+    """A square matrix of this ``size``: the ``rows`` and ``columns`` of its ``values`` (..., count)."""
 
     size: int
-    positions: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
     values: Tensor
+
+
+class _Placement(NamedTuple):
+    """Where the terms' entries, end to end, go on a ``pattern``.
+
+    Attributes:
+        places: Each entry's place in the upper triangle.
+        shares: 1 on the diagonal, and ½ off it, where an entry and its mirror image are averaged.
+        sides: 1 above the diagonal, 0 on it and -1 below it.
+    """
+
+    pattern: SymmetricPattern
+    places: Tensor
+    shares: Tensor
+    sides: Tensor
+
+    @classmethod
+    def of(cls, parts: Sequence[_Entries]) -> "_Placement":
+        rows = np.concatenate([part.rows for part in parts])
+        columns = np.concatenate([part.columns for part in parts])
+        pattern, places = analyze(parts[0].size, rows, columns)
+        sides = np.sign(columns - rows).astype(np.float64)
+        shares = np.where(sides == 0, 1.0, 0.5)
+        return cls(pattern, *map(torch.from_numpy, (places, shares, sides)))
+
+    def total(self, values: Tensor, weights: Tensor) -> Tensor:
+        """The weighted sum of the entries at each place."""
+        zeros = values.new_zeros(*values.shape[:-1], len(self.pattern.indices))
+        return zeros.index_add(-1, self.places.to(values.device), values * weights.to(values.device))
 
 
 class Precision(NamedTuple):
@@ -67,12 +97,13 @@ def _entries(matrix: Matrix) -> _Entries:
         # An entry that is zero now need not be so in the next run.
         size = _check_square(matrix.shape, may_have_batch=True)
         check_memory(_DENSE_COPIES * matrix.numel(), "A dense precision", "Give a sparse matrix.")
-        positions = np.indices((size, size)).reshape(2, -1)
-        return _Entries(size, positions, as_parameter(matrix.flatten(-2), "precision"))
+        rows, columns = np.indices((size, size)).reshape(2, -1)
+        return _Entries(size, rows, columns, as_parameter(matrix.flatten(-2), "precision"))
     if isinstance(matrix, Tensor):
         size = _check_square(matrix.shape, may_have_batch=False)
         stored = matrix.to_sparse_coo().coalesce()
-        return _Entries(size, stored.indices().cpu().numpy(), as_parameter(stored.values(), "precision"))
+        rows, columns = stored.indices().cpu().numpy()
+        return _Entries(size, rows, columns, as_parameter(stored.values(), "precision"))
     if not issparse(matrix) and not isinstance(matrix, np.ndarray):
         raise ValueError(
             "precision must be a SciPy or PyTorch sparse matrix, or a list of (weight, matrix) terms, but "
@@ -80,7 +111,7 @@ def _entries(matrix: Matrix) -> _Entries:
         )
     size = _check_square(matrix.shape, may_have_batch=False)
     listed = coo_array(matrix)
-    return _Entries(size, np.stack([listed.row, listed.col]), as_parameter(listed.data, "precision"))
+    return _Entries(size, listed.row, listed.col, as_parameter(listed.data, "precision"))
 
 
 def _read_terms(precision: PrecisionLike) -> list[tuple[ArrayLike, Matrix]]:
@@ -93,6 +124,8 @@ def _read_terms(precision: PrecisionLike) -> list[tuple[ArrayLike, Matrix]]:
 
 def _check_symmetric(precision: Precision, excess: Tensor) -> None:
     """``excess`` is each entry of the upper triangle, less its mirror image."""
+    if not excess.any():
+        return
     pattern = precision.pattern
     sizes = precision.diagonal().detach().abs().sqrt().cpu()
     columns = torch.repeat_interleave(pattern.indptr.diff())
@@ -115,8 +148,8 @@ def read_precision(precision: PrecisionLike, device: torch.device) -> Precision:
     if len(sizes) > 1:
         raise ValueError(f"The matrices of precision must have one size, but have {sizes} rows.")
 
-    positions = np.concatenate([part.positions for part in parts], 1)
-    pattern, places = _PATTERNS.recall([sizes[0], positions], lambda: analyze(sizes[0], *positions))
+    positions = [indices for part in parts for indices in (part.rows, part.columns)]
+    placement = _PATTERNS.recall([sizes[0], *positions], lambda: _Placement.of(parts))
     weights = [as_parameter(weight, "A weight of precision").to(device) for weight, _ in terms]
     weighted = [
         weight[..., None] * part.values.to(device) for weight, part in zip(weights, parts, strict=True)
@@ -124,16 +157,10 @@ def read_precision(precision: PrecisionLike, device: torch.device) -> Precision:
     batch = broadcast_shapes(*(term.shape[:-1] for term in weighted))
     values = torch.cat([term.expand(*batch, -1) for term in weighted], -1)
 
-    def total(shares: np.ndarray) -> Tensor:
-        shared = values * torch.from_numpy(shares).to(device)
-        zeros = values.new_zeros(*batch, len(pattern.indices))
-        return zeros.index_add(-1, torch.from_numpy(places).to(device), shared)
-
-    side = np.sign(positions[1] - positions[0]).astype(np.float64)
     # SciPy's matrices are float64 unasked, so they set the dtype only if no tensor does.
     dtype = float_dtype(*(part for part in given if isinstance(part, Tensor)))
     dtype = dtype or float_dtype(*(part.values for part in parts))
-    result = Precision(pattern, total(np.where(side == 0, 1.0, 0.5)), dtype)
+    result = Precision(placement.pattern, placement.total(values, placement.shares), dtype)
     if validating():
-        _check_symmetric(result, total(side).detach())
+        _check_symmetric(result, placement.total(values.detach(), placement.sides))
     return result

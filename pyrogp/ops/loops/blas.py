@@ -26,7 +26,7 @@ def _by_reference(context: BaseContext, builder: ir.IRBuilder, kind: types.Type,
     """The address of an array's data, or of a copy of a scalar. Integers have 32 bits."""
     if isinstance(kind, types.Array):
         address = context.make_array(kind)(context, builder, value).data
-    elif isinstance(kind, types.Integer) and kind.bitwidth > 32:
+    elif value.type == ir.IntType(64):
         address = cgutils.alloca_once_value(builder, builder.trunc(value, ir.IntType(32)))
     else:
         address = cgutils.alloca_once_value(builder, value)
