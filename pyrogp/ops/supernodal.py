@@ -47,13 +47,15 @@ class Symbolic:
         Raises:
             torch.linalg.LinAlgError: If it is not positive definite.
         """
+        from pyrogp.ops.loops.blas import one_thread
         from pyrogp.ops.loops.supernodes import factorize
 
         values = np.ascontiguousarray(values, np.float64)
         if values.shape != self.places.shape:
             raise ValueError(f"values must have shape {self.places.shape}, but has {values.shape}.")
         entries = np.empty(self.num_entries)
-        factorize(self.starts, self.rows, self.places, values, entries)
+        with one_thread():
+            factorize(self.starts, self.rows, self.places, values, entries)
         roots = entries[self.starts[:-1]]
         if not (np.isfinite(roots) & (roots > 0)).all():
             raise torch.linalg.LinAlgError("The sparse matrix is not positive definite.")
@@ -107,9 +109,11 @@ class Factor:
         return columns
 
     def _substitute(self, work: np.ndarray, transposed: bool) -> None:
+        from pyrogp.ops.loops.blas import one_thread
         from pyrogp.ops.loops.sparse_solves import substitute
 
-        substitute(self.entries, self.symbolic.starts, self.symbolic.rows, transposed, work)
+        with one_thread():
+            substitute(self.entries, self.symbolic.starts, self.symbolic.rows, transposed, work)
 
 
 def analyze(

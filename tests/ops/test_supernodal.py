@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 import scipy.spatial
 import torch
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from pyrogp.ops import sparse_cholesky
 from pyrogp.ops.supernodal import analyze
@@ -97,6 +98,16 @@ def test_a_large_pattern_is_declined_from_a_sample_of_it(monkeypatch):
     monkeypatch.setattr(pymetis, "nested_dissection", dissect)
     assert analyze(len(sites), rows, columns, flops / 5) is None
     assert 0 < max(len(call.args[0].adj_starts) for call in dissect.call_args_list) < len(sites) / 5
+
+
+def test_the_threads_of_blas_are_left_as_they_were():
+    matrix, rows, columns = matrix_on(LINKS["lattice"]())
+    symbolic = analyze(len(matrix), rows, columns)
+    alone = symbolic.factor(matrix[rows, columns]).selected_inverse()
+    with threadpool_limits(2, "blas"):
+        before = threadpool_info()
+        np.testing.assert_array_equal(symbolic.factor(matrix[rows, columns]).selected_inverse(), alone)
+        assert threadpool_info() == before
 
 
 def test_bad_entries_are_refused():

@@ -3,7 +3,8 @@
 A routine is linked by name and not by address, so a loop that calls it can be cached on disk.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from llvmlite import binding, ir
@@ -12,6 +13,7 @@ from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 from numba.extending import get_cython_function_address, intrinsic
+from threadpoolctl import ThreadpoolController
 
 LOWER = np.uint8(ord("L"))
 UPPER = np.uint8(ord("U"))
@@ -58,3 +60,21 @@ symm = _routine("blas", "dsymm")
 syrk = _routine("blas", "dsyrk")
 trsm = _routine("blas", "dtrsm")
 potrf = _routine("lapack", "dpotrf")
+
+_POOLS = ThreadpoolController().select(user_api="blas").lib_controllers  # SciPy's is loaded by now.
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS to one thread. On a busy machine, sharing small blocks can take fifty times as long.
+
+    Only a count above 1 is restored, so calls that overlap in several threads leave it as it was.
+    """
+    shared = [(pool, count) for pool in _POOLS if (count := pool.num_threads or 1) > 1]
+    for pool, _ in shared:
+        pool.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for pool, count in shared:
+            pool.set_num_threads(count)

@@ -9,12 +9,14 @@ import math
 import numpy as np
 
 from pyrogp.ops.loops import Array, compiled
+from pyrogp.ops.loops.blas import one_thread
 from pyrogp.ops.loops.supernodes import factorize, invert, locate, pull_back
 
 # Rounding moves a pivot by up to this share of its diagonal entry for each node, so a smaller one may be 0.
 _PIVOT_ROUNDING = 4 * np.finfo(np.float64).eps
 
 
+@one_thread()
 @compiled
 def sparse_cholesky(
     values: Array,
@@ -37,6 +39,7 @@ def sparse_cholesky(
                 break
 
 
+@one_thread()
 @compiled
 def sparse_cholesky_adjoint(
     values: Array,

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import uint64
 
 from pyrogp.ops.loops import Array, compiled
-from pyrogp.ops.loops.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, gemm, trsm
+from pyrogp.ops.loops.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, gemm, one_thread, trsm
 from pyrogp.ops.loops.supernodes import WIDEST_PANEL, find_supernodes, unpack
 
 
@@ -157,6 +157,7 @@ def _outer_on_pattern(left: Array, right: Array, starts: Array, rows: Array, res
 _outer = compiled(_outer_on_pattern, fastmath={"contract", "reassoc"})  # So that the sum is vectorised.
 
 
+@one_thread()
 @compiled
 def factor_solve(
     factors: Array, rhs: Array, order: Array, starts: Array, rows: Array, transposed: bool, solution: Array
@@ -167,6 +168,7 @@ def factor_solve(
         _by_node(columns, order, solution[matrix])
 
 
+@one_thread()
 @compiled
 def factor_solve_adjoint(
     factors: Array,

@@ -23,6 +23,7 @@ from pyrogp.ops.loops.blas import (
     RIGHT,
     TRANSPOSED,
     gemm,
+    one_thread,
     potrf,
     symm,
     syrk,
@@ -31,6 +32,7 @@ from pyrogp.ops.loops.blas import (
 
 WIDEST_PANEL = 128
 _LEAST_PANEL_WORK = 1500  # Its width times its height squared.
+_LONGEST_SCAN = 16  # Rows passed for each one that is sought. Bisection is quicker in a longer column.
 
 
 @compiled
@@ -59,8 +61,6 @@ def find_supernodes(starts: Array, rows: Array) -> tuple[Array, Array, int]:
 @compiled
 def _search(rows: Array, first: int, end: int, row: int) -> int:
     """The place of a row that is among ``rows[first:end]``."""
-    if rows[uint64(first)] == row:
-        return first
     length = end - first
     while length > 1:
         half = length >> 1
@@ -87,8 +87,13 @@ def locate(starts: Array, rows: Array, below: int, first: int, count: int, found
     column = uint64(rows[uint64(below + first)])
     place = starts[column]
     end = starts[column + uint64(1)]
+    is_long = end - place > _LONGEST_SCAN * (count - first)
     for i in range(first, count):
-        place = _search(rows, place, end, rows[uint64(below + i)])
+        row = rows[uint64(below + i)]
+        if is_long and rows[uint64(place)] != row:
+            place = _search(rows, place, end, row)
+        while rows[uint64(place)] != row:
+            place += 1
         found[uint64(i)] = end - place
         place += 1
 
@@ -229,6 +234,7 @@ def pull_back(starts: Array, rows: Array, factor: Array, grad: Array) -> None:
         _pack(result, starts, first, width, grad)
 
 
+@one_thread()
 def invert(starts: Array, rows: Array, factor: Array, inverse: Array) -> None:
     """Fill in the inverse of L Lᵀ on the pattern of L."""
     inverse[:] = 0.0
