@@ -26,7 +26,11 @@ _LOG_FACTORS = np.linspace(-7.0, 1.1, 244)
 _SWEEPS = 3  # Over the scales, each of which is solved given the others.
 _LEAST_INFORMATION = 1e-6  # Keeps the likelihood's curvature invertible.
 _LEAST_CURVATURE = 0.1  # Keeps steps short along flat directions.
-_DIFFERENCE_STEP = 0.03  # In units of the prior's spread: long enough to average over rounding and probes.
+# Steps for the Hessian, in units of the prior's spread. An error in its large eigenvalues would pass for
+# information in the others, so they are as short as the gradient's own error allows.
+_EXACT_STEP = 1e-5
+_SINGLE_STEP = 1e-3  # In float32.
+_ITERATED_STEP = 0.03  # For an objective with an iteration or probes inside it.
 _MOST_ROUNDS = 8
 _STEPS_IN_A_ROUND = 70  # Before the first Hessian that many are needed, and after it few.
 _SETTLED = 0.28  # The rounds end once no scale's logarithm changes by more than this.
@@ -105,6 +109,13 @@ def _scales_of(coordinates: Coordinates, weights: Mapping[str, NoiseSite]) -> li
     ]
 
 
+def _difference_step(objective: Objective[State], coordinates: Coordinates) -> float:
+    if objective.effort.slack > 0:
+        return _ITERATED_STEP
+    is_double = all(site.dtype == torch.float64 for site in coordinates.hyperparameters.sites.values())
+    return _EXACT_STEP if is_double else _SINGLE_STEP
+
+
 def _preconditioned(columns: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     """Axes that are each a standard deviation long, from the Hessian along some columns."""
     values, vectors = np.linalg.eigh(hessian)
@@ -130,12 +141,15 @@ def shrink(
     columns[free, np.arange(len(free))] = units[free]
     groups = [np.searchsorted(free, scale.weights) for scale in scales]
     axes = units
+    without_weights = units.copy()
+    without_weights[np.concatenate([scale.weights for scale in scales])] = 0.0
+    plain = point = climb(objective, point, without_weights, min(_STEPS_IN_A_ROUND, max_steps)).point
     posteriors: dict[str, ScalePosterior] = {}
     for _ in range(_MOST_ROUNDS):
         point = climb(objective, point, axes, min(_STEPS_IN_A_ROUND, max_steps)).point
         precision = np.zeros(len(free))
         precision[np.concatenate(groups)] = 1.0
-        hessian = hessian_at(objective, point, columns, _DIFFERENCE_STEP)
+        hessian = hessian_at(objective, point, columns, _difference_step(objective, coordinates))
         likelihood = Quadratic.at_mode(point.position[free] / units[free], hessian, precision)
         priors = coordinates.priors_at(torch.from_numpy(point.position)).priors
         grids = [scale.prior_on_grid(priors[scale.site], coordinates, point.position) for scale in scales]
@@ -149,15 +163,19 @@ def shrink(
             log_factors[index] = _LOG_FACTORS[probabilities.argmax()]
             precision[groups[index]] = np.exp(-2 * log_factors[index])
 
-        # The weights shrink as their scale grows, so that the likelihood stays as it is.
+        # Go on from the quadratic's mode under the new scales. If the weights had only followed the noise,
+        # they have led the other entries astray, and the point without them is the better one.
+        stretch = np.where(precision > 0, precision, 1.0) ** 0.5
+        curvature = likelihood.information + np.diag(precision)
         position = point.position.copy()
+        position[free] = units[free] * stretch * np.linalg.solve(curvature, likelihood.shift)
+        restart = plain.position.copy()
         for scale, log_factor in zip(scales, log_factors, strict=True):
             position[scale.entry] += log_factor / scale.log_slope
-            position[scale.weights] /= np.exp(log_factor)
-        point = objective.at(position, point) or point
-        stretch = np.where(precision > 0, precision, 1.0) ** 0.5
-        curvature = (likelihood.information + np.diag(precision)) / np.outer(stretch, stretch)
-        axes = _preconditioned(columns, curvature)
+            restart[scale.entry] = position[scale.entry]
+        reached = [there for each in (position, restart) if (there := objective.at(each, point))]
+        point = min(reached, key=lambda there: there.energy, default=point)
+        axes = _preconditioned(columns, curvature / np.outer(stretch, stretch))
         if np.abs(log_factors).max() < _SETTLED:
             break
     return climb(objective, point, axes, max_steps), posteriors
