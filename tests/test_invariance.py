@@ -12,8 +12,8 @@ import pytest
 import torch
 
 import pyrogp
-from pyrogp._latent import solvers
-from pyrogp.distributions import DenseGP
+from pyrogp._latent.solvers import choice
+from pyrogp.distributions import DenseGP, StateSpaceGP
 from pyrogp.kernels import RBF, Matern
 from pyrogp.results.diagnostics import diagnose
 
@@ -43,6 +43,7 @@ class Counts:
     likelihood: str = "obs"
     dtype: torch.dtype = torch.float64
     untraceable: bool = False
+    markov: bool = False
 
     def sample(self, name, prior):
         return pyro.sample(f"log_{name[::-1]}_whitened" if self.rename else f"the {name}", prior)
@@ -58,7 +59,8 @@ class Counts:
         pyro.deterministic("length_scale", (length_scale / self.unit).log())
         pyro.deterministic("scale", scale.log())
         places = torch.tensor(self.unit * PLACES, dtype=self.dtype)
-        return self.sample("f", DenseGP(places, Matern(1.5, length_scale, scale)))[SITE]
+        kernel = Matern(1.5, length_scale, scale)
+        return self.sample("f", (StateSpaceGP if self.markov else DenseGP)(places, kernel))[SITE]
 
     def effects(self):
         scale = self.positive("group_scale", 0.5)
@@ -186,15 +188,17 @@ def test_another_model_is_told_apart():
 
 
 @pytest.mark.parametrize("method", ["map", pytest.param("laplace", marks=pytest.mark.slow)])
-def test_either_solver_gives_the_answer(method, monkeypatch):
-    expected = reference(method)
-    monkeypatch.setattr(solvers, "LARGEST_FACTORED", 0)
-    fit = fit_counts(Counts(), method)
-    assert "dense" in expected.route["solver"] and "conjugate gradients" in fit.route["solver"]
+@pytest.mark.parametrize("solver", ["sparse", "iterative"])
+def test_every_solver_gives_the_answer(method, solver, monkeypatch):
+    fits = {}
+    for kind in ("dense", solver):
+        monkeypatch.setattr(choice, "KINDS", [kind])
+        fits[kind] = fit_counts(Counts(markov=True), method, refine=solver == "sparse")
+        assert fits[kind].route["solver"].startswith(kind)
     if method == "map":
-        assert_same_mode(fit, expected, tolerance=0.2)  # The probes' error.
+        assert_same_mode(*fits.values(), tolerance=0.02 if solver == "sparse" else 0.2)  # The probes' error.
     else:
-        assert_same_posterior(fit, expected)
+        assert_same_posterior(*fits.values())
 
 
 SWITCHES = {
@@ -209,9 +213,9 @@ SWITCHES = {
 @pytest.mark.slow
 @pytest.mark.parametrize("switch", SWITCHES)
 def test_each_side_of_a_switch_gives_nuts_the_same_posterior(switch):
-    model, options, choice, words = SWITCHES[switch]
+    model, options, key, words = SWITCHES[switch]
     fit = fit_counts(model, "nuts", **options)
-    assert words in fit.route[choice] and words not in reference("nuts").route[choice]
+    assert words in fit.route[key] and words not in reference("nuts").route[key]
     assert_same_posterior(fit, reference("nuts"))
 
 
@@ -265,6 +269,10 @@ def standard(name):
     return pyro.sample(name, dist.Normal(0.0, 1.0).expand([12]).to_event(1))
 
 
+def scale_site():
+    return pyro.deterministic("scale", pyro.sample("s", dist.LogNormal(-1.0, 1.0)))
+
+
 def centred_weights():
     scale = pyro.deterministic("scale", pyro.sample("s", dist.LogNormal(-1.0, 1.0)))
     return pyro.sample("w", dist.Normal(0.0, scale).expand([12]).to_event(1))
@@ -275,6 +283,10 @@ WEIGHTS = {
         pyro.deterministic("scale", pyro.sample("s", dist.LogNormal(-1.0, 1.0))) * standard("z")
     ),
     "centred": centred_weights,
+    "wider noise": lambda: (
+        scale_site() * pyro.sample("z", dist.Normal(0.0, 2.0).expand([12]).to_event(1)) / 2
+    ),
+    "two sites": lambda: scale_site() * torch.cat([standard("a")[:5], standard("b")[:7]]),
     "logarithm": lambda: standard("z") * pyro.deterministic("scale", normal("a", -1.0, 1.0).exp()),
     "precision": lambda: (
         pyro.deterministic("scale", pyro.sample("p", dist.LogNormal(2.0, 2.0)).rsqrt()) * standard("z")

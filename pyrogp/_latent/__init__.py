@@ -1,15 +1,18 @@
-"""Laplace's method over all the latent Gaussians of a Pyro model at once.
+"""The Gaussian core: one normal approximation of all the latent Gaussians of a Pyro model.
 
 A model's latent sites are split in two (``discovery``). The *latent Gaussians* are those with Gaussian priors
-that enter linearly, and the rest are *hyperparameters* θ. With z the latent Gaussians' standard normal noise,
+that enter linearly, and the rest are *hyperparameters* θ. In coordinates x with the prior precision P,
 
-    residuals   r = L(θ) z           each site's value less its prior mean (``distributions.roots``)
-    predictors  η = η₀(θ) + A(θ) r   what the likelihood reads (``predictors``, ``loadings``)
-    precision   H = I + Jᵀ W J       with J = A L, and W the likelihood's curvature in η (``curvature``)
+    residuals    r = B(θ) x        each site's value less its prior mean (``jacobian``, ``markov``)
+    predictors   s = A(θ) r = J x  what the likelihood reads, less its offset (``linearization``,
+    ``loadings``) likelihood   ℓ(s, θ)           with its derivatives, traced once (``rows``)
+    pseudo-data  hᵀs - ½ sᵀW s     which stand in for ℓ (``curvature``)
+    precision    H = P + Jᵀ W J    by a dense or a sparse factor, or by iteration (``solvers``)
 
-Given θ, z is about normal around its mode with the precision H (``approximation``, ``solvers``), and
-log p(y, θ) is about the log joint density there less ½ log |H|. That is maximised (``objective``), or
-integrated (``integration``), over θ.
+Newton's method sets W and h to ℓ's expansion at the mode, which gives Laplace's method (``newton``), and
+expectation propagation refines them (``propagation``). Either gives log p(y, θ) and its gradient
+(``approximation``), which is maximised (``objective``) and integrated (``integration``) over θ. The result is
+then tried against the model's own density (``check``).
 """
 
 from torch.linalg import LinAlgError

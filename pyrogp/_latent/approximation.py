@@ -1,318 +1,356 @@
-"""The Gaussian approximation of the latent Gaussians at given hyperparameters, and the Laplace objective.
+"""The Gaussian approximation at given hyperparameters, and the log evidence with its gradient.
 
-With ℓ the log likelihood and m the mode of the noise, the objective is
+With m the Gaussian's centre, the objective is
 
-    log p(θ) + ℓ(m) - ½ |m|² - ½ log |H|.
+    log p(θ) + ℓ(J m) - ½ mᵀ P m - ½ log |H| + ½ log |P|,
 
-Its gradient needs only first derivatives of the fields. Hold C = H⁻¹ fixed, and let t = -½ tr(J C Jᵀ W). Then
-v = C ∇t, with the gradient taken in the noise, is both the first-order correction from the mode to the mean,
-and the multiplier that accounts for the mode's moving with θ. What is differentiated in θ is
+to which expectation propagation adds a term of its own. Hold C = H⁻¹ fixed, and let t = -½ tr(J C Jᵀ W).
 
-    log p(θ) + ℓ + t + (J v)ᵀ ∇ℓ - tr(C Jᵀ W dJ).
+- For Laplace's method, v = C ∇t is both the first-order correction from the mode to the mean, and the
+  multiplier that accounts for the mode's moving with θ. What is differentiated in θ, at fixed predictors, is
+  ℓ + t + (J v)ᵀ ∇ℓ.
+- Expectation propagation is stationary in its pseudo-data, so v is 0, and ℓ is averaged over the tilted
+  distributions instead.
+
+The solver adds the terms through J and P.
 
 Reference:
     Kündig and Sigrist, "Iterative methods for Vecchia-Laplace approximations for latent Gaussian process
     models".
 """
 
+import contextlib
 import functools
 import math
-from typing import NamedTuple
 
+import numpy as np
 import pyro
 import torch
 from torch import Tensor
 
-from pyrogp._latent.curvature import Coupling
-from pyrogp._latent.discovery import find_coupling
-from pyrogp._latent.jacobian import Jacobian
-from pyrogp._latent.likelihood import LogLikelihood, gradient_of
+from pyrogp._latent import newton
+from pyrogp._latent.discovery import find_structure
+from pyrogp._latent.linearization import JointCurvature, Linearization
 from pyrogp._latent.loadings import Loadings
-from pyrogp._latent.preconditioner import precision_times
+from pyrogp._latent.newton import Conditional, Expansion, PseudoData
+from pyrogp._latent.propagation import Propagated, log_tilted, propagate
+from pyrogp._latent.rows import Rows
 from pyrogp._latent.runs import SplitModel
-from pyrogp._latent.solvers import Probes, Solver, is_factored, make_solver
+from pyrogp._latent.solvers import Choice, InaccurateError, Solver, SolverChooser
+from pyrogp._latent.solvers.base import Jacobian, Pulls
+from pyrogp._latent.taps import gradient_of
+from pyrogp._tracing import Notices
 from pyrogp._util.inputs import ParameterError
-from pyrogp.ops import newton
-from pyrogp.ops.krylov import conjugate_gradients
 
 # Tolerances are squared errors, either relative or in posterior variances.
-_ITERATIVE_MODE_TOLERANCE = 1e-4  # Far below the error that the probes leave.
-_ROUGH_MODE_TOLERANCE = 2e-3
-_STEP_TOLERANCE = 1e-4
-_WARM_START_TOLERANCE = 1e-6
 _SHIFT_TOLERANCE = 1e-5
-_OBJECTIVE_ROUNDING = 1e4  # The log likelihood's terms may be this large, and nearly cancel.
-_DRAWS_AT_ONCE = 16  # As many columns as stay in the cache.
+_SWEEP_TOLERANCE = 1e-3
+_ROUGH_SWEEP_TOLERANCE = 3e-2
+_MOST_ITERATIONS = 100
+_DRAWS_AT_ONCE = 16  # As many columns of an iterative solve as stay in the cache.
 
 
-class _ModeProblem:
-    """The log density of the noise at given hyperparameters, in the form that Newton's method takes."""
+class Gaussian:
+    """A normal distribution of the coordinates of a ``jacobian``, whose precision H is a ``solver``."""
 
-    def __init__(
-        self, owner: "Approximator", position: Tensor, jacobian: Jacobian, first: LogLikelihood
-    ) -> None:
-        self.solver: Solver | None = None
-        self._owner = owner
-        self._position = position
-        self._jacobian = jacobian
-        # The last noise and its run. The first run's noise is not known, unless there is none at all.
-        self._latest = (torch.full((jacobian.size,), torch.nan, dtype=torch.float64), first)
-
-    def likelihood_at(self, noise: Tensor) -> LogLikelihood:
-        if not torch.equal(noise, self._latest[0]):
-            residuals = self._jacobian.color(noise[:, None])[:, 0]
-            self._latest = (noise, LogLikelihood(self._owner.model.run(self._position, residuals)))
-        return self._latest[1]
-
-    def objective(self, noise: Tensor) -> Tensor:
-        return self.likelihood_at(noise).value.detach() - 0.5 * noise @ noise
-
-    def linearize(self, likelihood: LogLikelihood) -> Solver:
-        curvature = likelihood.curvature(self._owner.coupling)
-        if not (curvature.plain.blocks.isfinite().all() and likelihood.gradient.isfinite().all()):
-            raise torch.linalg.LinAlgError("The likelihood's derivatives are not finite.")
-        self.solver = make_solver(self._jacobian, curvature.clipped(), self.solver, self._owner.probes)
-        return self.solver
-
-    def newton_step(self, noise: Tensor) -> newton.NewtonStep:
-        likelihood = self.likelihood_at(noise)
-        solver = self.linearize(likelihood)
-        gradient = self._jacobian.color_transposed(likelihood.gradient[:, None]) - noise[:, None]
-        step = solver.solve(gradient, _STEP_TOLERANCE, _ITERATIVE_MODE_TOLERANCE / 4)
-        return newton.NewtonStep(gradient[:, 0], step[:, 0])
-
-    def warm_start(self, likelihood: LogLikelihood) -> Tensor:
-        """The mode under the quadratic expansion of the likelihood about another run's residuals."""
-        solver = self.linearize(likelihood)
-        loadings = self._jacobian.loadings
-        predictors = loadings.times(likelihood.run.residuals.detach()[:, None])
-        pull = likelihood.gradient[:, None] + loadings.transposed_times(solver.curvature.times(predictors))
-        return solver.solve(self._jacobian.color_transposed(pull), _WARM_START_TOLERANCE)[:, 0]
-
-
-class Approximator:
-    """Makes the approximation of a split model at one position after another, each from the last one's mode.
-
-    Attributes:
-        model: The split model.
-        coupling: Which predictors share an observation.
-        probes: Their seed is from PyTorch's generator.
-    """
-
-    def __init__(self, model: SplitModel, num_probes: int | None = None) -> None:
-        self.model = model
-        self.coupling: Coupling = find_coupling(model)
-        self.probes = Probes(int(torch.randint(2**62, ())), num_probes)
-        self._loadings: Loadings | None = None
-        self._residuals: Tensor | None = None
-
-    def at(self, position: Tensor, near: Tensor | None = None, rough: bool = False) -> "Approximation | None":
-        """The approximation at a position, or None if that is too extreme to have one.
-
-        Args:
-            position: The hyperparameters. For the objective's gradient, it must require one.
-            near: Residuals from which to look for the mode; by default, those of the last mode.
-            rough: Whether a mode within a few hundredths of a standard deviation will do.
-        """
-        near = self._residuals if near is None else near
-        with pyro.validation_enabled(False):
-            for start in [None] if near is None else [near, None]:
-                try:
-                    found = self._approximate(position, start, rough)
-                except (torch.linalg.LinAlgError, ParameterError):
-                    continue
-                if found is not None:
-                    self._residuals = found.residuals
-                    return found
-        return None
-
-    def _approximate(self, position: Tensor, near: Tensor | None, rough: bool) -> "Approximation | None":
-        model = self.model
-        first = LogLikelihood(model.run(position, model.near_zero() if near is None else near))
-        if not (first.value + first.run.log_prior).isfinite():
-            return None
-        self._loadings = Loadings.read(first, model.resolution, self._loadings)
-        jacobian = Jacobian(first.run.priors, self._loadings)
-        problem = _ModeProblem(self, position, jacobian, first)
-        start = model.near_zero(jacobian.size) if near is None else problem.warm_start(first)
-        tolerance = model.resolution if is_factored(jacobian) else _ITERATIVE_MODE_TOLERANCE
-        mode = newton.maximize(
-            problem.objective,
-            problem.newton_step,
-            start,
-            tolerance=_ROUGH_MODE_TOLERANCE if rough else tolerance,
-            slack=_OBJECTIVE_ROUNDING * model.resolution,
-        )
-        if problem.solver is None or not (mode.converged and mode.value.isfinite()):
-            return None
-        likelihood = problem.likelihood_at(mode.point)
-        return Approximation(self, position, mode.point, jacobian, likelihood, problem.solver)
-
-
-class _Covariance(NamedTuple):
-    """The solver's inverse factors, carried to the residuals and to the predictors."""
-
-    left_residuals: Tensor
-    right_residuals: Tensor
-    left_predictors: Tensor
-    right_predictors: Tensor
-
-
-class Approximation:
-    """The normal approximation of the latent Gaussians' noise, given the hyperparameters.
-
-    Attributes:
-        position: The hyperparameters.
-        mode: The mode of the noise.
-        jacobian: The map from the noise to the residuals and the predictors.
-        solver: The precision H at the mode.
-        run: The run of the model at the mode.
-    """
-
-    def __init__(
-        self,
-        owner: Approximator,
-        position: Tensor,
-        mode: Tensor,
-        jacobian: Jacobian,
-        likelihood: LogLikelihood,
-        solver: Solver,
-    ) -> None:
-        self.position = position
-        self.mode = mode
+    def __init__(self, jacobian: Jacobian, solver: Solver) -> None:
         self.jacobian = jacobian
         self.solver = solver
-        self.run = likelihood.run
-        self._coupling = owner.coupling
-        self._likelihood = likelihood
-
-    @property
-    def residuals(self) -> Tensor:
-        """The latent Gaussians less their prior means, at the mode."""
-        return self.run.residuals.detach()
-
-    @property
-    def slope(self) -> Tensor:
-        """The log likelihood's gradient in the residuals, at the mode."""
-        return self._likelihood.gradient
-
-    @functools.cached_property
-    def log_density(self) -> float:
-        """The Laplace objective, which approximates log p(y, θ) in unconstrained space."""
-        at_mode = self.run.log_prior + self._likelihood.value - 0.5 * self.mode @ self.mode
-        return float(at_mode.detach()) - 0.5 * self.solver.log_det
-
-    @functools.cached_property
-    def _covariance(self) -> _Covariance:
-        left, right = self.solver.inverse_factors
-        left_residuals = self.jacobian.color(left)
-        left_predictors = self.jacobian.loadings.times(left_residuals)
-        if right is left:
-            return _Covariance(left_residuals, left_residuals, left_predictors, left_predictors)
-        right_residuals = self.jacobian.color(right)
-        right_predictors = self.jacobian.loadings.times(right_residuals)
-        return _Covariance(left_residuals, right_residuals, left_predictors, right_predictors)
-
-    @functools.cached_property
-    def _trace_term(self) -> Tensor:
-        """t, with the graph of W."""
-        curvature = self._likelihood.curvature(self._coupling, create_graph=True).clipped()
-        return -0.5 * curvature.paired(self._covariance.left_predictors, self._covariance.right_predictors)
-
-    @functools.cached_property
-    def _skew(self) -> Tensor:
-        """The gradient of t in the noise, as a column."""
-        in_residuals = gradient_of(self._trace_term, self.run.residuals)
-        return self.jacobian.color_transposed(in_residuals[:, None])
-
-    @functools.cached_property
-    def shift(self) -> Tensor:
-        """The first-order estimate of the noise's posterior mean less its mode."""
-        return self.solver.solve(self._skew, _SHIFT_TOLERANCE)[:, 0]
-
-    @functools.cached_property
-    def shift_size(self) -> float:
-        """The predictors' root mean square shift, in standard deviations. Each is weighted by W."""
-        curvature = self.solver.curvature
-        moved = self.jacobian.times(self.shift[:, None])
-        spread = -2 * float(self._trace_term.detach())
-        return (float(curvature.times(moved)[:, 0] @ moved[:, 0]) / spread) ** 0.5 if spread > 0 else 0.0
-
-    def _multiplier(self) -> Tensor:
-        """v as a column. The mode moves according to the true curvature, even where H has it clipped."""
-        curvature = self._likelihood.curvature(self._coupling)
-        if curvature.plain.is_concave:
-            return self.shift[:, None]
-
-        def multiply(columns: Tensor) -> Tensor:
-            noise = self.solver.from_standard(columns)
-            return self.solver.to_standard(precision_times(self.jacobian, curvature, noise))
-
-        standard = self.solver.to_standard(self._skew)
-        solution = conjugate_gradients(multiply, standard, relative=_SHIFT_TOLERANCE**2)
-        return self.solver.from_standard(solution.columns)
-
-    def gradient(self) -> Tensor:
-        """The gradient of ``log_density`` in the position."""
-        if self.position.numel() == 0:
-            return self.position.detach()
-        likelihood = self._likelihood
-        loadings = self.jacobian.loadings
-        multiplier = self._multiplier()
-        moved = self.jacobian.color(multiplier)
-
-        # The terms in dJ are the trace of leftᵀ dJ right. Probes of the two kinds are averaged both ways.
-        covariance = self._covariance
-        factors = self.solver.inverse_factors
-        if self.solver.is_exact:
-            weighted = -self.solver.curvature.times(covariance.left_predictors)
-            right = [factors.right]
-            right_residuals = [covariance.right_residuals]
-        else:
-            both = torch.cat([covariance.left_predictors, covariance.right_predictors], 1)
-            weighted = -0.5 * self.solver.curvature.times(both)
-            right = [factors.right, factors.left]
-            right_residuals = [covariance.right_residuals, covariance.left_residuals]
-        left = torch.cat([weighted, likelihood.slope()[:, None]], 1)
-
-        at_fixed_residuals = (
-            likelihood.run.log_prior
-            + likelihood.value
-            + self._trace_term
-            + likelihood.slope_along(loadings.times(moved)[:, 0])
-            + loadings.paired(likelihood, left, torch.cat([*right_residuals, moved], 1))
-        )
-        direct, in_residuals = torch.autograd.grad(
-            at_fixed_residuals,
-            [self.position, likelihood.run.residuals],
-            retain_graph=True,
-            materialize_grads=True,
-        )
-        through_roots = self.jacobian.root_paired(
-            torch.cat([loadings.transposed_times(left), in_residuals[:, None]], 1),
-            torch.cat([*right, multiplier, self.mode[:, None]], 1),
-        )
-        return direct + gradient_of(through_roots, self.position)
-
-    @property
-    def mean(self) -> Tensor:
-        """The residuals' posterior mean, with the mode's bias corrected to first order."""
-        return self.jacobian.color((self.mode + self.shift)[:, None])[:, 0]
 
     def deviations(self, count: int) -> Tensor:
         """Independent draws (count, residuals) of the residuals less their mean."""
-        sizes = [min(_DRAWS_AT_ONCE, count - done) for done in range(0, count, _DRAWS_AT_ONCE)]
+        most = count if self.solver.is_exact else _DRAWS_AT_ONCE
+        sizes = [min(most, count - done) for done in range(0, count, most)]
         return torch.cat([self.jacobian.color(self.solver.draw(size)).T for size in sizes])
 
-    def draw(self, count: int, mean: Tensor | None = None) -> Tensor:
-        """Draws (count, residuals) of the residuals, in pairs on opposite sides of their mean.
-
-        A ``mean`` that is known from an earlier approximation at this position saves solving for the probes.
-        """
-        mean = self.mean if mean is None else mean
+    def draw(self, count: int, mean: Tensor) -> Tensor:
+        """Draws (count, residuals) of the residuals, in pairs on opposite sides of their ``mean``."""
         draws = mean.new_empty(math.ceil(count / 2), 2, len(mean))
         for pairs in draws.split(len(draws) if self.solver.is_exact else _DRAWS_AT_ONCE):
             deviations = self.deviations(len(pairs))
             torch.add(mean, deviations, out=pairs[:, 0])
             torch.sub(mean, deviations, out=pairs[:, 1])
         return draws.flatten(0, 1)[:count]
+
+
+class Approximation(Gaussian):
+    """A normal approximation of the latent Gaussians, given the hyperparameters.
+
+    Attributes:
+        position: The hyperparameters.
+        center: The Gaussian's centre, in the coordinates of the ``jacobian``.
+        pseudo: The pseudo-data that give it.
+        run: The run of the model at the position, with the latent Gaussians at their prior means.
+    """
+
+    #: The mean less the centre.
+    shift: Tensor
+
+    def __init__(
+        self, conditional: Conditional, at_center: Expansion, pseudo: PseudoData, solver: Solver
+    ) -> None:
+        super().__init__(conditional.jacobian, solver)
+        self.conditional = conditional
+        self.position = conditional.position
+        self.run = conditional.linearization.run
+        self.center = at_center.point
+        self.pseudo = pseudo
+        self._at_center = at_center
+
+    @functools.cached_property
+    def residuals(self) -> Tensor:
+        """The latent Gaussians less their prior means, at the centre."""
+        return self.jacobian.color(self.center[:, None])[:, 0]
+
+    @functools.cached_property
+    def mean(self) -> Tensor:
+        """The residuals' posterior mean."""
+        return self.jacobian.color((self.center + self.shift)[:, None])[:, 0]
+
+    @property
+    def slope(self) -> Tensor:
+        """The log likelihood's gradient in the residuals, at the centre."""
+        return self.jacobian.loadings.transposed_times(self._at_center.slope[:, None])[:, 0]
+
+    @functools.cached_property
+    def log_density(self) -> float:
+        """The objective, which approximates log p(y, θ) in the hyperparameters' coordinates."""
+        squares = self.center @ self.jacobian.prior_times(self.center[:, None])[:, 0]
+        joint = self.run.log_prior.detach() + self._at_center.value - 0.5 * squares
+        return float(joint) - 0.5 * self.solver.log_det + self._correction
+
+    @property
+    def _correction(self) -> float:
+        return 0.0
+
+    def _plain_derivatives(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The multiplier v as a column, and the objective's gradients in the plain predictors and in θ."""
+        raise NotImplementedError
+
+    def gradient(self) -> Tensor:
+        """The gradient of ``log_density`` in the position."""
+        if self.position.numel() == 0:
+            return self.position.detach()
+        linearization = self.conditional.linearization
+        others = slice(self.conditional.num_plain, None)
+        multiplier, in_plain, in_position = self._plain_derivatives()
+        moved = self.jacobian.times(multiplier)
+        slope = self._at_center.slope
+        in_others = slope[others]
+        if linearization.correlated:
+            in_others = in_others - self.solver.curvature.times(moved)[others, 0]
+        pulls = Pulls(self.center, torch.cat([in_plain, in_others]), multiplier[:, 0], slope)
+        of_run = (
+            self.run.log_prior
+            + linearization.direct_terms(self._at_center.predictors[others], moved[others, 0])
+            + self.solver.structure_terms(linearization, pulls)
+        )
+        return in_position + gradient_of(of_run, self.position)
+
+
+class AtMode(Approximation):
+    """Laplace's approximation, with the mode's bias corrected to first order."""
+
+    def __init__(self, conditional: Conditional, at_mode: Expansion, solver: Solver) -> None:
+        plain = slice(conditional.num_plain)
+        pseudo = PseudoData.touching(at_mode.predictors[plain], at_mode.slope[plain], solver.curvature.plain)
+        super().__init__(conditional, at_mode, pseudo, solver)
+        self._predictors = at_mode.predictors[plain]
+
+    def _differentiate(self, on_value: float, on_slope: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients of t, plus multiples of ℓ and its slope. W changes only where it is not clipped."""
+        on_blocks = -0.5 * self._at_center.curvature.unclipped_part(self.solver.predictor_covariance)
+        return self.conditional.rows.differentiate(
+            self.position, self._predictors, on_value, on_slope, on_blocks
+        )
+
+    @functools.cached_property
+    def _skew(self) -> Tensor:
+        """The gradient of t in the coordinates, as a column."""
+        in_predictors = torch.zeros_like(self._at_center.slope)
+        if len(self._predictors):
+            in_predictors[: len(self._predictors)], _ = self._differentiate(
+                0.0, torch.zeros_like(self._predictors)
+            )
+        return self.jacobian.transposed_times(in_predictors[:, None])
+
+    @functools.cached_property
+    def shift(self) -> Tensor:  # type: ignore[override]
+        return self.solver.solve(self._skew, _SHIFT_TOLERANCE)[:, 0]
+
+    @functools.cached_property
+    def shift_size(self) -> float:
+        """The predictors' root mean square shift, in standard deviations. Each is weighted by W."""
+        if not self.shift.any():
+            return 0.0
+        curvature = self.pseudo.curvature
+        moved = self.jacobian.times(self.shift[:, None])[: len(self._predictors)]
+        spread = float((curvature.blocks * self.solver.predictor_covariance).sum())
+        return (float(curvature.times(moved).T @ moved) / spread) ** 0.5 if spread > 0 else 0.0
+
+    def _multiplier(self) -> Tensor:
+        """v as a column. The mode moves according to the true curvature, even where H has it clipped."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        if self._at_center.curvature.is_concave:
+            return self.shift[:, None]
+        curvature = JointCurvature(self._at_center.curvature, self.conditional.linearization.correlated)
+
+        def multiply(vector: np.ndarray) -> Tensor:
+            column = torch.from_numpy(vector).reshape(-1, 1)
+            pulled = self.jacobian.transposed_times(curvature.times(self.jacobian.times(column)))
+            return pulled + self.jacobian.prior_times(column)
+
+        def precondition(vector: np.ndarray) -> Tensor:
+            return self.solver.solve(torch.from_numpy(vector).reshape(-1, 1), _SHIFT_TOLERANCE**2)
+
+        shape = (self.jacobian.size, self.jacobian.size)
+        matrix, inverse = (LinearOperator(shape, each, dtype=float) for each in (multiply, precondition))
+        solution, _ = cg(
+            matrix, self._skew.numpy(), rtol=_SHIFT_TOLERANCE, maxiter=_MOST_ITERATIONS, M=inverse
+        )
+        return torch.from_numpy(solution)[:, None]
+
+    def _plain_derivatives(self) -> tuple[Tensor, Tensor, Tensor]:
+        multiplier = self._multiplier()
+        moved = self.jacobian.times(multiplier)[: len(self._predictors), 0]
+        return multiplier, *self._differentiate(1.0, moved)
+
+
+class Refined(Approximation):
+    """The approximation by expectation propagation. ``converged`` says whether its sweeps did."""
+
+    def __init__(self, conditional: Conditional, found: Propagated) -> None:
+        super().__init__(conditional, conditional.expand(found.point), found.pseudo, found.solver)
+        self.shift = torch.zeros_like(found.point)
+        self.converged = found.converged
+        self._found = found
+
+    @property
+    def _correction(self) -> float:
+        return float(self._found.tilted.log_ratio)
+
+    def _plain_derivatives(self) -> tuple[Tensor, Tensor, Tensor]:
+        found = self._found
+        rows = self.conditional.rows
+        zeros = torch.zeros_like(found.pull)
+        _, in_position = rows.differentiate(self.position, self._at_center.predictors, 1.0, zeros, zeros)
+        if in_position.any():  # The likelihood has parameters of its own.
+            leaves = [found.tilted.slopes.requires_grad_(), found.tilted.curvatures.requires_grad_()]
+            log_weights = log_tilted(*leaves, found.spread, found.pull, found.pseudo.curvature.diagonal)
+            weights = torch.autograd.grad(log_weights.logsumexp(0).sum(), leaves)
+            for nodes, on_slope, on_blocks in zip(found.tilted.predictors, *weights, strict=True):
+                # A node with no weight may lie where the likelihood overflows.
+                nodes = torch.where((on_slope == 0) & (on_blocks == 0), self._at_center.predictors, nodes)
+                in_position += rows.differentiate(self.position, nodes, 0.0, on_slope, on_blocks)[1]
+        return self.shift[:, None], found.pull, in_position
+
+
+class Approximator:
+    """Makes the approximation of a split model at one position after another, each from the last one.
+
+    Args:
+        chooser: It chooses the solver; by default, by cost alone.
+        notices: They tell the user if the likelihood cannot be traced.
+
+    Attributes:
+        model: The split model.
+        rows: Its plain sites' likelihood.
+    """
+
+    def __init__(
+        self, model: SplitModel, chooser: SolverChooser | None = None, notices: Notices | None = None
+    ) -> None:
+        self.model = model
+        self.chooser = chooser or SolverChooser()
+        self._reading, coupling = find_structure(model)
+        self.rows = Rows(model, self._reading.taps, coupling, notices)
+        self._loadings: Loadings | None = None
+        self._latest: PseudoData | None = None
+
+    @property
+    def why_unrefined(self) -> str | None:
+        """Why expectation propagation cannot serve this model, if it cannot."""
+        if self.rows.coupling.size == 0:
+            return "the likelihood is Gaussian"
+        if self.rows.coupling.width > 1 or self._reading.correlated:
+            return "an observation reads several predictors"
+        return None
+
+    def at(
+        self, position: Tensor, near: PseudoData | None = None, rough: bool = False, refine: bool = False
+    ) -> Approximation | None:
+        """The approximation at a position, or None if that is too extreme to have one.
+
+        Args:
+            position: The hyperparameters. For the objective's gradient, it must require one.
+            near: Pseudo-data to start from; by default, the last ones.
+            rough: Whether a centre within a few hundredths of a standard deviation will do.
+            refine: Whether to use expectation propagation, and not Laplace's method.
+        """
+        near = near or self._latest
+        with pyro.validation_enabled(False):
+            for start in [None] if near is None else [near, None]:
+                with contextlib.suppress(torch.linalg.LinAlgError, ParameterError):
+                    found = self._approximate(position, start, rough, refine)
+                    if found is not None and math.isfinite(found.log_density):
+                        self._latest = found.pseudo
+                        return found
+        return None
+
+    def _conditional(self, linearization: Linearization, position: Tensor, choice: Choice) -> Conditional:
+        return Conditional(position, linearization, self.rows, choice.jacobian, choice.make_solver)
+
+    def _choose(self, linearization: Linearization, allow_sparse: bool = True) -> Choice:
+        self._loadings = Loadings.read(linearization, self.model.resolution, self._loadings)
+        return self.chooser.choose(linearization, self._loadings, self.rows.coupling, allow_sparse)
+
+    def _approximate(
+        self, position: Tensor, near: PseudoData | None, rough: bool, refine: bool
+    ) -> Approximation | None:
+        linearization = Linearization(self.model, position, self._reading)
+        if not linearization.run.log_prior.isfinite():
+            return None
+        try:
+            return self._solve(linearization, position, self._choose(linearization), near, rough, refine)
+        except InaccurateError:  # A precision squares the condition number that the noise has.
+            choice = self._choose(linearization, allow_sparse=False)
+            near = near and near._replace(curvature=near.curvature.clipped())
+            return self._solve(linearization, position, choice, near, rough, refine)
+
+    def _solve(
+        self,
+        linearization: Linearization,
+        position: Tensor,
+        choice: Choice,
+        near: PseudoData | None,
+        rough: bool,
+        refine: bool,
+    ) -> Approximation | None:
+        conditional = self._conditional(linearization, position, choice)
+        refine = refine and choice.is_exact
+        if refine and near is not None:
+            point, solver = conditional.mean_given(near)
+        else:
+            found = newton.find_mode(conditional, near, self.model.resolution, choice.is_exact, rough)
+            if found is None:
+                return None
+            at_mode = AtMode(conditional, *found)
+            if not refine:
+                at_mode.solver.check_accuracy()
+                return at_mode
+            near = at_mode.pseudo
+            point = at_mode.center
+            solver = at_mode.solver
+        solver.check_accuracy()
+        tolerance = _ROUGH_SWEEP_TOLERANCE if rough else _SWEEP_TOLERANCE
+        return Refined(conditional, propagate(conditional, near, point, solver, tolerance))
+
+    def gaussian_at(self, position: Tensor, pseudo: PseudoData, is_whitened: bool) -> Gaussian:
+        """An earlier approximation's Gaussian, from its pseudo-data by one factorisation."""
+        with pyro.validation_enabled(False):
+            linearization = Linearization(self.model, position, self._reading)
+            conditional = self._conditional(
+                linearization, position, self._choose(linearization, not is_whitened)
+            )
+            return Gaussian(conditional.jacobian, conditional.solver_for(pseudo.curvature))

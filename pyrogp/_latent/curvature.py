@@ -87,7 +87,7 @@ class Curvature:
     def _spectrum(self) -> tuple[Tensor, Tensor]:
         if self.coupling.width == 1:
             return self.blocks[:, 0], torch.ones_like(self.blocks)
-        return torch.linalg.eigh(self.blocks.detach())
+        return torch.linalg.eigh(self.blocks.detach().nan_to_num())
 
     @functools.cached_property
     def is_concave(self) -> bool:
@@ -95,18 +95,17 @@ class Curvature:
         values = self._spectrum[0]
         return bool((values >= -_ROUNDING * values.abs().sum(1, keepdim=True)).all())
 
-    def clipped(self) -> "Curvature":
-        """The matrix with its negative eigenvalues raised to zero. It keeps the blocks' gradient."""
+    def unclipped_part(self, blocks: Tensor) -> Tensor:
+        """Other blocks, projected on the directions in which this matrix is not negative."""
         if self.is_concave:
-            return self
-        if self.coupling.width == 1:
-            return Curvature(self.blocks.clamp(min=0), self.coupling)
+            return blocks
         values, vectors = self._spectrum
         projection = (vectors * (values > 0)[:, None]) @ vectors.mT
-        return Curvature(projection @ self.blocks @ projection, self.coupling)
+        return projection @ blocks @ projection
 
-    def detach(self) -> "Curvature":
-        return Curvature(self.blocks.detach(), self.coupling)
+    def clipped(self) -> "Curvature":
+        """The matrix with its negative eigenvalues raised to zero."""
+        return self if self.is_concave else Curvature(self.unclipped_part(self.blocks), self.coupling)
 
     @property
     def diagonal(self) -> Tensor:
@@ -122,12 +121,6 @@ class Curvature:
         values, vectors = self._spectrum
         noise = values.clamp(min=0).sqrt()[..., None] * standard_normal(*values.shape, count)
         return self.coupling.scatter(noise if self.coupling.width == 1 else vectors @ noise)
-
-    def paired(self, left: Tensor, right: Tensor) -> Tensor:
-        """The trace of leftᵀ W right, with the blocks' gradient."""
-        if self.coupling.width == 1:
-            return self.blocks.flatten() @ (left * right).sum(1)
-        return (self.blocks * (self.coupling.gather(left) @ self.coupling.gather(right).mT)).sum()
 
 
 def standard_normal(*shape: int) -> Tensor:

@@ -11,12 +11,13 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrogp._latent.curvature import Coupling
-from pyrogp._latent.likelihood import LogLikelihood
+from pyrogp._latent.curvature import Coupling, Curvature
+from pyrogp._latent.dependencies import Dependencies
+from pyrogp._latent.linearization import Linearization, Reading
 from pyrogp._latent.loadings import DenseLoadingsError, Loadings, varying_loadings
-from pyrogp._latent.predictors import Dependencies
-from pyrogp._latent.runs import Objection, SplitModel, UnsuitableModelError
-from pyrogp._program.sites import total
+from pyrogp._latent.rows import RowRun
+from pyrogp._latent.runs import Objection, SplitModel, UnsuitableModelError, probing, tiny
+from pyrogp._program.sites import site_log_prob, total
 from pyrogp._program.survey import FEWEST_EFFECTS, Survey
 from pyrogp._util.inputs import ParameterError
 from pyrogp.distributions.roots import GaussianPrior, root_of
@@ -26,11 +27,11 @@ class _DisqualifiedError(Exception):
     """Why some sites cannot be integrated out together."""
 
 
-def _off_limits(likelihood: LogLikelihood) -> dict[str, Tensor]:
+def _off_limits(linearization: Linearization) -> dict[str, Tensor]:
     """What must not depend on a latent Gaussian: by its description, a scalar with the same graph."""
-    run = likelihood.run
+    run = linearization.run
     found = {f"the covariance of {name!r}": _covariance_summary(prior) for name, prior in run.priors.items()}
-    densities = [site.centered_log_density(site.error.detach()) for site in likelihood.correlated]
+    densities = [site.centered_log_density(site.error.detach()) for site in linearization.correlated]
     found["the covariance of the observations"] = total(densities)
     found["the prior of a hyperparameter"] = run.log_prior
     return found
@@ -38,22 +39,22 @@ def _off_limits(likelihood: LogLikelihood) -> dict[str, Tensor]:
 
 def _parameters(model: SplitModel) -> dict[str, Objection]:
     """Those of a split model's latent Gaussians that set a covariance or another prior."""
-    likelihood = _start_likelihood(model, model.start)
+    linearization = Linearization(model, model.start)
     found: dict[str, Objection] = {}
-    for what, summary in _off_limits(likelihood).items():
-        if likelihood.dependencies.is_constant(summary):
+    for what, summary in _off_limits(linearization).items():
+        if linearization.dependencies.is_constant(summary):
             continue
-        for name, source in likelihood.run.sources.items():
+        for name, source in linearization.run.sources.items():
             if not Dependencies([source]).is_constant(summary):
                 found.setdefault(name, Objection(f"{what} depends on it", is_parameter=True))
     return found
 
 
-def _check_dependencies(likelihood: LogLikelihood) -> None:
-    for what, summary in _off_limits(likelihood).items():
-        if not likelihood.dependencies.is_constant(summary):
+def _check_dependencies(linearization: Linearization) -> None:
+    for what, summary in _off_limits(linearization).items():
+        if not linearization.dependencies.is_constant(summary):
             raise _DisqualifiedError(f"{what} depends on it")
-    if not all(likelihood.dependencies.is_affine(site.mean) for site in likelihood.correlated):
+    if not all(linearization.dependencies.is_affine(site.mean) for site in linearization.correlated):
         raise _DisqualifiedError("the mean of the observations is not linear in it")
 
 
@@ -64,38 +65,38 @@ def _covariance_summary(prior: GaussianPrior) -> Tensor:
     return root.paired(left, left.new_ones(root.noise_size, 1))
 
 
-def _coupling(likelihood: LogLikelihood, resolution: float) -> Coupling:
-    size = len(likelihood.plain_slope)
-    coupling = Coupling.find(likelihood.plain_curvature_times, size, resolution)
+def _coupling(model: SplitModel, reading: Reading) -> Coupling:
+    size = sum(tap.size for tap in reading.taps)
+    if size == 0:
+        return Coupling.none(0)
+    run = RowRun(model, reading.taps, model.start, tiny(size))
+    coupling = Coupling.find(run.curvature_times, size, model.resolution)
     if coupling is None:
         raise _DisqualifiedError(
             "the likelihood is not a sum over rows that each read a few linear predictors"
         )
-    curvature = likelihood.curvature(coupling).plain
-    if coupling.width > 1 and likelihood.num_plain_tensors > 1 and not curvature.is_concave:
+    curvature = Curvature(run.blocks(coupling), coupling)
+    if coupling.width > 1 and len(reading.taps) > 1 and not curvature.is_concave:
         raise _DisqualifiedError("it does not enter the likelihood linearly")
-    if size > 0 and not curvature.blocks.any():
+    if not curvature.blocks.any():
         raise _DisqualifiedError("the likelihood has no curvature in it")
     return coupling
 
 
-def _start_likelihood(model: SplitModel, position: Tensor) -> LogLikelihood:
-    return LogLikelihood(model.run(position, model.near_zero()))
-
-
-def find_coupling(model: SplitModel) -> Coupling:
-    """Which of a split model's predictors share an observation."""
+def find_structure(model: SplitModel) -> tuple[Reading, Coupling]:
+    """A split model's predictors, and which of them share an observation."""
     with pyro.validation_enabled(False):
-        return _coupling(_start_likelihood(model, model.start), model.resolution)
+        reading = Linearization(model, model.start).reading
+        return reading, _coupling(model, reading)
 
 
 def _objection(model: SplitModel) -> Objection | None:
     """Why a split model's latent Gaussians cannot be integrated out together, if they cannot."""
     try:
-        likelihood = _start_likelihood(model, model.start)
-        _check_dependencies(likelihood)
-        _coupling(likelihood, model.resolution)
-        Loadings.read(likelihood, model.resolution)
+        linearization = Linearization(model, model.start)
+        _check_dependencies(linearization)
+        _coupling(model, linearization.reading)
+        Loadings.read(linearization, model.resolution)
     except (_DisqualifiedError, DenseLoadingsError) as error:
         return Objection(str(error))
     except NotImplementedError:
@@ -109,13 +110,14 @@ def _with_workable_dtypes(promoted: SplitModel) -> SplitModel:
         return promoted
     try:
         with torch.no_grad():
-            run = promoted.run(promoted.start, promoted.near_zero())
-            _ = run.log_prior + LogLikelihood(run).value
+            run = promoted.run(promoted.start, tiny(0))
+            _ = run.log_prior + total([site_log_prob(site) for site in run.observed])
     except (RuntimeError, ParameterError):
         return dataclasses.replace(promoted, promoted=False)
     return promoted
 
 
+@probing()
 def split_model(survey: Survey) -> SplitModel:
     """Split a model's latent sites into latent Gaussians and hyperparameters.
 
@@ -170,7 +172,7 @@ def has_random_effects(model: SplitModel) -> bool:
     if not names:
         return False
     with pyro.validation_enabled(False):
-        likelihood = _start_likelihood(model, model.start.requires_grad_())
-        scaled = [name for name in names if _covariance_summary(likelihood.run.priors[name]).requires_grad]
-        scaled += varying_loadings(likelihood)
+        linearization = Linearization(model, model.start.requires_grad_())
+        scaled = [name for name in names if _covariance_summary(linearization.run.priors[name]).requires_grad]
+        scaled += varying_loadings(linearization)
     return sum(model.sites[name].value.numel() for name in set(scaled)) >= FEWEST_EFFECTS

@@ -1,45 +1,74 @@
 """From approximations to joint draws of a model's sites."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from pyrogp._latent.approximation import Approximator
+from pyrogp._latent.dependencies import Dependencies
 from pyrogp._latent.integration import Design, DesignPoint
-from pyrogp._latent.predictors import Dependencies
 from pyrogp._latent.runs import SplitModel
+from pyrogp._program.layout import Layout
+from pyrogp._tracing import TracedFunction
+
+
+class SiteReader:
+    """The latent and deterministic sites, or those named, for many residuals at a time."""
+
+    def __init__(self, model: SplitModel, names: Sequence[str] | None = None) -> None:
+        self._model = model
+        self._names = list(model.dtypes) if names is None else names
+        self._traced: TracedFunction | None = None
+
+    def __call__(self, position: Tensor, residuals: Tensor) -> dict[str, Tensor]:
+        """Each site has shape (rows, ...), is on the CPU, and has the dtype that the model would give it."""
+        model = self._model
+        position = position.detach()
+        run = model.run(position, residuals[0], until=[*self._names, *model.sites])
+        dependencies = Dependencies(run.sources.values())
+        parts = model.gaussians.unflatten(residuals)
+        found = {}
+        computed = {}
+        for name in self._names:
+            value = run.values[name]
+            found[name] = torch.empty(len(residuals), *value.shape, dtype=model.dtypes[name])
+            if len(residuals) == 1 or (
+                name in model.hyperparameters.sites and dependencies.is_constant(value)
+            ):
+                found[name][:] = value.detach()
+            elif name in parts and dependencies.is_constant(run.priors[name].loc):
+                found[name][:] = run.priors[name].loc.detach() + parts[name]
+            else:
+                computed[name] = value
+        if computed:
+            layout = Layout(computed)
+            for row, values in enumerate(self._compute(layout, position, residuals)):
+                for name, value in layout.unflatten(values).items():
+                    found[name][row] = value
+        return found
+
+    def _compute(self, layout: Layout, position: Tensor, residuals: Tensor) -> Iterator[Tensor]:
+        """The sites that the model computes from the latent Gaussians, by a trace of that part of it."""
+
+        def flat_values(residual: Tensor, at: Tensor) -> Tensor:
+            return layout.flatten(self._model.run(at, residual, until=layout.sites).values)
+
+        context = [position.numpy()]
+        if self._traced is None:
+            with torch.no_grad():
+                self._traced = TracedFunction(flat_values, residuals[0].numpy(), context=context)
+        self._traced.set_context(context)
+        for residual in residuals:
+            self._traced.point[:] = residual.numpy()
+            yield torch.from_numpy(self._traced())
 
 
 def site_values(
     model: SplitModel, position: Tensor, residuals: Tensor, names: Sequence[str] | None = None
 ) -> dict[str, Tensor]:
-    """The latent and deterministic sites, or those named, for each row of ``residuals``.
-
-    Each has shape (rows, ...), is on the CPU, and has the dtype that the model itself would give it.
-    """
-    position = position.detach()
-    run = model.run(position, residuals[0])
-    dependencies = Dependencies(run.sources.values())
-    parts = model.gaussians.unflatten(residuals)
-    found = {}
-    rerun = []
-    for name in run.values if names is None else names:
-        value = run.values[name]
-        found[name] = torch.empty(len(residuals), *value.shape, dtype=model.dtypes[name])
-        if name in parts and dependencies.is_constant(run.priors[name].loc):
-            found[name][:] = run.priors[name].loc.detach() + parts[name]
-        elif name in model.hyperparameters.sites and dependencies.is_constant(value):
-            found[name][:] = value.detach()
-        else:
-            rerun.append(name)
-    if rerun:
-        with torch.no_grad():
-            for row, residual in enumerate(residuals):
-                values = model.run(position, residual, until=rerun).values
-                for name in rerun:
-                    found[name][row] = values[name]
-    return found
+    """One use of a ``SiteReader``."""
+    return SiteReader(model, names)(position, residuals)
 
 
 def _share_out(weights: Tensor, count: int) -> list[int]:
@@ -52,10 +81,7 @@ def _share_out(weights: Tensor, count: int) -> list[int]:
 def _residuals_at(approximator: Approximator, point: DesignPoint, count: int) -> Tensor:
     if count <= len(point.draws):
         return point.draws[:count]
-    approximation = approximator.at(point.position, point.mode, rough=True)
-    if approximation is None:
-        raise ValueError("The model gave different results in two runs at the same values.")
-    return approximation.draw(count, point.mean)
+    return approximator.gaussian_at(point.position, point.pseudo, point.is_whitened).draw(count, point.mean)
 
 
 def draw_from_design(
@@ -67,13 +93,14 @@ def draw_from_design(
 ) -> dict[str, Tensor]:
     """Joint draws (count, ...) of the named sites. Those that share their hyperparameters are consecutive."""
     draws: dict[str, Tensor] = {}
+    read = SiteReader(approximator.model, names)
     done = 0
     shares = _share_out(design.weights, count)
     for point, share in zip(design.points, shares, strict=True):
         if share == 0:
             continue
         residuals = _residuals_at(approximator, point, share)
-        for name, values in site_values(approximator.model, point.position, residuals, names).items():
+        for name, values in read(point.position, residuals).items():
             if name not in draws:
                 draws[name] = values.new_empty(count, *values.shape[1:])
             draws[name][done : done + share] = values

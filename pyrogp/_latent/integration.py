@@ -1,14 +1,17 @@
 """Integrating over the hyperparameters, by adaptive importance sampling on symmetric quasi-random points.
 
-The first proposal is the normal at the peak, widened. Each later one takes the weighted moments of
-the points so far, and every point is weighed against the mixture of all the proposals.
+The points lie in coordinates in which the posterior is nearly a standard normal: along its principal axes,
+each bent to follow the density on either side of the peak. The first proposal there is a widened standard
+normal. Each later one takes the weighted moments of the points so far, and every point is weighed against the
+mixture of all the proposals. Nothing is random, so the points are the same for every seed.
 
 Reference:
     Cornuet, Marin, Mira and Robert, "Adaptive multiple importance sampling".
 """
 
+import itertools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -16,6 +19,7 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 from pyrogp._latent.approximation import Approximation
+from pyrogp._latent.newton import PseudoData
 from pyrogp._latent.objective import LaplaceObjective
 from pyrogp._optimize.climb import Peak
 from pyrogp._optimize.hessian import hessian_at
@@ -25,10 +29,11 @@ _HESSIAN_ROUNDS = 3
 _WELL_SCALED = 10.0  # Differences are trusted if they change no variance by more than this factor.
 # Proposals are wider by this over the root of the dimension, which wastes a quarter of the points.
 _WIDENING = 0.5
-_FIRST_WIDENING = 1.6  # The first of several rounds reaches further, to find a long ridge's tail.
 _FEWEST_IN_ROUND = 12
 # Fewer points than that are wanted of a large problem. Its posterior is nearly normal, so they waste less.
 _SLIGHT_WIDENING = 0.25
+_PROBE = 2.5  # How many standard deviations from the peak each axis is tried.
+_LARGEST_BEND = 0.35  # Beyond it the far points would lie further out than an exponential tail's.
 _BUDGET = 4  # How many points may be tried for each effective one that is wanted.
 _LEAST_SHARE = 1 / 3  # Of the effective points that are wanted. With fewer, the weights are not trusted.
 _TEMPERING = 0.8  # The power to which they are then raised, again and again.
@@ -41,16 +46,17 @@ class DesignPoint(NamedTuple):
     """A value of the hyperparameters, with what is kept of the approximation there.
 
     Attributes:
-        mode: The latent Gaussians' residuals at their mode.
-        draws: Some draws of those residuals, if they were cheap enough to make before they were needed.
-        mean: Their mean, if it was cheaper to find at once than it would be later.
+        is_whitened: Whether its solver worked on the priors' noise.
+        mean: That of the latent Gaussians' residuals.
+        draws: Some draws of those, if they were cheap enough to make before they were needed.
     """
 
     position: Tensor
     log_density: float
-    mode: Tensor
+    pseudo: PseudoData
+    is_whitened: bool
+    mean: Tensor
     draws: Tensor
-    mean: Tensor | None = None
 
 
 class Design(NamedTuple):
@@ -82,6 +88,48 @@ def posterior_root(objective: LaplaceObjective, peak: Peak[Approximation]) -> Te
         if values.min() > 1 / _WELL_SCALED and values.max() < _WELL_SCALED:
             break
     return torch.from_numpy(root)
+
+
+class _Chart(NamedTuple):
+    """The map from standard coordinates z to positions. On each side of an axis it is (exp(κ |z|) - 1) / κ.
+
+    Attributes:
+        bends: κ, below and above the centre: (2, axes).
+    """
+
+    center: Tensor
+    root: Tensor
+    bends: Tensor
+
+    def positions(self, standard: Tensor) -> tuple[Tensor, Tensor]:
+        """The positions of points (count, axes), and the log Jacobians."""
+        exponents = torch.where(standard < 0, self.bends[0], self.bends[1]) * standard.abs()
+        stretch = torch.where(exponents == 0, 1.0, exponents.expm1() / exponents)
+        log_jacobians = exponents.sum(1) + torch.linalg.slogdet(self.root).logabsdet
+        return self.center + (stretch * standard) @ self.root.T, log_jacobians
+
+
+def _principal_axes(root: Tensor) -> Tensor:
+    """The root of the same covariance that does not depend on how it was found."""
+    axes, lengths, _ = torch.linalg.svd(root)
+    return axes * lengths * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
+
+
+def _bend(drop: float) -> float:
+    """The κ under which the log density's ``drop`` at the probe is that of a standard normal."""
+    bends = np.linspace(-_LARGEST_BEND, _LARGEST_BEND, 100)
+    standard = np.log1p((bends * _PROBE).clip(min=-0.99)) / bends
+    return float(np.interp(-drop, -(standard**2) / 2, bends))
+
+
+def _chart(objective: LaplaceObjective, peak: Peak[Approximation], is_bent: bool) -> _Chart:
+    center = torch.from_numpy(peak.point.position)
+    root = _principal_axes(posterior_root(objective, peak))
+    bends = torch.zeros(2, len(center), dtype=torch.float64)
+    for side, axis in itertools.product((0, 1), range(len(center) if is_bent else 0)):
+        probe = center + (2 * side - 1) * _PROBE * root[:, axis]
+        bends[side, axis] = _bend(objective.energy(probe.numpy(), peak.point) - peak.point.energy)
+    return _Chart(center, root, bends)
 
 
 def _standard_points(sequence: torch.quasirandom.SobolEngine, pairs: int) -> Tensor:
@@ -127,12 +175,12 @@ def _draws_to_keep(approximation: Approximation, most: int) -> int:
 def _design_point(approximation: Approximation | None, num_draws: int) -> DesignPoint | None:
     if approximation is None:
         return None
-    mode = approximation.residuals
     try:
+        mean = approximation.mean
         count = _draws_to_keep(approximation, num_draws)
-        draws = approximation.draw(count) if count else mode.new_zeros(0, len(mode))
-        mean = None if approximation.solver.is_exact else approximation.mean
-        return DesignPoint(approximation.position.detach(), approximation.log_density, mode, draws, mean)
+        draws = approximation.draw(count, mean) if count else mean.new_zeros(0, len(mean))
+        kept = (approximation.pseudo, approximation.jacobian.is_whitened, mean, draws)
+        return DesignPoint(approximation.position.detach(), approximation.log_density, *kept)
     except torch.linalg.LinAlgError:
         return None
 
@@ -142,42 +190,43 @@ def integrate(objective: LaplaceObjective, peak: Peak[Approximation], wanted: in
 
     ``num_draws`` is how many draws will be taken from the design.
     """
-    center = peak.point.state
-    mean = center.position.detach()
-    if len(mean) == 0:
-        only = DesignPoint(mean, center.log_density, center.residuals, center.draw(num_draws))
-        return Design([only], mean.new_ones(1), center.log_density, 1.0, is_tempered=False)
-    root = posterior_root(objective, peak)
-    covariance = root @ root.T
-    pairs = max(_FEWEST_IN_ROUND // 2, wanted // 3, len(mean) + 1)
+    size = len(peak.point.position)
+    if size == 0:
+        only = cast(DesignPoint, _design_point(peak.point.state, num_draws))
+        return Design([only], torch.ones(1, dtype=torch.float64), only.log_density, 1.0, is_tempered=False)
+    is_few = wanted < _FEWEST_IN_ROUND
+    chart = _chart(objective, peak, is_bent=not is_few)
+    pairs = max(_FEWEST_IN_ROUND // 2, wanted // 3, size + 1)
     draws_each = math.ceil(_HEAVIEST_POINT * num_draws / wanted)
-    sequence = torch.quasirandom.SobolEngine(len(mean), scramble=True, seed=int(torch.randint(2**31, ())))
+    sequence = torch.quasirandom.SobolEngine(size, scramble=True, seed=0)
+    mean = torch.zeros(size, dtype=torch.float64)
+    covariance = torch.eye(size, dtype=torch.float64)
     proposals: list[MultivariateNormal] = []
     points: list[DesignPoint] = []
-    later_widening = _SLIGHT_WIDENING if wanted < _FEWEST_IN_ROUND else _WIDENING
+    coordinates = []
     while True:
-        is_exploring = not proposals and wanted > 2 * pairs
-        widening = 1 + (_FIRST_WIDENING if is_exploring else later_widening) / math.sqrt(len(mean))
+        widening = 1 + (_SLIGHT_WIDENING if is_few else _WIDENING) / math.sqrt(size)
         factor = widening * torch.linalg.cholesky(covariance)
         proposals.append(MultivariateNormal(mean, scale_tril=factor))
-        for position in mean + _standard_points(sequence, pairs) @ factor.T:
-            point = _design_point(
-                objective.approximator.at(position, center.residuals, rough=True), draws_each
-            )
-            objective.advance()
+        tried = mean + _standard_points(sequence, pairs) @ factor.T
+        for standard, position in zip(tried, chart.positions(tried)[0], strict=True):
+            point = _design_point(objective.approximate(position.numpy(), peak.point, rough=True), draws_each)
             if point is not None:
                 points.append(point)
+                coordinates.append(standard)
         if not points:
             raise ValueError("Laplace's method failed at every point near the peak. Use method='nuts'.")
-        positions = torch.stack([point.position for point in points])
-        log_densities = mean.new_tensor([point.log_density for point in points])
+        standards = torch.stack(coordinates)
+        log_densities = (
+            mean.new_tensor([point.log_density for point in points]) + chart.positions(standards)[1]
+        )
         # Each round has the same number of points, so these weights sum to the marginal likelihood.
-        log_mixture = torch.stack([proposal.log_prob(positions) for proposal in proposals]).logsumexp(0)
+        log_mixture = torch.stack([proposal.log_prob(standards) for proposal in proposals]).logsumexp(0)
         log_weights = log_densities - log_mixture - math.log(2 * pairs)
         effective = _effective_points(log_weights)
         if effective >= wanted or 2 * pairs * len(proposals) >= _BUDGET * wanted:
             break
-        mean, covariance = _adapted(mean, covariance, positions, log_weights)
+        mean, covariance = _adapted(mean, covariance, standards, log_weights)
     least = _LEAST_SHARE * wanted
     log_evidence = float(log_weights.logsumexp(0))
     return Design(points, _tempered(log_weights, least), log_evidence, effective, effective < least)

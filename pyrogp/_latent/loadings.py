@@ -1,13 +1,15 @@
 """The matrix A from the latent Gaussians' residuals to the predictors, read off the autograd graph."""
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._latent.likelihood import LogLikelihood, gradient_of
+from pyrogp._latent.linearization import Linearization
+from pyrogp._latent.taps import gradient_of
 from pyrogp._program.sites import total
 from pyrogp.ops.probing import color_columns, read_columns, read_sparse
 
@@ -26,12 +28,12 @@ def sparse_times(matrix: "csr_array", columns: Tensor) -> Tensor:
     return torch.from_numpy(matrix @ columns.numpy())
 
 
-def _read_site(likelihood: LogLikelihood, name: str, tolerance: float) -> "csr_array":
+def _read_site(linearization: Linearization, name: str, tolerance: float) -> "csr_array":
     """One site's loadings. Autograd gives Aᵀ u, whose derivative in u gives products with A."""
     from scipy.sparse import csr_array
 
-    seed = torch.zeros(likelihood.num_predictors, dtype=torch.float64, requires_grad=True)
-    pulled = likelihood.pull_back(seed, create_graph=True)[name]
+    seed = torch.zeros(linearization.num_predictors, dtype=torch.float64, requires_grad=True)
+    pulled = linearization.pull_back(seed, create_graph=True)[name]
     if not pulled.requires_grad:
         return csr_array((len(seed), len(pulled)))
 
@@ -79,15 +81,19 @@ class Loadings:
         self._transposed = self.matrix.T.tocsr()
 
     @classmethod
-    def read(cls, likelihood: LogLikelihood, tolerance: float, last: "Loadings | None" = None) -> "Loadings":
+    def read(
+        cls, linearization: Linearization, tolerance: float, last: "Loadings | None" = None
+    ) -> "Loadings":
         """The loadings of a run. One product shows which are multiples of those in the ``last`` run."""
         if last is None:
-            return cls({name: _read_site(likelihood, name, tolerance) for name in likelihood.run.sources})
-        pulled = likelihood.pull_back(torch.from_numpy(_check_vector(likelihood.num_predictors)))
+            return cls(
+                {name: _read_site(linearization, name, tolerance) for name in linearization.run.sources}
+            )
+        pulled = linearization.pull_back(torch.from_numpy(_check_vector(linearization.num_predictors)))
         parts = {}
         for name, matrix in last.parts.items():
             same = _rescaled(matrix, pulled[name].numpy(), tolerance)
-            parts[name] = _read_site(likelihood, name, tolerance) if same is None else same
+            parts[name] = _read_site(linearization, name, tolerance) if same is None else same
         return last if all(parts[name] is last.parts[name] for name in parts) else cls(parts)
 
     def times(self, columns: Tensor) -> Tensor:
@@ -96,27 +102,30 @@ class Loadings:
     def transposed_times(self, columns: Tensor) -> Tensor:
         return sparse_times(self._transposed, columns)
 
-    def paired(self, likelihood: LogLikelihood, left: Tensor, right: Tensor) -> Tensor:
-        """A scalar with the gradient, in the hyperparameters, of the trace of leftᵀ A right."""
-        rights = right.split([part.shape[1] for part in self.parts.values()])
-        varying = varying_loadings(likelihood)
+    def paired(self, linearization: Linearization, entries: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """A scalar with the gradient, in the hyperparameters, of the sum of A times another matrix.
+
+        Args:
+            entries: Gives that matrix at some rows and columns.
+        """
+        varying = varying_loadings(linearization)
         terms = []
-        for (name, matrix), own_right in zip(self.parts.items(), rights, strict=True):
-            if name not in varying:
-                continue
-            # Only the entries of left rightᵀ on A's pattern count. Those of one colour make one vector.
-            modulus = color_columns(matrix)
-            rows, columns = (torch.from_numpy(index).long() for index in matrix.tocoo().coords)
-            for color in range(modulus):
-                chosen = columns % modulus == color
-                seed = left.new_zeros(len(left))
-                seed[rows[chosen]] = (left[rows[chosen]] * own_right[columns[chosen]]).sum(1)
-                terms.append(likelihood.pull_back(seed, create_graph=True)[name][color::modulus])
+        start = 0
+        for name, matrix in self.parts.items():
+            if name in varying:
+                rows, columns = (torch.from_numpy(index).long() for index in matrix.tocoo().coords)
+                values = entries(rows, start + columns)
+                modulus = color_columns(matrix)
+                for color in range(modulus):  # The entries of one colour make one vector.
+                    chosen = columns % modulus == color
+                    seed = values.new_zeros(matrix.shape[0]).index_put([rows[chosen]], values[chosen])
+                    terms.append(linearization.pull_back(seed, create_graph=True)[name][color::modulus])
+            start += matrix.shape[1]
         return total(terms)
 
 
-def varying_loadings(likelihood: LogLikelihood) -> list[str]:
+def varying_loadings(linearization: Linearization) -> list[str]:
     """The latent Gaussians whose loadings depend on anything that has a gradient."""
-    seed = torch.zeros(likelihood.num_predictors, dtype=torch.float64)
-    pulled = likelihood.pull_back(seed, create_graph=True)
+    seed = torch.zeros(linearization.num_predictors, dtype=torch.float64)
+    pulled = linearization.pull_back(seed, create_graph=True)
     return [name for name, vector in pulled.items() if vector.requires_grad]

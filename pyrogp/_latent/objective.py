@@ -5,36 +5,48 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from pyrogp._latent.approximation import Approximation, Approximator
-from pyrogp._optimize.objective import Effort, Point
+from pyrogp._latent.approximation import Approximation, Approximator, Refined
+from pyrogp._optimize.climb import Peak, climb
+from pyrogp._optimize.objective import OUT_OF_RANGE, Effort, Point
 
 _EXACT = Effort(tolerance=1e-4, slack=1e-2, jumps=(2.0, 4.0), is_cheap=False, largest_hessian=150)
 #: For a large field, whose objective is estimated from random probes.
 _ESTIMATED = Effort(tolerance=1e-2, slack=1.0, jumps=(2.5,), is_cheap=False, largest_hessian=150)
 
+#: For expectation propagation, whose sweeps leave an error of their own.
+_REFINED = _EXACT._replace(tolerance=2e-3, slack=5e-2)
+_NEGLIGIBLE = 0.05  # A refinement that moves nothing by this many standard deviations is not kept.
+
 LaplacePoint = Point[Approximation]
 
 
 class LaplaceObjective:
-    """Minus the Laplace objective. ``advance`` is called after each evaluation."""
+    """Minus the core's objective. ``advance`` is called after each evaluation."""
 
-    def __init__(self, approximator: Approximator, advance: Callable[[], object] = lambda: None) -> None:
+    def __init__(
+        self, approximator: Approximator, advance: Callable[[], object] = lambda: None, refine: bool = False
+    ) -> None:
         self.approximator = approximator
         self.advance = advance
+        self.refine = refine
         self.effort = _EXACT
 
-    def _approximate(
+    def approximate(
         self, position: np.ndarray, near: LaplacePoint | None, rough: bool
     ) -> Approximation | None:
         leaf = torch.tensor(position, requires_grad=not rough)
-        approximation = self.approximator.at(leaf, None if near is None else near.state.residuals, rough)
+        try:
+            approximation = self.approximator.at(leaf, near and near.state.pseudo, rough, self.refine)
+        except OUT_OF_RANGE:
+            approximation = None
         self.advance()
-        if approximation is not None and not approximation.solver.is_exact:
-            self.effort = _ESTIMATED
+        if approximation is not None and not rough:
+            exact = _REFINED if self.refine else _EXACT
+            self.effort = exact if approximation.solver.is_exact else _ESTIMATED
         return approximation
 
     def at(self, position: np.ndarray, near: LaplacePoint | None = None) -> LaplacePoint | None:
-        approximation = self._approximate(position, near, rough=False)
+        approximation = self.approximate(position, near, rough=False)
         if approximation is None:
             return None
         try:
@@ -45,5 +57,35 @@ class LaplaceObjective:
         return point if np.isfinite(gradient).all() else None
 
     def energy(self, position: np.ndarray, near: LaplacePoint | None = None) -> float:
-        approximation = self._approximate(position, near, rough=True)
+        approximation = self.approximate(position, near, rough=True)
         return np.inf if approximation is None else -approximation.log_density
+
+
+def _largest_move(plain: LaplacePoint, refined: LaplacePoint, root: np.ndarray) -> float:
+    """How many standard deviations refinement moves the position's mode, or a predictor's mean or sd."""
+    of_position = float(np.linalg.norm((refined.gradient - plain.gradient) @ root))
+    before, after = (point.state.solver.predictor_covariance[:, 0, 0].sqrt() for point in (plain, refined))
+    moved = plain.state.jacobian.loadings.times((refined.state.mean - plain.state.mean)[:, None])[:, 0]
+    changes = torch.maximum(moved.abs(), (after - before).abs()) / after
+    return max(of_position, float(changes.nan_to_num().max()))
+
+
+def refine_peak(
+    objective: LaplaceObjective, peak: Peak[Approximation], max_steps: int
+) -> tuple[LaplaceObjective, Peak[Approximation], str]:
+    """Climb on by expectation propagation if that matters. Returns the objective, its peak and why."""
+    unrefined = "Laplace's method, with the mean corrected to first order, as"
+    if reason := objective.approximator.why_unrefined:
+        return objective, peak, f"{unrefined} {reason}"
+    if not peak.point.state.solver.is_exact:
+        return objective, peak, f"{unrefined} the iterative solver has no exact variances"
+    refined = LaplaceObjective(objective.approximator, objective.advance, refine=True)
+    point = refined.at(peak.point.position, peak.point)
+    if point is None or not isinstance(point.state, Refined) or not point.state.converged:
+        return objective, peak, f"{unrefined} expectation propagation did not converge"
+    root = peak.root()
+    move = _largest_move(peak.point, point, root)
+    if move < _NEGLIGIBLE:
+        return objective, peak, f"{unrefined} expectation propagation moves nothing by {_NEGLIGIBLE} sd"
+    reason = f"expectation propagation, which moves Laplace's answer by up to {move:.2g} sd"
+    return refined, climb(refined, point, root, max_steps), reason

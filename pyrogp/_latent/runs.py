@@ -1,8 +1,10 @@
 """A model that is split into latent Gaussians and hyperparameters, and one run of it."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Collection, Mapping, Sequence
+import traceback
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import pyro
@@ -11,6 +13,7 @@ from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from pyrogp._optimize.objective import OUT_OF_RANGE
 from pyrogp._program.coordinates import Coordinates
 from pyrogp._program.sites import as_site
 from pyrogp._program.substitution import Substitution
@@ -21,8 +24,28 @@ _SINGLE_RESOLUTION = 1e-5
 _TINY = 1e-10
 
 
+def tiny(size: int) -> Tensor:
+    """A vector that is all but zero. Many likelihoods switch formulas at exactly zero."""
+    return _TINY * torch.arange(1, 1 + size, dtype=torch.float64).sin()
+
+
 class UnsuitableModelError(ValueError):
     """Laplace's method does not suit this model."""
+
+
+@contextlib.contextmanager
+def probing() -> Iterator[None]:
+    """Take a model's failure for unsuitability, while it is run near zero or differentiated twice."""
+    try:
+        yield
+    except torch.linalg.LinAlgError:
+        raise
+    except (*OUT_OF_RANGE, RuntimeError) as error:
+        cause = traceback.format_exception_only(error)[0].splitlines()[0]
+        raise UnsuitableModelError(
+            "Laplace's method runs the model near its priors' means and takes three derivatives, which "
+            f"failed ({cause}). Use method='nuts' or 'svi'."
+        ) from error
 
 
 class Objection(NamedTuple):
@@ -49,11 +72,6 @@ class SplitModel(Coordinates):
         """The relative error of the model's arithmetic that is put down to rounding."""
         is_double = all(site.value.dtype == torch.float64 for site in self.sites.values())
         return _DOUBLE_RESOLUTION if is_double else _SINGLE_RESOLUTION
-
-    def near_zero(self, size: int | None = None) -> Tensor:
-        """Tiny residuals, or ``size`` tiny numbers. Many likelihoods switch formulas at exactly zero."""
-        steps = torch.arange(1, 1 + (self.gaussians.size if size is None else size), dtype=torch.float64)
-        return _TINY * steps.sin()
 
     def with_gaussians(self, names: Sequence[str]) -> "SplitModel":
         """The same model, split otherwise."""

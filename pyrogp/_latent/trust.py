@@ -1,13 +1,12 @@
 """Refusing a model that Laplace's method does not suit, and saying when its answer is in doubt."""
 
-from pyrogp._latent.approximation import Approximation
+from pyrogp._latent.check import Verdict
 from pyrogp._latent.discovery import has_random_effects, misplaced_fields
 from pyrogp._latent.integration import Design
 from pyrogp._latent.runs import SplitModel, UnsuitableModelError
 
 _MOST_HYPERPARAMETERS = 500  # Their Hessian takes a gradient for each.
-# The first-order correction of the mean is good while it is a fraction of a standard deviation.
-_LARGEST_SHIFT = 0.75
+_LARGEST_ERROR = 0.1  # In standard deviations. The check finds less than the whole of an error.
 
 
 def check_suitable(split: SplitModel) -> None:
@@ -30,14 +29,15 @@ def check_suitable(split: SplitModel) -> None:
         )
 
 
-def shift_notes(approximation: Approximation) -> list[str]:
-    """A sentence if the latent Gaussians' posterior is far from normal."""
-    if approximation.shift_size <= _LARGEST_SHIFT:
+def check_notes(verdict: Verdict | None) -> list[str]:
+    """A sentence if the model's own density moves a latent Gaussian from where the approximation has it."""
+    if verdict is None or verdict.error <= _LARGEST_ERROR:
         return []
     return [
-        "The latent values' posterior is far from normal: their means lie "
-        f"{approximation.shift_size:.2g} standard deviations from their mode, as when labels are nearly "
-        "separable or most counts are zero. Laplace's method is then rough; check it with method='nuts'."
+        f"The posterior of {verdict.site!r} is far from normal: under the model's own density it is off by "
+        f"{verdict.error:.2g} standard deviations or more, as when labels are separable, a level's counts "
+        "are all zero, or an observation sums over many values. The fit should not be trusted; use "
+        "method='nuts'."
     ]
 
 

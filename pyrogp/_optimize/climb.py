@@ -73,7 +73,7 @@ class Peak(Generic[State]):
         columns = np.diag(self.axes) if self.axes.ndim == 1 else self.axes
         free = np.flatnonzero(columns.any(0))
         inverse = np.array([self.inverse_curvature.times(axis) for axis in np.eye(columns.shape[1])[free]])
-        return columns[:, free] @ np.linalg.cholesky(inverse[:, free])
+        return columns[:, free] @ np.linalg.cholesky(inverse.reshape(len(free), columns.shape[1])[:, free])
 
 
 def _times(axes: np.ndarray, vector: np.ndarray) -> np.ndarray:

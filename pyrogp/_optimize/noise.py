@@ -5,7 +5,7 @@ g(θ), then ∂ℓ/∂θ = c zᵀ ∇ℓ at every z, where c is the slope of log
 does not matter how a model writes them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +35,7 @@ class NoiseSite(NamedTuple):
 
 def is_noise(site: LatentSite) -> bool:
     """Whether a site's coordinates are several standard normals."""
-    is_standard = site.is_whitened or (site.is_gaussian and bool((site.spread == 1).all()))
-    return is_standard and site.start.numel() >= FEWEST_EFFECTS
+    return site.is_whitened and site.start.numel() >= FEWEST_EFFECTS
 
 
 def _prior_gradient(coordinates: Coordinates, position: np.ndarray) -> np.ndarray:
@@ -57,29 +56,49 @@ def find_noise(
     if not sites:
         return {}
     every = np.concatenate(list(sites.values()))
-    at_zero = near.position.copy()
-    at_zero[every] = 0.0
-    of_prior = _prior_gradient(coordinates, at_zero)
+    first, second = np.tile(near.position, (2, 1))
+    first[every], second[every] = _TRIAL_SIZE * np.random.default_rng(0).standard_normal((2, len(every)))
+    of_prior = _prior_gradient(coordinates, first)
 
     def likelihood_gradient(position: np.ndarray) -> np.ndarray:
         point = objective.at(position, near)
-        return np.nan * position if point is None else point.gradient - of_prior - (position - at_zero)
+        return np.nan * position if point is None else point.gradient - of_prior - (position - first)
 
-    first, second = np.tile(at_zero, (2, 1))
-    first[every], second[every] = _TRIAL_SIZE * np.random.default_rng(0).standard_normal((2, len(every)))
     at_first = likelihood_gradient(first)
     at_second = likelihood_gradient(second)
-    found = {}
-    for name, entries in sites.items():
-        if (np.abs(at_first[entries]) <= _SAME * np.abs(first[entries])).all():
-            continue
+
+    def parameters_of(names: Iterable[str]) -> np.ndarray:
+        """Which entries are idle while these sites are zero."""
         without = first.copy()
-        without[entries] = 0.0
-        is_parameter = np.abs(likelihood_gradient(without)) < _SAME * np.abs(at_first)
-        is_parameter[every] = False
+        without[np.concatenate([sites[name] for name in names])] = 0.0
+        is_idle = np.abs(likelihood_gradient(without)) < _SAME * np.abs(at_first)
+        is_idle[every] = False
+        return is_idle
+
+    def described(names: list[str], is_parameter: np.ndarray) -> NoiseSite:
+        entries = np.concatenate([sites[name] for name in names])
         parameters = np.flatnonzero(is_parameter)
         slopes = _log_slopes(at_first, first, entries)
         is_scale = np.isclose(slopes, _log_slopes(at_second, second, entries), 10 * _SAME, 0)
-        scales = {int(entry): float(slopes[entry]) for entry in parameters if is_scale[entry]}
-        found[name] = NoiseSite(entries, parameters, scales)
+        return NoiseSite(entries, parameters, {int(k): float(slopes[k]) for k in parameters if is_scale[k]})
+
+    read = [
+        name for name, part in sites.items() if (np.abs(at_first[part]) > _SAME * np.abs(first[part])).any()
+    ]
+    own = {name: parameters_of([name]) for name in read}
+    found = {name: described([name], own[name]) for name in read}
+
+    # Sites that share a parameter count as one. Each of them keeps it from being idle.
+    bare = [name for name in read if not own[name].any()]
+    shared = parameters_of(bare) if len(bare) > 1 else np.zeros(0, dtype=bool)
+    if shared.any():
+        is_idle_with = {name: parameters_of([other for other in bare if other != name]) for name in bare}
+        sharers = {
+            entry: [name for name in bare if not is_idle_with[name][entry]]
+            for entry in np.flatnonzero(shared)
+        }
+        for names in map(list, dict.fromkeys(map(tuple, sharers.values()))):
+            if names and found.keys() >= set(names):
+                found = {name: site for name, site in found.items() if name not in names}
+                found[" and ".join(names)] = described(names, parameters_of(names))
     return found

@@ -10,6 +10,9 @@ from pyrogp._program.density import Potential
 from pyrogp._tracing import Notices, TracedFunction
 
 State = TypeVar("State")
+#: How a model may object to values that it was not written for. The survey has seen it run, so that is a
+#: rejection.
+OUT_OF_RANGE = (AssertionError, IndexError, ArithmeticError)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +78,10 @@ class TracedObjective:
 
     def at(self, position: np.ndarray, near: Point[None] | None = None) -> Point[None] | None:
         self.function.point[:] = position
-        result = self.function()
+        try:
+            result = self.function()
+        except OUT_OF_RANGE:
+            return None
         self._advance()
         return (
             Point(position, float(result[0]), result[1:].copy(), None) if np.isfinite(result).all() else None

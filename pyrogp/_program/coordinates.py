@@ -56,6 +56,11 @@ class Coordinates:
         """The prior's rough standard deviation along each axis of a position."""
         return self.hyperparameters.flatten({name: site.spread for name, site in self.sites.items()})
 
+    @property
+    def log_scale(self) -> float:
+        """How far holding effects of a fixed scale as their noise has raised the log density."""
+        return sum(site.log_scale for site in self.sites.values() if site.is_whitened)
+
     def whitened(self) -> Self:
         """The same, with any effects that are hyperparameters held as their noise, as fields always are."""
         sites = {

@@ -56,7 +56,8 @@ class LatentSite(NamedTuple):
         is_chosen: Whether the user chose its start.
         is_gaussian: Whether its prior is Gaussian, and neither scaled nor masked.
         is_field: Whether that Gaussian is a field.
-        noise: For normal effects whose scale depends on other sites, the noise behind the start.
+        noise: For several normal effects, the noise behind the start.
+        log_scale: The log determinant of their prior's root, if that depends on no other site.
     """
 
     value: Tensor
@@ -67,6 +68,7 @@ class LatentSite(NamedTuple):
     is_field: bool = False
     is_whitened: bool = False
     noise: Tensor | None = None
+    log_scale: float = 0.0
 
     def whitened(self) -> "LatentSite":
         """The site in coordinates that do not depend on other sites."""
@@ -138,11 +140,16 @@ def _plain_site(site: Site, is_gaussian: bool, chosen: Tensor | None) -> LatentS
     return LatentSite(transform(start), start, spread, chosen is not None, is_gaussian)
 
 
-def _noise_behind(prior: GaussianPrior, value: Tensor) -> Tensor:
+def _with_noise(site: LatentSite, prior: GaussianPrior) -> LatentSite:
+    residual = site.value - prior.loc
     if isinstance(prior, MultivariateNormal):
-        residual = (value - prior.loc)[..., None]
-        return torch.linalg.solve_triangular(prior.scale_tril, residual, upper=False)[..., 0]
-    return (value - prior.loc) / prior.stddev
+        noise = torch.linalg.solve_triangular(prior.scale_tril, residual[..., None], upper=False)[..., 0]
+        scales = prior.scale_tril.diagonal(0, -2, -1)
+    else:
+        scales = prior.stddev
+        noise = residual / scales
+    log_scale = 0.0 if scales.requires_grad else float(scales.log().sum())
+    return site._replace(noise=noise.detach(), log_scale=log_scale)
 
 
 class FirstRun(Substitution):
@@ -187,8 +194,8 @@ class FirstRun(Substitution):
                 found = _plain_site(site, is_gaussian, given)
         found = found._replace(value=found.value.detach(), start=found.start.detach())
         is_effects = is_gaussian and not found.is_field and found.value.numel() >= FEWEST_EFFECTS
-        if is_effects and prior.stddev.requires_grad:
-            found = found._replace(noise=_noise_behind(cast(GaussianPrior, prior), found.value).detach())
+        if is_effects:
+            found = _with_noise(found, cast(GaussianPrior, prior))
         self.latent[site["name"]] = found
         # Off its mean, since a model may rule that out, as in ``Normal(0, f.abs())``.
         return found.value + _FIELD_NUDGE * found.is_field * torch.randn_like(found.value, requires_grad=True)

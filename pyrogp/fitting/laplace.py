@@ -3,16 +3,15 @@
 import time
 from collections.abc import Sequence
 
-from pyrogp._latent import Approximation, Approximator, SplitModel, split_model, trust
+from pyrogp._latent import split_model, trust
 from pyrogp._latent.draws import draw_from_design, site_values
 from pyrogp._latent.integration import integrate
-from pyrogp._latent.jacobian import Jacobian
-from pyrogp._latent.objective import LaplaceObjective
-from pyrogp._optimize.search import find_mode
+from pyrogp._latent.solvers.base import Jacobian
 from pyrogp._program.sites import Model, choose_sites
 from pyrogp._program.strategies import InitStrategy
 from pyrogp._util.inputs import as_count
 from pyrogp._util.isolation import resolve_seed
+from pyrogp.fitting.core import find_core_peak
 from pyrogp.fitting.reporting import as_stats, begin_fit, padding_at, report, searching
 from pyrogp.results import Fit
 
@@ -27,22 +26,6 @@ _DRAWN_VALUES = 80_000_000
 # more, and its hyperparameters' posterior is narrow and nearly normal.
 _POINTS_BY_SIZE = ((600, 48), (5000, 24))
 _FEWEST_POINTS = 8
-
-
-def laplace_route(split: SplitModel, best: Approximation) -> dict[str, str]:
-    """What Laplace's method chose for a model."""
-    size = f"{best.jacobian.size:,} latent values of {', '.join(split.integrated) or 'no site'}"
-    solver = f"dense and exact, as the {size} are few"
-    if not best.solver.is_exact:
-        solver = f"conjugate gradients with random probes, as the {size} are too many to factor"
-    others = [
-        f"{name!r} is a hyperparameter because {each.reason}" for name, each in split.objections.items()
-    ]
-    return {
-        "solver": "; ".join([solver, *others]),
-        "refinement": "the latent mean is the mode with a first-order correction",
-        "execution": "eager, as Laplace's method reads the model's autograd graph",
-    }
 
 
 def _default_draws(size: int) -> int:
@@ -64,6 +47,7 @@ def laplace(
     num_points: int | None = None,
     max_steps: int = _MAX_STEPS,
     init_strategy: InitStrategy | None = None,
+    refine: bool = True,
 ) -> Fit:
     """Joint draws by Laplace's method for the latent Gaussians, and importance sampling for the rest.
 
@@ -73,40 +57,43 @@ def laplace(
         num_samples: How many draws to return. Those that share their hyperparameters are consecutive.
             By default 1,000, falling to 400 between 80,000 and 200,000 latent values.
         sites: The sites to store; by default, all.
-        progress_bar: Whether to count the approximations as they are made.
+        progress_bar: Whether a long fit shows its progress.
         num_points: How many values of the hyperparameters to aim for, counted as if equally weighted. By
             default 48 for a small model, falling to 8 for one with over 5,000 latent values.
         max_steps: The most evaluations in the search for the hyperparameters' mode.
         init_strategy: Where that search begins, as in ``init_to_value``; by default, at the priors' medians.
+        refine: Whether to refine Laplace's answer by expectation propagation where that changes it.
 
     Returns:
         A fit whose ``stats`` hold the ``log_marginal_likelihood``, and two measures of how far to trust it:
-        ``latent_shift``, the distance from the latent mode to the mean in standard deviations, and the
-        ``effective_points`` that were reached.
+        ``latent_error``, what the model's own density shows of the worst error in standard deviations, and
+        the ``effective_points`` that were reached.
     """
     began = time.perf_counter()
     seed = resolve_seed(seed)
     count = None if num_samples is None else as_count(num_samples, "num_samples")
     max_steps = as_count(max_steps, "max_steps")
     wanted = None if num_points is None else as_count(num_points, "num_points")
-    with searching("Laplace", seed, progress_bar) as advance:
+    with searching("Laplace", seed, progress_bar) as progress:
         survey = begin_fit(model, "laplace", init_strategy)
         split = split_model(survey).whitened()
         trust.check_suitable(split)
         kept = choose_sites(sites, list(survey.dtypes))
-        objective = LaplaceObjective(Approximator(split), advance)
-        mode = find_mode(objective, split, max_steps)
+        objective, mode, core_stats, notes, core_route = find_core_peak(
+            split, max_steps, refine, progress.stage(0.5)
+        )
         best = mode.peak.point.state
         count = count or _default_draws(split.gaussians.size)
+        objective.advance = progress.stage(0.9)
         design = integrate(objective, mode.peak, wanted or _default_points(best.jacobian), count)
-        draws = draw_from_design(objective.approximator, design, count, kept, advance)
+        draws = draw_from_design(objective.approximator, design, count, kept, progress.stage(1.0))
         means = site_values(split, best.position, best.mean[None], list(split.sites))
         padding = padding_at(survey, {name: mean[0] for name, mean in means.items()})
         stats = as_stats(
             converged=mode.peak.converged,
             log_marginal_likelihood=design.log_evidence,
-            latent_shift=best.shift_size,
             effective_points=design.effective_points,
+            **core_stats,
         )
     # The draws vary whatever the search held.
     route = {name: choice for name, choice in mode.route.items() if name != "held"}
@@ -117,8 +104,8 @@ def laplace(
         method="laplace",
         seed=seed,
         seconds=time.perf_counter() - began,
-        notes=trust.shift_notes(best) + trust.design_notes(design),
+        notes=notes + trust.design_notes(design),
         left_out=[name for name in survey.dtypes if name not in kept],
-        route=route | laplace_route(split, best),
+        route=route | core_route,
     )
     return report(fit, survey, padding)

@@ -54,7 +54,7 @@ def fit(
         **options: For "nuts", those of :func:`pyrogp.sample`. The others take ``max_steps``,
             ``init_strategy``, ``sites`` and ``progress_bar``; "svi" also takes ``num_samples``,
             ``learning_rate``, ``checkpoint`` and ``distributed``; "laplace" also ``num_samples`` and
-            ``num_points``.
+            ``num_points``; "laplace" and "map" also ``refine``.
 
     Returns:
         A fit, for :class:`pyrogp.Predictive`.

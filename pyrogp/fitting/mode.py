@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._latent import Approximator, SplitModel, UnsuitableModelError, split_model, trust
+from pyrogp._latent import SplitModel, UnsuitableModelError, split_model
 from pyrogp._latent.discovery import has_random_effects, misplaced_fields
 from pyrogp._latent.draws import site_values
-from pyrogp._latent.objective import LaplaceObjective
 from pyrogp._optimize.boundaries import boundary_problems
 from pyrogp._optimize.objective import TracedObjective
 from pyrogp._optimize.search import Mode, find_mode
@@ -23,7 +22,7 @@ from pyrogp._program.survey import FEWEST_EFFECTS, Survey
 from pyrogp._tracing import Notices
 from pyrogp._util.inputs import as_count
 from pyrogp._util.isolation import resolve_seed
-from pyrogp.fitting.laplace import laplace_route
+from pyrogp.fitting.core import find_core_peak
 from pyrogp.fitting.reporting import as_stats, begin_fit, padding_at, report, searching
 from pyrogp.results import Fit
 from pyrogp.results.fit import keep_scale_posteriors
@@ -34,11 +33,12 @@ _FEWEST_CONDITIONAL_DRAWS = 100
 _CONDITIONAL_VALUES = 20_000_000
 
 
-class AtMode(NamedTuple):
+class Found(NamedTuple):
     """What a fit holds of a mode.
 
     Attributes:
         values: Every latent and deterministic site. Those that were integrated out are at their means.
+        log_scale: As for ``Coordinates``.
         conditional: Draws of the stored sites given the hyperparameters, if anything was integrated out.
     """
 
@@ -47,6 +47,7 @@ class AtMode(NamedTuple):
     stats: dict[str, float]
     notes: list[str]
     route: dict[str, str]
+    log_scale: float
     conditional: dict[str, Tensor] | None = None
 
 
@@ -56,7 +57,7 @@ def direct_mode(
     linear: Sequence[str] = (),
     notices: Notices | None = None,
     advance: Callable[[], object] = lambda: None,
-) -> AtMode:
+) -> Found:
     """The mode of the model's own density, which is traced. ``linear`` is as for ``find_mode``."""
     coordinates = Coordinates(survey.model, survey.latent, survey.has_given_start).whitened()
     layout = coordinates.hyperparameters
@@ -67,29 +68,28 @@ def direct_mode(
     point = mode.peak.point
     values = SiteValues(survey.model, coordinates.substitution, layout).sites(torch.tensor(point.position))
     notes = boundary_problems(objective, coordinates, point, mode.scales) if mode.peak.converged else []
-    return AtMode(mode, values, {}, notes, {"execution": objective.function.execution})
+    route = {"execution": objective.function.execution}
+    return Found(mode, values, {}, mode.notes + notes, route, coordinates.log_scale)
 
 
 def _laplace_mode(
-    split: SplitModel, max_steps: int, kept: list[str], advance: Callable[[], object]
-) -> AtMode:
+    split: SplitModel, max_steps: int, refine: bool, kept: list[str], advance: Callable[[], object]
+) -> Found:
     """The mode of the Laplace objective, and joint draws of the latent Gaussians given it."""
-    objective = LaplaceObjective(Approximator(split), advance)
-    mode = find_mode(objective, split, max_steps)
+    objective, mode, stats, notes, route = find_core_peak(split, max_steps, refine, advance)
     best = mode.peak.point.state
     affordable = 2 * (_CONDITIONAL_VALUES // (2 * split.gaussians.size))
     count = int(np.clip(affordable, _FEWEST_CONDITIONAL_DRAWS, _MOST_CONDITIONAL_DRAWS))
     means = {name: mean[0] for name, mean in site_values(split, best.position, best.mean[None]).items()}
-    conditional = site_values(split, best.position, best.draw(count), kept)
-    notes = trust.shift_notes(best)
+    conditional = site_values(split, best.position, best.draw(count, best.mean), kept)
     if mode.peak.converged:
         notes += boundary_problems(objective, split, mode.peak.point, mode.scales)
-    return AtMode(
-        mode, means, {"latent_shift": best.shift_size}, notes, laplace_route(split, best), conditional
-    )
+    return Found(mode, means, stats, notes, route, split.log_scale, conditional)
 
 
-def _mode_of(survey: Survey, max_steps: int, kept: list[str], advance: Callable[[], object]) -> AtMode:
+def _mode_of(
+    survey: Survey, max_steps: int, refine: bool, kept: list[str], advance: Callable[[], object]
+) -> Found:
     """By Laplace's method if the model has random effects and it suits them, and otherwise directly."""
     gaussians = [site for site in survey.latent.values() if site.is_gaussian]
     reason = "the model has no random effects"
@@ -100,14 +100,13 @@ def _mode_of(survey: Survey, max_steps: int, kept: list[str], advance: Callable[
     ):
         try:
             split = split_model(survey)
-        except UnsuitableModelError as refusal:
-            reason = str(refusal)
-        else:
             misplaced = [f"{name!r} cannot be, as {why}" for name, why in misplaced_fields(split).items()]
             if has_random_effects(split) and not misplaced:
-                return _laplace_mode(split.whitened(), max_steps, kept, advance)
+                return _laplace_mode(split.whitened(), max_steps, refine, kept, advance)
             reason = "; ".join(misplaced) or "no random effects enter the likelihood linearly"
             linear = () if misplaced else split.integrated
+        except UnsuitableModelError as refusal:
+            reason = str(refusal)
     found = direct_mode(survey, max_steps, linear, Notices(), advance)
     return found._replace(
         route={"solver": f"nothing is integrated out by Laplace's method: {reason}"} | found.route
@@ -121,6 +120,7 @@ def maximize(
     init_strategy: InitStrategy | None = None,
     sites: str | Sequence[str] | None = None,
     progress_bar: bool = True,
+    refine: bool = True,
 ) -> Fit:
     """The hyperparameters' mode in unconstrained space, as a fit with a single draw.
 
@@ -133,11 +133,12 @@ def maximize(
         init_strategy: Where to start. By default several starts are tried.
         sites: The sites to keep; by default, all.
         progress_bar: Whether a long search shows its progress.
+        refine: Whether to refine Laplace's answer by expectation propagation where that changes it.
     """
     began = time.perf_counter()
     seed = resolve_seed(seed)
     max_steps = as_count(max_steps, "max_steps")
-    with searching("Mode", seed, progress_bar) as advance:
+    with searching("Mode", seed, progress_bar) as progress:
         survey = begin_fit(model, "map", init_strategy)
         if any(map(is_subsampled, survey.sites.values())):
             raise ValueError(
@@ -145,12 +146,12 @@ def maximize(
                 "subsample_size, or use method='svi'."
             )
         kept = choose_sites(sites, list(survey.dtypes))
-        found = _mode_of(survey, max_steps, kept, advance)
+        found = _mode_of(survey, max_steps, refine, kept, progress.stage(1.0))
         padding = padding_at(survey, found.values)
     peak = found.mode.peak
     fit = Fit(
         {name: found.values[name].cpu().clone()[None, None] for name in kept},
-        as_stats(lp=-peak.point.energy, converged=peak.converged, **found.stats),
+        as_stats(lp=-peak.point.energy - found.log_scale, converged=peak.converged, **found.stats),
         method="map",
         seed=seed,
         seconds=time.perf_counter() - began,

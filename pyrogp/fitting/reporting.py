@@ -13,10 +13,12 @@ from pyrogp._program.strategies import InitStrategy
 from pyrogp._program.survey import Survey, masked_fields, survey_model
 from pyrogp._util.inputs import warn_at_user
 from pyrogp._util.isolation import isolated
-from pyrogp._util.progress import progress
+from pyrogp._util.progress import Bar, progress
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.results import ConvergenceWarning, Fit
 from pyrogp.results.fit import add_held
+
+_STEP_SHARE = 0.06  # Each step takes this share of what is left of its stage, so 40 steps all but end it.
 
 
 def begin_fit(model: Model, method: str, init_strategy: InitStrategy | None) -> Survey:
@@ -38,13 +40,34 @@ def begin_fit(model: Model, method: str, init_strategy: InitStrategy | None) -> 
     return survey
 
 
+class Stages:
+    """A progress bar in per cent, for stages whose numbers of steps are not known in advance."""
+
+    def __init__(self, bar: Bar) -> None:
+        self._bar = bar
+        self._done = 0.0
+        self._end = 0.0
+
+    def stage(self, end: float) -> Callable[[], None]:
+        """Begin the stage that ends at this share of the work. Returns what to call after each step."""
+        self._show(self._end)
+        self._end = end
+        return lambda: self._show(self._done + _STEP_SHARE * (self._end - self._done))
+
+    def _show(self, share: float) -> None:
+        self._done = share
+        self._bar.update(int(100 * share) - self._bar.n)
+
+
 @contextlib.contextmanager
-def searching(title: str, seed: int, progress_bar: bool) -> Iterator[Callable[[], object]]:
-    """Isolate a search from the caller's state. It yields what to call after each evaluation."""
-    bar = progress(title, progress_bar, unit=" evaluations")
+def searching(title: str, seed: int, progress_bar: bool) -> Iterator[Stages]:
+    """Isolate a search from the caller's state, and show its progress."""
+    bar = progress(title, progress_bar, total=100, unit="%")
     with isolated(seed), warnings.catch_warnings(), bar:
         warnings.simplefilter("ignore", PaddingWarning)  # Only the fitted length scale matters.
-        yield bar.update
+        stages = Stages(bar)
+        yield stages
+        stages.stage(1.0)
 
 
 def as_stats(**values: float | bool) -> dict[str, Tensor]:

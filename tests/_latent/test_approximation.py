@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from pyrogp import Grid, NeighborGraph
-from pyrogp._latent import Approximator, preconditioner, solvers
+from pyrogp._latent import Approximator
+from pyrogp._latent.solvers import choice, preconditioner, whitened
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP
 from pyrogp.distributions.dense.root import DenseRoot
 from pyrogp.distributions.roots import root_of
@@ -45,18 +46,19 @@ def check_gradient(approximator, position, tolerance=5e-3):
 
 def iterate_exactly(monkeypatch):
     """Use the iterative solver. With a probe for every axis, it has no random error."""
-    monkeypatch.setattr(solvers, "LARGEST_FACTORED", 0)
-    monkeypatch.setattr(solvers, "_random_signs", lambda size, count, seed: count**0.5 * torch.eye(size))
-    monkeypatch.setattr(solvers, "_PROBE_TOLERANCE", 1e-12)
+    monkeypatch.setattr(choice, "KINDS", ["iterative"])
+    monkeypatch.setattr(whitened, "_random_signs", lambda size, count, seed: count**0.5 * torch.eye(size))
+    monkeypatch.setattr(whitened, "_PROBE_TOLERANCE", 1e-12)
     monkeypatch.setattr(preconditioner, "_MOST_COEFFICIENTS", 2)
     monkeypatch.setattr(preconditioner, "_RESPONSE_ERROR", 0.0)
-    monkeypatch.setattr("pyrogp._latent.approximation._ITERATIVE_MODE_TOLERANCE", 1e-11)
+    monkeypatch.setattr("pyrogp._latent.newton._ITERATIVE_MODE_TOLERANCE", 1e-11)
 
 
-@pytest.fixture(params=["factored", pytest.param("iterative", marks=pytest.mark.slow)])
+@pytest.fixture(params=["dense", "sparse", pytest.param("iterative", marks=pytest.mark.slow)])
 def tolerance(request, monkeypatch):
-    """Runs a test with each solver."""
-    if request.param == "factored":
+    """Runs a test with each solver. Where a field has no sparse precision, another serves."""
+    if request.param != "iterative":
+        monkeypatch.setattr(choice, "KINDS", [request.param])
         return 1e-4
     iterate_exactly(monkeypatch)
     return ITERATIVE_TOLERANCE
@@ -198,7 +200,7 @@ def test_classes_share_a_block_of_curvature(tolerance):
     )
     approximator = Approximator(split_model(model))
     found = approximator.at(position)
-    assert approximator.coupling.width == 3
+    assert approximator.rows.coupling.width == 3
     close(found.log_density, expected.log_evidence + log_prior(position), tolerance)
     close(found.mean, expected.mean, tolerance)
     check_gradient(approximator, position)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from pyrogp._latent import linearity
-from pyrogp._latent.predictors import Dependencies
+from pyrogp._latent.dependencies import Dependencies
 from tests._latent.oracle import split_model
 from tests._latent.test_discovery import MODELS
 
@@ -48,7 +48,7 @@ def test_other_names_give_the_same_split(rename, name):
 @pytest.mark.parametrize("change", [lambda name: "Node", lambda name: name.replace("Exp", "Add")])
 def test_names_that_do_not_tell_operations_apart_are_refused(rename, change):
     rename(change)
-    with pytest.raises(RuntimeError, match=r"cannot tell whether the operation \w+ is linear"):
+    with pytest.raises(ValueError, match=r"cannot tell whether the operation \w+ is linear"):
         split_model(MODELS["beside"][0])
 
 

@@ -87,7 +87,7 @@ def test_the_mode_of_low_counts_is_calibrated_and_the_same_by_either_solver(monk
     drawn = fit._conditional["f"] + fit._conditional["level"][:, None]
     assert 0.9 < ((drawn.mean(0) - log_rate).abs() < 1.96 * drawn.std(0)).double().mean() < 0.99
 
-    monkeypatch.setattr("pyrogp._latent.solvers.LARGEST_FACTORED", 1000)
+    monkeypatch.setattr("pyrogp._latent.solvers.choice.KINDS", ["dense"])
     exact = maximize(model, **QUIET)
     for name in ("length_scale", "scale"):  # The posterior's standard deviations are 15% and more.
         assert fit.samples[name].item() == pytest.approx(exact.samples[name].item(), rel=0.06)

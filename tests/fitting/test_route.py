@@ -245,3 +245,19 @@ def test_an_impossible_start_is_refused(value, message):
 def test_a_start_that_has_no_effect_is_warned_of():
     with pytest.warns(UserWarning, match=r"\['rate'\], which the model computes"):
         fit(counts, method="map", init_strategy=init_to_value(values={"rate": torch.ones(6)}))
+
+
+@pytest.mark.filterwarnings("ignore:.*eager:RuntimeWarning")
+@pytest.mark.parametrize("method", BRIEF)
+def test_a_model_may_refuse_values_that_only_a_search_would_try(method):
+    def model():
+        scale = pyro.sample("narrow", dist.LogNormal(-1.0, 0.1))
+        counts(likelihood=lambda f: dist.Poisson(f.exp() * scale * torch.ones(9)[int(10 * scale.item())]))
+
+    assert fit(model, method=method).samples["narrow"].max() < 0.9
+
+
+@pytest.mark.parametrize("method", ["nuts", "svi", "map"])
+def test_a_link_with_no_second_derivative_is_fitted_without_laplaces_method(method):
+    found = fit(counts, COUNTS, lambda f: dist.Normal(torch.nn.functional.hardsigmoid(f), 1.0), method=method)
+    assert found.samples["f"].isfinite().all()

@@ -154,7 +154,9 @@ class GuideStart:
             best = find_joint_mode(LaplaceObjective(self._approximator), split, _MAX_STEPS).point.state
         free = split.hyperparameters.unflatten(best.position.detach())
         model = self._given_small.model
-        position = model.hyperparameters.flatten({**best.run.values, **free})
+        with torch.no_grad():
+            values = split.run(best.position, best.residuals).values
+        position = model.hyperparameters.flatten({**values, **free})
         return LargeSites(_required(self._given_small.at(position)), model.gaussians)
 
 

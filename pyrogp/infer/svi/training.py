@@ -53,7 +53,9 @@ class Training:
         self.elbo: list[float] = []
         self._distributed = distributed
         self._loss = Trace_ELBO().differentiable_loss
-        self._loss(model, guide)  # Creates the parameters, and checks the model once.
+        # Pyro's validation would demand a plate around each batch of observations, as no other method does.
+        with pyro.validation_enabled(False):
+            self._loss(model, guide)  # This creates the parameters.
         self._parameters = list(guide.parameters())
         self._optimizer = torch.optim.Adam(self._parameters, learning_rate, betas=_ADAM_BETAS)
         self._cuts = 0

@@ -16,6 +16,7 @@ from torch import Tensor
 from pyrogp._latent import Approximation, Approximator, UnsuitableModelError
 from pyrogp._latent.integration import posterior_root
 from pyrogp._latent.objective import LaplaceObjective
+from pyrogp._latent.solvers import SolverChooser
 from pyrogp._optimize.search import find_joint_mode
 from pyrogp._program.sites import Model
 from pyrogp._program.strategies import InitStrategy
@@ -53,7 +54,7 @@ def _take_readings(
     """The readings at the points that ``Drift.through`` takes."""
     readings = [LaplaceReading(approximator.model, center, *roles)]
     for offset in offsets_of(steps)[1:]:
-        approximation = approximator.at(center.position.detach() + offset, center.residuals)
+        approximation = approximator.at(center.position.detach() + offset, center.pseudo)
         if approximation is None:
             raise UnsuitableModelError("The latent Gaussians have no mode near the peak.")
         readings.append(LaplaceReading(approximator.model, approximation, *roles))
@@ -228,7 +229,9 @@ class _BlockMeasurement:
 
 def _measure(model: Model, init_strategy: InitStrategy | None) -> maps.Geometry:
     split = suitable_split(model, init_strategy)
-    approximator = Approximator(split, _NUM_PROBES)
+    approximator = Approximator(
+        split, SolverChooser(("dense", "iterative"), _NUM_PROBES)
+    )  # The maps read noise.
     objective = LaplaceObjective(approximator)
     peak = find_joint_mode(objective, split, _MAX_STEPS)
     if not peak.converged:

@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyrogp._latent import Approximation, SplitModel
-from pyrogp._latent.preconditioner import site_precision
+from pyrogp._latent.solvers.jacobian import WhitenedJacobian
+from pyrogp._latent.solvers.preconditioner import site_precision
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import mode_variances, tune_surrogate
 from pyrogp.distributions.transport import Surrogate
@@ -72,16 +73,16 @@ class LaplaceReading:
 
     @functools.cached_property
     def _places(self) -> Tensor:
-        slices = self._approximation.jacobian.noise_slices
+        slices = cast(WhitenedJacobian, self._approximation.jacobian).noise_slices
         return torch.cat([torch.arange(slices[name].start, slices[name].stop) for name in self._coefficients])
 
     @property
     def coefficient_mode(self) -> Tensor:
-        return self._approximation.mode[self._places]
+        return self._approximation.center[self._places]
 
     @functools.cached_property
     def _covariance_columns(self) -> Tensor:
-        units = torch.zeros(len(self._approximation.mode), len(self._places), dtype=torch.float64)
+        units = torch.zeros(len(self._approximation.center), len(self._places), dtype=torch.float64)
         units[self._places, torch.arange(len(self._places))] = 1.0
         return self._approximation.solver.solve(units, _COVARIANCE_TOLERANCE)
 

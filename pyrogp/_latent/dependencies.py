@@ -6,7 +6,7 @@ respect to them, so the user need not name them, and may add up effects anywhere
 """
 
 import enum
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, Node, get_gradient_edge
@@ -80,27 +80,36 @@ class Dependencies:
                     pending.append(edge.node)
         return found
 
-    def _before_rescaling(self, edge: GradientEdge) -> GradientEdge:
+    def _before_rescaling(self, edge: GradientEdge, visible: Container[GradientEdge]) -> GradientEdge:
         """Step back over shifts and changes of scale, so that η, -η and y - η are one predictor."""
+        earliest = edge
         while len(self._inputs[edge.node]) == 1 and rule_of(edge.node).only_rescales:
             edge = self._inputs[edge.node][0]
-        return edge
+            if edge in visible:
+                earliest = edge
+        return earliest
 
-    def predictors(self, log_likelihood: Tensor) -> list[GradientEdge]:
-        """Affine tensors through which every path to the log likelihood passes, each path through one."""
-        if self._kind(log_likelihood) is not _Dependence.NONLINEAR:
-            return [] if self.is_constant(log_likelihood) else [get_gradient_edge(log_likelihood)]
-        last = get_gradient_edge(log_likelihood).node
-        nodes = [last, *(edge.node for edge in self._upstream([last]))]
+    def predictors(self, log_likelihood: Tensor, visible: Container[GradientEdge]) -> list[GradientEdge]:
+        """Affine tensors through which every path to the log likelihood passes, each path through one.
+
+        Args:
+            visible: The tensors that may be chosen. The others arise inside one of PyTorch's functions.
+        """
+        if self.is_constant(log_likelihood):
+            return []
+        last = get_gradient_edge(log_likelihood)
+        nodes = [last.node, *(edge.node for edge in self._upstream([last.node]))]
         nonlinear = [node for node in nodes if self._kinds[node] is _Dependence.NONLINEAR]
-        edges = [edge for node in nonlinear for edge in self._inputs[node] if self._is_affine_edge(edge)]
+        edges = [edge for node in nonlinear for edge in self._inputs[node] if self._is_affine_edge(edge)] or [
+            last
+        ]
         while True:
-            edges = list(dict.fromkeys(map(self._before_rescaling, edges)))
-            nested = self._first_nested(edges)
-            if nested is None:
+            edges = list(dict.fromkeys(self._before_rescaling(edge, visible) for edge in edges))
+            unfit = next((edge for edge in edges if edge not in visible), None) or self._first_nested(edges)
+            if unfit is None:
                 return edges
-            edges.remove(nested)
-            edges += self._inputs[nested.node]
+            edges.remove(unfit)
+            edges += self._inputs[unfit.node]
 
     def _first_nested(self, edges: list[GradientEdge]) -> GradientEdge | None:
         """One of these tensors that is computed from another, if any is."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._latent.loadings import Loadings
+from pyrogp._latent.solvers.base import Jacobian
 from pyrogp._program.sites import total
 from pyrogp.distributions.roots import GaussianPrior, root_of
 
@@ -17,7 +18,7 @@ def _slices(sizes: Mapping[str, int]) -> dict[str, slice]:
     return {name: slice(*pair) for name, pair in zip(sizes, ends, strict=True)}
 
 
-class Jacobian:
+class WhitenedJacobian(Jacobian):
     """The loadings A times the block diagonal matrix L of the priors' roots.
 
     Attributes:
@@ -26,17 +27,15 @@ class Jacobian:
         size: The length of that vector.
     """
 
+    is_whitened = True
+
     def __init__(self, priors: Mapping[str, GaussianPrior], loadings: Loadings) -> None:
         self.loadings = loadings
         self.roots = {name: root_of(priors[name]) for name in loadings.parts}
         self.noise_slices = _slices({name: root.noise_size for name, root in self.roots.items()})
         self.size = sum(root.noise_size for root in self.roots.values())
         self._residual_slices = _slices({name: root.size for name, root in self.roots.items()})
-
-    @property
-    def is_costly(self) -> bool:
-        """Whether a dense field makes the problem cost as much as a far larger one."""
-        return any(root.is_costly for root in self.roots.values())
+        self.is_costly = any(root.is_costly for root in self.roots.values())
 
     def color(self, noise: Tensor) -> Tensor:
         """L times columns."""
@@ -48,11 +47,8 @@ class Jacobian:
         parts = [root.transposed_times(columns[self._residual_slices[k]]) for k, root in self.roots.items()]
         return torch.cat([columns[:0], *parts])
 
-    def times(self, noise: Tensor) -> Tensor:
-        return self.loadings.times(self.color(noise))
-
-    def transposed_times(self, columns: Tensor) -> Tensor:
-        return self.color_transposed(self.loadings.transposed_times(columns))
+    def prior_times(self, columns: Tensor) -> Tensor:
+        return columns
 
     @functools.cached_property
     def dense_root(self) -> Tensor:

@@ -2,6 +2,8 @@
 
 import functools
 import math
+from abc import abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +11,13 @@ import torch
 from torch import Tensor
 
 from pyrogp._latent.curvature import standard_normal
-from pyrogp._latent.jacobian import Jacobian
-from pyrogp._latent.likelihood import JointCurvature
+from pyrogp._latent.linearization import JointCurvature, Linearization
 from pyrogp._latent.loadings import sparse_times
-from pyrogp._latent.preconditioner import Preconditioner
+from pyrogp._latent.solvers.base import Pulls, Solver
+from pyrogp._latent.solvers.jacobian import WhitenedJacobian
+from pyrogp._latent.solvers.preconditioner import Preconditioner
 from pyrogp.ops.krylov import Solution, conjugate_gradients
 
-LARGEST_FACTORED = 600  # Beyond this many values of noise, iteration is quicker.
-_LARGEST_MATRIX = 2**25  # The most entries of a dense L or J.
 _SPARSE_COST = 100  # How many dense multiplications take as long as one in a product of sparse matrices.
 
 # Probes move the hyperparameters' mode by about 1 / √probes of a posterior standard deviation. They cost
@@ -44,28 +45,78 @@ class InverseFactors(NamedTuple):
     left: Tensor
     right: Tensor
 
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "InverseFactors":
+        left = function(self.left)
+        return InverseFactors(left, left if self.right is self.left else function(self.right))
 
-class FactoredSolver:
+
+class _WhitenedSolver(Solver):
+    """A solver whose traces come from its ``inverse_factors``."""
+
+    _jacobian: WhitenedJacobian
+
+    @property
+    @abstractmethod
+    def inverse_factors(self) -> InverseFactors: ...
+
+    @functools.cached_property
+    def _residual_factors(self) -> InverseFactors:
+        return self.inverse_factors.mapped(self._jacobian.color)
+
+    @functools.cached_property
+    def _predictor_factors(self) -> InverseFactors:
+        return self._residual_factors.mapped(self._jacobian.loadings.times)
+
+    @functools.cached_property
+    def predictor_covariance(self) -> Tensor:
+        coupling = self.curvature.plain.coupling
+        if coupling.size == 0:
+            return self.curvature.plain.blocks
+        left, right = (coupling.gather(factor[: coupling.size]) for factor in self._predictor_factors)
+        blocks = torch.linalg.vecdot(left[:, :, None], right[:, None])
+        return (blocks + blocks.mT) / 2
+
+    def structure_terms(self, linearization: Linearization, pulls: Pulls) -> Tensor:
+        """The terms in dJ are the trace of leftᵀ dJ right. Probes of the two kinds are averaged both ways."""
+        jacobian = self._jacobian
+        predictors = self._predictor_factors
+        sides = [0] if self.is_exact else [0, 1]
+        weighted = [self.curvature.times(predictors[side]) / -len(sides) for side in sides]
+        left = torch.cat([*weighted, torch.stack([pulls.on_center, pulls.slope], 1)], 1)
+        vectors = torch.stack([pulls.center, pulls.multiplier], 1)
+
+        @functools.cache
+        def right_residuals() -> Tensor:
+            return torch.cat(
+                [*(self._residual_factors[1 - side] for side in sides), jacobian.color(vectors)], 1
+            )
+
+        def entries(rows: Tensor, columns: Tensor) -> Tensor:
+            return (left[rows] * right_residuals()[columns]).sum(1)
+
+        right = torch.cat([*(self.inverse_factors[1 - side] for side in sides), vectors], 1)
+        others = slice(self.curvature.plain.coupling.size, None)
+        return (
+            jacobian.loadings.paired(linearization, entries)
+            + jacobian.root_paired(jacobian.loadings.transposed_times(left), right)
+            - 0.5 * linearization.paired(predictors.left[others], predictors.right[others])
+        )
+
+
+class DenseSolver(_WhitenedSolver):
     """H by its Cholesky factor."""
 
-    is_exact = True
-
-    def __init__(self, jacobian: Jacobian, curvature: JointCurvature) -> None:
+    def __init__(self, jacobian: WhitenedJacobian, curvature: JointCurvature) -> None:
         self.curvature = curvature
+        self._jacobian = jacobian
         self._identity = torch.eye(jacobian.size, dtype=torch.float64)
         self._lower = torch.linalg.cholesky(self._identity + _gram(jacobian, curvature))
 
-    def solve(self, columns: Tensor, relative: float, absolute: float = 0.0) -> Tensor:
-        """H⁻¹ times columns. The tolerances are for an iterative solver."""
-        return self.from_standard(self.to_standard(columns))
+    def solve(self, columns: Tensor, relative: float = 0.0, absolute: float = 0.0) -> Tensor:
+        return self._color(torch.linalg.solve_triangular(self._lower, columns, upper=False))
 
-    def from_standard(self, columns: Tensor) -> Tensor:
-        """T times columns, where T Tᵀ is H⁻¹."""
+    def _color(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._lower.T, columns, upper=True)
-
-    def to_standard(self, columns: Tensor) -> Tensor:
-        """Tᵀ times columns."""
-        return torch.linalg.solve_triangular(self._lower, columns, upper=False)
 
     @property
     def log_det(self) -> float:
@@ -73,15 +124,15 @@ class FactoredSolver:
 
     @functools.cached_property
     def inverse_factors(self) -> InverseFactors:
-        root = self.from_standard(self._identity).contiguous()
+        root = self._color(self._identity).contiguous()
         return InverseFactors(root, root)
 
     def draw(self, count: int) -> Tensor:
         """Normal columns with the covariance H⁻¹."""
-        return self.from_standard(standard_normal(len(self._lower), count))
+        return self._color(standard_normal(len(self._lower), count))
 
 
-def _gram(jacobian: Jacobian, curvature: JointCurvature) -> Tensor:
+def _gram(jacobian: WhitenedJacobian, curvature: JointCurvature) -> Tensor:
     """Jᵀ W J. Where many rows share few sites, pooling them first halves the time of an approximation."""
     loadings = jacobian.loadings.matrix
     rows, columns = loadings.shape
@@ -92,7 +143,7 @@ def _gram(jacobian: Jacobian, curvature: JointCurvature) -> Tensor:
     return jacobian.dense.T @ curvature.times(jacobian.dense)
 
 
-class IterativeSolver:
+class IterativeSolver(_WhitenedSolver):
     """H by conjugate gradients on Tᵀ H T, which a preconditioner T brings near to the identity.
 
     Args:
@@ -105,23 +156,15 @@ class IterativeSolver:
     is_exact = False
 
     def __init__(
-        self, jacobian: Jacobian, curvature: JointCurvature, last: "IterativeSolver | None", probes: Probes
+        self, jacobian: WhitenedJacobian, probes: Probes, curvature: JointCurvature, last: Solver | None
     ) -> None:
         self.curvature = curvature
         self._jacobian = jacobian
         self._plan = probes
-        if last is not None and last._preconditioner.distance(curvature) < _STALE_CURVATURE:
+        if isinstance(last, IterativeSolver) and last._preconditioner.distance(curvature) < _STALE_CURVATURE:
             self._preconditioner: Preconditioner = last._preconditioner
         else:
             self._preconditioner = Preconditioner(jacobian, curvature)
-
-    def from_standard(self, columns: Tensor) -> Tensor:
-        """T times columns, where T Tᵀ is near H⁻¹."""
-        return self._preconditioner.times(columns)
-
-    def to_standard(self, columns: Tensor) -> Tensor:
-        """Tᵀ times columns."""
-        return self._preconditioner.transposed_times(columns)
 
     def _iterate(self, standard: Tensor, relative: float, absolute: float = 0.0) -> Solution:
         multiply = self._preconditioner.standard_precision(self.curvature)
@@ -130,9 +173,11 @@ class IterativeSolver:
             raise torch.linalg.LinAlgError("Conjugate gradients did not converge.")
         return solution
 
-    def solve(self, columns: Tensor, relative: float, absolute: float = 0.0) -> Tensor:
+    def solve(self, columns: Tensor, relative: float = 1e-6, absolute: float = 0.0) -> Tensor:
         """H⁻¹ times columns, to a squared error that is ``relative``, or ``absolute`` in variances."""
-        return self.from_standard(self._iterate(self.to_standard(columns), relative, absolute).columns)
+        return self._preconditioner.times(
+            self._iterate(self._preconditioner.transposed_times(columns), relative, absolute).columns
+        )
 
     @functools.cached_property
     def _probes(self) -> Tensor:
@@ -159,8 +204,8 @@ class IterativeSolver:
     def inverse_factors(self) -> InverseFactors:
         solved = self._probed.columns
         exact = self._preconditioner.coefficient_columns
-        left = torch.cat([self.from_standard(solved), exact], 1)
-        return InverseFactors(left, torch.cat([self.from_standard(self._probes), exact], 1))
+        left = torch.cat([self._preconditioner.times(solved), exact], 1)
+        return InverseFactors(left, torch.cat([self._preconditioner.times(self._probes), exact], 1))
 
     def draw(self, count: int) -> Tensor:
         """Normal columns with the covariance H⁻¹: it times columns that have the covariance H."""
@@ -172,21 +217,3 @@ class IterativeSolver:
 def _random_signs(size: int, count: int, seed: int) -> Tensor:
     bits = np.random.default_rng(seed).integers(0, 2, (size, count), dtype=np.int8)
     return torch.from_numpy(2.0 * bits - 1.0)
-
-
-Solver = FactoredSolver | IterativeSolver
-
-
-def is_factored(jacobian: Jacobian) -> bool:
-    """Whether a problem is small enough for dense algebra."""
-    longest = max(jacobian.loadings.matrix.shape)
-    return jacobian.size <= LARGEST_FACTORED and longest * jacobian.size <= _LARGEST_MATRIX
-
-
-def make_solver(jacobian: Jacobian, curvature: JointCurvature, last: Solver | None, probes: Probes) -> Solver:
-    """The solver that suits the problem's size. ``last`` is an earlier one for the same J, or None."""
-    if last is not None and torch.equal(last.curvature.plain.blocks, curvature.plain.blocks):
-        return last  # The likelihood is Gaussian.
-    if is_factored(jacobian):
-        return FactoredSolver(jacobian, curvature)
-    return IterativeSolver(jacobian, curvature, last if isinstance(last, IterativeSolver) else None, probes)

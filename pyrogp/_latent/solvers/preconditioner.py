@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._latent.jacobian import Jacobian
-from pyrogp._latent.likelihood import JointCurvature
+from pyrogp._latent.linearization import JointCurvature
 from pyrogp._latent.loadings import sparse_times
+from pyrogp._latent.solvers.jacobian import WhitenedJacobian
 from pyrogp.distributions.roots import Carried
 from pyrogp.ops.krylov import conjugate_gradients
 
@@ -31,12 +31,12 @@ _RESPONSE_TOLERANCE = 1e-10
 _RESPONSE_ERROR = 1e-3  # As a share of the marginal precision, or of the prior's, which is less.
 
 
-def precision_times(jacobian: Jacobian, curvature: JointCurvature, columns: Tensor) -> Tensor:
+def precision_times(jacobian: WhitenedJacobian, curvature: JointCurvature, columns: Tensor) -> Tensor:
     """H times columns."""
     return jacobian.transposed_times(curvature.times(jacobian.times(columns))).add_(columns)
 
 
-def _coefficient_sites(jacobian: Jacobian) -> list[str]:
+def _coefficient_sites(jacobian: WhitenedJacobian) -> list[str]:
     """The smallest sites, as many as can be afforded."""
     names = sorted(jacobian.roots, key=lambda name: jacobian.roots[name].noise_size)
     totals = np.cumsum([jacobian.roots[name].noise_size for name in names])
@@ -53,7 +53,7 @@ def site_precision(loadings: "csr_array", weights: np.ndarray) -> np.ndarray:
 class _LargeSites:
     """The steps 2 and 3 of T. The coefficients' rows are zero in its results."""
 
-    def __init__(self, jacobian: Jacobian, weights: np.ndarray, names: list[str]) -> None:
+    def __init__(self, jacobian: WhitenedJacobian, weights: np.ndarray, names: list[str]) -> None:
         self._roots = jacobian.roots
         self._slices = jacobian.noise_slices
         loadings = jacobian.loadings.parts
@@ -126,7 +126,7 @@ class Preconditioner:
         log_det: log |T|.
     """
 
-    def __init__(self, jacobian: Jacobian, curvature: JointCurvature) -> None:
+    def __init__(self, jacobian: WhitenedJacobian, curvature: JointCurvature) -> None:
         small = _coefficient_sites(jacobian)
         large = [name for name in jacobian.roots if name not in small]
         self._weights = curvature.diagonal
