@@ -59,27 +59,25 @@ class MarkovForm(NamedTuple):
 class Gram:
     """The matrices WᵀW, for any W whose row i has its entries in the columns ``members[i]``.
 
-    A row may name a column twice, and those entries add. So a short row is padded with zero coefficients.
+    A short row is padded by naming one of its columns again, with a zero coefficient.
     """
 
     def __init__(self, size: int, members: np.ndarray, readout: "csr_array | None" = None) -> None:
-        members = members.astype(np.int64)
-        first, second = np.tril_indices(members.shape[1])
-        later = np.maximum(members[:, first], members[:, second])
-        earlier = np.minimum(members[:, first], members[:, second])
-        keys, places = np.unique(size * later + earlier, return_inverse=True)
+        slots = members.T.astype(np.int64)
+        first, second = np.tril_indices(len(slots))
+        later = np.maximum(slots[first], slots[second])
+        earlier = np.minimum(slots[first], slots[second])
+        keys, places = np.unique((size * later + earlier).ravel(), return_inverse=True)
         rows, columns = np.divmod(keys, size)
         self.pattern = MarkovPattern(size, rows, columns, readout)
-
-        pair = np.empty((members.shape[1], members.shape[1]), np.int64)
-        pair[first, second] = np.arange(len(first))
-        pair[second, first] = np.arange(len(first))
-        self._places = places.reshape(later.shape).take(pair.ravel(), 1).ravel()
-        self._shares = np.where(rows == columns, 1.0, 0.5)  # A pair off the diagonal comes in both orders.
+        # For each slot, the entries that its products with itself and the earlier slots add to.
+        self._places = np.split(places, len(members) * np.arange(1, len(slots)).cumsum())
 
     def values(self, coefficients: Tensor) -> Tensor:
         """WᵀW (..., entries), from W's ``coefficients`` (..., rows, width)."""
-        coefficients = coefficients.cpu()
-        products = (coefficients[..., :, None] @ coefficients[..., None, :]).flatten(-3)
-        zeros = products.new_zeros(*products.shape[:-1], len(self._shares))
-        return zeros.index_add(-1, torch.from_numpy(self._places), products) * torch.from_numpy(self._shares)
+        slots = coefficients.cpu().mT.contiguous()
+        values = slots.new_zeros(*slots.shape[:-2], len(self.pattern.rows))
+        for slot, (own, places) in enumerate(zip(slots.split(1, -2), self._places, strict=True)):
+            products = (own * slots[..., : slot + 1, :]).flatten(-2)
+            values.index_add_(-1, torch.from_numpy(places), products)
+        return values
