@@ -201,7 +201,7 @@ COVARIATES = {
 
 
 @pytest.mark.parametrize("family", COVARIATES)
-@pytest.mark.parametrize("method", METHODS[:2])
+@pytest.mark.parametrize("method", METHODS)
 def test_a_missing_covariate_is_inferred_from_the_site_that_reads_it(method, family):
     prior, span = COVARIATES[family]
     values = torch.linspace(*span)
@@ -214,8 +214,10 @@ def test_a_missing_covariate_is_inferred_from_the_site_that_reads_it(method, fam
         with pyro.plate("rows", 12):
             pyro.sample("z", dist.Normal(pyro.sample("x", prior(a), obs=x, obs_mask=SEEN), 0.5), obs=z)
 
-    if (method, family) == ("laplace", "Bernoulli"):
-        with pytest.raises(ValueError, match="'x_unobserved' is discrete"):
+    if family == "Bernoulli" and method != "nuts":
+        with pytest.raises(
+            ValueError, match=r"'x_unobserved' is discrete|discrete sample site 'x_unobserved'"
+        ):
             pyrogp.fit(model, method=method, **QUIET)
         return
     fit = pyrogp.fit(model, method=method, **OPTIONS[method], **QUIET)
