@@ -22,6 +22,7 @@ Reference:
 import contextlib
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import pyro
@@ -47,7 +48,8 @@ _SHIFT_TOLERANCE = 1e-5
 _SWEEP_TOLERANCE = 1e-3
 _ROUGH_SWEEP_TOLERANCE = 3e-2
 _MOST_ITERATIONS = 100
-_DRAWS_AT_ONCE = 16  # As many columns of an iterative solve as stay in the cache.
+_DRAWS_AT_ONCE = 16  # At the least, and always for an iterative solve.
+_CACHED_VALUES = 2**19
 
 
 class Gaussian:
@@ -57,20 +59,32 @@ class Gaussian:
         self.jacobian = jacobian
         self.solver = solver
 
+    def _batches(self, count: int) -> Iterator[Tensor]:
+        """Draws of the residuals less their mean, as many rows at a time as stay in the cache."""
+        most = max(_DRAWS_AT_ONCE, _CACHED_VALUES // max(self.jacobian.size, 1) * self.solver.is_exact)
+        for done in range(0, count, most):
+            yield self.jacobian.color(self.solver.draw(min(most, count - done))).T
+
     def deviations(self, count: int) -> Tensor:
         """Independent draws (count, residuals) of the residuals less their mean."""
-        most = count if self.solver.is_exact else _DRAWS_AT_ONCE
-        sizes = [min(most, count - done) for done in range(0, count, most)]
-        return torch.cat([self.jacobian.color(self.solver.draw(size)).T for size in sizes])
+        return torch.cat(list(self._batches(count)))
 
-    def draw(self, count: int, mean: Tensor) -> Tensor:
-        """Draws (count, residuals) of the residuals, in pairs on opposite sides of their ``mean``."""
-        draws = mean.new_empty(math.ceil(count / 2), 2, len(mean))
-        for pairs in draws.split(len(draws) if self.solver.is_exact else _DRAWS_AT_ONCE):
-            deviations = self.deviations(len(pairs))
-            torch.add(mean, deviations, out=pairs[:, 0])
-            torch.sub(mean, deviations, out=pairs[:, 1])
-        return draws.flatten(0, 1)[:count]
+    def draw(self, count: int, mean: Tensor, room: Tensor | None = None) -> Tensor:
+        """Draws (count, residuals) of the residuals, in pairs on opposite sides of their ``mean``.
+
+        Args:
+            room: Where to put them, with a row to spare. Fresh memory can take longer than the draws do.
+        """
+        num_pairs = math.ceil(count / 2)
+        draws = mean.new_empty(2 * num_pairs, len(mean)) if room is None else room[: 2 * num_pairs]
+        done = 0
+        for deviations in self._batches(num_pairs):
+            pairs = draws[done : done + 2 * len(deviations)]
+            pairs[0::2] = deviations
+            torch.sub(mean, pairs[0::2], out=pairs[1::2])
+            pairs[0::2] += mean
+            done += len(pairs)
+        return draws[:count]
 
 
 class Approximation(Gaussian):

@@ -1,6 +1,6 @@
 """From approximations to joint draws of a model's sites."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -21,32 +21,37 @@ class SiteReader:
         self._names = list(model.dtypes) if names is None else names
         self._traced: TracedFunction | None = None
 
-    def __call__(self, position: Tensor, residuals: Tensor) -> dict[str, Tensor]:
-        """Each site has shape (rows, ...), is on the CPU, and has the dtype that the model would give it."""
+    def allocate(self, position: Tensor, residuals: Tensor, count: int) -> dict[str, Tensor]:
+        """Room for so many values of each site, on the CPU, with the dtype that the model would give it."""
+        model = self._model
+        run = model.run(position.detach(), residuals, until=[*self._names, *model.sites])
+        return {
+            name: torch.empty(count, *run.values[name].shape, dtype=model.dtypes[name])
+            for name in self._names
+        }
+
+    def read(self, position: Tensor, residuals: Tensor, into: Mapping[str, Tensor]) -> None:
+        """Write each site's value for each row of the residuals."""
         model = self._model
         position = position.detach()
         run = model.run(position, residuals[0], until=[*self._names, *model.sites])
         dependencies = Dependencies(run.sources.values())
         parts = model.gaussians.unflatten(residuals)
-        found = {}
         computed = {}
-        for name in self._names:
+        for name, rows in into.items():
             value = run.values[name]
-            found[name] = torch.empty(len(residuals), *value.shape, dtype=model.dtypes[name])
-            if len(residuals) == 1 or (
-                name in model.hyperparameters.sites and dependencies.is_constant(value)
-            ):
-                found[name][:] = value.detach()
+            is_hyperparameter = name in model.hyperparameters.sites
+            if len(residuals) == 1 or (is_hyperparameter and dependencies.is_constant(value)):
+                rows[:] = value.detach()
             elif name in parts and dependencies.is_constant(run.priors[name].loc):
-                found[name][:] = run.priors[name].loc.detach() + parts[name]
+                torch.add(parts[name].cpu(), run.priors[name].loc.detach().cpu(), out=rows)
             else:
                 computed[name] = value
         if computed:
             layout = Layout(computed)
             for row, values in enumerate(self._compute(layout, position, residuals)):
                 for name, value in layout.unflatten(values).items():
-                    found[name][row] = value
-        return found
+                    into[name][row] = value
 
     def _compute(self, layout: Layout, position: Tensor, residuals: Tensor) -> Iterator[Tensor]:
         """The sites that the model computes from the latent Gaussians, by a trace of that part of it."""
@@ -68,7 +73,10 @@ def site_values(
     model: SplitModel, position: Tensor, residuals: Tensor, names: Sequence[str] | None = None
 ) -> dict[str, Tensor]:
     """One use of a ``SiteReader``."""
-    return SiteReader(model, names)(position, residuals)
+    reader = SiteReader(model, names)
+    values = reader.allocate(position, residuals[0], len(residuals))
+    reader.read(position, residuals, values)
+    return values
 
 
 def _share_out(weights: Tensor, count: int) -> list[int]:
@@ -78,10 +86,11 @@ def _share_out(weights: Tensor, count: int) -> list[int]:
     return edges.diff(prepend=edges.new_zeros(1)).long().tolist()
 
 
-def _residuals_at(approximator: Approximator, point: DesignPoint, count: int) -> Tensor:
+def _residuals_at(approximator: Approximator, point: DesignPoint, count: int, room: Tensor) -> Tensor:
     if count <= len(point.draws):
         return point.draws[:count]
-    return approximator.gaussian_at(point.position, point.pseudo, point.is_whitened).draw(count, point.mean)
+    gaussian = point.gaussian or approximator.gaussian_at(point.position, point.pseudo, point.is_whitened)
+    return gaussian.draw(count, point.mean, room)
 
 
 def draw_from_design(
@@ -92,18 +101,17 @@ def draw_from_design(
     after_step: Callable[[], object] = lambda: None,
 ) -> dict[str, Tensor]:
     """Joint draws (count, ...) of the named sites. Those that share their hyperparameters are consecutive."""
-    draws: dict[str, Tensor] = {}
-    read = SiteReader(approximator.model, names)
-    done = 0
+    first = design.points[0]
+    reader = SiteReader(approximator.model, names)
+    draws = reader.allocate(first.position, first.mean, count)
     shares = _share_out(design.weights, count)
+    room = first.mean.new_empty(max(shares) + 1, len(first.mean))
+    done = 0
     for point, share in zip(design.points, shares, strict=True):
         if share == 0:
             continue
-        residuals = _residuals_at(approximator, point, share)
-        for name, values in read(point.position, residuals).items():
-            if name not in draws:
-                draws[name] = values.new_empty(count, *values.shape[1:])
-            draws[name][done : done + share] = values
+        rows = {name: values[done : done + share] for name, values in draws.items()}
+        reader.read(point.position, _residuals_at(approximator, point, share, room), rows)
         done += share
         after_step()
     return draws

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from pyrogp._latent.approximation import Approximation
+from pyrogp._latent.approximation import Approximation, Gaussian
 from pyrogp._latent.newton import PseudoData
 from pyrogp._latent.objective import LaplaceObjective
 from pyrogp._optimize.climb import Peak
@@ -29,6 +29,7 @@ _HESSIAN_ROUNDS = 3
 _WELL_SCALED = 10.0  # Differences are trusted if they change no variance by more than this factor.
 # Proposals are wider by this over the root of the dimension, which wastes a quarter of the points.
 _WIDENING = 0.5
+_PAIRS_IN_ROUND = 0.37  # For each point that is wanted, so that two rounds do for a normal posterior.
 _FEWEST_IN_ROUND = 12
 # Fewer points than that are wanted of a large problem. Its posterior is nearly normal, so they waste less.
 _SLIGHT_WIDENING = 0.25
@@ -37,8 +38,7 @@ _LARGEST_BEND = 0.35  # Beyond it the far points would lie further out than an e
 _BUDGET = 4  # How many points may be tried for each effective one that is wanted.
 _LEAST_SHARE = 1 / 3  # Of the effective points that are wanted. With fewer, the weights are not trusted.
 _TEMPERING = 0.8  # The power to which they are then raised, again and again.
-_HEAVIEST_POINT = 3  # Few points weigh more than this many times the effective points' average.
-_KEPT_VALUES = 2**17  # The most values of draws to keep for a point.
+_KEPT_VALUES = 2**18  # The most numbers of a solver to keep for a point.
 _KEPT_IF_COSTLY = 64  # So many take half as long as factorising a dense field again.
 
 
@@ -48,7 +48,8 @@ class DesignPoint(NamedTuple):
     Attributes:
         is_whitened: Whether its solver worked on the priors' noise.
         mean: That of the latent Gaussians' residuals.
-        draws: Some draws of those, if they were cheap enough to make before they were needed.
+        gaussian: Their distribution, if it is small enough to keep.
+        draws: Some draws of them, if that is large and costly to find again.
     """
 
     position: Tensor
@@ -56,6 +57,7 @@ class DesignPoint(NamedTuple):
     pseudo: PseudoData
     is_whitened: bool
     mean: Tensor
+    gaussian: Gaussian | None
     draws: Tensor
 
 
@@ -164,40 +166,36 @@ def _tempered(log_weights: Tensor, wanted: float) -> Tensor:
     return log_weights.softmax(0)
 
 
-def _draws_to_keep(approximation: Approximation, most: int) -> int:
-    """How many draws to make at a point before its weight is known, so as not to approximate there twice."""
-    if approximation.jacobian.is_costly:
-        return min(most, _KEPT_IF_COSTLY)
-    is_cheap = approximation.solver.is_exact and most * len(approximation.residuals) <= _KEPT_VALUES
-    return most if is_cheap else 0
-
-
-def _design_point(approximation: Approximation | None, num_draws: int) -> DesignPoint | None:
+def _design_point(approximation: Approximation | None) -> DesignPoint | None:
     if approximation is None:
         return None
+    jacobian = approximation.jacobian
+    solver = approximation.solver
     try:
         mean = approximation.mean
-        count = _draws_to_keep(approximation, num_draws)
-        draws = approximation.draw(count, mean) if count else mean.new_zeros(0, len(mean))
-        kept = (approximation.pseudo, approximation.jacobian.is_whitened, mean, draws)
-        return DesignPoint(approximation.position.detach(), approximation.log_density, *kept)
+        draws = approximation.draw(_KEPT_IF_COSTLY if jacobian.is_costly else 0, mean)
     except torch.linalg.LinAlgError:
         return None
+    return DesignPoint(
+        approximation.position.detach(),
+        approximation.log_density,
+        approximation.pseudo,
+        jacobian.is_whitened,
+        mean,
+        Gaussian(jacobian, solver) if solver.num_stored <= _KEPT_VALUES else None,
+        draws,
+    )
 
 
-def integrate(objective: LaplaceObjective, peak: Peak[Approximation], wanted: int, num_draws: int) -> Design:
-    """Add points until they are worth ``wanted`` equal ones, or a few times as many have been tried.
-
-    ``num_draws`` is how many draws will be taken from the design.
-    """
+def integrate(objective: LaplaceObjective, peak: Peak[Approximation], wanted: int) -> Design:
+    """Add points until they are worth ``wanted`` equal ones, or a few times as many have been tried."""
     size = len(peak.point.position)
     if size == 0:
-        only = cast(DesignPoint, _design_point(peak.point.state, num_draws))
+        only = cast(DesignPoint, _design_point(peak.point.state))
         return Design([only], torch.ones(1, dtype=torch.float64), only.log_density, 1.0, is_tempered=False)
     is_few = wanted < _FEWEST_IN_ROUND
     chart = _chart(objective, peak, is_bent=not is_few)
-    pairs = max(_FEWEST_IN_ROUND // 2, wanted // 3, size + 1)
-    draws_each = math.ceil(_HEAVIEST_POINT * num_draws / wanted)
+    pairs = max(_FEWEST_IN_ROUND // 2, round(_PAIRS_IN_ROUND * wanted), size + 1)
     sequence = torch.quasirandom.SobolEngine(size, scramble=True, seed=0)
     mean = torch.zeros(size, dtype=torch.float64)
     covariance = torch.eye(size, dtype=torch.float64)
@@ -210,7 +208,7 @@ def integrate(objective: LaplaceObjective, peak: Peak[Approximation], wanted: in
         proposals.append(MultivariateNormal(mean, scale_tril=factor))
         tried = mean + _standard_points(sequence, pairs) @ factor.T
         for standard, position in zip(tried, chart.positions(tried)[0], strict=True):
-            point = _design_point(objective.approximate(position.numpy(), peak.point, rough=True), draws_each)
+            point = _design_point(objective.approximate(position.numpy(), peak.point, rough=True))
             if point is not None:
                 points.append(point)
                 coordinates.append(standard)

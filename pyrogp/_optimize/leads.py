@@ -88,12 +88,17 @@ class Leads(Generic[State]):
         return [stop.point for stop in sorted(stops, key=lambda stop: stop.misfit)]
 
     def _rescaled_starts(self) -> Iterator[Stop[State]]:
-        """The start in the data's units: all that set out with the farthest entry go as far as it did."""
+        """The start in the data's units: all that set out with the farthest entry go as far as it did.
+
+        The peak's own scans have covered one that lies within a stride of it.
+        """
+        peak = self._peak.point
         for side in (-1, 1):
             along = side * self._travel
-            if along.max() > FAR:
-                shift = (self._peak.point.position - self._start)[along.argmax()]
-                point = self._objective.at(self._start + shift * (along > 1), self._peak.point)
+            restart = self._start + (peak.position - self._start)[along.argmax()] * (along > 1)
+            is_new = np.abs(restart - peak.position).max() > self._objective.effort.jumps[0]
+            if along.max() > FAR and is_new:
+                point = self._objective.at(restart, peak)
                 if point is not None:
                     yield stop_at(self._coordinates, point)
 

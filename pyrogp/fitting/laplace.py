@@ -85,7 +85,7 @@ def laplace(
         best = mode.peak.point.state
         count = count or _default_draws(split.gaussians.size)
         objective.advance = progress.stage(0.9)
-        design = integrate(objective, mode.peak, wanted or _default_points(best.jacobian), count)
+        design = integrate(objective, mode.peak, wanted or _default_points(best.jacobian))
         draws = draw_from_design(objective.approximator, design, count, kept, progress.stage(1.0))
         means = site_values(split, best.position, best.mean[None], list(split.sites))
         padding = padding_at(survey, {name: mean[0] for name, mean in means.items()})

@@ -1,5 +1,6 @@
 """What every solver offers. *Columns* are a float64 tensor (size, count) on the CPU."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -71,6 +72,8 @@ class Solver(ABC):
     """H for one ``curvature`` W."""
 
     is_exact = True
+    #: About how many numbers it holds.
+    num_stored: float = math.inf
     curvature: JointCurvature
 
     @abstractmethod

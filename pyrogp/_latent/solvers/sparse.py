@@ -21,9 +21,8 @@ from pyrogp._latent.solvers.base import InaccurateError, Pulls, Solver
 from pyrogp._latent.solvers.markov import MarkovJacobian, Pooling
 from pyrogp.ops.supernodal import Symbolic
 
-_LARGEST_ERROR = (
-    1e-5  # Of a solve, in posterior standard deviations. The log determinant's is n times as much.
-)
+# Of a solve, in posterior standard deviations. The log determinant's is n times as much.
+_LARGEST_ERROR = 1e-5
 
 
 class SparsePlan(NamedTuple):
@@ -47,6 +46,7 @@ class SparseSolver(Solver):
         self._jacobian = jacobian
         self._plan = plan
         pooling = plan.pooling
+        self.num_stored = plan.symbolic.num_entries + 5 * (len(pooling.rows) + plan.products.nnz)
         values = plan.products.T @ curvature.plain.blocks.numpy().ravel()
         values[pooling.prior_places] += jacobian.values.detach().numpy()
         constraints = jacobian.states.constraints

@@ -109,6 +109,7 @@ class DenseSolver(_WhitenedSolver):
     def __init__(self, jacobian: WhitenedJacobian, curvature: JointCurvature) -> None:
         self.curvature = curvature
         self._jacobian = jacobian
+        self.num_stored = 2 * jacobian.size * (jacobian.size + sum(jacobian.loadings.matrix.shape))
         self._identity = torch.eye(jacobian.size, dtype=torch.float64)
         self._lower = torch.linalg.cholesky(self._identity + _gram(jacobian, curvature))
 
