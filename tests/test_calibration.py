@@ -7,7 +7,8 @@ import torch
 
 import pyrogp
 from pyrogp import Grid
-from pyrogp.distributions import RFFTGP
+from pyrogp._latent.solvers import choice
+from pyrogp.distributions import NNGP, RFFTGP
 from pyrogp.distributions.nngp.transport import NNGPTransport
 from pyrogp.kernels import Matern
 from tests import calibration, oracles
@@ -70,6 +71,36 @@ def test_the_coverage_of_the_approximate_methods(method, together, rounds, least
     coverage = {name: ((each - 0.5).abs() < 0.45).double().mean().item() for name, each in ranks.items()}
     print(f"\nCoverage of 90% intervals by {method}, {noise}: {coverage}")
     assert all(least < share < 0.98 for share in coverage.values())
+
+
+def counts_at_many_sites(graph, y=None):
+    length_scale = pyro.sample("length_scale", dist.LogNormal(-2.5, 0.4))
+    f = pyro.sample(
+        "f", NNGP(graph, Matern(1.5, length_scale, pyro.sample("scale", dist.LogNormal(0.0, 0.3))))
+    )
+    log_rate = pyro.deterministic("log_rate", pyro.sample("level", dist.Normal(0.0, 0.5)) + f)
+    pyro.sample("y", dist.Poisson(log_rate.exp()).to_event(1), obs=y)
+
+
+@pytest.mark.parametrize("solver", ["sparse", "iterative"])
+def test_laplaces_method_is_calibrated_at_a_thousand_sites(solver, monkeypatch):
+    """With -s it prints the manual's figures."""
+    monkeypatch.setattr(choice, "KINDS", [solver])
+    graph = pyrogp.NeighborGraph(torch.rand(1000, 2), 10)
+    ranks = {name: [] for name in ("length_scale", "scale", "log_rate")}
+    for seed in range(40):
+        truth = pyro.poutine.trace(counts_at_many_sites).get_trace(graph).nodes
+        options = {"method": "laplace", "num_samples": 400, "seed": seed, "progress_bar": False}
+        fit = pyrogp.fit(counts_at_many_sites, graph, truth["y"]["value"], **options)
+        assert fit.route["solver"].startswith(solver)
+        for name, found in ranks.items():
+            found.append((fit.samples[name][0] < truth[name]["value"]).double().mean(0))
+    ranks = {name: torch.stack(found) for name, found in ranks.items()}
+    coverage = {name: ((each - 0.5).abs() < 0.45).double().mean().item() for name, each in ranks.items()}
+    print(f"\nCoverage of 90% intervals at 1,000 sites, {solver}: {coverage}")
+    assert coverage["log_rate"] == pytest.approx(0.9, abs=0.015)
+    for name in ("length_scale", "scale"):
+        assert calibration.least_p_value(ranks[name].clamp(1 / 800, 1 - 1 / 800)) > LEAST_P_VALUE, name
 
 
 def padded_model(grid, y):

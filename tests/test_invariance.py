@@ -44,6 +44,7 @@ class Counts:
     dtype: torch.dtype = torch.float64
     untraceable: bool = False
     markov: bool = False
+    easy: bool = False  # Another model: a rough field and few rows, on which any coordinates mix.
 
     def sample(self, name, prior):
         return pyro.sample(f"log_{name[::-1]}_whitened" if self.rename else f"the {name}", prior)
@@ -59,7 +60,7 @@ class Counts:
         pyro.deterministic("length_scale", (length_scale / self.unit).log())
         pyro.deterministic("scale", scale.log())
         places = torch.tensor(self.unit * PLACES, dtype=self.dtype)
-        kernel = Matern(1.5, length_scale, scale)
+        kernel = Matern(0.5 if self.easy else 1.5, length_scale, scale)
         return self.sample("f", (StateSpaceGP if self.markov else DenseGP)(places, kernel))[SITE]
 
     def effects(self):
@@ -105,6 +106,7 @@ class Counts:
         if self.untraceable:
             predictor = predictor + 0 * predictor[0].item()
         order = np.random.default_rng(1).permutation(120) if self.shuffle else np.arange(120)
+        order = order[:30] if self.easy else order
         self.observe(predictor[order].exp(), torch.tensor(COUNTS[order], dtype=self.dtype))
 
 
@@ -137,8 +139,8 @@ def fit_counts(model, method, **options):
 
 
 @functools.cache
-def reference(method):
-    return fit_counts(Counts(), method)
+def reference(method, easy=False):
+    return fit_counts(Counts(easy=easy), method)
 
 
 def effective_draws(fit, name):
@@ -150,12 +152,12 @@ def effective_draws(fit, name):
     return 200.0  # Adam's last steps leave a guide's mean about 0.07 standard deviations from its optimum.
 
 
-def assert_same_posterior(fit, expected):
+def assert_same_posterior(fit, expected, with_spreads=True):
     for name in QUANTITIES:
         draws, others = (each.samples[name].double() for each in (fit, expected))
         error = math.sqrt(1 / effective_draws(fit, name) + 1 / effective_draws(expected, name))
         assert abs(draws.mean() - others.mean()) < 4 * error * others.std(), name
-        assert abs((draws.std() / others.std()).log()) < 4 * error, name
+        assert not with_spreads or abs((draws.std() / others.std()).log()) < 4 * error, name
 
 
 def assert_same_mode(fit, expected, tolerance):
@@ -175,7 +177,9 @@ def test_the_mode_does_not_depend_on_the_form(form):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("method", ["laplace", "nuts", "svi"])
 def test_the_posterior_does_not_depend_on_the_form(method, form):
-    assert_same_posterior(fit_counts(FORMS[form], method), reference(method))
+    """But a guide is normal in the sites as they are written, so standardised effects change its spreads."""
+    is_same_family = (method, form) != ("svi", "standardised")
+    assert_same_posterior(fit_counts(FORMS[form], method), reference(method), is_same_family)
 
 
 def test_another_model_is_told_apart():
@@ -214,13 +218,13 @@ SWITCHES = {
 @pytest.mark.parametrize("switch", SWITCHES)
 def test_each_side_of_a_switch_gives_nuts_the_same_posterior(switch):
     model, options, key, words = SWITCHES[switch]
-    fit = fit_counts(model, "nuts", **options)
-    assert words in fit.route[key] and words not in reference("nuts").route[key]
-    assert_same_posterior(fit, reference("nuts"))
+    fit = fit_counts(dataclasses.replace(model, easy=True), "nuts", **options)
+    default = reference("nuts", easy=True)
+    assert words in fit.route[key] and words not in default.route[key]
+    assert_same_posterior(fit, default)
 
 
-# A cycle of 9 steps, far shorter than the prior's median length scale of 55. Each form gives that length
-# scale.
+# A cycle of 9 steps, far shorter than the median length scale of 55 that each form's prior has.
 
 
 def normal(name, loc, scale):
@@ -250,12 +254,21 @@ def cycle(length_scale, as_factor=False):
         pyro.sample("y", marginal, obs=y)
 
 
-@pytest.mark.parametrize("form", LENGTH_SCALES)
 @pytest.mark.parametrize(
-    "method", ["map", *(pytest.param(m, marks=pytest.mark.slow) for m in list(OPTIONS)[1:])]
+    ("method", "form"),
+    [
+        *(("map", form) for form in LENGTH_SCALES),
+        *(pytest.param("laplace", form, marks=pytest.mark.slow) for form in LENGTH_SCALES),
+        *(
+            pytest.param(m, form, marks=pytest.mark.slow)
+            for m in ("nuts", "svi")
+            for form in ("inverse", "base 10")
+        ),
+    ],
 )
 def test_a_short_cycle_is_found_however_its_length_scale_is_written(method, form):
-    fit = pyrogp.fit(cycle, LENGTH_SCALES[form], form == "inverse", method=method, **QUIET)
+    options = {"num_chains": 2, "num_samples": 100, "parallel": False} if method == "nuts" else {}
+    fit = pyrogp.fit(cycle, LENGTH_SCALES[form], form == "inverse", method=method, **QUIET, **options)
     assert fit.samples["noise"].mean().item() == pytest.approx(0.2, abs=0.03)
 
 

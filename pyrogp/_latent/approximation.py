@@ -48,6 +48,7 @@ _SHIFT_TOLERANCE = 1e-5
 _SWEEP_TOLERANCE = 1e-3
 _ROUGH_SWEEP_TOLERANCE = 3e-2
 _MOST_ITERATIONS = 100
+_BIAS_FACTOR = 0.4  # Expectation propagation's moves on lattices, series and groups give 0.2 to 0.45.
 _DRAWS_AT_ONCE = 16  # At the least, and always for an iterative solve.
 _CACHED_VALUES = 2**19
 
@@ -97,9 +98,6 @@ class Approximation(Gaussian):
         run: The run of the model at the position, with the latent Gaussians at their prior means.
     """
 
-    #: The mean less the centre.
-    shift: Tensor
-
     def __init__(
         self, conditional: Conditional, at_center: Expansion, pseudo: PseudoData, solver: Solver
     ) -> None:
@@ -110,6 +108,11 @@ class Approximation(Gaussian):
         self.center = at_center.point
         self.pseudo = pseudo
         self._at_center = at_center
+
+    @functools.cached_property
+    def shift(self) -> Tensor:
+        """The mean less the centre."""
+        return torch.zeros_like(self.center)
 
     @functools.cached_property
     def residuals(self) -> Tensor:
@@ -189,7 +192,7 @@ class AtMode(Approximation):
         return self.jacobian.transposed_times(in_predictors[:, None])
 
     @functools.cached_property
-    def shift(self) -> Tensor:  # type: ignore[override]
+    def shift(self) -> Tensor:
         return self.solver.solve(self._skew, _SHIFT_TOLERANCE)[:, 0]
 
     @functools.cached_property
@@ -197,10 +200,23 @@ class AtMode(Approximation):
         """The predictors' root mean square shift, in standard deviations. Each is weighted by W."""
         if not self.shift.any():
             return 0.0
-        curvature = self.pseudo.curvature
         moved = self.jacobian.times(self.shift[:, None])[: len(self._predictors)]
-        spread = float((curvature.blocks * self.solver.predictor_covariance).sum())
-        return (float(curvature.times(moved).T @ moved) / spread) ** 0.5 if spread > 0 else 0.0
+        squares = float(self.pseudo.curvature.times(moved).T @ moved)
+        return (squares / self._num_informed) ** 0.5 if self._num_informed > 0 else 0.0
+
+    @functools.cached_property
+    def _num_informed(self) -> float:
+        """The effective number p of latent values that the data determine."""
+        return float((self.pseudo.curvature.blocks * self.solver.predictor_covariance).sum())
+
+    @property
+    def likely_bias(self) -> float:
+        """Roughly how many standard deviations Laplace's method leaves the hyperparameters off.
+
+        The next term of the expansion is of the order of p times the squared shift, and the standard
+        deviation of a log scale that rests on p values is about 1 / √p.
+        """
+        return _BIAS_FACTOR * self.shift_size**2 * max(self._num_informed, 0.0) ** 0.5
 
     def _multiplier(self) -> Tensor:
         """v as a column. The mode moves according to the true curvature, even where H has it clipped."""
@@ -236,7 +252,6 @@ class Refined(Approximation):
 
     def __init__(self, conditional: Conditional, found: Propagated) -> None:
         super().__init__(conditional, conditional.expand(found.point), found.pseudo, found.solver)
-        self.shift = torch.zeros_like(found.point)
         self.converged = found.converged
         self._found = found
 

@@ -1,11 +1,12 @@
 """The Laplace objective, in the form that the search for a mode takes."""
 
 from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 
-from pyrogp._latent.approximation import Approximation, Approximator, Refined
+from pyrogp._latent.approximation import Approximation, Approximator, AtMode, Refined
 from pyrogp._optimize.climb import Peak, climb
 from pyrogp._optimize.objective import OUT_OF_RANGE, Effort, Point
 
@@ -16,6 +17,7 @@ _ESTIMATED = Effort(tolerance=1e-2, slack=1.0, jumps=(2.5,), is_cheap=False, lar
 #: For expectation propagation, whose sweeps leave an error of their own.
 _REFINED = _EXACT._replace(tolerance=2e-3, slack=5e-2)
 _NEGLIGIBLE = 0.05  # A refinement that moves nothing by this many standard deviations is not kept.
+_TOLERABLE_BIAS = 0.3  # Below it the iterative solver is kept. Its own noise is about as large.
 
 LaplacePoint = Point[Approximation]
 
@@ -36,7 +38,9 @@ class LaplaceObjective:
     ) -> Approximation | None:
         leaf = torch.tensor(position, requires_grad=not rough)
         try:
-            approximation = self.approximator.at(leaf, near and near.state.pseudo, rough, self.refine)
+            approximation = self.approximator.at(
+                leaf, None if near is None else near.state.pseudo, rough, self.refine
+            )
         except OUT_OF_RANGE:
             approximation = None
         self.advance()
@@ -70,22 +74,40 @@ def _largest_move(plain: LaplacePoint, refined: LaplacePoint, root: np.ndarray) 
     return max(of_position, float(changes.nan_to_num().max()))
 
 
-def refine_peak(
-    objective: LaplaceObjective, peak: Peak[Approximation], max_steps: int
-) -> tuple[LaplaceObjective, Peak[Approximation], str]:
-    """Climb on by expectation propagation if that matters. Returns the objective, its peak and why."""
-    unrefined = "Laplace's method, with the mean corrected to first order, as"
-    if reason := objective.approximator.why_unrefined:
-        return objective, peak, f"{unrefined} {reason}"
+class Refinement(NamedTuple):
+    """The ``peak`` of the final ``objective``, the ``reason`` for it, and its likely ``bias`` in sds."""
+
+    objective: LaplaceObjective
+    peak: Peak[Approximation]
+    reason: str
+    bias: float
+
+
+def unrefined(objective: LaplaceObjective, peak: Peak[Approximation], why: str) -> Refinement:
+    reason = f"Laplace's method, with the mean corrected to first order, as {why}"
+    return Refinement(objective, peak, reason, cast(AtMode, peak.point.state).likely_bias)
+
+
+def refine_peak(objective: LaplaceObjective, peak: Peak[Approximation], max_steps: int) -> Refinement:
+    """Climb on by expectation propagation, if that is possible and matters."""
+    approximator = objective.approximator
+    if why := approximator.why_unrefined:
+        return unrefined(objective, peak, why)
     if not peak.point.state.solver.is_exact:
-        return objective, peak, f"{unrefined} the iterative solver has no exact variances"
-    refined = LaplaceObjective(objective.approximator, objective.advance, refine=True)
+        as_it_is = unrefined(objective, peak, "its bias is likely too small to be worth an exact solver")
+        if as_it_is.bias < _TOLERABLE_BIAS:
+            return as_it_is
+        approximator.chooser.prefer_exact()
+    refined = LaplaceObjective(approximator, objective.advance, refine=True)
     point = refined.at(peak.point.position, peak.point)
-    if point is None or not isinstance(point.state, Refined) or not point.state.converged:
-        return objective, peak, f"{unrefined} expectation propagation did not converge"
+    if point is not None and not isinstance(point.state, Refined):
+        return unrefined(objective, peak, "no exact solver is affordable")
+    if point is None or not cast(Refined, point.state).converged:
+        return unrefined(objective, peak, "expectation propagation did not converge")
     root = peak.root()
     move = _largest_move(peak.point, point, root)
     if move < _NEGLIGIBLE:
-        return objective, peak, f"{unrefined} expectation propagation moves nothing by {_NEGLIGIBLE} sd"
+        why = f"expectation propagation moves nothing by {_NEGLIGIBLE} sd"
+        return unrefined(objective, peak, why)._replace(bias=move)
     reason = f"expectation propagation, which moves Laplace's answer by up to {move:.2g} sd"
-    return refined, climb(refined, point, root, max_steps), reason
+    return Refinement(refined, climb(refined, point, root, max_steps), reason, 0.0)

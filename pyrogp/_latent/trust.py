@@ -3,10 +3,12 @@
 from pyrogp._latent.check import Verdict
 from pyrogp._latent.discovery import has_random_effects, misplaced_fields
 from pyrogp._latent.integration import Design
+from pyrogp._latent.objective import Refinement
 from pyrogp._latent.runs import SplitModel, UnsuitableModelError
 
 _MOST_HYPERPARAMETERS = 500  # Their Hessian takes a gradient for each.
 _LARGEST_ERROR = 0.1  # In standard deviations. The check finds less than the whole of an error.
+_LARGEST_BIAS = 0.5
 
 
 def check_suitable(split: SplitModel) -> None:
@@ -38,6 +40,17 @@ def check_notes(verdict: Verdict | None) -> list[str]:
         f"{verdict.error:.2g} standard deviations or more, as when labels are separable, a level's counts "
         "are all zero, or an observation sums over many values. The fit should not be trusted; use "
         "method='nuts'."
+    ]
+
+
+def bias_notes(refinement: Refinement) -> list[str]:
+    """A sentence if Laplace's method was left unrefined although the data are weak."""
+    if refinement.bias <= _LARGEST_BIAS or not len(refinement.peak.point.position):
+        return []
+    return [
+        f"The data say little about each latent value, so the hyperparameters may be off by about "
+        f"{refinement.bias:.2g} standard deviations, with scales too small. The fit is by "
+        f"{refinement.reason}. Check it with method='nuts'."
     ]
 
 

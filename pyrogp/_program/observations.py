@@ -71,6 +71,11 @@ def _in_rows(bad: Tensor, site: Message, plate_rows: Mapping[str, Tensor]) -> st
     return f" in {describe_rows(bad)}"
 
 
+def _has_numbers(message: Message) -> bool:
+    """Whether a site is data that can be checked. A user's own distribution may observe any object."""
+    return is_data(message) and isinstance(message["value"], Tensor | float | int)
+
+
 def _check_site(message: Message, plate_rows: Mapping[str, Tensor], bounds_may_move: bool) -> None:
     name = message["name"]
     where = functools.partial(_in_rows, site=message, plate_rows=plate_rows)
@@ -145,13 +150,13 @@ def check_observations(
         plate_rows: The rows that each subsampled plate took in that run.
         bounds_may_move: Whether a support's bounds may depend on latent sites even so.
     """
-    for site in filter(is_data, sites):
+    for site in filter(_has_numbers, sites):
         _check_site(site, plate_rows, bounds_may_move)
 
 
 def check_densities(sites: Iterable[Message], plate_rows: Mapping[str, Tensor]) -> None:
     """Refuse a likelihood that is NaN in some rows, as a missing covariate makes it, and name them."""
-    for site in filter(is_data, sites):
+    for site in filter(_has_numbers, sites):
         distribution = innermost(as_site(site)["fn"])
         bad = distribution.log_prob(scored_value(site)).isnan() & mask_of(site)
         if bad.any():

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 from pyrogp._latent import Approximation, Approximator, SplitModel, trust
 from pyrogp._latent.approximation import AtMode
 from pyrogp._latent.check import check
-from pyrogp._latent.objective import LaplaceObjective, refine_peak
+from pyrogp._latent.objective import LaplaceObjective, refine_peak, unrefined
 from pyrogp._optimize.search import Mode, find_mode
 from pyrogp._tracing import Notices
 from pyrogp._util.torch_modes import serial_blas
@@ -47,10 +47,11 @@ def find_core_peak(
     objective = LaplaceObjective(approximator, advance)
     mode = find_mode(objective, split, max_steps)
     plain = mode.peak.point.state
-    refinement = "Laplace's method, with the mean corrected to first order, as refine is False"
     if refine:
-        objective, peak, refinement = refine_peak(objective, mode.peak, max_steps)
-        mode = dataclasses.replace(mode, peak=peak)
+        refinement = refine_peak(objective, mode.peak, max_steps)
+    else:
+        refinement = unrefined(objective, mode.peak, "refine is False")
+    mode = dataclasses.replace(mode, peak=refinement.peak)
     best = mode.peak.point.state
     verdict = check(best, split.gaussians)
     stats = {
@@ -59,7 +60,8 @@ def find_core_peak(
     }
     route = {
         "solver": _describe_solver(approximator, best),
-        "refinement": refinement,
+        "refinement": refinement.reason,
         "execution": f"the priors eager, and the likelihood {approximator.rows.execution}",
     }
-    return CorePeak(objective, mode, stats, mode.notes + trust.check_notes(verdict), route)
+    notes = mode.notes + trust.check_notes(verdict) + trust.bias_notes(refinement)
+    return CorePeak(refinement.objective, mode, stats, notes, route)

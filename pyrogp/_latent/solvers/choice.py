@@ -33,8 +33,9 @@ _FOR_EACH_DENSE_PRODUCT = 4e-10  # It takes the size squared times the longer si
 _FOR_EACH_SPARSE_ENTRY = 2e-7  # Of H, and for each pair of loadings.
 _FOR_EACH_SPARSE_FLOP = 6e-10  # Of one factorisation. An evaluation is worth about five.
 _SPARSE_OVERHEAD = 1e-3
-#: An exact solver allows refinement and has no noise, so it is preferred unless it takes this much longer.
+#: An exact solver has no noise, so it is preferred unless it takes this much longer.
 _WORTH_OF_EXACTNESS = 2.0
+_WORTH_OF_REFINEMENT = 20.0  # The same, once Laplace's answer is known to need refining.
 _LARGEST_DENSE = 2**25  # The most entries of a dense J.
 
 
@@ -70,17 +71,23 @@ class SolverChooser:
     def __init__(self, kinds: Collection[str] | None = None, num_probes: int | None = None) -> None:
         self.seconds: dict[str, float] = {}
         self._kinds = KINDS if kinds is None else kinds
+        self._worth = _WORTH_OF_EXACTNESS
         self._probes = Probes(int(torch.randint(2**62, ())), num_probes)
         self._states: States | None = None
         self._plan: SparsePlan | None = None
         self._planned: Loadings | None = None
 
-    def best(self, allow_sparse: bool = True) -> str:
-        def cost(kind: str) -> float:
-            return self.seconds[kind] * (_WORTH_OF_EXACTNESS if kind == "iterative" else 1.0)
+    def prefer_exact(self) -> None:
+        """Choose again at the next evaluation, and pay more for an exact solver."""
+        self._worth = _WORTH_OF_REFINEMENT
+        self.seconds = {}
 
+    def _cost(self, kind: str) -> float:
+        return self.seconds[kind] * (self._worth if kind == "iterative" else 1.0)
+
+    def best(self, allow_sparse: bool = True) -> str:
         kinds = [kind for kind in self.seconds if allow_sparse or kind != "sparse"]
-        return min([kind for kind in kinds if kind in self._kinds] or kinds, key=cost)
+        return min([kind for kind in kinds if kind in self._kinds] or kinds, key=self._cost)
 
     def choose(
         self, linearization: Linearization, loadings: Loadings, coupling: Coupling, allow_sparse: bool
@@ -116,8 +123,7 @@ class SolverChooser:
         if "sparse" not in self._kinds or has_correlated or not priors or None in entries:
             return
         rival = self.best()
-        budget = self.seconds[rival] * (_WORTH_OF_EXACTNESS if rival == "iterative" else 1.0)
-        budget = budget if rival in self._kinds else math.inf
+        budget = self._cost(rival) if rival in self._kinds else math.inf
         num_entries = sum(filter(None, entries)) + count_pairs(loadings.matrix, coupling)
         fixed = _SPARSE_OVERHEAD + _FOR_EACH_SPARSE_ENTRY * num_entries
         forms = _markov_forms(priors) if fixed < budget else None

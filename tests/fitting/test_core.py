@@ -1,0 +1,100 @@
+"""Whole fits by the Gaussian core are right, or say that they are not."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyrogp
+from pyrogp import NeighborGraph
+from pyrogp._latent.solvers import choice
+from pyrogp.distributions import NNGP
+from pyrogp.kernels import Matern
+
+QUIET = {"method": "laplace", "progress_bar": False}
+PRIOR = dist.LogNormal(torch.tensor(0.0).double(), 1.0)
+
+
+def two_labels_a_group(size=600):
+    """The model, and the exact mean and sd of its log scale by quadrature."""
+    y = torch.bernoulli((1.5 * torch.randn(size)).sigmoid().expand(2, size))
+
+    def model():
+        scale = pyro.sample("scale", PRIOR)
+        effects = pyro.sample("effects", dist.Normal(0.0, scale).expand([size]).to_event(1))
+        pyro.sample("y", dist.Bernoulli(logits=effects.expand(2, size)).to_event(2), obs=y)
+
+    logs = torch.linspace(-1, 1.5, 251)
+    standard = torch.linspace(-8, 8, 401)
+    chance = (logs.exp()[:, None] * standard).sigmoid()
+    differing = (2 * chance * (1 - chance)) @ (-0.5 * standard.square()).softmax(0)
+    log_likelihood = dist.Binomial(size, differing).log_prob((y[0] != y[1]).sum().double())
+    weights = (log_likelihood - 0.5 * logs.square()).softmax(0)
+    mean = weights @ logs
+    return model, mean, (weights @ (logs - mean).square()).sqrt()
+
+
+def test_refinement_mends_the_scale_of_groups_with_two_labels():
+    model, mean, sd = two_labels_a_group()
+    fit = pyrogp.fit(model, seed=0, **QUIET)
+    logs = fit.samples["scale"].log()
+    assert not fit.problems and fit.route["refinement"].startswith("expectation propagation")
+    assert abs(logs.mean() - mean) < 0.5 * sd
+    assert logs.std() == pytest.approx(sd, rel=0.15)
+
+
+def test_plain_laplace_is_biased_there_and_says_so():
+    model, mean, sd = two_labels_a_group()
+    with pytest.warns(pyrogp.ConvergenceWarning, match="hyperparameters may be off"):
+        fit = pyrogp.fit(model, seed=0, refine=False, **QUIET)
+    assert fit.samples["scale"].log().mean() < mean - 2 * sd
+
+
+def test_an_exact_solver_is_paid_for_once_refinement_is_needed(monkeypatch):
+    monkeypatch.setattr(choice, "_WORTH_OF_EXACTNESS", 0.0)
+    model, mean, sd = two_labels_a_group()
+    fit = pyrogp.fit(model, seed=0, **QUIET)
+    assert fit.route["solver"].startswith("sparse")
+    assert abs(fit.samples["scale"].log().mean() - mean) < 0.5 * sd
+
+
+def test_the_hyperparameters_posterior_is_the_same_for_every_seed():
+    model, _, sd = two_labels_a_group(100)
+    first, second = (pyrogp.fit(model, seed=seed, **QUIET) for seed in (0, 1))
+    assert first.stats["log_marginal_likelihood"] == second.stats["log_marginal_likelihood"]
+    assert abs(first.samples["scale"].log().mean() - second.samples["scale"].log().mean()) < 0.03 * sd
+
+
+def test_counts_that_sum_over_cells_are_flagged_by_site():
+    graph = NeighborGraph(torch.rand(320, 2), 8)
+    area = torch.arange(320) % 20
+    field = NNGP(graph, Matern(1.5, 0.08))
+    y = torch.poisson(torch.zeros(20).index_add(0, area, (1.5 + field.sample()).exp()))
+
+    def model():
+        rate = (pyro.sample("level", dist.Normal(0.0, 5.0)) + pyro.sample("f", field)).exp()
+        pyro.sample("y", dist.Poisson(torch.zeros(20).index_add(0, area, rate)).to_event(1), obs=y)
+
+    with pytest.warns(pyrogp.ConvergenceWarning, match="'level' is far from normal.*method='nuts'"):
+        fit = pyrogp.fit(model, seed=0, **QUIET)
+    assert fit.stats["latent_error"] > 0.1
+
+
+def test_a_predictor_may_be_built_in_place():
+    x = torch.randn(40)
+    group = torch.arange(40) % 8
+    y = torch.poisson((0.5 * x).exp())
+
+    def model(in_place):
+        effects = pyro.sample(
+            "effects", dist.Normal(0.0, pyro.sample("scale", PRIOR)).expand([8]).to_event(1)
+        )
+        log_rate = pyro.sample("slope", dist.Normal(0.0, 1.0)) * x
+        if in_place:
+            log_rate += effects[group]
+        else:
+            log_rate = log_rate + effects[group]
+        pyro.sample("y", dist.Poisson(log_rate.exp()).to_event(1), obs=y)
+
+    first, second = (pyrogp.fit(model, in_place, seed=0, **QUIET) for in_place in (False, True))
+    torch.testing.assert_close(first.samples, second.samples)
