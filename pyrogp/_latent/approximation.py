@@ -48,7 +48,6 @@ _SHIFT_TOLERANCE = 1e-5
 _SWEEP_TOLERANCE = 1e-3
 _ROUGH_SWEEP_TOLERANCE = 3e-2
 _MOST_ITERATIONS = 100
-_BIAS_FACTOR = 0.4  # Expectation propagation's moves on lattices, series and groups give 0.2 to 0.45.
 _DRAWS_AT_ONCE = 16  # At the least, and always for an iterative solve.
 _CACHED_VALUES = 2**19
 
@@ -200,23 +199,15 @@ class AtMode(Approximation):
         """The predictors' root mean square shift, in standard deviations. Each is weighted by W."""
         if not self.shift.any():
             return 0.0
+        curvature = self.pseudo.curvature
         moved = self.jacobian.times(self.shift[:, None])[: len(self._predictors)]
-        squares = float(self.pseudo.curvature.times(moved).T @ moved)
-        return (squares / self._num_informed) ** 0.5 if self._num_informed > 0 else 0.0
-
-    @functools.cached_property
-    def _num_informed(self) -> float:
-        """The effective number p of latent values that the data determine."""
-        return float((self.pseudo.curvature.blocks * self.solver.predictor_covariance).sum())
+        spread = float((curvature.blocks * self.solver.predictor_covariance).sum())
+        return (float(curvature.times(moved).T @ moved) / spread) ** 0.5 if spread > 0 else 0.0
 
     @property
-    def likely_bias(self) -> float:
-        """Roughly how many standard deviations Laplace's method leaves the hyperparameters off.
-
-        The next term of the expansion is of the order of p times the squared shift, and the standard
-        deviation of a log scale that rests on p values is about 1 / √p.
-        """
-        return _BIAS_FACTOR * self.shift_size**2 * max(self._num_informed, 0.0) ** 0.5
+    def squared_shift(self) -> float:
+        """The shift's squared length, in standard deviations."""
+        return float(self.shift @ self._skew[:, 0])
 
     def _multiplier(self) -> Tensor:
         """v as a column. The mode moves according to the true curvature, even where H has it clipped."""

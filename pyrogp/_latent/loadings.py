@@ -55,6 +55,8 @@ def _check_vector(size: int) -> np.ndarray:
 
 def _rescaled(matrix: "csr_array", pulled: np.ndarray, tolerance: float) -> "csr_array | None":
     """The multiple of a matrix whose transpose maps the check vector to ``pulled``, if there is one."""
+    if not len(pulled):
+        return matrix
     known = matrix.T @ _check_vector(matrix.shape[0])
     bound = tolerance * (np.abs(pulled) + np.median(np.abs(pulled)))
     if (np.abs(pulled - known) <= bound).all():

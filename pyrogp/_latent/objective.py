@@ -1,12 +1,14 @@
 """The Laplace objective, in the form that the search for a mode takes."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 
-from pyrogp._latent.approximation import Approximation, Approximator, AtMode, Refined
+from pyrogp._latent.approximation import Approximation, Approximator, Refined
+from pyrogp._latent.bias import likely_bias
 from pyrogp._optimize.climb import Peak, climb
 from pyrogp._optimize.objective import OUT_OF_RANGE, Effort, Point
 
@@ -83,9 +85,14 @@ class Refinement(NamedTuple):
     bias: float
 
 
-def unrefined(objective: LaplaceObjective, peak: Peak[Approximation], why: str) -> Refinement:
+def _plain(objective: LaplaceObjective, peak: Peak[Approximation], why: str, bias: float) -> Refinement:
     reason = f"Laplace's method, with the mean corrected to first order, as {why}"
-    return Refinement(objective, peak, reason, cast(AtMode, peak.point.state).likely_bias)
+    return Refinement(objective, peak, reason, bias)
+
+
+def unrefined(objective: LaplaceObjective, peak: Peak[Approximation], why: str) -> Refinement:
+    bias = likely_bias(peak, functools.partial(objective.approximate, near=peak.point, rough=True))
+    return _plain(objective, peak, why, bias)
 
 
 def refine_peak(objective: LaplaceObjective, peak: Peak[Approximation], max_steps: int) -> Refinement:
@@ -94,7 +101,7 @@ def refine_peak(objective: LaplaceObjective, peak: Peak[Approximation], max_step
     if why := approximator.why_unrefined:
         return unrefined(objective, peak, why)
     if not peak.point.state.solver.is_exact:
-        as_it_is = unrefined(objective, peak, "its bias is likely too small to be worth an exact solver")
+        as_it_is = unrefined(objective, peak, "its bias is too small to be worth an exact solver")
         if as_it_is.bias < _TOLERABLE_BIAS:
             return as_it_is
         approximator.chooser.prefer_exact()
@@ -107,7 +114,6 @@ def refine_peak(objective: LaplaceObjective, peak: Peak[Approximation], max_step
     root = peak.root()
     move = _largest_move(peak.point, point, root)
     if move < _NEGLIGIBLE:
-        why = f"expectation propagation moves nothing by {_NEGLIGIBLE} sd"
-        return unrefined(objective, peak, why)._replace(bias=move)
+        return _plain(objective, peak, f"expectation propagation moves nothing by {_NEGLIGIBLE} sd", move)
     reason = f"expectation propagation, which moves Laplace's answer by up to {move:.2g} sd"
     return Refinement(refined, climb(refined, point, root, max_steps), reason, 0.0)

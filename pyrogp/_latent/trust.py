@@ -45,7 +45,7 @@ def check_notes(verdict: Verdict | None) -> list[str]:
 
 def bias_notes(refinement: Refinement) -> list[str]:
     """A sentence if Laplace's method was left unrefined although the data are weak."""
-    if refinement.bias <= _LARGEST_BIAS or not len(refinement.peak.point.position):
+    if refinement.bias <= _LARGEST_BIAS:
         return []
     return [
         f"The data say little about each latent value, so the hyperparameters may be off by about "

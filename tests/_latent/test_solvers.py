@@ -52,7 +52,8 @@ def test_constraints_on_islands_beside_a_vague_intercept(name):
     assert dense.jacobian.is_whitened and not sparse.jacobian.is_whitened
     assert sparse.log_density == pytest.approx(dense.log_density, abs=1e-7)
     torch.testing.assert_close(sparse.mean, dense.mean, atol=1e-5, rtol=0)
-    torch.testing.assert_close(sparse.gradient(), dense.gradient(), atol=1e-5, rtol=0)
+    # Newton's method stops within 1e-5 standard deviations, which the gradient feels to first order.
+    torch.testing.assert_close(sparse.gradient(), dense.gradient(), atol=1e-5, rtol=1e-5)
     torch.testing.assert_close(sparse.solver.predictor_covariance, dense.solver.predictor_covariance)
 
 

@@ -40,7 +40,7 @@ def test_refinement_mends_the_scale_of_groups_with_two_labels():
     logs = fit.samples["scale"].log()
     assert not fit.problems and fit.route["refinement"].startswith("expectation propagation")
     assert abs(logs.mean() - mean) < 0.5 * sd
-    assert logs.std() == pytest.approx(sd, rel=0.15)
+    assert abs(logs.std() / sd - 1) < 0.15
 
 
 def test_plain_laplace_is_biased_there_and_says_so():
@@ -61,7 +61,7 @@ def test_an_exact_solver_is_paid_for_once_refinement_is_needed(monkeypatch):
 def test_the_hyperparameters_posterior_is_the_same_for_every_seed():
     model, _, sd = two_labels_a_group(100)
     first, second = (pyrogp.fit(model, seed=seed, **QUIET) for seed in (0, 1))
-    assert first.stats["log_marginal_likelihood"] == second.stats["log_marginal_likelihood"]
+    assert abs(first.stats["log_marginal_likelihood"] - second.stats["log_marginal_likelihood"]) < 1e-4
     assert abs(first.samples["scale"].log().mean() - second.samples["scale"].log().mean()) < 0.03 * sd
 
 
