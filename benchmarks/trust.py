@@ -146,6 +146,7 @@ def judge(name):
         "site": reference.site[of_mean.argmax()],
         "ratio of sds": ratio[worst_sd],
         "its site": reference.site[worst_sd],
+        "check": fit.stats["latent_error"].item(),
         "flagged": bool(fit.problems),
     }
 
