@@ -256,7 +256,7 @@ class Refined(Approximation):
         zeros = torch.zeros_like(found.pull)
         _, in_position = rows.differentiate(self.position, self._at_center.predictors, 1.0, zeros, zeros)
         if in_position.any():  # The likelihood has parameters of its own.
-            leaves = [found.tilted.slopes.requires_grad_(), found.tilted.curvatures.requires_grad_()]
+            leaves = (found.tilted.slopes.requires_grad_(), found.tilted.curvatures.requires_grad_())
             log_weights = log_tilted(*leaves, found.spread, found.pull, found.pseudo.curvature.diagonal)
             weights = torch.autograd.grad(log_weights.logsumexp(0).sum(), leaves)
             for nodes, on_slope, on_blocks in zip(found.tilted.predictors, *weights, strict=True):
