@@ -84,6 +84,17 @@ def _beyond_noise(differences: Tensor) -> Tensor:
     return (pairs.mean(1).abs() - chance * pairs.std(1) / math.sqrt(pairs.shape[1])).clamp(min=0)
 
 
+def disagreement(plain: Approximation, refined: Approximation, layout: Layout) -> Verdict:
+    """The largest change in a predictor's mean or sd, and the site that adds most to that of its mean."""
+    before, after = (each.solver.predictor_covariance[:, 0, 0].sqrt() for each in (plain, refined))
+    loadings = plain.jacobian.loadings
+    change = refined.mean - plain.mean
+    changes = torch.maximum(loadings.times(change[:, None])[:, 0].abs(), (after - before).abs()) / after
+    largest, row = changes.nan_to_num().max(0)
+    contributions = loadings.matrix[[int(row)]].toarray()[0] * change.numpy()
+    return Verdict(layout.site_at(int(abs(contributions).argmax())), float(largest))
+
+
 def check(approximation: Approximation, layout: Layout) -> Verdict | None:
     """The worst error of a latent Gaussian's mean or standard deviation, or None if there can be none."""
     if approximation.conditional.num_plain == 0:

@@ -9,6 +9,7 @@ import torch
 
 from pyrogp._latent.approximation import Approximation, Approximator, Refined
 from pyrogp._latent.bias import likely_bias
+from pyrogp._latent.check import Verdict, disagreement
 from pyrogp._optimize.climb import Peak, climb
 from pyrogp._optimize.objective import OUT_OF_RANGE, Effort, Point
 
@@ -67,22 +68,19 @@ class LaplaceObjective:
         return np.inf if approximation is None else -approximation.log_density
 
 
-def _largest_move(plain: LaplacePoint, refined: LaplacePoint, root: np.ndarray) -> float:
-    """How many standard deviations refinement moves the position's mode, or a predictor's mean or sd."""
-    of_position = float(np.linalg.norm((refined.gradient - plain.gradient) @ root))
-    before, after = (point.state.solver.predictor_covariance[:, 0, 0].sqrt() for point in (plain, refined))
-    moved = plain.state.jacobian.loadings.times((refined.state.mean - plain.state.mean)[:, None])[:, 0]
-    changes = torch.maximum(moved.abs(), (after - before).abs()) / after
-    return max(of_position, float(changes.nan_to_num().max()))
-
-
 class Refinement(NamedTuple):
-    """The ``peak`` of the final ``objective``, the ``reason`` for it, and its likely ``bias`` in sds."""
+    """The ``peak`` of the final ``objective``, and the ``reason`` for it.
+
+    Attributes:
+        bias: How many standard deviations the hyperparameters are likely to be off.
+        change: What refinement did to the predictors, if it was kept.
+    """
 
     objective: LaplaceObjective
     peak: Peak[Approximation]
     reason: str
     bias: float
+    change: Verdict | None = None
 
 
 def _plain(objective: LaplaceObjective, peak: Peak[Approximation], why: str, bias: float) -> Refinement:
@@ -112,8 +110,9 @@ def refine_peak(objective: LaplaceObjective, peak: Peak[Approximation], max_step
     if point is None or not cast(Refined, point.state).converged:
         return unrefined(objective, peak, "expectation propagation did not converge")
     root = peak.root()
-    move = _largest_move(peak.point, point, root)
+    change = disagreement(peak.point.state, point.state, approximator.model.gaussians)
+    move = max(change.error, float(np.linalg.norm((point.gradient - peak.point.gradient) @ root)))
     if move < _NEGLIGIBLE:
         return _plain(objective, peak, f"expectation propagation moves nothing by {_NEGLIGIBLE} sd", move)
     reason = f"expectation propagation, which moves Laplace's answer by up to {move:.2g} sd"
-    return Refinement(refined, climb(refined, point, root, max_steps), reason, 0.0)
+    return Refinement(refined, climb(refined, point, root, max_steps), reason, 0.0, change)

@@ -9,6 +9,7 @@ from pyrogp._latent.runs import SplitModel, UnsuitableModelError
 _MOST_HYPERPARAMETERS = 500  # Their Hessian takes a gradient for each.
 _LARGEST_ERROR = 0.1  # In standard deviations. The check finds less than the whole of an error.
 _LARGEST_BIAS = 0.5
+_LARGEST_CHANGE = 0.5
 
 
 def check_suitable(split: SplitModel) -> None:
@@ -43,8 +44,14 @@ def check_notes(verdict: Verdict | None) -> list[str]:
     ]
 
 
-def bias_notes(refinement: Refinement) -> list[str]:
-    """A sentence if Laplace's method was left unrefined although the data are weak."""
+def refinement_notes(refinement: Refinement) -> list[str]:
+    """A sentence if refinement shows that no normal suits, or if it was needed and could not be made."""
+    if refinement.change is not None and refinement.change.error > _LARGEST_CHANGE:
+        return [
+            f"The posterior of {refinement.change.site!r} is far from normal: two normal approximations of "
+            f"it differ by {refinement.change.error:.2g} standard deviations, as when labels are separable "
+            "or a level's counts are all zero. Its intervals should not be trusted; use method='nuts'."
+        ]
     if refinement.bias <= _LARGEST_BIAS:
         return []
     return [

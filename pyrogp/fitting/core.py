@@ -63,5 +63,5 @@ def find_core_peak(
         "refinement": refinement.reason,
         "execution": f"the priors eager, and the likelihood {approximator.rows.execution}",
     }
-    notes = mode.notes + trust.check_notes(verdict) + trust.bias_notes(refinement)
+    notes = mode.notes + (trust.check_notes(verdict) or trust.refinement_notes(refinement))
     return CorePeak(refinement.objective, mode, stats, notes, route)
