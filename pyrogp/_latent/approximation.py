@@ -292,7 +292,7 @@ class Approximator:
     def why_unrefined(self) -> str | None:
         """Why expectation propagation cannot serve this model, if it cannot."""
         if self.rows.coupling.size == 0:
-            return "the likelihood is Gaussian"
+            return "it is exact given the hyperparameters"
         if self.rows.coupling.width > 1 or self._reading.correlated:
             return "an observation reads several predictors"
         return None

@@ -17,6 +17,7 @@ from pyrogp._latent.linearization import Linearization, Reading
 from pyrogp._latent.loadings import DenseLoadingsError, Loadings, varying_loadings
 from pyrogp._latent.rows import RowRun
 from pyrogp._latent.runs import Objection, SplitModel, UnsuitableModelError, probing, tiny
+from pyrogp._latent.taps import gradient_of
 from pyrogp._program.sites import site_log_prob, total
 from pyrogp._program.survey import FEWEST_EFFECTS, Survey
 from pyrogp._util.inputs import ParameterError
@@ -164,6 +165,19 @@ def misplaced_fields(model: SplitModel) -> dict[str, str]:
     }
 
 
+def _has_scaled_predictors(model: SplitModel, reading: Reading) -> bool:
+    """Whether a hyperparameter is idle while the predictors are zero, and only then, as in ``scale * z``."""
+    size = sum(tap.size for tap in reading.taps)
+    if size == 0:
+        return False
+    position = model.start.detach().requires_grad_()
+    at_zero, nearby = (
+        gradient_of(RowRun(model, reading.taps, position, share * tiny(size)).value, position)
+        for share in (0.0, 1.0)
+    )
+    return bool(((at_zero == 0) & (nearby != 0)).any())
+
+
 def has_random_effects(model: SplitModel) -> bool:
     """Whether the latent Gaussians include a field, or effects whose scale is a hyperparameter."""
     names = list(model.gaussians.sites)
@@ -175,4 +189,6 @@ def has_random_effects(model: SplitModel) -> bool:
         linearization = Linearization(model, model.start.requires_grad_())
         scaled = [name for name in names if _covariance_summary(linearization.run.priors[name]).requires_grad]
         scaled += varying_loadings(linearization)
+        if not scaled and _has_scaled_predictors(model, linearization.reading):
+            scaled = names
     return sum(model.sites[name].value.numel() for name in set(scaled)) >= FEWEST_EFFECTS

@@ -37,6 +37,7 @@ _PROBE = 2.5  # How many standard deviations from the peak each axis is tried.
 _LARGEST_BEND = 0.35  # Beyond it the far points would lie further out than an exponential tail's.
 _BUDGET = 4  # How many points may be tried for each effective one that is wanted.
 _LEAST_SHARE = 1 / 3  # Of the effective points that are wanted. With fewer, the weights are not trusted.
+_LARGEST_HIDDEN_SPREAD = 1.5  # Such log weights would leave a tenth of the points effective.
 _TEMPERING = 0.8  # The power to which they are then raised, again and again.
 _KEPT_VALUES = 2**18  # The most numbers of a solver to keep for a point.
 _KEPT_IF_COSTLY = 64  # So many take half as long as factorising a dense field again.
@@ -69,13 +70,16 @@ class Design(NamedTuple):
         log_evidence: The log marginal likelihood.
         effective_points: How many equal weights the importance weights are worth.
         is_tempered: Whether that was so few that ``weights`` were flattened towards the proposals.
+        is_too_narrow: Whether the density falls too slowly across the points. In many dimensions they lie
+            near one sphere, so their weights would not show that.
     """
 
     points: list[DesignPoint]
     weights: Tensor
     log_evidence: float
     effective_points: float
-    is_tempered: bool
+    is_tempered: bool = False
+    is_too_narrow: bool = False
 
 
 def posterior_root(objective: LaplaceObjective, peak: Peak[Approximation]) -> Tensor:
@@ -166,6 +170,12 @@ def _tempered(log_weights: Tensor, wanted: float) -> Tensor:
     return log_weights.softmax(0)
 
 
+def _hidden_spread(standards: Tensor, falls: Tensor) -> float:
+    """The sd that the log weights would have from the points' radii, if the density ``falls`` too slowly."""
+    share_of_normal = float((2 * falls / standards.square().sum(1)).median())
+    return (1 - share_of_normal) * math.sqrt(standards.shape[1] / 2)
+
+
 def _design_point(approximation: Approximation | None) -> DesignPoint | None:
     if approximation is None:
         return None
@@ -192,7 +202,7 @@ def integrate(objective: LaplaceObjective, peak: Peak[Approximation], wanted: in
     size = len(peak.point.position)
     if size == 0:
         only = cast(DesignPoint, _design_point(peak.point.state))
-        return Design([only], torch.ones(1, dtype=torch.float64), only.log_density, 1.0, is_tempered=False)
+        return Design([only], torch.ones(1, dtype=torch.float64), only.log_density, 1.0)
     is_few = wanted < _FEWEST_IN_ROUND
     chart = _chart(objective, peak, is_bent=not is_few)
     pairs = max(_FEWEST_IN_ROUND // 2, round(_PAIRS_IN_ROUND * wanted), size + 1)
@@ -227,4 +237,7 @@ def integrate(objective: LaplaceObjective, peak: Peak[Approximation], wanted: in
         mean, covariance = _adapted(mean, covariance, standards, log_weights)
     least = _LEAST_SHARE * wanted
     log_evidence = float(log_weights.logsumexp(0))
-    return Design(points, _tempered(log_weights, least), log_evidence, effective, effective < least)
+    at_center = -peak.point.energy + chart.positions(torch.zeros_like(standards[:1]))[1]
+    is_too_narrow = _hidden_spread(standards, at_center - log_densities) > _LARGEST_HIDDEN_SPREAD
+    weights = _tempered(log_weights, least)
+    return Design(points, weights, log_evidence, effective, effective < least, is_too_narrow)

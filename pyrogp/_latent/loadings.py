@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _LARGEST_DENSE = 2**24  # The most entries of a site's loadings, if they are not sparse.
+#: With such a share of its entries filled, as by a cumulative sum, a matrix is quicker as a dense one.
+DENSE_SHARE = 0.1
 
 
 class DenseLoadingsError(ValueError):
@@ -80,7 +82,9 @@ class Loadings:
 
         self.parts = parts
         self.matrix = hstack(list(parts.values()), format="csr") if parts else csr_array((0, 0))
-        self._transposed = self.matrix.T.tocsr()
+        is_dense = self.matrix.nnz > DENSE_SHARE * np.prod(self.matrix.shape)
+        self._operator = self.matrix.toarray() if is_dense else self.matrix
+        self._transposed = self._operator.T if is_dense else self.matrix.T.tocsr()
 
     @classmethod
     def read(
@@ -99,7 +103,7 @@ class Loadings:
         return last if all(parts[name] is last.parts[name] for name in parts) else cls(parts)
 
     def times(self, columns: Tensor) -> Tensor:
-        return sparse_times(self.matrix, columns)
+        return sparse_times(self._operator, columns)
 
     def transposed_times(self, columns: Tensor) -> Tensor:
         return sparse_times(self._transposed, columns)

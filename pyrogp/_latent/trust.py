@@ -63,6 +63,11 @@ def refinement_notes(refinement: Refinement) -> list[str]:
 
 def design_notes(design: Design) -> list[str]:
     """A sentence if the hyperparameters' posterior is far from normal."""
+    if design.is_too_narrow:
+        return [
+            "The hyperparameters' posterior is far wider than its curvature at the mode, as when a density "
+            "has kinks. The intervals are too narrow; use method='nuts'."
+        ]
     if not design.is_tempered:
         return []
     return [

@@ -80,6 +80,40 @@ def test_counts_that_sum_over_cells_are_flagged_by_site():
     assert fit.stats["latent_error"] > 0.1
 
 
+@pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
+@pytest.mark.parametrize("size", [3, 10, 30, pytest.param(100, marks=pytest.mark.slow)])
+def test_a_mode_at_kinks_has_the_right_spread_or_is_flagged(size):
+    y = torch.randn(size) + torch.randn(8, size)
+
+    def model():
+        effects = pyro.sample("effects", dist.Normal(0.0, 1.0).expand([size]).to_event(1))
+        pyro.sample("y", dist.Laplace(effects.expand(8, size), 0.7).to_event(2), obs=y)
+
+    axis = torch.linspace(-6, 6, 1201)[:, None]
+    weights = (dist.Laplace(axis[:, None], 0.7).log_prob(y).sum(1) - axis.square() / 2).softmax(0)
+    spreads = (weights * (axis - (weights * axis).sum(0)).square()).sum(0).sqrt()
+    fit = pyrogp.fit(model, seed=0, **QUIET)
+    assert fit.problems or (fit.samples["effects"][0].std(0) / spreads - 1).abs().max() < 0.25
+
+
+def test_a_walk_by_cumulative_sum_is_the_walk_by_its_covariance():
+    steps = torch.arange(1.0, 81.0)
+    y = torch.poisson((1 + 0.2 * torch.randn(80).cumsum(0)).exp())
+
+    def model(by_sum):
+        scale = pyro.sample("scale", PRIOR)
+        if by_sum:
+            walk = scale * pyro.sample("z", dist.Normal(0.0, 1.0).expand([80]).to_event(1)).cumsum(0)
+        else:
+            covariance = scale**2 * torch.minimum(steps, steps[:, None])
+            walk = pyro.sample("walk", dist.MultivariateNormal(torch.zeros(80), covariance))
+        pyro.sample("y", dist.Poisson((1 + walk).exp()).to_event(1), obs=y)
+
+    options = {"method": "map", "refine": False, "progress_bar": False}
+    first, second = (pyrogp.fit(model, by_sum, **options) for by_sum in (True, False))
+    assert first.samples["scale"].item() == pytest.approx(second.samples["scale"].item(), rel=5e-3)
+
+
 def test_a_predictor_may_be_built_in_place():
     x = torch.randn(40)
     group = torch.arange(40) % 8

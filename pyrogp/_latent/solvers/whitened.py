@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyrogp._latent.curvature import standard_normal
 from pyrogp._latent.linearization import JointCurvature, Linearization
-from pyrogp._latent.loadings import sparse_times
+from pyrogp._latent.loadings import DENSE_SHARE, sparse_times
 from pyrogp._latent.solvers.base import Pulls, Solver
 from pyrogp._latent.solvers.jacobian import WhitenedJacobian
 from pyrogp._latent.solvers.preconditioner import Preconditioner
@@ -92,6 +92,8 @@ class _WhitenedSolver(Solver):
             )
 
         def entries(rows: Tensor, columns: Tensor) -> Tensor:
+            if len(rows) > DENSE_SHARE * len(left) * len(right_residuals()):
+                return (left @ right_residuals().T)[rows, columns]
             return (left[rows] * right_residuals()[columns]).sum(1)
 
         right = torch.cat([*(self.inverse_factors[1 - side] for side in sides), vectors], 1)
