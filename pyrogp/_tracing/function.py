@@ -137,6 +137,8 @@ class TracedFunction:
             self.compile()
         elif history.count >= history.next_check:
             history.next_check *= _CHECK_GROWTH
+            if history.count > COMPILE_AFTER:  # C's rounding may have mattered at one extreme point only.
+                self._enter("compiled")
             self._check()
         if history.count == LONG_RUN:
             self._report_missing_compiler()

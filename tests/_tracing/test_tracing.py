@@ -144,6 +144,19 @@ def test_rounding_is_not_taken_for_a_faulty_trace(original, execution):
     assert traced.execution == execution
 
 
+def test_one_ill_conditioned_point_does_not_slow_the_rest_of_a_run():
+    traced = TracedFunction(lambda x: x.reshape(10, -1).sum(1).sin(), np.random.randn(1000), pytest.fail)
+    traced.point[:] *= 1e15
+    traced.compile()
+    for _ in range(210):
+        traced()
+    assert traced.mode == "traced"
+    traced.point[:] /= 1e15
+    for _ in range(50):
+        traced()
+    assert traced.mode == "compiled"
+
+
 def test_a_check_that_falls_on_a_divergence_is_soon_repeated():
     hidden = [1.0]
     traced = TracedFunction(lambda x: hidden[0] * x, np.ones(2))
