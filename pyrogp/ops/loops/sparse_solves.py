@@ -4,6 +4,9 @@ Arguments have shape (matrices, vectors, nodes). The work is done on ``columns``
 pass over the factor serves all the vectors.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 from numpy import uint64
 
@@ -157,7 +160,18 @@ def _outer_on_pattern(left: Array, right: Array, starts: Array, rows: Array, res
 _outer = compiled(_outer_on_pattern, fastmath={"contract", "reassoc"})  # So that the sum is vectorised.
 
 
-@one_thread()
+def _one_thread_for_panels(loop: Callable[..., None]) -> Callable[..., None]:
+    """One column needs no BLAS, and a small solve takes less time than setting its threads does."""
+    for_panels = one_thread()(loop)
+
+    @functools.wraps(loop)
+    def run(factors: Array, rhs: Array, *others: object) -> None:
+        (loop if rhs.shape[-1] == 1 else for_panels)(factors, rhs, *others)
+
+    return run
+
+
+@_one_thread_for_panels
 @compiled
 def factor_solve(
     factors: Array, rhs: Array, order: Array, starts: Array, rows: Array, transposed: bool, solution: Array
@@ -168,7 +182,7 @@ def factor_solve(
         _by_node(columns, order, solution[matrix])
 
 
-@one_thread()
+@_one_thread_for_panels
 @compiled
 def factor_solve_adjoint(
     factors: Array,
