@@ -34,6 +34,7 @@ _FEWEST_IN_ROUND = 12
 # Fewer points than that are wanted of a large problem. Its posterior is nearly normal, so they waste less.
 _SLIGHT_WIDENING = 0.25
 _PROBE = 2.5  # How many standard deviations from the peak each axis is tried.
+_SLIGHT_BEND = 0.05  # That of a log scale that rests on about 50 values.
 _LARGEST_BEND = 0.35  # Beyond it the far points would lie further out than an exponential tail's.
 _BUDGET = 4  # How many points may be tried for each effective one that is wanted.
 _LEAST_SHARE = 1 / 3  # Of the effective points that are wanted. With fewer, the weights are not trusted.
@@ -197,14 +198,19 @@ def _design_point(approximation: Approximation | None) -> DesignPoint | None:
     )
 
 
-def integrate(objective: LaplaceObjective, peak: Peak[Approximation], wanted: int) -> Design:
-    """Add points until they are worth ``wanted`` equal ones, or a few times as many have been tried."""
+def integrate(objective: LaplaceObjective, peak: Peak[Approximation], wanted: int, if_skewed: int) -> Design:
+    """Add points until they are worth ``wanted`` equal ones, or a few times as many have been tried.
+
+    ``if_skewed`` is the number for a posterior with a long tail, on which a scale's spread depends.
+    """
     size = len(peak.point.position)
     if size == 0:
         only = cast(DesignPoint, _design_point(peak.point.state))
         return Design([only], torch.ones(1, dtype=torch.float64), only.log_density, 1.0)
     is_few = wanted < _FEWEST_IN_ROUND
     chart = _chart(objective, peak, is_bent=not is_few)
+    if chart.bends.max() > _SLIGHT_BEND:
+        wanted = if_skewed
     pairs = max(_FEWEST_IN_ROUND // 2, round(_PAIRS_IN_ROUND * wanted), size + 1)
     sequence = torch.quasirandom.SobolEngine(size, scramble=True, seed=0)
     mean = torch.zeros(size, dtype=torch.float64)

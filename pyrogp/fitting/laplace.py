@@ -22,17 +22,17 @@ _MOST_DRAWS = 1000
 _FEWEST_DRAWS = 400
 _DRAWN_VALUES = 80_000_000
 
-# For so many latent values at most, the effective number of points to aim for. A large problem's points cost
-# more, and its hyperparameters' posterior is narrow and nearly normal.
-_POINTS_BY_SIZE = ((600, 48), (5000, 24))
-_FEWEST_POINTS = 8
+# For so many latent values at most, the effective number of points to aim for, and that if the posterior is
+# skewed. A large problem's points cost more, and its hyperparameters' posterior is narrow and nearly normal.
+_POINTS_BY_SIZE = ((600, (48, 48)), (5000, (24, 48)))
+_FEWEST_POINTS = (8, 8)
 
 
 def _default_draws(size: int) -> int:
     return min(max(_DRAWN_VALUES // max(size, 1), _FEWEST_DRAWS), _MOST_DRAWS)
 
 
-def _default_points(jacobian: Jacobian) -> int:
+def _default_points(jacobian: Jacobian) -> tuple[int, int]:
     if jacobian.is_costly:
         return _FEWEST_POINTS
     return next((points for largest, points in _POINTS_BY_SIZE if jacobian.size <= largest), _FEWEST_POINTS)
@@ -85,7 +85,8 @@ def laplace(
         best = mode.peak.point.state
         count = count or _default_draws(split.gaussians.size)
         objective.advance = progress.stage(0.9)
-        design = integrate(objective, mode.peak, wanted or _default_points(best.jacobian))
+        points = (wanted, wanted) if wanted else _default_points(best.jacobian)
+        design = integrate(objective, mode.peak, *points)
         draws = draw_from_design(objective.approximator, design, count, kept, progress.stage(1.0))
         means = site_values(split, best.position, best.mean[None], list(split.sites))
         padding = padding_at(survey, {name: mean[0] for name, mean in means.items()})
