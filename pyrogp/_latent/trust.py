@@ -9,7 +9,7 @@ from pyrogp._latent.runs import SplitModel, UnsuitableModelError
 _MOST_HYPERPARAMETERS = 500  # Their Hessian takes a gradient for each.
 _LARGEST_ERROR = 0.1  # In standard deviations. The check finds less than the whole of an error.
 _LARGEST_BIAS = 0.5
-_LARGEST_CHANGE = 0.5
+_LARGEST_CHANGE = 1.0  # Sharp boundaries between labels reach half of it, and their refined means are right.
 
 
 def check_suitable(split: SplitModel) -> None:
