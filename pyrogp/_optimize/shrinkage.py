@@ -143,7 +143,7 @@ def shrink(
     axes = units
     without_weights = units.copy()
     without_weights[np.concatenate([scale.weights for scale in scales])] = 0.0
-    plain = point = climb(objective, point, without_weights, min(_STEPS_IN_A_ROUND, max_steps)).point
+    plain = climb(objective, point, without_weights, min(_STEPS_IN_A_ROUND, max_steps)).point
     posteriors: dict[str, ScalePosterior] = {}
     for _ in range(_MOST_ROUNDS):
         point = climb(objective, point, axes, min(_STEPS_IN_A_ROUND, max_steps)).point
