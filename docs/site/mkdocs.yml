@@ -72,6 +72,7 @@ nav:
           - docs/likelihoods.md
       - Methods:
           - docs/laplace.md
+          - docs/modes.md
           - docs/inference.md
           - docs/reparam.md
           - docs/svi.md
