@@ -18,11 +18,8 @@ from torch import Tensor
 from pyrogp._program.layout import Layout
 from pyrogp._program.sites import Model, Params, is_data, plate_nesting
 from pyrogp._program.substitution import Substitution
-from pyrogp._tracing import COMPILE_AFTER, History, TracedFunction
+from pyrogp._tracing import TracedFunction
 from pyrogp._util.inputs import ParameterError
-
-_FIRST_CHECK = 64  # Draws before a reader's trace is compared with the model again.
-
 
 #: Makes the handler that puts a point's sites into a run.
 Substituter = Callable[[Params], Substitution]
@@ -138,8 +135,7 @@ class SiteValues:
         sites = self.sites(torch.tensor(start, device="cpu"))
         prototype = {name: value.numpy(force=True) for name, value in sites.items()}
         slices = Layout(sites).slices
-        past_compiling = History(count=COMPILE_AFTER, next_check=COMPILE_AFTER + _FIRST_CHECK)
-        function = TracedFunction(self, start, history=past_compiling)
+        function = TracedFunction(self, start, may_compile=False)
 
         def read(position: np.ndarray) -> dict[str, np.ndarray]:
             function.point[:] = position

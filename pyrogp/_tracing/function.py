@@ -60,6 +60,7 @@ class TracedFunction:
             :class:`Notices` passes that on to the user.
         context: Further arguments, which change only by ``set_context``. Work on those alone is kept.
         history: That of an earlier trace of the function, to go on from.
+        may_compile: False if every call must round alike.
 
     Attributes:
         point: Write the argument here, then call the object. The result is valid until the next call.
@@ -73,10 +74,12 @@ class TracedFunction:
         on_problem: Callable[[str], None] | None = None,
         context: Sequence[np.ndarray] = (),
         history: History | None = None,
+        may_compile: bool = True,
     ) -> None:
         self.mode = "eager"
         self.history = history or History()
         self._function = function
+        self._may_compile = may_compile
         self._on_problem = on_problem
         self._why_eager = "the run that it resumes was"
         self._why_uncompiled: str | None = None
@@ -180,7 +183,7 @@ class TracedFunction:
             self._stages = {}
             self._uncompiled = {}
             self._steps = {}
-        elif self.mode not in (mode, "eager"):
+        elif self.mode not in (mode, "eager") and self._may_compile:
             steps = compile_steps(self._stages, self._uncompiled) if mode == "compiled" else self._uncompiled
             if steps is None:
                 self._why_uncompiled = "the C compiler refused it" if has_compiler() else NO_COMPILER

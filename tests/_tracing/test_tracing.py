@@ -157,6 +157,13 @@ def test_one_ill_conditioned_point_does_not_slow_the_rest_of_a_run():
     assert traced.mode == "compiled"
 
 
+def test_a_function_that_may_not_compile_never_does():
+    traced = TracedFunction(torch.exp, np.ones(3), pytest.fail, may_compile=False)
+    for _ in range(1100):
+        traced()
+    assert traced.execution == "traced"
+
+
 def test_a_check_that_falls_on_a_divergence_is_soon_repeated():
     hidden = [1.0]
     traced = TracedFunction(lambda x: hidden[0] * x, np.ones(2))
