@@ -23,6 +23,8 @@ _FEWEST_PAIRS = 4
 _MOVED_VALUES = 400_000  # A large problem gets fewer pairs, and one trajectory.
 _KICKS = 5  # In each quarter of a turn.
 _LARGEST_KICK = 2.0  # In a predictor's standard deviations. A draw that starts behind a wall would fly off.
+_KICK_TOLERANCE = 1e-3  # An iterative solve's relative squared error.
+_FALSE_ALARMS = 0.1  # The chance that noise alone takes any row beyond its allowance, on one side.
 
 
 class Verdict(NamedTuple):
@@ -40,7 +42,7 @@ def _kick(approximation: Approximation, offsets: Tensor, limit: Tensor) -> Tenso
     slopes = torch.stack([conditional.rows.expand(conditional.position, column)[1] for column in plain.T], 1)
     excess = torch.zeros_like(predictors)
     excess[: len(plain)] = (slopes - approximation.pseudo.slope_at(plain)).nan_to_num().clamp(-limit, limit)
-    return approximation.solver.solve(approximation.jacobian.transposed_times(excess), relative=1e-3)
+    return approximation.solver.solve(approximation.jacobian.transposed_times(excess), _KICK_TOLERANCE)
 
 
 def _rotated(offsets: Tensor, velocities: Tensor, angle: float) -> tuple[Tensor, Tensor]:
@@ -58,12 +60,8 @@ def _moved_and_twins(approximation: Approximation, pairs: int, trajectories: int
 
     step = math.pi / 2 / _KICKS
     twins = opposite_draws()
-    spread = (
-        approximation.jacobian.times(twins)[: approximation.conditional.num_plain]
-        .square()
-        .mean(1, True)
-        .sqrt()
-    )
+    predictors = approximation.jacobian.times(twins)[: approximation.conditional.num_plain]
+    spread = predictors.square().mean(1, keepdim=True).sqrt()
     limit = _LARGEST_KICK / step / spread
     offsets = twins + approximation.shift[:, None]
     for _ in range(trajectories):
@@ -80,7 +78,7 @@ def _beyond_noise(differences: Tensor) -> Tensor:
     from scipy.special import stdtrit
 
     pairs = differences.unflatten(1, (2, -1)).mean(1)
-    chance = -stdtrit(pairs.shape[1] - 1, 0.1 / len(pairs))
+    chance = -stdtrit(pairs.shape[1] - 1, _FALSE_ALARMS / len(pairs))
     return (pairs.mean(1).abs() - chance * pairs.std(1) / math.sqrt(pairs.shape[1])).clamp(min=0)
 
 

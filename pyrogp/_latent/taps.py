@@ -4,7 +4,7 @@ They have no names, but every run computes them in the same order. So a *tap* is
 which a later run can read the tensor or add to it.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,6 +13,7 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.overrides import TorchFunctionMode
 
 from pyrogp._latent.runs import UnsuitableModelError
+from pyrogp._program.influence import tensors_within
 from pyrogp._program.layout import TensorType
 
 
@@ -29,14 +30,6 @@ class Tap(NamedTuple):
 
     def shaped(self, flat: Tensor) -> Tensor:
         return flat.reshape(self.kind.shape).to(self.kind.device, self.kind.dtype)
-
-
-def _tensors(values: Sequence[object]) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors(value)
 
 
 class Tapping(TorchFunctionMode):
@@ -84,7 +77,8 @@ class Tapping(TorchFunctionMode):
         outputs = args[0] if name == "__setitem__" else result
         if self.is_done or not isinstance(outputs, Tensor | list | tuple):
             return result
-        if not any(id(tensor) in self._varying for tensor in _tensors([*args, *(kwargs or {}).values()])):
+        inputs = tensors_within([*args, *(kwargs or {}).values()])
+        if not any(id(tensor) in self._varying for tensor in inputs):
             return result
         if isinstance(outputs, Tensor):
             visited = self._visit(outputs, name, in_place=bool(args) and outputs is args[0])

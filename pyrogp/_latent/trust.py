@@ -3,7 +3,7 @@
 from pyrogp._latent.check import Verdict
 from pyrogp._latent.discovery import has_random_effects, misplaced_fields
 from pyrogp._latent.integration import Design
-from pyrogp._latent.objective import Refinement
+from pyrogp._latent.refinement import Refinement
 from pyrogp._latent.runs import SplitModel, UnsuitableModelError
 
 _MOST_HYPERPARAMETERS = 500  # Their Hessian takes a gradient for each.

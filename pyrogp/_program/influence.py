@@ -28,14 +28,15 @@ _EXITS = frozenset(
 )
 
 
-def _tensors(value: object) -> Iterator[Tensor]:
+def tensors_within(value: object) -> Iterator[Tensor]:
+    """The tensors in an argument or a result, however it nests lists, tuples and slices."""
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, list | tuple):
         for part in value:
-            yield from _tensors(part)
+            yield from tensors_within(part)
     elif isinstance(value, slice):
-        yield from _tensors([value.start, value.stop, value.step])
+        yield from tensors_within([value.start, value.stop, value.step])
 
 
 class Influence(TorchFunctionMode):
@@ -53,7 +54,7 @@ class Influence(TorchFunctionMode):
 
     def reaches(self, value: object) -> bool:
         """Whether a tensor, or any in a list, was computed from the source."""
-        return any(id(tensor) in self._reached for tensor in _tensors(value))
+        return any(id(tensor) in self._reached for tensor in tensors_within(value))
 
     def __torch_function__(
         self,
@@ -63,7 +64,7 @@ class Influence(TorchFunctionMode):
         kwargs: Mapping[str, object] | None = None,
     ) -> object:
         kwargs = kwargs or {}
-        inputs = list(_tensors([*args, *kwargs.values()]))
+        inputs = list(tensors_within([*args, *kwargs.values()]))
         if not self.reaches(inputs):
             return func(*args, **kwargs)
         untouched = [tensor for tensor in inputs if not self.reaches(tensor)]
@@ -72,5 +73,5 @@ class Influence(TorchFunctionMode):
         writes = name.endswith("_") or "out" in kwargs
         is_written = writes and any(result is tensor for tensor in untouched)
         self.has_escaped |= name in _EXITS or is_written
-        self._reached |= {id(tensor): tensor for tensor in _tensors(result)}
+        self._reached |= {id(tensor): tensor for tensor in tensors_within(result)}
         return result

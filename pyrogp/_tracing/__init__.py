@@ -5,7 +5,7 @@ that leave by other ways. ``replay`` repeats the operations that depend on the i
 ``lowering`` and ``codegen`` turn the small ones into C. ``TracedFunction`` ties them together.
 """
 
-from pyrogp._tracing.function import COMPILE_AFTER, History, TracedFunction
+from pyrogp._tracing.function import History, TracedFunction
 from pyrogp._tracing.notices import Notices, warn_eager
 
-__all__ = ["COMPILE_AFTER", "History", "Notices", "TracedFunction", "warn_eager"]
+__all__ = ["History", "Notices", "TracedFunction", "warn_eager"]

@@ -7,7 +7,8 @@ from typing import NamedTuple, cast
 from pyrogp._latent import Approximation, Approximator, SplitModel, trust
 from pyrogp._latent.approximation import AtMode
 from pyrogp._latent.check import check
-from pyrogp._latent.objective import LaplaceObjective, refine_peak, unrefined
+from pyrogp._latent.objective import LaplaceObjective
+from pyrogp._latent.refinement import refine_peak
 from pyrogp._optimize.search import Mode, find_mode
 from pyrogp._tracing import Notices
 from pyrogp._util.torch_modes import serial_blas
@@ -47,10 +48,7 @@ def find_core_peak(
     objective = LaplaceObjective(approximator, advance)
     mode = find_mode(objective, split, max_steps)
     plain = mode.peak.point.state
-    if refine:
-        refinement = refine_peak(objective, mode.peak, max_steps)
-    else:
-        refinement = unrefined(objective, mode.peak, "refine is False")
+    refinement = refine_peak(objective, mode.peak, max_steps, refine)
     mode = dataclasses.replace(mode, peak=refinement.peak)
     best = mode.peak.point.state
     verdict = check(best, split.gaussians)
