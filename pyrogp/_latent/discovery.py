@@ -118,7 +118,6 @@ def _with_workable_dtypes(promoted: SplitModel) -> SplitModel:
     return promoted
 
 
-@probing()
 def split_model(survey: Survey) -> SplitModel:
     """Split a model's latent sites into latent Gaussians and hyperparameters.
 
@@ -135,13 +134,19 @@ def split_model(survey: Survey) -> SplitModel:
             f"The latent site {survey.discrete[0]!r} is discrete, and Laplace's method needs continuous "
             "ones. Give it its data, sum it out, or use method='nuts'."
         )
-    sites = survey.latent
+    return choose_gaussians(
+        SplitModel(survey.model, survey.latent, survey.has_given_start, dtypes=survey.dtypes)
+    )
+
+
+@probing()
+def choose_gaussians(whole: SplitModel) -> SplitModel:
+    """Split a model in which every site is still a hyperparameter."""
+    sites = whole.sites
     candidates = [name for name, site in sites.items() if site.is_gaussian]
     candidates.sort(key=lambda name: (sites[name].is_field, sites[name].value.numel()), reverse=True)
     with pyro.validation_enabled(False):
-        split = _with_workable_dtypes(
-            SplitModel(survey.model, sites, survey.has_given_start, promoted=True, dtypes=survey.dtypes)
-        )
+        split = _with_workable_dtypes(dataclasses.replace(whole, promoted=True))
         objections = _parameters(split.with_gaussians(candidates))
         candidates = [name for name in candidates if name not in objections]
         if _objection(split.with_gaussians(candidates)) is None:

@@ -102,6 +102,12 @@ class Loadings:
             parts[name] = _read_site(linearization, name, tolerance) if same is None else same
         return last if all(parts[name] is last.parts[name] for name in parts) else cls(parts)
 
+    @functools.cached_property
+    def leading_entries(self) -> np.ndarray:
+        """The first entry of each column, or 0 if it has none."""
+        columns = self.matrix.tocsc().sorted_indices()
+        return np.append(columns.data, 0.0)[np.where(np.diff(columns.indptr), columns.indptr[:-1], -1)]
+
     def times(self, columns: Tensor) -> Tensor:
         return sparse_times(self._operator, columns)
 

@@ -28,7 +28,8 @@ class RowRun:
         zeros = torch.zeros(model.gaussians.size, dtype=torch.float64)
         tapping = Tapping(zeros, taps, self.predictors.split([tap.size for tap in taps]) if taps else ())
         with pyro.validation_enabled(False), tapping:
-            self.value = plain_log_likelihood(model.run(position, zeros))
+            self.run = model.run(position, zeros)
+            self.value = plain_log_likelihood(self.run)
         tapping.check_done()
         self.slope = gradient_of(self.value, self.predictors, create_graph=True)
 

@@ -34,7 +34,8 @@ class Coordinates:
     integrated: Sequence[str] = ()
 
     def _layout(self, values: Mapping[str, Tensor]) -> Layout:
-        return Layout({name: value.double() if self.promoted else value for name, value in values.items()})
+        promoted = [name for name, value in values.items() if self.promoted and value.is_floating_point()]
+        return Layout({**values, **{name: values[name].double() for name in promoted}})
 
     @functools.cached_property
     def hyperparameters(self) -> Layout:

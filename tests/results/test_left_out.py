@@ -96,7 +96,7 @@ def test_a_repeated_site_keeps_its_other_rows():
         )
 
 
-def test_a_field_that_feeds_another_site_is_not_moved_and_masked_rows_are_nan():
+def test_a_field_and_the_site_that_it_feeds_move_together_and_masked_rows_are_nan():
     present = torch.arange(6) != 2
 
     def model(y):
@@ -107,8 +107,11 @@ def test_a_field_that_feeds_another_site_is_not_moved_and_masked_rows_are_nan():
 
     f, own, y = torch.randn(3, 6)
     found = Predictive(model, one_draw(f=f, own=own), y).log_likelihood()["y"][0]
-    expected = dist.Normal(2 * f, (0.25 + NOISE**2) ** 0.5).log_prob(y)
-    torch.testing.assert_close(found, torch.where(present, expected, torch.nan), equal_nan=True)
+    mean, variance = map(torch.from_numpy, prior_given_the_rest(f))
+    expected = dist.Normal(2 * mean, (4 * variance + 0.25 + NOISE**2).sqrt()).log_prob(y)
+    torch.testing.assert_close(
+        found, torch.where(present, expected, torch.nan), equal_nan=True, atol=1e-5, rtol=0
+    )
 
 
 def test_a_mask_over_a_plate_covers_whole_events():
@@ -134,6 +137,51 @@ def test_of_two_values_that_do_not_add_up_only_one_is_integrated_out():
     joint = dist.Normal(mean, grid.exp()).log_prob(y) + dist.Normal(-1.0, 1.0).log_prob(grid)
     without_noise = joint.logsumexp(0) + np.log(0.005)
     assert (torch.minimum((found - without_mean).abs(), (found - without_noise).abs()) < 1e-3).all()
+
+
+def test_a_value_that_many_rows_share_is_left_to_importance_sampling():
+    level = torch.arange(3).repeat(8)
+
+    def model(y):
+        a = pyro.sample("a", dist.Normal(0.0, 5.0).expand([3]).to_event(1))
+        pyro.sample("y", dist.Poisson(a[level].exp()).to_event(1), obs=y)
+
+    a, y = torch.randn(3), torch.poisson(torch.ones(24))
+    found = Predictive(model, one_draw(a=a), y).log_likelihood()["y"][0]
+    torch.testing.assert_close(found, dist.Poisson(a[level].exp()).log_prob(y))
+
+
+def test_scaled_effects_are_integrated_out_under_each_draws_scale_and_discrete_site():
+    def model(y):
+        scale = pyro.sample("scale", dist.HalfNormal(1.0))
+        shift = torch.tensor([-1.0, 2.0])[pyro.sample("kind", dist.Categorical(torch.ones(2)))]
+        with pyro.plate("rows", 70):
+            mean = (
+                shift
+                + pyro.sample("u", dist.Normal(0.0, 1.0))
+                + scale * pyro.sample("z", dist.Normal(0.0, 1.0))
+            )
+            pyro.sample("y", dist.Normal(mean, NOISE), obs=y)
+
+    y = torch.randn(70)
+    scale = torch.tensor([0.3, 2.0])
+    draws = {"scale": scale, "kind": torch.tensor([0, 1]), "u": torch.randn(2, 70), "z": torch.randn(2, 70)}
+    found = Predictive(model, draws, y).log_likelihood()["y"]
+    expected = dist.Normal(
+        torch.tensor([[-1.0], [2.0]]), (1 + scale[:, None] ** 2 + NOISE**2).sqrt()
+    ).log_prob(y)
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
+
+
+def test_a_value_that_another_term_reads_stays_put():
+    def model(y):
+        u = pyro.sample("u", dist.Normal(0.0, 1.0).expand([4]).to_event(1))
+        pyro.factor("pull", -u[:2].square().sum())
+        pyro.sample("y", dist.Normal(u, NOISE).to_event(1), obs=y)
+
+    u, y = torch.randn(2, 4)
+    found = Predictive(model, one_draw(u=u), y).log_likelihood()["y"][0]
+    torch.testing.assert_close(found[:2], dist.Normal(u, NOISE).log_prob(y)[:2])
 
 
 @pytest.mark.slow

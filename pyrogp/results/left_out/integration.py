@@ -20,11 +20,17 @@ from pyrogp.results.left_out.rows import RowLikelihood
 
 _NODES = 33  # Enough for six digits. Clusters of several rows take twice as many, for their denominators.
 _REACH = 7.0  # In the prior's standard deviations.
+_SLIGHT = 1e-100  # Stands in for a loading that a draw switches off, so that each line has a direction.
 _PEAK_STEP = 0.1  # For finite differences, in the posterior's standard deviations.
 
 
-class _Line:
+class Lines:
     """The clusters' log densities along their lines.
+
+    Args:
+        weights: Each residual's loading on the first predictor that reads it.
+        spread: Its prior standard deviation given all the others.
+        slope: The gradient of the log prior at the draw.
 
     Attributes:
         prior_mean: Of t, for each cluster. Its prior variance is 1.
@@ -32,36 +38,29 @@ class _Line:
     """
 
     def __init__(
-        self, likelihood: RowLikelihood, clusters: Clusters, spread: np.ndarray, slope: np.ndarray
+        self,
+        likelihood: RowLikelihood,
+        clusters: Clusters,
+        weights: np.ndarray,
+        spread: np.ndarray,
+        slope: np.ndarray,
     ) -> None:
+        self.clusters = clusters
         self._likelihood = likelihood
-        self._clusters = clusters
         self._shift = np.zeros_like(spread)
-        self._direction = self._find_direction(spread)
-        self.prior_mean = (self._direction * slope[clusters.elements]).sum(0)
+        own = spread[clusters.elements]
+        effects = own * weights[clusters.elements]
+        effects[effects == 0] = _SLIGHT
+        self._direction = own * effects / np.sqrt(np.bincount(clusters.owner, effects**2))[clusters.owner]
+        self.prior_mean = np.bincount(clusters.owner, self._direction * slope[clusters.elements])
         self.width = np.ones_like(self.prior_mean)
-
-    def _moved(self, moves: np.ndarray) -> np.ndarray:
-        self._shift[self._clusters.elements] = moves
-        return self._likelihood(self._shift)
-
-    def _find_direction(self, spread: np.ndarray) -> np.ndarray:
-        """Each site's move for a unit of t: its variance times its weight in the rows' linear predictor."""
-        own = spread[self._clusters.elements]
-        if len(own) == 1:
-            return own
-        # A row's slope vanishes at its peak, so it is measured on both sides and the steeper is taken.
-        above, below = self._clusters.effects(self._likelihood, spread)
-        is_steeper_above = np.abs(above).sum(0) > np.abs(below).sum(0)
-        effects = np.array(np.where(is_steeper_above, above, below))
-        effects[:, ~effects.any(0)] = 1.0
-        return own * effects / np.linalg.norm(effects, axis=0)
 
     def at(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cluster's log prior and likelihood together, and each row's log likelihood."""
-        terms = self._moved(t * self._direction)
+        self._shift[self.clusters.elements] = t[self.clusters.owner] * self._direction
+        terms = self._likelihood(self._shift)
         log_prior = -0.5 * ((t - self.prior_mean) ** 2 + math.log(2 * math.pi))
-        return log_prior + self._clusters.total(terms), terms[self._clusters.rows]
+        return log_prior + self.clusters.total(terms), terms[self.clusters.rows]
 
     def _objective(self, t: Tensor) -> Tensor:
         return torch.from_numpy(self.at(t.numpy())[0])
@@ -81,28 +80,22 @@ class _Line:
         ).point.numpy()
 
 
-def integrate(
-    likelihood: RowLikelihood, clusters: Clusters, spread: np.ndarray, slope: np.ndarray
-) -> np.ndarray:
+def integrate(lines: Lines) -> np.ndarray:
     """The log density of each of the clusters' rows.
 
     It uses the trapezoid rule in u, where t = peak + 2 · width · sinh(u). Nodes are then dense within a sharp
     likelihood and still cover the whole prior.
-
-    Args:
-        spread: Each latent element's prior standard deviation given all the others.
-        slope: The gradient of the log prior at the draw.
     """
     from scipy.special import logsumexp
 
-    line = _Line(likelihood, clusters, spread, slope)
-    peak = line.find_peak()
+    clusters = lines.clusters
+    peak = lines.find_peak()
     is_shared = np.bincount(clusters.cluster)[clusters.cluster] > 1
-    last = np.arcsinh((np.abs(peak - line.prior_mean) + _REACH) / (2 * line.width))
+    last = np.arcsinh((np.abs(peak - lines.prior_mean) + _REACH) / (2 * lines.width))
     nodes = np.linspace(-last, last, 2 * _NODES - 1 if is_shared.any() else _NODES)
-    log_weights = np.log(2 * line.width * np.cosh(nodes) * (nodes[1] - nodes[0]))
+    log_weights = np.log(2 * lines.width * np.cosh(nodes) * (nodes[1] - nodes[0]))
 
-    totals, terms = zip(*(line.at(peak + 2 * line.width * np.sinh(node)) for node in nodes), strict=True)
+    totals, terms = zip(*(lines.at(peak + 2 * lines.width * np.sinh(node)) for node in nodes), strict=True)
     weighted = np.array(totals) + log_weights
     densities = logsumexp(weighted, axis=0)[clusters.cluster]
     without_row = weighted[:, clusters.cluster[is_shared]] - np.array(terms)[:, is_shared]

@@ -1,4 +1,4 @@
-"""The log likelihood of each row of a model, as a function of its latent sites."""
+"""The log likelihood of each row of a model, as a function of its latent Gaussians."""
 
 from collections.abc import Sequence
 
@@ -7,12 +7,10 @@ import torch
 from pyro.poutine.runtime import Message
 from torch import Tensor
 
-from pyrogp._program.layout import Layout
+from pyrogp._latent.runs import SplitModel, SplitRun
 from pyrogp._program.masks import scored_value
-from pyrogp._program.sites import Model
 from pyrogp._tracing import TracedFunction
 from pyrogp.results import replay
-from pyrogp.results.replay import Draw
 
 #: The least log likelihood of a row. Sums that hold it can still have it taken out again.
 _FLOOR = -1e10
@@ -25,42 +23,28 @@ def row_terms(site: Message) -> tuple[Tensor, Tensor]:
     return torch.where(counted, terms, 0.0).reshape(-1), counted.reshape(-1)
 
 
+def terms_of(run: SplitRun, names: Sequence[str]) -> Tensor:
+    """The rows of some observed sites, laid end to end."""
+    sites = {site["name"]: site for site in run.observed}
+    return torch.cat([row_terms(sites[name])[0] for name in names]).to("cpu", torch.float64)
+
+
 class RowLikelihood:
-    """Evaluates all rows of some observed sites, by a trace, as some latent sites move away from a draw.
+    """Evaluates all rows of the ``observed`` sites, by a trace, as the residuals move away from a draw's."""
 
-    Args:
-        observed: The sites whose rows are laid end to end.
-        moving: The latent sites that move.
-        draw: A first draw, with every latent site.
-        pinned: As for ``replay.run_fitted``.
-    """
+    def __init__(self, model: SplitModel, observed: Sequence[str], residuals: np.ndarray) -> None:
+        self._center = residuals
+        self._traced = TracedFunction(
+            lambda moved, position: terms_of(model.run(position, moved), observed),
+            residuals,
+            context=[model.start.numpy()],
+        )
 
-    def __init__(
-        self, model: Model, observed: Sequence[str], moving: Sequence[str], draw: Draw, pinned: bool
-    ) -> None:
-        self._model = model
-        self._observed = observed
-        self._pinned = pinned
-        self.layout = Layout({name: draw[name] for name in moving})
-        self._rest = Layout({name: value for name, value in draw.items() if name not in moving})
-        self.rounding = max(torch.finfo(draw[name].dtype).eps for name in moving)
-        self._center = self.layout.pack(draw)
-        self._traced = TracedFunction(self._evaluate, self._center, context=[self._context(draw)])
+    def center_on(self, position: Tensor, residuals: np.ndarray) -> None:
+        self._center = residuals
+        self._traced.set_context([position.numpy()])
 
-    def _context(self, draw: Draw) -> np.ndarray:
-        return self._rest.flatten(draw).numpy()
-
-    def _evaluate(self, moving: Tensor, rest: Tensor) -> Tensor:
-        draw = self.layout.unflatten(moving) | self._rest.unflatten(rest)
-        run = replay.run_fitted(self._model, draw, self._pinned)
-        terms = [row_terms(run.sites[name])[0] for name in self._observed]
-        return torch.cat(terms).to("cpu", torch.float64)
-
-    def center_on(self, draw: Draw) -> None:
-        self._center = self.layout.pack(draw)
-        self._traced.set_context([self._context(draw)])
-
-    def __call__(self, shift: np.ndarray | float = 0.0) -> np.ndarray:
-        """Every row's log likelihood, when the moving sites are shifted by a flat vector."""
+    def __call__(self, shift: np.ndarray) -> np.ndarray:
+        """Every row's log likelihood, when the residuals are shifted by a flat vector."""
         self._traced.point[:] = self._center + shift
         return np.fmax(self._traced(), _FLOOR)  # NaN, as from an overflow, becomes the floor too.
