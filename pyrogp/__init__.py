@@ -2,6 +2,7 @@
 
 from pyrogp import _legacy as _legacy
 from pyrogp import distributions, infer, kernels, likelihoods, models, plots, priors, reparam, sparse
+from pyrogp._util.devices import float32_arithmetic
 from pyrogp._util.inputs import DataWarning
 from pyrogp._version import __version__
 from pyrogp.fitting import fit, sample
@@ -23,6 +24,7 @@ __all__ = [
     "__version__",
     "distributions",
     "fit",
+    "float32_arithmetic",
     "infer",
     "kernels",
     "likelihoods",

@@ -210,6 +210,17 @@ def test_models_follow_their_data_and_plot(model, device):
     assert prediction.mean.device.type == device and fit.plot().axes and prediction.plot().axes
 
 
+def test_the_route_names_what_crossed_and_the_arithmetic(device):
+    def route(place):
+        model = functools.partial(counts_model, cases.Circulant(4), torch.arange(4.0).to(place))
+        return pyrogp.fit(model, method="map", max_steps=1, progress_bar=False).route
+
+    with pyrogp.float32_arithmetic():
+        there = route(device)
+    assert "Laplace" in there["crossings"] and "float32" in there["arithmetic"]
+    assert not {"crossings", "arithmetic"} & set(route("cpu"))
+
+
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
 def test_a_missing_device_is_named():
     with pytest.raises(ValueError, match="device='cuda' cannot hold float64"):

@@ -15,6 +15,8 @@ from torch.overrides import TorchFunctionMode
 from pyrogp._latent.runs import UnsuitableModelError
 from pyrogp._program.influence import tensors_within
 from pyrogp._program.layout import TensorType
+from pyrogp._util.devices import note_crossing
+from pyrogp._util.inputs import device_of
 
 
 class Tap(NamedTuple):
@@ -103,6 +105,7 @@ class Tapping(TorchFunctionMode):
 
 def flatten(parts: Sequence[Tensor]) -> Tensor:
     """Some tensors as one float64 vector on the CPU."""
+    note_crossing("the algebra of Laplace's method", device_of(*parts))
     vectors = [part.flatten().to("cpu", torch.float64) for part in parts]
     return torch.cat(vectors) if vectors else torch.zeros(0, dtype=torch.float64)
 

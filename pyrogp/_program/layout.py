@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from pyrogp._program.sites import Params
+from pyrogp._util.devices import note_crossing
+from pyrogp._util.inputs import device_of
 
 
 class TensorType(NamedTuple):
@@ -40,6 +42,7 @@ class Layout:
 
     def flatten(self, params: Mapping[str, Tensor]) -> Tensor:
         """The sites as one vector, detached."""
+        note_crossing("the steps of a search or a sampler", device_of(*self.sites.values()))
         parts = [params[name].detach().reshape(-1).to("cpu", torch.float64) for name in self.sites]
         return torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64, device="cpu")
 

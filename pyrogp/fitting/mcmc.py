@@ -11,6 +11,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from pyrogp._program.arguments import warn_of_row_orders
 from pyrogp._program.strategies import InitStrategy
+from pyrogp._util.devices import device_route
 from pyrogp._util.inputs import as_count, warn_at_user
 from pyrogp._util.isolation import isolated
 from pyrogp._util.torch_modes import default_device, with_autograd
@@ -114,7 +115,7 @@ def sample(
             survey = begin_fit(target.model, "nuts", init_strategy or kernel_access.init_strategy_of(model))
         settings = _run_settings(schedule, num_chains, sites) | target.settings
         store = Checkpoint(checkpoint, target.model, seed, settings)
-        with isolated(store.seed):
+        with isolated(store.seed), device_route() as on_devices:
             kernel, start, shared, route = target.prepare(num_chains, init_strategy, store)
             kept, left_out = stored_sites(start, sites, num_chains * schedule.num_samples)
             # Threads round sums differently, so their number must not depend on where the chains run.
@@ -137,7 +138,7 @@ def sample(
             seconds=store.earlier + time.perf_counter() - began,
             notes=notes,
             left_out=left_out,
-            route=route | {"execution": "; ".join([*run.executions, placement])},
+            route=route | on_devices | {"execution": "; ".join([*run.executions, placement])},
         )
         remember_arguments(fit, [args, model_kwargs])
         return report(fit, survey)

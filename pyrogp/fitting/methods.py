@@ -8,6 +8,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from pyrogp._program.arguments import warn_of_row_orders
 from pyrogp._program.observations import BoundModel
+from pyrogp._util.devices import device_route
 from pyrogp._util.inputs import check_choice
 from pyrogp._util.torch_modes import with_autograd
 from pyrogp.fitting.laplace import laplace
@@ -81,6 +82,8 @@ def fit(
         raise ValueError(f"method={method!r} needs a Pyro model, not the kernel {type(model).__name__}.")
     bound = BoundModel(model, *args, **(model_kwargs or {}))
     warn_of_row_orders([*bound.args, *bound.keywords.values()])
-    result = with_missing_rows(run)(bound, seed=seed, **options)
+    with device_route() as route:
+        result = with_missing_rows(run)(bound, seed=seed, **options)
+    result.route |= route
     remember_arguments(result, [args, model_kwargs])
     return result

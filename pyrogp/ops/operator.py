@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from pyrogp._util.devices import note_crossing
 from pyrogp._util.torch_internals import Operator
 
 Shapes = Callable[..., Sequence[Sequence[int]]]
@@ -59,6 +60,7 @@ def _register(module: str, name: str, arguments: list[str], num_outputs: int, sh
         return outputs[0] if num_outputs == 1 else tuple(outputs)
 
     def run(*args: Any) -> Outputs:
+        note_crossing(f"the loop {name.removesuffix('_adjoint')}", args[0].device)
         arrays = [arg.detach().cpu().contiguous().numpy() if isinstance(arg, Tensor) else arg for arg in args]
         outputs = [torch.empty(shape, dtype=torch.float64, device="cpu") for shape in shapes(*args)]
         _import_loop(module, name)(*arrays, *(output.numpy() for output in outputs))

@@ -15,6 +15,7 @@ import pyrogp.fitting
 from pyrogp._defaults import checks
 from pyrogp._defaults import priors as defaults
 from pyrogp._tables import as_device, check_offset, read_table
+from pyrogp._util.devices import device_route
 from pyrogp._util.inputs import ArrayLike, check_choice, warn_at_user
 from pyrogp._util.priors import Prior
 from pyrogp._util.torch_modes import default_device, with_autograd
@@ -204,9 +205,10 @@ class ReadyMade(ABC, Generic[ProgramType]):
         if plan.options.get("init_strategy") is None:
             default_start = plan.options["init_strategy"] = program._init_strategy(method in _OPTIMIZERS)
         run = plan.run or functools.partial(pyrogp.fitting.fit, method=method)
-        fit = run(plan.model, seed=seed, **plan.options)
+        with device_route() as on_devices:
+            fit = run(plan.model, seed=seed, **plan.options)
         attach(fit, program)
-        fit.route |= self._route(program) | dict(plan.route)
+        fit.route |= self._route(program) | dict(plan.route) | on_devices
         if default_start is not None:
             fit.route["start"] = program._describe_start()
         self._record(fit, program)
