@@ -8,6 +8,7 @@ from pyrogp._latent.runs import SplitModel, UnsuitableModelError
 
 _MOST_HYPERPARAMETERS = 500  # Their Hessian takes a gradient for each.
 _LARGEST_ERROR = 0.1  # In standard deviations. The check finds less than the whole of an error.
+_LARGEST_SHORTFALL = 0.2  # Of a standard deviation. Quadrature finds nearly the whole of it.
 _LARGEST_BIAS = 0.5
 _LARGEST_CHANGE = 1.0  # Sharp boundaries between labels reach half of it, and their refined means are right.
 
@@ -41,6 +42,17 @@ def check_notes(verdict: Verdict | None) -> list[str]:
         f"{verdict.error:.2g} standard deviations or more, as when labels are separable, a level's counts "
         "are all zero, or an observation sums over many values. The fit should not be trusted; use "
         "method='nuts'."
+    ]
+
+
+def shortfall_notes(verdict: Verdict | None) -> list[str]:
+    """A sentence if a predictor has a tail that the approximation lacks."""
+    if verdict is None or verdict.error <= _LARGEST_SHORTFALL:
+        return []
+    return [
+        f"The posterior of {verdict.site!r} is far from normal: it has a long tail, and a standard deviation "
+        f"is about {verdict.error:.0%} too small, as when labels are separable or a level's counts are all "
+        "zero. Its intervals should not be trusted; use method='nuts'."
     ]
 
 

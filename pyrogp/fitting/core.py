@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 from pyrogp._latent import Approximation, Approximator, SplitModel, trust
 from pyrogp._latent.approximation import AtMode
 from pyrogp._latent.check import check
+from pyrogp._latent.marginals import shortfall
 from pyrogp._latent.objective import LaplaceObjective
 from pyrogp._latent.refinement import refine_peak
 from pyrogp._optimize.search import Mode, find_mode
@@ -61,5 +62,6 @@ def find_core_peak(
         "refinement": refinement.reason,
         "execution": f"the priors eager, and the likelihood {approximator.rows.execution}",
     }
-    notes = mode.notes + (trust.check_notes(verdict) or trust.refinement_notes(refinement))
+    doubts = trust.check_notes(verdict) or trust.shortfall_notes(shortfall(best, split.gaussians))
+    notes = mode.notes + (doubts or trust.refinement_notes(refinement))
     return CorePeak(refinement.objective, mode, stats, notes, route)
