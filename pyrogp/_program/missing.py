@@ -7,11 +7,14 @@ that were seen, so the posterior is improper there. One of two equivalent models
 - If no other density reads the missing rows, they integrate to one. The site is held at a placeholder, and is
   drawn from its distribution after the fit.
 - Otherwise it stays latent, and its unused entries are standard normal in unconstrained space.
+
+A latent site that is partly masked is improper in the same way. If no density reads its masked entries, they
+get their prior back, which integrates to one.
 """
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import pyro
 import torch
@@ -23,7 +26,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from pyrogp._program.influence import Influence
-from pyrogp._program.masks import mask_of, possible_value
+from pyrogp._program.masks import has_mask, innermost, mask_of, possible_value
 from pyrogp._program.sites import (
     Model,
     as_site,
@@ -37,6 +40,7 @@ from pyrogp._program.sites import (
 from pyrogp._program.strategies import InitStrategy
 from pyrogp._program.substitution import Substitution
 from pyrogp._program.survey import FirstRun, first_run
+from pyrogp.distributions import GaussianField
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI
 
 _UNOBSERVED = "_unobserved"
@@ -52,6 +56,7 @@ class MissingRows(NamedTuple):
         pending: The unread sites, and the deterministic sites that are computed from them.
         latent: The model's other latent sites, given which those can be drawn.
         has_minibatches: Whether the model's rows differ from run to run.
+        padded: The partly masked latent sites whose masked entries no density reads.
     """
 
     unread: Mapping[str, torch.dtype]
@@ -59,6 +64,7 @@ class MissingRows(NamedTuple):
     pending: Sequence[str]
     latent: Sequence[str]
     has_minibatches: bool
+    padded: Sequence[str] = ()
 
 
 def _is_unobserved(name: str, sites: Mapping[str, Message]) -> bool:
@@ -94,13 +100,40 @@ def _density_or_draw(site: Message) -> Tensor:
         return as_site(site)["fn"].sample()
 
 
+def _is_partly_masked(site: Message) -> bool:
+    if not has_mask(site) or isinstance(innermost(as_site(site)["fn"]), GaussianField):
+        return False
+    return bool(mask_of(site).any() and not mask_of(site).all())
+
+
+def _padded_sites(model: Model, first: FirstRun) -> list[str]:
+    """The partly masked latent sites in whose masked entries the posterior is flat."""
+    own = [name for name in first.latent if not _is_unobserved(name, first.sites)]
+    names = [name for name in own if _is_partly_masked(first.sites[name])]
+    if not names or first.discrete:  # A discrete site may decide what is read.
+        return []
+    run = first_run(model, None)  # At a start of the user's, a slope may be zero by design.
+    try:
+        slopes = run.slopes(site for site in run.sites.values() if not is_derived(site))
+    except NotImplementedError:  # A field with no density.
+        return []
+
+    def is_flat(name: str) -> bool:
+        mask = mask_of(run.sites[name])
+        event_dim = len(innermost(as_site(run.sites[name])["fn"]).event_shape)
+        return not slopes[name].masked_fill(mask.reshape(mask.shape + (1,) * event_dim), 0).any()
+
+    return [name for name in names if name in slopes and is_flat(name)]
+
+
 def find_missing_rows(model: Model, init_strategy: InitStrategy | None) -> MissingRows | None:
-    """Those of a model of no arguments, or None if it has no ``obs_mask``."""
+    """Those of a model of no arguments, or None if it has no ``obs_mask`` and no padded site."""
     with warnings.catch_warnings(action="ignore"):  # The fit's own survey gives them.
         first = first_run(model, init_strategy)
         names = [name for name in first.sites if _is_unobserved(name, first.sites)]
         dependents = {name: _dependents(model, first, name) for name in names}
-    if not names:
+        padded = _padded_sites(model, first)
+    if not (names or padded):
         return None
     unread = {}
     read = []
@@ -120,7 +153,7 @@ def find_missing_rows(model: Model, init_strategy: InitStrategy | None) -> Missi
                 "out. Use their mean in the later site, or leave those rows out of it too."
             )
     latent = [name for name in [*first.latent, *first.discrete] if name not in unread]
-    return MissingRows(unread, read, list(dict.fromkeys(pending)), latent, bool(first.batches))
+    return MissingRows(unread, read, list(dict.fromkeys(pending)), latent, bool(first.batches), padded)
 
 
 class _StandardElsewhere(MaskedDistribution):
@@ -181,6 +214,10 @@ class _Mend(Messenger):
             msg["is_observed"] = True
         elif site["name"] in self._missing.read:
             site["fn"] = _with_proper_density(distribution, torch.as_tensor(site["mask"]))
+            site["mask"] = None
+        elif site["name"] in self._missing.padded:
+            prior = cast(TorchDistribution, innermost(distribution))
+            site["fn"] = prior.to_event(distribution.event_dim - prior.event_dim)
             site["mask"] = None
 
 

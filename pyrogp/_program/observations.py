@@ -166,6 +166,21 @@ def check_densities(sites: Iterable[Message], plate_rows: Mapping[str, Tensor]) 
             )
 
 
+def check_masked_rows(sites: Iterable[Message], plate_rows: Mapping[str, Tensor]) -> None:
+    """Refuse a likelihood that is NaN in rows that a mask leaves out. Their gradient is zero times NaN."""
+    for site in filter(has_mask, filter(_has_numbers, sites)):
+        left_out = ~mask_of(site)
+        if not left_out.any():
+            continue
+        bad = innermost(as_site(site)["fn"]).log_prob(scored_value(site)).isnan() & left_out
+        if bad.any():
+            raise ValueError(
+                f"The log density of site {site['name']!r} is NaN{_in_rows(bad, site, plate_rows)}, which "
+                "its mask leaves out. A mask hides a row's observation, but the model still computes with "
+                "its covariates. Fill those with any valid number, as x.nan_to_num() does, or drop the rows."
+            )
+
+
 def _is_column_for_a_vector(value: Tensor, fn: object) -> bool:
     """Observations (n, 1) would broadcast against a distribution of shape (n,), to every pair of rows."""
     if value.dim() != 2 or value.shape[1] != 1 or not isinstance(fn, torch.distributions.Distribution):
@@ -181,16 +196,18 @@ def _is_scored(message: Message) -> bool:
 
 
 class ObserveTensors(Messenger):
-    """Lets observations be arrays, masked arrays, pandas or polars columns, or lists. Pyro needs tensors.
+    """Lets observations be arrays, masked arrays, pandas or polars columns, lists or numbers.
 
-    Rows that a mask leaves out may hold anything.
+    Pyro needs tensors. Rows that a mask leaves out may hold anything.
     """
 
     def _pyro_sample(self, msg: Message) -> None:
         value: object = msg["value"]
         if not msg["is_observed"]:
             return
-        if not isinstance(value, Tensor) and (isinstance(value, list) or hasattr(value, "__array__")):
+        is_number = isinstance(value, int | float) and isinstance(msg["fn"], Distribution)
+        is_array = isinstance(value, list) or hasattr(value, "__array__")
+        if not isinstance(value, Tensor) and (is_number or is_array):
             value = as_observation(value, str(msg["name"]))
             value = msg["value"] = value.to(torch.get_default_device())
         is_label = isinstance(innermost(as_site(msg)["fn"]), torch.distributions.Bernoulli)

@@ -1,14 +1,15 @@
 """The first run of a model: which sites it has, where each starts, and whether its data are possible."""
 
+import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple, cast
 
 import pyro
 import torch
-from pyro.distributions import TorchDistribution
+from pyro.distributions import Delta, TorchDistribution
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
@@ -16,15 +17,19 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal, biject_to
 
 from pyrogp._program.masks import has_mask, innermost
-from pyrogp._program.observations import check_densities, check_observations
+from pyrogp._program.observations import check_densities, check_masked_rows, check_observations
 from pyrogp._program.sites import (
     Model,
+    Params,
     PlateRows,
     Site,
     as_site,
+    is_data,
     is_derived,
     is_discrete,
     is_tempered,
+    site_log_prob,
+    total,
     unwrap,
 )
 from pyrogp._program.strategies import InitStrategy, check_site_names, chosen_value, init_near_center
@@ -164,6 +169,17 @@ class FirstRun(Substitution):
         self.plate_rows: dict[str, Tensor] = {}
         self.parameters: list[str] = []
 
+    def slopes(self, sites: Iterable[Message]) -> Params:
+        """The gradient of some sites' log density, in each continuous latent site."""
+        with torch.enable_grad(), pyro.validation_enabled(False):
+            log_density = total([site_log_prob(site) for site in sites])
+        values = {name: value for name, value in self.values(self.latent).items() if value.requires_grad}
+        if not (values and log_density.requires_grad):
+            return {}
+        inputs = list(values.values())
+        slopes = torch.autograd.grad(log_density, inputs, retain_graph=True, materialize_grads=True)
+        return dict(zip(values, slopes, strict=True))
+
     def _pyro_param(self, msg: Message) -> None:
         self.parameters.append(str(msg["name"]))
 
@@ -182,6 +198,11 @@ class FirstRun(Substitution):
         given = msg["value"]
         if site_is_subsample(msg):
             return self._rows(site["name"], cast(PlateRows, msg["fn"]), given)
+        if isinstance(innermost(site["fn"]), Delta):
+            raise ValueError(
+                f"The latent site {site['name']!r} is a Delta, which has no density to be fitted. Write "
+                f"pyro.deterministic({site['name']!r}, value) in its place."
+            )
         if is_discrete(site):
             self.discrete.append(site["name"])
             return None
@@ -201,19 +222,30 @@ class FirstRun(Substitution):
         return found.value + _FIELD_NUDGE * found.is_field * torch.randn_like(found.value, requires_grad=True)
 
 
+def _explain_failure(model: Model, batch: int) -> None:
+    """Pyro's validation names no site or row, so look for them without it, as far as the model runs."""
+    run = FirstRun(batch)
+    with pyro.validation_enabled(False):
+        with contextlib.suppress(ValueError, RuntimeError):
+            run.run(model)
+        check_observations(run.sites.values(), run.plate_rows, bounds_may_move=True)
+        check_densities(run.sites.values(), run.plate_rows)
+        check_masked_rows(run.sites.values(), run.plate_rows)
+
+
 def _checked_run(model: Model, batch: int) -> FirstRun:
     with warnings.catch_warnings(action="ignore", category=PaddingWarning), torch.enable_grad():
         try:
             run = FirstRun(batch).run(model)
         except ParameterError:
             raise
-        except ValueError:  # Pyro's validation names no site or row, so look for them without it.
-            with pyro.validation_enabled(False):
-                run = FirstRun(batch).run(model)
-                check_observations(run.sites.values(), run.plate_rows, bounds_may_move=True)
-                check_densities(run.sites.values(), run.plate_rows)
+        except (ValueError, RuntimeError):  # The second comes of drawing under a parameter that is NaN.
+            _explain_failure(model, batch)
             raise
         check_observations(run.sites.values(), run.plate_rows, bounds_may_move=bool(run.discrete))
+        masked = [site for site in run.sites.values() if is_data(site) and has_mask(site)]
+        if any(slope.isnan().any() for slope in run.slopes(masked).values()):  # Validation may be off.
+            check_masked_rows(masked, run.plate_rows)
     return run
 
 

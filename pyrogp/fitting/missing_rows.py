@@ -123,4 +123,5 @@ def _describe(missing: MissingRows) -> str:
     fate = "not stored, as minibatches differ" if missing.has_minibatches else "drawn after the fit"
     unread = [f"{name} is {fate}, and no density reads it" for name in missing.unread]
     read = [f"{name} is latent, as the model reads it" for name in missing.read]
-    return "; ".join([*unread, *read]) or "summed out, as they are discrete and the model reads them"
+    padded = [f"{name} has its prior where it is masked" for name in missing.padded]
+    return "; ".join([*unread, *read, *padded]) or "summed out, as they are discrete and the model reads them"

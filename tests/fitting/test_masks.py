@@ -294,3 +294,45 @@ def test_chains_on_other_processes_give_the_same_rows():
     options = {"num_chains": 2, "warmup_steps": 10, "num_samples": 5, **QUIET}
     here, there = (pyrogp.sample(*arguments, parallel=parallel, **options) for parallel in (False, True))
     torch.testing.assert_close(here.samples, there.samples)
+
+
+@pytest.mark.parametrize("how", ["obs_mask", "dist.mask", "poutine.mask", "to_event"])
+@pytest.mark.parametrize("likelihood", ["normal", "Poisson", "Bernoulli"])
+@pytest.mark.parametrize("validate", [True, False])
+def test_a_missing_covariate_in_a_masked_row_is_refused_with_the_remedy(how, likelihood, validate):
+    def model(x):
+        slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
+        observe(how, LIKELIHOODS[likelihood](slope * x), torch.ones(12))
+
+    x = torch.where(SEEN, 1.0, math.nan)
+    with pyro.validation_enabled(validate), pytest.raises(ValueError, match=r"mask leaves out.*nan_to_num"):
+        pyrogp.fit(model, x, method="laplace", **QUIET)
+
+
+@pytest.mark.parametrize("how", ["dist.mask", "poutine.mask", "to_event"])
+def test_the_unread_entries_of_a_partly_masked_latent_site_follow_their_prior(how):
+    def model(y):
+        prior = dist.Normal(torch.ones(12), 2.0)
+        if how == "to_event":
+            z = pyro.sample("z", prior.mask(SEEN).to_event(1))
+        else:
+            with pyro.plate("units", 12), poutine.mask(mask=SEEN if how == "poutine.mask" else True):
+                z = pyro.sample("z", prior.mask(SEEN) if how == "dist.mask" else prior)
+        observe("to_event", dist.Normal(z, 2.0), y)
+
+    fit = pyrogp.fit(model, torch.full((12,), 3.0), method="laplace", num_samples=4000, **QUIET)
+    z = fit.samples["z"][0]
+    assert z.mean(0).tolist() == pytest.approx(torch.where(SEEN, 2.0, 1.0).tolist(), abs=0.01)
+    assert z.std(0).tolist() == pytest.approx(torch.where(SEEN, math.sqrt(2), 2.0).tolist(), rel=0.07)
+    assert not fit.problems
+
+
+def test_masked_entries_that_a_density_reads_keep_their_flat_prior():
+    def model(y):
+        z = pyro.sample("z", dist.Normal(torch.zeros(12), 1.0).mask(SEEN).to_event(1))
+        pyro.sample("y", dist.Normal(z, 1.0).to_event(1), obs=y)
+
+    fit = pyrogp.fit(model, torch.full((12,), 2.0), method="map", **QUIET)
+    assert fit.samples["z"].flatten().tolist() == pytest.approx(
+        torch.where(SEEN, 1.0, 2.0).tolist(), abs=0.01
+    )

@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import pyro.distributions as dist
@@ -24,7 +25,7 @@ from pyrogp._latent import UNSUITABLE, UnsuitableModelError
 from pyrogp._program.layout import Layout
 from pyrogp._program.sites import Model, Params, as_site, is_discrete, is_subsampled, unwrap
 from pyrogp._program.start import find_fields
-from pyrogp._program.strategies import InitStrategy, check_site_names, init_near_center
+from pyrogp._program.strategies import SURROGATE, WHITENED, InitStrategy, check_site_names, init_near_center
 from pyrogp._util.inputs import device_of
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, sum_last
@@ -53,6 +54,16 @@ class _JointDraw(NamedTuple):
     free: Tensor
     coordinates: Tensor
     log_density: Tensor
+
+
+def _check_auxiliary_names(fields: Iterable[str], trace: Trace) -> None:
+    """Refuse a site with the name under which the guide's start samples a field's noise."""
+    for field, suffix in itertools.product(fields, (WHITENED, SURROGATE)):
+        if field + suffix in trace.nodes:
+            raise ValueError(
+                f"The site {field + suffix!r} has a name that is reserved for the noise of the field "
+                f"{field!r}. Rename one of them."
+            )
 
 
 class AutoField(AutoNormalMessenger):
@@ -134,6 +145,7 @@ class AutoField(AutoNormalMessenger):
         trace = prune_subsample_sites(poutine.trace(InitMessenger(self.init_loc_fn)(model)).get_trace())
         check_site_names(self.init_loc_fn, trace.nodes)
         fields = find_fields(model)
+        _check_auxiliary_names(fields, trace)
         values = self._add_small_sites(trace, fields)
         # One minibatch would make the start a matter of chance.
         whole = on_all_rows(model, trace) if any(fields.values()) else None
