@@ -7,7 +7,8 @@ Gaussian's standard units, has nearly the density
 
     N(z) Πᵢ E[exp ρᵢ | z],
 
-which is exact if the rows read z alone.
+which is exact if the rows read z alone. Where an observation reads several predictors, ρ is taken at their
+means given z instead.
 
 Reference:
     Cseke and Heskes, "Approximate marginals in latent Gaussian models".
@@ -20,6 +21,7 @@ from torch import Tensor
 
 from pyrogp._latent.approximation import Approximation
 from pyrogp._latent.check import Verdict
+from pyrogp._latent.curvature import Curvature
 from pyrogp._program.layout import Layout
 
 _NODES = torch.linspace(-6, 6, 37, dtype=torch.float64)
@@ -32,7 +34,10 @@ _LARGEST = 1e100  # Stands in for a slope that has overflowed.
 
 
 class _Suspect(NamedTuple):
-    """A predictor's main ``site``, and the ``rows`` that move with it, each standing for ``weight`` rows."""
+    """A predictor's main ``site``, and the ``rows`` that move with it, each standing for ``weight`` rows.
+
+    Its ``correlations`` are with every predictor.
+    """
 
     site: str
     rows: Tensor
@@ -53,7 +58,7 @@ def _skews(approximation: Approximation, mean: Tensor, spread: Tensor) -> Tensor
     """The log ratio of each row's curvatures a standard deviation to either side, whatever its weight."""
     conditional = approximation.conditional
     sides = [conditional.rows.expand(conditional.position, mean + side)[2] for side in (-spread, spread)]
-    below, above = (side.blocks[:, 0, 0].abs().log() for side in sides)
+    below, above = (side.diagonal.abs().log() for side in sides)
     return (above - below).abs().nan_to_num()
 
 
@@ -75,36 +80,50 @@ def _suspects(approximation: Approximation, mean: Tensor, spread: Tensor, layout
         rows = near[correlations[near].abs().argsort()][thinned.round().long()]
         shares = jacobian.loadings.transposed_times(chosen) * jacobian.color(direction)
         site = layout.site_at(int(shares.argmax()))
-        suspects.append(_Suspect(site, rows, correlations[rows], len(near) / max(len(rows), 1)))
+        suspects.append(_Suspect(site, rows, correlations, len(near) / max(len(rows), 1)))
     return suspects
 
 
-def _deviation(suspect: _Suspect, slopes: Tensor) -> float:
-    """The standard deviation of z, from its rows' ρ′ of shape (rows, nodes)."""
+def _integrated(slopes: Tensor) -> Tensor:
+    """ρ from its slopes of shape (rows, nodes), outwards from the middle node."""
     rises = 0.5 * (slopes[:, 1:] + slopes[:, :-1]) * _NODES.diff()
     below, above = rises.chunk(2, 1)
-    excess = torch.cat([-below.flip(1).cumsum(1).flip(1), torch.zeros_like(rises[:, :1]), above.cumsum(1)], 1)
-    correlations = suspect.correlations[:, None, None]
+    return torch.cat([-below.flip(1).cumsum(1).flip(1), torch.zeros_like(rises[:, :1]), above.cumsum(1)], 1)
+
+
+def _row_by_row(suspect: _Suspect, slopes: Tensor) -> Tensor:
+    """The sum of log E[exp ρᵢ | z] at the nodes, from the slopes of a suspect's rows."""
+    correlations = suspect.correlations[suspect.rows, None, None]
     variances = (1 - correlations.square()).clamp(min=_LEAST_VARIANCE)
     given_z = (-0.5 * (_NODES - correlations * _NODES[:, None]).square() / variances).log_softmax(2)
-    log_factors = (given_z + excess[:, None]).logsumexp(2)
-    density = (suspect.weight * log_factors.sum(0) - 0.5 * _NODES.square()).softmax(0)
-    return float(density @ (_NODES - density @ _NODES).square()) ** 0.5
+    return suspect.weight * (given_z + _integrated(slopes)[:, None]).logsumexp(2).sum(0)
+
+
+def _along_line(approximation: Approximation, mean: Tensor, step: Tensor) -> Tensor:
+    """The sum of ρ at the nodes, as the predictors move by a ``step`` for each unit of z."""
+    slopes = [_excess_slope(approximation, mean, step, node).sum() for node in _NODES.tolist()]
+    return _integrated(torch.stack(slopes)[None])[0]
 
 
 def shortfall(approximation: Approximation, layout: Layout) -> Verdict | None:
     """The largest share by which a predictor's standard deviation is too small, if that can be computed."""
     conditional = approximation.conditional
-    if conditional.num_plain == 0 or conditional.rows.coupling.width > 1 or not approximation.solver.is_exact:
+    if conditional.num_plain == 0 or not approximation.solver.is_exact:
         return None
+    coupling = conditional.rows.coupling
     mean = approximation.jacobian.times(approximation.center[:, None])[: conditional.num_plain, 0]
-    spread = approximation.solver.predictor_covariance[:, 0, 0].clamp(min=0).sqrt()
+    spread = Curvature(approximation.solver.predictor_covariance, coupling).diagonal.clamp(min=0).sqrt()
     suspects = _suspects(approximation, mean, spread, layout)
     if not suspects:
         return None
-    rows = torch.cat([suspect.rows for suspect in suspects])
-    slopes = [_excess_slope(approximation, mean, spread, node)[rows] for node in _NODES.tolist()]
-    parts = torch.stack(slopes, 1).split([len(suspect.rows) for suspect in suspects])
-    deviations = [_deviation(suspect, part) for suspect, part in zip(suspects, parts, strict=True)]
-    widest = max(deviations)
-    return Verdict(suspects[deviations.index(widest)].site, 1 - 1 / max(widest, 1.0))
+    if coupling.width > 1:
+        excess = [_along_line(approximation, mean, suspect.correlations * spread) for suspect in suspects]
+    else:
+        rows = torch.cat([suspect.rows for suspect in suspects])
+        slopes = [_excess_slope(approximation, mean, spread, node)[rows] for node in _NODES.tolist()]
+        parts = torch.stack(slopes, 1).split([len(suspect.rows) for suspect in suspects])
+        excess = [_row_by_row(suspect, part) for suspect, part in zip(suspects, parts, strict=True)]
+    densities = (torch.stack(excess) - 0.5 * _NODES.square()).softmax(1)
+    variances = densities @ _NODES.square() - (densities @ _NODES).square()
+    widest, worst = variances.nan_to_num().clamp(min=1).sqrt().max(0)
+    return Verdict(suspects[int(worst)].site, 1 - 1 / float(widest))

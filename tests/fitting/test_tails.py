@@ -46,3 +46,14 @@ def test_the_warning_gives_the_shortfall_that_quadrature_finds(name):
 def test_an_empty_level_of_many_rows_is_flagged_under_a_vague_prior_only(name, prior_scale, is_flagged):
     fit = fit_with_an_empty_level(LIKELIHOODS[name], prior_scale, 300)
     assert bool(fit.problems) == is_flagged
+
+
+@pytest.mark.parametrize("num_seen", [2, 3])
+def test_a_class_that_is_never_seen_is_flagged(num_seen):
+    def model(y):
+        logits = pyro.sample("logits", dist.Normal(torch.zeros(2), 6.0).to_event(1))
+        with pyro.plate("rows", len(y)):
+            pyro.sample("y", dist.Categorical(logits=torch.cat([torch.zeros(1), logits])), obs=y)
+
+    fit = pyrogp.fit(model, torch.arange(60) % num_seen, method="laplace", seed=0, progress_bar=False)
+    assert any("'logits' is far from normal" in problem for problem in fit.problems) == (num_seen == 2)
