@@ -11,6 +11,9 @@ from pyrogp._latent.integration import Design, DesignPoint
 from pyrogp._latent.runs import SplitModel
 from pyrogp._program.layout import Layout
 from pyrogp._tracing import TracedFunction
+from pyrogp._util.memory import allocate
+
+_VALUES_AT_ONCE = 2**22  # The most residuals to hold beside the draws.
 
 
 class SiteReader:
@@ -25,10 +28,7 @@ class SiteReader:
         """Room for so many values of each site, on the CPU, with the dtype that the model would give it."""
         model = self._model
         run = model.run(position.detach(), residuals, until=[*self._names, *model.sites])
-        return {
-            name: torch.empty(count, *run.values[name].shape, dtype=model.dtypes[name])
-            for name in self._names
-        }
+        return {name: allocate((count, *run.values[name].shape), model.dtypes[name]) for name in self._names}
 
     def read(self, position: Tensor, residuals: Tensor, into: Mapping[str, Tensor]) -> None:
         """Write each site's value for each row of the residuals."""
@@ -86,11 +86,16 @@ def _share_out(weights: Tensor, count: int) -> list[int]:
     return edges.diff(prepend=edges.new_zeros(1)).long().tolist()
 
 
-def _residuals_at(approximator: Approximator, point: DesignPoint, count: int, room: Tensor) -> Tensor:
+def _residuals_at(
+    approximator: Approximator, point: DesignPoint, count: int, room: Tensor
+) -> Iterator[Tensor]:
+    """So many draws in all, in batches that each overwrite the last."""
     if count <= len(point.draws):
-        return point.draws[:count]
+        yield point.draws[:count]
+        return
     gaussian = point.gaussian or approximator.gaussian_at(point.position, point.pseudo, point.is_whitened)
-    return gaussian.draw(count, point.mean, room)
+    for done in range(0, count, len(room)):
+        yield gaussian.draw(min(len(room), count - done), point.mean, room)
 
 
 def draw_from_design(
@@ -105,13 +110,15 @@ def draw_from_design(
     reader = SiteReader(approximator.model, names)
     draws = reader.allocate(first.position, first.mean, count)
     shares = _share_out(design.weights, count)
-    room = first.mean.new_empty(max(shares) + 1, len(first.mean))
+    num_pairs = min(max(shares) // 2, _VALUES_AT_ONCE // max(2 * len(first.mean), 1)) + 1
+    room = first.mean.new_empty(2 * num_pairs, len(first.mean))
     done = 0
     for point, share in zip(design.points, shares, strict=True):
         if share == 0:
             continue
-        rows = {name: values[done : done + share] for name, values in draws.items()}
-        reader.read(point.position, _residuals_at(approximator, point, share, room), rows)
-        done += share
+        for residuals in _residuals_at(approximator, point, share, room):
+            rows = {name: values[done : done + len(residuals)] for name, values in draws.items()}
+            reader.read(point.position, residuals, rows)
+            done += len(residuals)
         after_step()
     return draws

@@ -40,6 +40,8 @@ _BUDGET = 4  # How many points may be tried for each effective one that is wante
 _LEAST_SHARE = 1 / 3  # Of the effective points that are wanted. With fewer, the weights are not trusted.
 _LARGEST_HIDDEN_SPREAD = 1.5  # Such log weights would leave a tenth of the points effective.
 _TEMPERING = 0.8  # The power to which they are then raised, again and again.
+_RECALLED_POINTS = 8  # So many of the latest points predict where the next one's iteration will end.
+_RIDGE = 0.1  # A squared distance in standard deviations, below which their differences say little.
 _KEPT_VALUES = 2**18  # The most numbers of a solver to keep for a point.
 _KEPT_IF_COSTLY = 64  # So many take half as long as factorising a dense field again.
 
@@ -198,6 +200,18 @@ def _design_point(approximation: Approximation | None) -> DesignPoint | None:
     )
 
 
+def _likely_pseudo(
+    at_peak: PseudoData, points: list[DesignPoint], coordinates: list[Tensor], standard: Tensor
+) -> PseudoData:
+    """The pseudo-data at some standard coordinates, by linear regression on those of the latest points."""
+    if not points:
+        return at_peak
+    known = torch.stack(coordinates[-_RECALLED_POINTS:])
+    gram = known @ known.T + _RIDGE * torch.eye(len(known), dtype=known.dtype)
+    shares = torch.linalg.solve(gram, known @ standard)
+    return at_peak.moved_towards([point.pseudo for point in points[-_RECALLED_POINTS:]], shares.tolist())
+
+
 def integrate(objective: LaplaceObjective, peak: Peak[Approximation], wanted: int, if_skewed: int) -> Design:
     """Add points until they are worth ``wanted`` equal ones, or a few times as many have been tried.
 
@@ -217,14 +231,15 @@ def integrate(objective: LaplaceObjective, peak: Peak[Approximation], wanted: in
     covariance = torch.eye(size, dtype=torch.float64)
     proposals: list[MultivariateNormal] = []
     points: list[DesignPoint] = []
-    coordinates = []
+    coordinates: list[Tensor] = []
     while True:
         widening = 1 + (_SLIGHT_WIDENING if is_few else _WIDENING) / math.sqrt(size)
         factor = widening * torch.linalg.cholesky(covariance)
         proposals.append(MultivariateNormal(mean, scale_tril=factor))
         tried = mean + _standard_points(sequence, pairs) @ factor.T
         for standard, position in zip(tried, chart.positions(tried)[0], strict=True):
-            point = _design_point(objective.approximate(position.numpy(), peak.point, rough=True))
+            start = _likely_pseudo(peak.point.state.pseudo, points, coordinates, standard)
+            point = _design_point(objective.approximate_from(position.numpy(), start, rough=True))
             if point is not None:
                 points.append(point)
                 coordinates.append(standard)

@@ -1,6 +1,6 @@
 """The latent Gaussians' posterior at given hyperparameters, and its mode by Newton's method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,6 +18,7 @@ _ROUGH_MODE_TOLERANCE = 2e-3
 _STEP_TOLERANCE = 1e-4
 _WARM_START_TOLERANCE = 1e-6
 _OBJECTIVE_ROUNDING = 1e4  # The log likelihood's terms may be this large, and nearly cancel.
+_LINEAR_CHANGE = 0.5  # The share of a curvature within which it may be extrapolated.
 _GOOD_PROGRESS = 30  # An old factor serves for as long as each step divides the squared distance by this.
 
 
@@ -35,6 +36,21 @@ class PseudoData(NamedTuple):
     def slope_at(self, predictors: Tensor) -> Tensor:
         """Its gradient at columns of predictors."""
         return self.shift[:, None] - self.curvature.times(predictors)
+
+    def moved_towards(self, others: Sequence["PseudoData"], shares: Sequence[float]) -> "PseudoData":
+        """These, plus shares of the others' differences from them. A block that would change much stays."""
+        blocks = self.curvature.blocks
+        coupling = self.curvature.coupling
+        block_change = -sum(shares) * blocks
+        shift_change = -sum(shares) * self.shift
+        for other, share in zip(others, shares, strict=True):
+            block_change.add_(other.curvature.blocks, alpha=share)
+            shift_change.add_(other.shift, alpha=share)
+        is_slight = block_change.abs() <= _LINEAR_CHANGE * blocks.abs()
+        is_slight = is_slight.flatten(1).all(1)[:, None, None]
+        curvature = Curvature(blocks + is_slight * block_change, coupling)
+        shift = self.shift + coupling.scatter(is_slight * coupling.gather(shift_change[:, None]))[:, 0]
+        return PseudoData(curvature.clipped() if self.curvature.is_concave else curvature, shift)
 
 
 class Expansion(NamedTuple):

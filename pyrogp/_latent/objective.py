@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from pyrogp._latent.approximation import Approximation, Approximator
+from pyrogp._latent.newton import PseudoData
 from pyrogp._optimize.objective import OUT_OF_RANGE, Effort, Point
 
 _EXACT = Effort(tolerance=1e-4, slack=1e-2, jumps=(2.0, 4.0), is_cheap=False, largest_hessian=150)
@@ -32,11 +33,14 @@ class LaplaceObjective:
     def approximate(
         self, position: np.ndarray, near: LaplacePoint | None, rough: bool
     ) -> Approximation | None:
+        return self.approximate_from(position, None if near is None else near.state.pseudo, rough)
+
+    def approximate_from(
+        self, position: np.ndarray, start: PseudoData | None, rough: bool
+    ) -> Approximation | None:
         leaf = torch.tensor(position, requires_grad=not rough)
         try:
-            approximation = self.approximator.at(
-                leaf, None if near is None else near.state.pseudo, rough, self.refine
-            )
+            approximation = self.approximator.at(leaf, start, rough, self.refine)
         except OUT_OF_RANGE:
             approximation = None
         self.advance()

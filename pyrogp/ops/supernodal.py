@@ -4,6 +4,7 @@
 this is NumPy, in float64; ``sparse_cholesky`` is the differentiable form.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -35,6 +36,11 @@ class Symbolic:
     @property
     def size(self) -> int:
         return len(self.order)
+
+    @functools.cached_property
+    def steps(self) -> np.ndarray:
+        """The step that eliminates each node."""
+        return np.argsort(self.order)
 
     @property
     def num_entries(self) -> int:
@@ -104,9 +110,7 @@ class Factor:
         return np.asarray(columns, np.float64).take(self.symbolic.order, axis=0)
 
     def _by_node(self, work: np.ndarray) -> np.ndarray:
-        columns = np.empty_like(work)
-        columns[self.symbolic.order] = work
-        return columns
+        return work.take(self.symbolic.steps, axis=0)
 
     def _substitute(self, work: np.ndarray, transposed: bool) -> None:
         from pyrogp.ops.loops.blas import one_thread

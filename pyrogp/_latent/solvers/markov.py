@@ -1,7 +1,6 @@
 """The latent Gaussians as Markov states, in which H = Q + Ãᵀ W Ã is sparse. Here Ã is A times the readout."""
 
-import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from pyrogp._latent.curvature import Coupling
 from pyrogp._latent.loadings import Loadings, sparse_times
 from pyrogp._latent.solvers.base import Jacobian
+from pyrogp._latent.taps import gradient_of
 from pyrogp._program.sites import total
 from pyrogp.distributions.markov import MarkovForm, MarkovPattern
 
@@ -134,23 +134,43 @@ class Pooling:
         return sparse.csr_array((values, loadings.indices, loadings.indptr), loadings.shape)
 
 
+class PriorLogDet:
+    """log |Q| at a position. Each part is computed once, and may take a factorisation of its own."""
+
+    def __init__(self, forms: Iterable[MarkovForm], position: Tensor) -> None:
+        self._forms = list(forms)
+        self._position = position
+        self._value: Tensor | None = None
+        self._gradient: Tensor | None = None
+
+    def value(self) -> Tensor:
+        if self._value is None:
+            self._value = total([form.log_det() for form in self._forms])
+        return self._value
+
+    def tangent(self) -> Tensor:
+        """A scalar with the same gradient in the position. The value's graph, and any factor, is let go."""
+        if self._gradient is None:
+            value = self.value() if self._position.requires_grad else self.value().detach()
+            self._gradient = gradient_of(value, self._position)
+            self._value = value.detach()
+        return self._gradient @ self._position
+
+
 class MarkovJacobian(Jacobian):
     """The map from the states to the predictors. ``values`` are Q's, with their gradient."""
 
     is_whitened = False
 
-    def __init__(self, states: States, forms: Mapping[str, MarkovForm], loadings: Loadings) -> None:
+    def __init__(
+        self, states: States, forms: Mapping[str, MarkovForm], loadings: Loadings, position: Tensor
+    ) -> None:
         self.states = states
         self.size = states.size
         self.loadings = loadings
         self.values = torch.cat([form.values for form in forms.values()])
-        self._forms = forms
+        self.prior_log_det = PriorLogDet(forms.values(), position)
         self._precision = states.matrix(self.values.detach().numpy())
-
-    @functools.cached_property
-    def prior_log_det(self) -> Tensor:
-        """log |Q|, with its gradient."""
-        return total([form.log_det() for form in self._forms.values()])
 
     def color(self, columns: Tensor) -> Tensor:
         return columns if self.states.is_read_directly else sparse_times(self.states.readout, columns)

@@ -19,10 +19,12 @@ from pyrogp._latent.curvature import standard_normal
 from pyrogp._latent.linearization import JointCurvature, Linearization
 from pyrogp._latent.solvers.base import InaccurateError, Pulls, Solver
 from pyrogp._latent.solvers.markov import MarkovJacobian, Pooling
-from pyrogp.ops.supernodal import Symbolic
+from pyrogp.ops.supernodal import Factor, Symbolic
+from pyrogp.ops.threads import meanwhile
 
 # Of a solve, in posterior standard deviations. The log determinant's is n times as much.
 _LARGEST_ERROR = 1e-5
+_NANOSECONDS_FOR_FLOP = 0.1
 
 
 class SparsePlan(NamedTuple):
@@ -45,13 +47,14 @@ class SparseSolver(Solver):
         self.curvature = curvature
         self._jacobian = jacobian
         self._plan = plan
+        self._cost = _NANOSECONDS_FOR_FLOP * plan.symbolic.flops
         pooling = plan.pooling
         self.num_stored = plan.symbolic.num_entries + 5 * (len(pooling.rows) + plan.products.nnz)
         values = plan.products.T @ curvature.plain.blocks.numpy().ravel()
         values[pooling.prior_places] += jacobian.values.detach().numpy()
         constraints = jacobian.states.constraints
         if not len(constraints):
-            self._factor = plan.symbolic.factor(values)
+            self._factor = self._factorize(values)
             self._log_det = self._factor.log_det
             self._minus = self._plus = self._conditions = torch.zeros(jacobian.size, 0, dtype=torch.float64)
             return
@@ -59,8 +62,12 @@ class SparseSolver(Solver):
         places = np.flatnonzero(pooling.rows == pooling.columns)[anchors]
         strengths = np.where(values[places] > 0, values[places], 1.0)
         values[places] += strengths
-        self._factor = plan.symbolic.factor(values)
+        self._factor = self._factorize(values)
         self._correct(torch.from_numpy(constraints).T, anchors, torch.from_numpy(strengths))
+
+    def _factorize(self, values: np.ndarray) -> Factor:
+        symbolic = self._plan.symbolic
+        return meanwhile(lambda: symbolic.factor(values), self._jacobian.prior_log_det.value, self._cost)
 
     def _correct(self, constraints: Tensor, anchors: np.ndarray, strengths: Tensor) -> None:
         """Find N and M, and the log determinant of H on the constraints' subspace."""
@@ -111,13 +118,13 @@ class SparseSolver(Solver):
 
     @functools.cached_property
     def log_det(self) -> float:
-        return self._log_det - float(self._jacobian.prior_log_det.detach())
+        return self._log_det - float(self._jacobian.prior_log_det.value().detach())
 
     @functools.cached_property
     def _inverse(self) -> np.ndarray:
         """H⁻¹ at H's own entries."""
         pooling = self._plan.pooling
-        inverse = self._factor.selected_inverse()
+        inverse = meanwhile(self._factor.selected_inverse, self._jacobian.prior_log_det.tangent, self._cost)
         for plus, minus in zip(self._plus.T.numpy(), self._minus.T.numpy(), strict=True):
             inverse += (
                 plus[pooling.rows] * plus[pooling.columns] - minus[pooling.rows] * minus[pooling.columns]
@@ -140,7 +147,8 @@ class SparseSolver(Solver):
         moments = self._inverse[plan.pooling.prior_places]
         moments += center[states.rows] * ahead[states.columns] + ahead[states.rows] * center[states.columns]
         of_prior = 0.5 * (
-            jacobian.prior_log_det - jacobian.values @ torch.from_numpy(states.multiplicity * moments)
+            jacobian.prior_log_det.tangent()
+            - jacobian.values @ torch.from_numpy(states.multiplicity * moments)
         )
 
         @functools.cache

@@ -78,7 +78,11 @@ class SparseGMRF(GraphField):
         indptr = self._precision.pattern.indptr
         indices = self._precision.pattern.indices
         pattern = _MARKOV_PATTERNS.recall([indptr, indices], lambda: _lower_triangle(indptr, indices))
-        return MarkovForm(pattern, self._precision.values, lambda: 2 * self.log_jacobian)
+        return MarkovForm(pattern, self._precision.values, self._log_det)
+
+    def _log_det(self) -> Tensor:
+        """That of the precision, by a factor that the field does not keep."""
+        return 2 * SparseCholesky.of(self._precision.pattern, self._precision.values).log_det()
 
     def _same_sites(self, onto: "SparseGMRF") -> bool:
         here = self._precision
