@@ -87,17 +87,18 @@ def laplace(
         objective.advance = progress.stage(0.9)
         points = (wanted, wanted) if wanted else _default_points(best.jacobian)
         design = integrate(objective, mode.peak, *points)
-        draws = draw_from_design(objective.approximator, design, count, kept, progress.stage(1.0))
         means = site_values(split, best.position, best.mean[None], list(split.sites))
-        padding = padding_at(survey, {name: mean[0] for name, mean in means.items()})
         stats = as_stats(
             converged=mode.peak.converged,
             log_marginal_likelihood=design.log_evidence,
             effective_points=design.effective_points,
             **core_stats,
         )
-    # The draws vary whatever the search held.
-    route = {name: choice for name, choice in mode.route.items() if name != "held"}
+        # The draws vary whatever the search held.
+        route = {name: choice for name, choice in mode.route.items() if name != "held"}
+        del mode, best  # The peak's factor and graph make room for the draws.
+        draws = draw_from_design(objective.approximator, design, count, kept, progress.stage(1.0))
+        padding = padding_at(survey, {name: mean[0] for name, mean in means.items()})
     route["integration"] = f"importance sampling over the hyperparameters, at {len(design.points)} points"
     fit = Fit(
         {name: value[None] for name, value in draws.items()},
