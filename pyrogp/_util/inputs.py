@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.torch_internals import validates_by_default
+from pyrogp._util.transforms import all_members, anywhere, everywhere, is_mapped
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -168,6 +169,8 @@ def is_reordered(first: "pd.Index", second: "pd.Index") -> bool:
 
 def describe_rows(bad: Tensor) -> str:
     """Name the first few true entries of a vector, for an error message."""
+    if is_mapped(bad):
+        return "a member of the vmap"
     rows = bad.nonzero()[:, 0].tolist()
     if len(rows) == 1:
         return f"row {rows[0]}"
@@ -184,7 +187,7 @@ def as_points(x: ArrayLike, name: str, dim: int | None = None) -> Tensor:
         raise ValueError(f"{name} must have shape (rows, {dim or 'd'}), but has shape {tuple(given.shape)}.")
     if validating() or not points.requires_grad:
         bad = ~points.isfinite().all(-1)
-        if bad.any():
+        if anywhere(bad):
             raise ValueError(f"{name} is NaN or infinite in {describe_rows(bad)}; drop or correct them.")
     return points
 
@@ -222,10 +225,12 @@ def as_parameter(value: ArrayLike, name: str, positive: bool = False) -> Tensor:
     good = tensor.isfinite()
     if positive:
         good = good & (tensor > 0)
-    if not good.all():
+    if not everywhere(good):
         where = f" in {describe_rows(~good.reshape(-1))}" if good.numel() > 1 else ""
         kind = "positive and finite" if positive else "finite"
-        raise ParameterError(f"{name} must be {kind}, but is {tensor[~good][0].item()}{where}.")
+        values = all_members(tensor)
+        first = values[~values.isfinite() | (positive & (values <= 0))][0].item()
+        raise ParameterError(f"{name} must be {kind}, but is {first}{where}.")
     return tensor
 
 

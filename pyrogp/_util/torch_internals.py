@@ -28,6 +28,22 @@ def validates_by_default() -> bool:
     return getattr(torch.distributions.Distribution, "_validate_args", True)
 
 
+def is_transforming() -> bool:
+    """Whether a transform of ``torch.func`` is running, or forward-mode differentiation."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
+def without_transforms() -> contextlib.AbstractContextManager[object]:
+    """A context in which ``torch.func`` does not wrap the results of operations."""
+    return torch._C._DisableFuncTorch()
+
+
+def mapped_axis(tensor: Tensor) -> int | None:
+    """Where the tensor inside a wrapper of ``vmap`` has the mapped axis. None for any other tensor."""
+    functorch = torch._C._functorch
+    return functorch.maybe_get_bdim(tensor) if functorch.is_batchedtensor(tensor) else None
+
+
 def is_lost_to_fork(backend: ModuleType) -> bool:
     """Whether this process is a fork of one that had used a kind of device, and so cannot use it."""
     return hasattr(backend, "_is_in_bad_fork") and backend._is_in_bad_fork()

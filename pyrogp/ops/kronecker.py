@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp.ops.operator import AutogradContext, broadcast_shapes
+from pyrogp.ops.derivatives import AutogradContext, ReverseOnly, final_in, first_order
+from pyrogp.ops.operator import broadcast_shapes
 
 _FULL_PRODUCT_RATIO = 8  # Computing every entry is quicker unless there are this many for each that is read.
 
@@ -73,16 +74,22 @@ def _other_eigenvalues(matrices: Sequence[Tensor], axis: int) -> Tensor:
     return outer(diagonals)
 
 
-class _Solve(torch.autograd.Function):
-    """Divides by the eigenvalues, and passes gradients to whole matrices that happen to be diagonal."""
+class _Division(ReverseOnly):
+    """Divides its first argument by its second, and saves the quotient with all but the first."""
+
+    generate_vmap_rule = True
 
     @staticmethod
-    def forward(
-        ctx: AutogradContext, x: Tensor, spectrum: Tensor, shift: Tensor, *matrices: Tensor
-    ) -> Tensor:
-        solution = x / spectrum
-        ctx.save_for_backward(solution, spectrum, shift, *matrices)
-        return solution
+    def forward(*inputs: Tensor) -> Tensor:
+        return inputs[0] / inputs[1]
+
+    @staticmethod
+    def setup_context(ctx: AutogradContext, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(output, *inputs[1:])
+
+
+class _Solve(_Division):
+    """Divides by the eigenvalues, and passes gradients to whole matrices that happen to be diagonal."""
 
     @staticmethod
     def backward(ctx: AutogradContext, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -94,7 +101,7 @@ class _Solve(torch.autograd.Function):
             tensor = tensor.reshape(-1, *tensor.shape[-spectrum.dim() :]).movedim(0, -1)
             return tensor.movedim(num_batch_axes + axis, num_batch_axes).flatten(num_batch_axes + 1)
 
-        x_grad = grad / spectrum
+        x_grad = final_in(grad, shift, *matrices) / spectrum
         matrix_grads = []
         for axis, matrix in enumerate(matrices):
             left = by_axis(x_grad * _other_eigenvalues(matrices, axis), axis)
@@ -104,18 +111,12 @@ class _Solve(torch.autograd.Function):
         return x_grad, None, shift_grad, *matrix_grads
 
 
-class _InverseRoot(torch.autograd.Function):
+class _InverseRoot(_Division):
     """Divides by the eigenvalues' roots, and passes gradients to whole matrices that happen to be diagonal.
 
     Between the roots s and t, the divided difference of this function is -1 / (s t (s + t)). The shift gets
     no gradient.
     """
-
-    @staticmethod
-    def forward(ctx: AutogradContext, x: Tensor, root: Tensor, *matrices: Tensor) -> Tensor:
-        solution = x / root
-        ctx.save_for_backward(solution, root, *matrices)
-        return solution
 
     @staticmethod
     def backward(ctx: AutogradContext, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -127,7 +128,7 @@ class _InverseRoot(torch.autograd.Function):
             tensor = tensor.movedim(axis - rank, -rank)
             return tensor.reshape(*tensor.shape[: tensor.dim() - rank + 1], -1)
 
-        x_grad = grad / root
+        x_grad = final_in(grad, *matrices) / root
         matrix_grads = []
         for axis, matrix in enumerate(matrices):
             left = by_axis(x_grad * _other_eigenvalues(matrices, axis), axis)
@@ -144,6 +145,7 @@ class Eigen:
 
     The eigenvectors are constants to autograd, whose own rule for them fails at repeated eigenvalues. First
     derivatives stay exact, because they flow through the rotated matrices QᵀKQ, off the diagonal too.
+    Second derivatives in the matrices would not be, and are refused.
 
     Args:
         shift: Of shape (..., 1, 1, ...), with an axis for each matrix.
@@ -154,7 +156,8 @@ class Eigen:
         self._shift = shift
         self.vectors = [torch.linalg.eigh(matrix.detach()).eigenvectors for matrix in matrices]
         self._rotated = [q.mT @ matrix @ q for q, matrix in zip(self.vectors, matrices, strict=True)]
-        self.spectrum = outer([matrix.diagonal(0, -2, -1).abs() for matrix in self._rotated]) + shift
+        products = outer([matrix.diagonal(0, -2, -1).abs() for matrix in self._rotated])
+        self.spectrum = first_order(products) + shift
 
     def rotate(self, x: Tensor) -> Tensor:
         """A tensor's coordinates in the eigenbasis."""

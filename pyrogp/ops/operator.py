@@ -10,21 +10,13 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.devices import note_crossing
-from pyrogp._util.torch_internals import Operator
+from pyrogp._util.torch_internals import Operator, is_transforming
+from pyrogp.ops.derivatives import AutogradContext, Outputs, refuse_derivative, transformable
 
 Shapes = Callable[..., Sequence[Sequence[int]]]
-Outputs = Tensor | tuple[Tensor, ...]
 
 _LIBRARY = torch.library.Library("pyrogp", "DEF")
 _LOOP_NAMES: dict[Operator, tuple[str, str]] = {}  # The module and the function.
-
-
-class AutogradContext(Protocol):
-    """What autograd carries from a forward pass to its backward pass."""
-
-    saved_tensors: tuple[Tensor, ...]
-
-    def save_for_backward(self, *tensors: Tensor | None) -> None: ...
 
 
 class _OperatorContext(AutogradContext, Protocol):
@@ -74,8 +66,19 @@ def _register(module: str, name: str, arguments: list[str], num_outputs: int, sh
     return op
 
 
-def _no_second_derivative(ctx: AutogradContext, *grads: Tensor) -> None:
-    raise NotImplementedError("pyrogp's compiled operators have first derivatives only.")
+def _with_rules(op: Operator, save: Callable[..., None], pull_back: Callable[..., object]) -> Callable[..., Any]:
+    """Give an operator its backward pass. PyTorch's registration serves plain autograd, and is the quicker."""
+    torch.library.register_autograd(op, pull_back, setup_context=save, lib=_LIBRARY)
+    transformed = transformable(op, save, pull_back)
+
+    def call(*args: object) -> Outputs:
+        return transformed(*args) if is_transforming() else op(*args)
+
+    return call
+
+
+def _save_nothing(ctx: AutogradContext, inputs: tuple[object, ...], output: Outputs) -> None:
+    pass
 
 
 def define(
@@ -86,8 +89,10 @@ def define(
     results: int = 1,
     workspace: int = 0,
     differentiable_adjoint: Callable[..., Outputs] | None = None,
-) -> Operator:
+) -> Callable[..., Any]:
     """Define ``torch.ops.pyrogp.<name>`` from the loops ``<name>`` and ``<name>_adjoint``.
+
+    Call it through the result, which also serves ``torch.func`` and refuses forward mode.
 
     Args:
         module: The file of ``pyrogp.ops.loops`` that holds both loops.
@@ -111,7 +116,8 @@ def define(
         *(f"Tensor out{k}" for k in range(results + workspace)),
         *(f"Tensor grad{k}" for k in range(results)),
     ]
-    adjoint = _register(module, f"{name}_adjoint", adjoint_schema, len(differentiable), gradient_shapes)
+    adjoint_op = _register(module, f"{name}_adjoint", adjoint_schema, len(differentiable), gradient_shapes)
+    adjoint = _with_rules(adjoint_op, _save_nothing, refuse_derivative)
 
     def save(ctx: _OperatorContext, inputs: tuple[object, ...], output: Outputs) -> None:
         outputs = _as_tuple(output)
@@ -133,9 +139,7 @@ def define(
         by_position = dict(zip(differentiable, gradients, strict=True))
         return tuple(by_position.get(position) for position in range(len(schema)))
 
-    torch.library.register_autograd(op, backward, setup_context=save, lib=_LIBRARY)
-    torch.library.register_autograd(adjoint, _no_second_derivative, lib=_LIBRARY)
-    return op
+    return _with_rules(op, save, backward)
 
 
 def flatten_batch(*tensors: tuple[Tensor, int]) -> tuple[torch.Size, list[Tensor]]:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from pyrogp._util.transforms import all_members
 from pyrogp.ops.operator import define, flatten_batch
 
 
@@ -11,7 +12,7 @@ def _differentiable_adjoint(
 ) -> tuple[Tensor, Tensor]:
     """The adjoint in plain PyTorch, over the terms that the loop chose. A field of dispersions needs it."""
     first, spacing, count = window.T
-    steps = torch.arange(int(count.max()), dtype=window.dtype, device=window.device)
+    steps = torch.arange(int(all_members(count).max()), dtype=window.dtype, device=window.device)
     j = first + spacing * steps[:, None]
     log_amount = log_events + shape.log()
     weights = torch.softmax(
