@@ -7,6 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._util.torch_internals import is_transforming
+from pyrogp._util.transforms import varies
+
 Result = TypeVar("Result")
 
 
@@ -39,7 +42,10 @@ class Memo:
 
     def recall(self, key: Sequence[object], compute: Callable[[], Result]) -> Result:
         """The result that is kept under ``key``, or else that of ``compute``, which is then kept."""
-        key = [*key, torch.is_inference_mode_enabled()]  # Tensors of that mode cannot enter a gradient.
+        if is_transforming() and any(isinstance(part, Tensor) and varies(part) for part in key):
+            return compute()
+        # Tensors of inference mode cannot enter a gradient, and those of a transform cannot be traced.
+        key = [*key, torch.is_inference_mode_enabled(), is_transforming()]
         for entry in self._entries:
             if len(entry[0]) == len(key) and all(map(_is_same, entry[0], key)):
                 break

@@ -28,9 +28,14 @@ def validates_by_default() -> bool:
     return getattr(torch.distributions.Distribution, "_validate_args", True)
 
 
+def is_forward_mode() -> bool:
+    """Whether tensors may have tangents, under ``torch.func.jvp`` or ``torch.autograd.forward_ad``."""
+    return torch.autograd.forward_ad._current_level >= 0
+
+
 def is_transforming() -> bool:
     """Whether a transform of ``torch.func`` is running, or forward-mode differentiation."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    return torch._C._are_functorch_transforms_active() or is_forward_mode()
 
 
 def without_transforms() -> contextlib.AbstractContextManager[object]:
@@ -42,6 +47,22 @@ def mapped_axis(tensor: Tensor) -> int | None:
     """Where the tensor inside a wrapper of ``vmap`` has the mapped axis. None for any other tensor."""
     functorch = torch._C._functorch
     return functorch.maybe_get_bdim(tensor) if functorch.is_batchedtensor(tensor) else None
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    """Whether a tensor has a forward-mode derivative. Each transform hides those of the ones around it."""
+    from torch._functorch.pyfunctorch import JvpInterpreter, retrieve_current_functorch_interpreter
+
+    unpack_dual = torch.autograd.forward_ad.unpack_dual
+    if not torch._C._are_functorch_transforms_active():
+        return unpack_dual(tensor).tangent is not None
+    transform = retrieve_current_functorch_interpreter()
+    if torch._C._functorch.maybe_get_level(tensor) == transform.level():
+        if isinstance(transform, JvpInterpreter) and unpack_dual(tensor).tangent is not None:
+            return True
+        tensor = torch.func.debug_unwrap(tensor, recurse=False)
+    with transform.lower():
+        return has_tangent(tensor)
 
 
 def is_lost_to_fork(backend: ModuleType) -> bool:

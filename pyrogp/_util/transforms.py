@@ -8,10 +8,15 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 from torch.func import debug_unwrap
 
-from pyrogp._util.torch_internals import is_transforming, mapped_axis, without_transforms
+from pyrogp._util.torch_internals import (
+    has_tangent,
+    is_forward_mode,
+    is_transforming,
+    mapped_axis,
+    without_transforms,
+)
 
 
 def _layers(tensor: Tensor) -> Iterator[Tensor]:
@@ -27,18 +32,32 @@ def is_mapped(tensor: Tensor) -> bool:
     return is_transforming() and any(mapped_axis(layer) is not None for layer in _layers(tensor))
 
 
-def varies(tensor: Tensor) -> bool:
-    """Whether a tensor cannot be taken for a constant: it has a derivative in any mode, or is mapped."""
-    if tensor.requires_grad or not is_transforming():
+def has_derivative(tensor: Tensor) -> bool:
+    """``requires_grad``, for derivatives of any mode and level."""
+    if not is_transforming():
         return tensor.requires_grad
-    if is_mapped(tensor):
-        return True
-    return any(layer.requires_grad or unpack_dual(layer).tangent is not None for layer in _layers(tensor))
+    in_reverse = any(layer.requires_grad for layer in _layers(tensor))
+    return in_reverse or (is_forward_mode() and has_tangent(tensor))
 
 
 def needs_derivative(tensor: Tensor) -> bool:
     """Whether what is computed from a tensor now must be differentiable in it."""
-    return varies(tensor) and (torch.is_grad_enabled() or is_transforming())
+    return has_derivative(tensor) and (torch.is_grad_enabled() or is_forward_mode())
+
+
+def varies(tensor: Tensor) -> bool:
+    """Whether a tensor cannot be taken for a constant: it has a derivative, or is mapped."""
+    return has_derivative(tensor) or is_mapped(tensor)
+
+
+def shared_by_members(mask: Tensor) -> Tensor:
+    """A mask that is no longer mapped if every member of a ``vmap`` has the same."""
+    if not is_mapped(mask):
+        return mask
+    *wrappers, first = _layers(mask)
+    for axis in map(mapped_axis, reversed(wrappers)):
+        first = first if axis is None else first.select(axis, 0)
+    return first if everywhere(mask == first) else mask
 
 
 def all_members(tensor: Tensor) -> Tensor:
@@ -48,12 +67,12 @@ def all_members(tensor: Tensor) -> Tensor:
 
 def anywhere(condition: Tensor) -> bool:
     """Whether any entry is true, in any member of a ``vmap``."""
-    return bool(all_members(condition.any()).any() if is_transforming() else condition.any())
+    return bool(all_members(condition).any())
 
 
 def everywhere(condition: Tensor) -> bool:
     """Whether every entry is true, in every member of a ``vmap``."""
-    return bool(all_members(condition.all()).all() if is_transforming() else condition.all())
+    return bool(all_members(condition).all())
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, check_memory, describe_rows, float_dtype, validating
 from pyrogp._util.subclasses import inherits
+from pyrogp._util.transforms import anywhere
 from pyrogp.distributions.core import FieldCore
 from pyrogp.distributions.extension import check_same_kind
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Shifted, sum_last, unit_vectors
@@ -49,7 +50,7 @@ class GaussianField(FieldCore):
 
     def log_prob(self, value: ArrayLike) -> Tensor:
         tensor = self._accept(value, "value", self.event_shape)
-        if validating() and not tensor.requires_grad and tensor.isnan().any():
+        if validating() and not tensor.requires_grad and anywhere(tensor.isnan()):
             raise ValueError(
                 f"value is NaN in {describe_rows(tensor.isnan().reshape(-1))}. "
                 "For data with gaps, observe field.marginal(noise_scale), which treats NaN as missing."

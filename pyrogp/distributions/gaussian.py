@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from pyro.ops.integrator import register_exception_handler
+from pyro.ops.provenance import track_provenance
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, ParameterError, as_tensor, float_dtype
@@ -41,6 +42,9 @@ def _is_out_of_range(error: Exception) -> bool:
 
 # Stock NUTS then rejects a proposal whose length scale underflows, where it would otherwise stop.
 register_exception_handler("pyrogp", _is_out_of_range, warn_on_overwrite=False)
+
+# Pyro follows a model's values to draw it, and would hand back their shapes as plain tuples.
+track_provenance.register(torch.Size, lambda shape, provenance: shape)
 
 
 def sum_last(value: Tensor, dims: int) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_parameter, describe_rows, float_dtype, validating
 from pyrogp._util.shapes import per_site
+from pyrogp._util.transforms import anywhere, everywhere, shared_by_members
 from pyrogp.distributions.core import FieldCore
 from pyrogp.distributions.extension import UncertainExtension, check_same_kind
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Shifted, sum_last, unit_vectors
@@ -169,11 +170,11 @@ class Marginal(Gaussian):
     def _split(self, y: ArrayLike) -> tuple[Tensor, Tensor]:
         """The observations less their mean, zero where missing, and the mask of those that are present."""
         tensor = self._accept(y, "y", self.event_shape)
-        if validating() and not tensor.requires_grad and tensor.isinf().any():
+        if validating() and not tensor.requires_grad and anywhere(tensor.isinf()):
             rows = describe_rows(tensor.isinf().reshape(-1))
             raise ValueError(f"y is infinite in {rows}; mark a missing value as NaN.")
-        present = ~tensor.isnan()
-        if tensor.dim() > self.event_dim and not tensor.requires_grad and present.all():
+        present = shared_by_members(~tensor.isnan())
+        if tensor.dim() > self.event_dim and not tensor.requires_grad and everywhere(present):
             present = present.new_ones(self.event_shape)  # One factorisation then serves the whole batch.
         return torch.where(present, tensor - self.site_mean, 0.0), present
 

@@ -5,6 +5,8 @@ import functools
 import numpy as np
 import torch
 
+from pyrogp._util.torch_internals import without_transforms
+from pyrogp._util.transforms import to_numpy
 from pyrogp.ops.vecchia import Groups, Tiles
 
 # A thread takes a chunk of tiles at a time. These sizes make about eight chunks of a middling graph, and keep
@@ -40,7 +42,7 @@ class Blocks:
     @property
     def members(self) -> np.ndarray:
         """Each row's own site and then its neighbours."""
-        return np.column_stack([self.own.numpy(), self.neighbors.numpy()])
+        return np.column_stack([to_numpy(self.own), to_numpy(self.neighbors)])
 
     @property
     def tiles(self) -> Tiles:
@@ -68,7 +70,7 @@ class Blocks:
         starts, labels, *layout = lay_out(members, schedule.astype(np.int64), chunk_size, len(self.points))
         places = np.column_stack([np.ones(len(labels)), self.points[labels]])
         places[starts[:-1, 1], 0] = 0.0
-        with torch.inference_mode(False):  # It is kept, and may enter a gradient later.
+        with torch.inference_mode(False), without_transforms():  # It is kept, for use in any mode.
             return Tiles(*map(torch.from_numpy, (starts, labels, places, *layout)))
 
     @functools.cached_property
@@ -77,14 +79,15 @@ class Blocks:
             return None
         from pyrogp.ops.loops.groups import lay_out, overlaps
 
-        neighbors = self.neighbors.numpy()
+        neighbors = to_numpy(self.neighbors)
         num_sites = int(neighbors.max(initial=0)) + 1
         sizes, cores = overlaps(neighbors, self._group_bounds, num_sites)
         bounds = np.column_stack([self._group_bounds, np.append(0, sizes.cumsum())])
         sites, positions, fringes = lay_out(neighbors, bounds, cores, num_sites)
         fringes = np.ascontiguousarray(fringes[:, : (fringes >= 0).any(0).sum()])
-        arrays = (self.points, self.own.numpy(), bounds, sites, cores, positions, fringes)
-        return Groups(*map(torch.from_numpy, arrays))
+        arrays = (self.points, to_numpy(self.own), bounds, sites, cores, positions, fringes)
+        with without_transforms():
+            return Groups(*map(torch.from_numpy, arrays))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name not in ("_tiles", "_groups")}

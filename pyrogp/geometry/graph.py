@@ -21,6 +21,7 @@ from pyrogp._util.inputs import (
     device_of,
     float_dtype,
 )
+from pyrogp._util.transforms import has_derivative, to_numpy
 from pyrogp.geometry.blocks import Blocks
 from pyrogp.geometry.labels import as_labels, unique_rows
 from pyrogp.geometry.search import ORDERINGS, Search
@@ -45,7 +46,7 @@ class _Sites(NamedTuple):
 
 def read_axis_scale(axis_scale: ArrayLike, space: Space) -> np.ndarray:
     """The unit of each input column in the search for neighbours."""
-    lengths = as_tensor(axis_scale, "axis_scale").detach().cpu().numpy().ravel()
+    lengths = to_numpy(as_tensor(axis_scale, "axis_scale")).ravel()
     if len(lengths) not in (1, space.dim) or not (np.isfinite(lengths) & (lengths > 0)).all():
         raise ValueError(f"axis_scale must be one positive number for each column of x, not {axis_scale}.")
     lengths = np.resize(lengths, space.dim)
@@ -70,7 +71,7 @@ def read_sites(
         first, index = unique_rows(space.read(rows, "x"))
     else:
         first = index = np.arange(len(rows))
-    points = rows.detach().cpu().numpy()[first]
+    points = to_numpy(rows)[first]
     coordinates = space.embed(points, "x")
     lengths = read_axis_scale(axis_scale, space)
     # On the sphere, three Cartesian columns stand for the first two.
@@ -201,7 +202,7 @@ class NeighborGraph(Frozen):
             order=torch.from_numpy(order),
             blocks=Blocks(sites.coordinates, np.arange(self.num_sites), neighbors, schedule),
             dtype=sites.dtype,
-            source=sites.rows if sites.rows.requires_grad else None,
+            source=sites.rows if has_derivative(sites.rows) else None,
         )
 
     @property
@@ -250,14 +251,14 @@ def graph_like(graph: NeighborGraph, x: np.ndarray, ordering: np.ndarray | None 
 def subgraph(graph: NeighborGraph, kept: np.ndarray) -> NeighborGraph:
     """The graph of the sites under the mask ``kept``. A network keeps the edges between them."""
     structure = graph.structure
-    points = graph.points.cpu().numpy()[kept]
+    points = to_numpy(graph.points)[kept]
     new_label = np.where(kept, kept.cumsum() - 1, -1)
     if structure.ordering == "edges":
-        parents = np.append(new_label, -1)[structure.blocks.neighbors.numpy()[kept]]
+        parents = np.append(new_label, -1)[to_numpy(structure.blocks.neighbors)[kept]]
         child, slot = np.nonzero(parents >= 0)
         edges = np.column_stack([child, parents[child, slot]])
         return NeighborGraph.from_edges(points, edges).to(graph.device)
     if structure.ordering == "given":
-        order = new_label[structure.order.numpy()]
+        order = new_label[to_numpy(structure.order)]
         return graph_like(graph, points, order[order >= 0])
     return graph_like(graph, points)

@@ -18,6 +18,7 @@ from pyrogp._util.inputs import (
     check_memory,
     describe_rows,
 )
+from pyrogp._util.transforms import anywhere
 
 #: The padding of a periodic field, in length scales. Correlations across it are a few hundredths at most.
 _PADDING = 3
@@ -229,7 +230,7 @@ def locate(grid: Grid, x: ArrayLike, name: str, remedy: str = _COVER_ALL) -> Ten
     """Inputs as fractional indices (m, d), checked to lie on the grid. ``remedy`` ends the message."""
     position = position_of(grid, x, name)
     outside = _is_beyond(grid, position, x)
-    if outside.any():
+    if anywhere(outside):
         axes = zip(grid.shape, grid.spacing, grid.origin, strict=True)
         span = " × ".join(f"[{start:.12g}, {start + step * (size - 1):.12g}]" for size, step, start in axes)
         # Inputs with a gradient are being sampled, and a sampler rejects a ParameterError.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyrogp._util.inputs import ArrayLike, as_tensor, describe_rows
+from pyrogp._util.transforms import to_numpy
 
 
 def unique_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,4 +32,4 @@ def as_labels(value: ArrayLike, name: str, count: int, meaning: str = "row numbe
     if bad.any():
         rows = describe_rows(bad.reshape(len(bad), -1).any(1)) if bad.dim() else "its only entry"
         raise ValueError(f"{name} must hold {meaning}, from 0 to {count - 1}, but does not in {rows}.")
-    return labels.long().numpy()
+    return to_numpy(labels.long())

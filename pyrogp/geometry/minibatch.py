@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike
+from pyrogp._util.transforms import to_numpy
 from pyrogp.geometry.blocks import Blocks
 from pyrogp.geometry.graph import NeighborGraph
 from pyrogp.geometry.labels import as_labels
@@ -18,7 +19,7 @@ def _rows_at(graph: NeighborGraph, sites: np.ndarray) -> tuple[np.ndarray, np.nd
         return sites, np.arange(len(sites))
 
     def sort_rows() -> tuple[np.ndarray, np.ndarray]:
-        site_of_row = graph.index.cpu().numpy()
+        site_of_row = to_numpy(graph.index)
         return np.argsort(site_of_row, kind="stable"), np.append(0, np.bincount(site_of_row).cumsum())
 
     rows_by_site, starts = graph.structure.memo.recall(["rows by site"], sort_rows)
@@ -48,7 +49,7 @@ class Minibatch:
     def of(cls, graph: NeighborGraph, chosen: ArrayLike) -> "Minibatch":
         """The conditionals of the ``chosen`` sites, in a time that does not depend on the graph's size."""
         own = as_labels(chosen, "sites", graph.num_sites).reshape(-1)
-        members = np.column_stack([own, graph.structure.blocks.neighbors.numpy()[own]])
+        members = np.column_stack([own, to_numpy(graph.structure.blocks.neighbors)[own]])
         # With -1 always among the labels it sorts first, so padding keeps its name.
         labels, positions = np.unique(np.append(-1, members), return_inverse=True)
         sites = labels[1:]

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_points
+from pyrogp._util.transforms import needs_derivative, to_numpy
 from pyrogp.geometry import sphere
 
 
 def carries_gradient(x: Tensor | None) -> bool:
     """Whether a result that is computed from ``x`` now must be differentiable in it."""
-    return x is not None and x.requires_grad and torch.is_grad_enabled()
+    return x is not None and needs_derivative(x)
 
 
 class Space(NamedTuple):
@@ -31,7 +32,7 @@ class Space(NamedTuple):
 
     def read(self, x: ArrayLike, name: str) -> np.ndarray:
         """A user's inputs, checked, and written so that equal places have equal rows."""
-        points = as_points(x, name, self.dim).detach().cpu().numpy()
+        points = to_numpy(as_points(x, name, self.dim))
         return sphere.canonical(points, name) if self.on_sphere else points
 
     def embed(self, points: np.ndarray, name: str) -> np.ndarray:

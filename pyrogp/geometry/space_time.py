@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_count, as_points, column_names, float_dtype
+from pyrogp._util.transforms import to_numpy
 from pyrogp.geometry.graph import DEFAULT_NEIGHBORS, NeighborGraph, check_width, read_axis_scale, read_sites
 from pyrogp.geometry.space import Space
 from pyrogp.geometry.time_search import TimeSearch
@@ -114,6 +115,6 @@ def within_times(graph: SpaceTimeGraph) -> SpaceTimeGraph:
     if not graph._parted:
         rows = graph.structure.source
         if rows is None:
-            rows = graph.points.cpu().numpy()[graph.index.cpu().numpy()]
+            rows = to_numpy(graph.points)[to_numpy(graph.index)]
         graph._parted.append(graph._rebuilt(rows, max(graph.num_neighbors // 2, 1), across_times=False))
     return graph._parted[0]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.memo import Memo
+from pyrogp._util.transforms import to_numpy
 from pyrogp.geometry.blocks import Blocks
 from pyrogp.geometry.search import Search
 from pyrogp.geometry.space import Space, carries_gradient
@@ -49,12 +50,12 @@ class Structure:
     @functools.cached_property
     def maxmin_order(self) -> np.ndarray:
         """The sites in max-min order, in which every prefix covers the region evenly."""
-        return self.order.numpy() if self.ordering == "maxmin" else self.search.order("maxmin")
+        return to_numpy(self.order) if self.ordering == "maxmin" else self.search.order("maxmin")
 
     @property
     def pattern(self) -> Pattern:
         """The links, prepared for passes over many columns."""
-        neighbors = self.blocks.neighbors.numpy()
+        neighbors = to_numpy(self.blocks.neighbors)
         return self.memo.recall(["pattern"], lambda: Pattern(neighbors, self.search.schedule))
 
     def site_coordinates(self, index: Tensor) -> Tensor:
@@ -66,7 +67,7 @@ class Structure:
         if self.source is None or not carries_gradient(self.source):
             return coordinates
         index = index.to(self.source.device)
-        first_rows = np.unique(index.cpu().numpy(), return_index=True)[1]
+        first_rows = np.unique(to_numpy(index), return_index=True)[1]
         fixed = self.source.detach()
         shares = (self.source - fixed) / index.bincount()[index, None]
         return self.space.attach(coordinates, fixed[first_rows].index_add(0, index, shares))

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.memo import Memo
+from pyrogp._util.transforms import to_numpy
 from pyrogp.geometry import grouping
 from pyrogp.geometry.blocks import Blocks
 from pyrogp.geometry.graph import DEFAULT_NEIGHBORS, NeighborGraph
@@ -137,9 +138,9 @@ class Surroundings:
         twin_of = np.append(self._twins, -1)
         parts = []
         for part in self.parts:
-            own = part.own.numpy()
+            own = to_numpy(part.own)
             before = earlier[own - self._num_known]
-            known = part.neighbors.numpy().copy()
+            known = to_numpy(part.neighbors).copy()
             for twins in twin_of[before].T:  # A point's value screens off its observation.
                 known[known == twins[:, None]] = -1
             new = np.where(before < 0, -1, before + self._num_known)
@@ -151,7 +152,7 @@ class Surroundings:
         """The known sites that some new point is conditioned on."""
         in_use = np.zeros(self._num_known + 1, bool)  # The last stands for -1.
         for part in self.parts:
-            in_use[part.neighbors.numpy()] = True
+            in_use[to_numpy(part.neighbors)] = True
         return np.flatnonzero(in_use[:-1])
 
     @functools.cached_property

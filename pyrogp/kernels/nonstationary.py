@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_parameter, device_of, float_dtype, validating
 from pyrogp._util.shapes import per_site
+from pyrogp._util.transforms import everywhere
 from pyrogp.kernels.base import Kernel
 from pyrogp.kernels.fused import Fused
 from pyrogp.kernels.stationary import RBF, Matern, lift
@@ -164,7 +165,9 @@ class _Elliptic(Nonstationary, is_family=True):
         scales = as_parameter(scale, "scale", positive=True)
         if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
             raise ValueError(f"log_metric must have shape (..., sites, d, d), not {tuple(matrix.shape)}.")
-        if validating() and not torch.allclose(matrix, matrix.mT, _SYMMETRY_TOLERANCE, _SYMMETRY_TOLERANCE):
+        if validating() and not everywhere(
+            matrix.isclose(matrix.mT, _SYMMETRY_TOLERANCE, _SYMMETRY_TOLERANCE)
+        ):
             raise ValueError("log_metric must be symmetric in its last two axes; use (m + m.mT) / 2.")
         if matrix.dim() == 2:
             matrix = matrix[None]

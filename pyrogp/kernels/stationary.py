@@ -20,6 +20,7 @@ from pyrogp._util.inputs import (
     float_dtype,
     validating,
 )
+from pyrogp._util.transforms import anywhere, varies
 from pyrogp.geometry import Grid
 from pyrogp.kernels import wrapping
 from pyrogp.kernels.base import Kernel
@@ -231,7 +232,7 @@ class Matern(Stationary, is_family=True):
         active_dims: int | Sequence[int] | None = None,
     ) -> None:
         smoothness = as_tensor(nu, "nu")
-        if smoothness.numel() != 1 or smoothness.requires_grad or not 0 < smoothness.item() < math.inf:
+        if smoothness.numel() != 1 or varies(smoothness) or not 0 < smoothness.item() < math.inf:
             raise ValueError(
                 f"nu must be one fixed, positive, finite number (RBF is the limit), but is {nu}."
             )
@@ -295,7 +296,7 @@ class Periodic(Stationary, is_family=True):
             [grid.shape[k] * grid.spacing[k] for k in self._dims(len(grid.shape))]
         )
         cycles = lengths / self.period[..., None]
-        if validating() and ((cycles - cycles.round()).abs() > _WHOLE * cycles).any():
+        if validating() and anywhere((cycles - cycles.round()).abs() > _WHOLE * cycles):
             raise ParameterError(
                 "An FFT field's grid must hold whole periods, unless a decaying kernel multiplies Periodic."
             )

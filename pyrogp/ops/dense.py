@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from pyrogp._util.transforms import anywhere
 from pyrogp.ops.operator import broadcast_shapes
 
 _LARGEST_EXPONENT = 1e3  # Its exponential overflows already, and a larger one would take more squarings.
@@ -33,7 +34,7 @@ def upper_cholesky(matrix: Tensor) -> Tensor:
 def semidefinite_root(matrix: Tensor) -> Tensor:
     """A root R with R Rᵀ = matrix, which may be singular, as at a point that is already known."""
     factor, info = torch.linalg.cholesky_ex(matrix)
-    if not info.any():
+    if not anywhere(info):
         return factor
     values, vectors = torch.linalg.eigh(matrix)
     return vectors * values.clamp(min=0).sqrt()[..., None, :]

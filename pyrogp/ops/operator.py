@@ -66,8 +66,10 @@ def _register(module: str, name: str, arguments: list[str], num_outputs: int, sh
     return op
 
 
-def _with_rules(op: Operator, save: Callable[..., None], pull_back: Callable[..., object]) -> Callable[..., Any]:
-    """Give an operator its backward pass. PyTorch's registration serves plain autograd, and is the quicker."""
+def _with_rules(
+    op: Operator, save: Callable[..., None], pull_back: Callable[..., object]
+) -> Callable[..., Any]:
+    """Give an operator its backward pass. Outside transforms, PyTorch's own registration is quicker."""
     torch.library.register_autograd(op, pull_back, setup_context=save, lib=_LIBRARY)
     transformed = transformable(op, save, pull_back)
 

@@ -8,9 +8,9 @@ For a sum of products, a recipe (``ops.recipe``) stands in for ``nu``, and its p
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from pyrogp._util.transforms import needs_derivative
 from pyrogp.ops.operator import define, flatten_batch
 from pyrogp.ops.recipe import Recipe, as_numbers
 
@@ -93,7 +93,7 @@ _composite_factor = define(
 def log_density(axes: Tensor, values: Tensor, form: float | Recipe, tiles: Tiles) -> Tensor:
     """The sum of each block's conditional log density, without its 2π."""
     batch, flat = flatten_batch((axes, 1), (values, 2))
-    gradient = torch.is_grad_enabled() and (axes.requires_grad or values.requires_grad)
+    gradient = needs_derivative(axes) or needs_derivative(values)
     if isinstance(form, tuple):
         return _composite_density(*flat, as_numbers(form), gradient, *tiles)[0].reshape(batch)
     return _density(*flat, form, gradient, *tiles)[0].reshape(batch)

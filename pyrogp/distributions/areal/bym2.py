@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, ParameterError, validating
+from pyrogp._util.transforms import anywhere
 from pyrogp.distributions.areal.field import GraphTransport
 from pyrogp.distributions.areal.icar import AdjacencyField, ScaledIntrinsic
 from pyrogp.distributions.sparse_form import MarkovForm
@@ -51,7 +52,7 @@ class BYM2(AdjacencyField):
         super().__init__(adjacency, scale, loc, mixing)
         share = self.mixing[..., None]
         is_outside = (share < 0) | (share > 1)
-        if validating() and is_outside.any():
+        if validating() and anywhere(is_outside):
             raise ParameterError(f"mixing must be from 0 to 1, but is {share[is_outside][0].item()}.")
         scale = torch.where(is_outside, torch.nan, self.scale[..., None])  # A rejection, to a sampler.
         self._spatial_scale = scale * share.clamp(min=_LEAST_SHARE).sqrt()

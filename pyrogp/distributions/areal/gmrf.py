@@ -7,6 +7,7 @@ from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, ParameterError, device_of, validating
 from pyrogp._util.memo import Memo
+from pyrogp._util.transforms import anywhere, to_numpy
 from pyrogp.distributions.areal.field import GraphField, GraphTransport
 from pyrogp.distributions.areal.precision import PrecisionLike, read_precision
 from pyrogp.distributions.sparse_form import MarkovForm, MarkovPattern
@@ -49,7 +50,7 @@ class SparseGMRF(GraphField):
         self._precision = read_precision(precision, device_of(loc))
         pattern, values, dtype = self._precision
         super().__init__(loc, values.shape[:-1], (pattern.size,), dtype, values.device)
-        if validating() and self.log_jacobian.isnan().any():
+        if validating() and anywhere(self.log_jacobian.isnan()):
             raise ParameterError(_NOT_POSITIVE_DEFINITE)
 
     @lazy_property
@@ -96,7 +97,7 @@ class SparseGMRF(GraphField):
 def _lower_triangle(indptr: Tensor, indices: Tensor) -> MarkovPattern:
     """The pattern whose upper triangle has these compressed columns."""
     size = len(indptr) - 1
-    return MarkovPattern(size, np.arange(size).repeat(np.diff(indptr.numpy())), indices.numpy())
+    return MarkovPattern(size, np.arange(size).repeat(np.diff(to_numpy(indptr))), to_numpy(indices))
 
 
 class _AddedPrecision(GraphTransport):

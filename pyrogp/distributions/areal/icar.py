@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_parameter, describe_rows, device_of, float_dtype, validating
+from pyrogp._util.transforms import anywhere
 from pyrogp.distributions.areal.field import GraphField, GraphTransport
 from pyrogp.distributions.areal.intrinsic import Intrinsic, IntrinsicGiven
 from pyrogp.distributions.areal.support import ZeroSums
@@ -100,7 +101,7 @@ class ICAR(AdjacencyField):
 
     def log_prob(self, value: ArrayLike) -> Tensor:
         tensor = self._accept(value, "value", self.event_shape)
-        if validating() and not tensor.requires_grad and tensor.isnan().any():
+        if validating() and not tensor.requires_grad and anywhere(tensor.isnan()):
             rows = describe_rows(tensor.isnan().reshape(-1))
             raise ValueError(f"value is NaN in {rows}. For data with gaps, observe marginal(noise_scale).")
         try:

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.sparse_form import MarkovPattern
 from pyrogp.geometry.adjacency import Adjacency
 from pyrogp.ops.sparse_cholesky import SparseCholesky, analyze
@@ -84,7 +85,7 @@ class Intrinsic:
     def __init__(self, adjacency: Adjacency, device: torch.device) -> None:
         pieces = Pieces(adjacency, device)
         self.pieces = pieces
-        is_free = pieces.is_free.cpu().numpy() > 0
+        is_free = to_numpy(pieces.is_free) > 0
         inner = adjacency.edges[is_free[adjacency.edges].all(1)]
         self.pattern, _ = analyze(adjacency.num_nodes, *inner.T)
         self._ends = [torch.from_numpy(end.copy()).to(device) for end in adjacency.edges.T]
@@ -120,10 +121,10 @@ class Intrinsic:
     @functools.cached_property
     def markov_pattern(self) -> MarkovPattern:
         """The entries of ``markov_values``, and a constraint for each piece that is not an island."""
-        labels = self.pieces.labels.cpu().numpy()
-        sizes = self.pieces.sizes[:-1].cpu().numpy()
+        labels = to_numpy(self.pieces.labels)
+        sizes = to_numpy(self.pieces.sizes[:-1])
         nodes = np.arange(len(labels))
-        ends = torch.stack(self._ends).cpu().numpy()
+        ends = to_numpy(torch.stack(self._ends))
         constraints = (np.arange(len(sizes))[:, None] == labels) / np.sqrt(sizes)[:, None]
         rows = np.concatenate([nodes, ends.max(0)])
         columns = np.concatenate([nodes, ends.min(0)])

@@ -17,6 +17,7 @@ from pyrogp._util.inputs import (
     validating,
 )
 from pyrogp._util.memo import Memo
+from pyrogp._util.transforms import anywhere, to_numpy
 from pyrogp.ops.operator import broadcast_shapes
 from pyrogp.ops.sparse_cholesky import SymmetricPattern, analyze
 
@@ -102,7 +103,7 @@ def _entries(matrix: Matrix) -> _Entries:
     if isinstance(matrix, Tensor):
         size = _check_square(matrix.shape, may_have_batch=False)
         stored = matrix.to_sparse_coo().coalesce()
-        rows, columns = stored.indices().cpu().numpy()
+        rows, columns = to_numpy(stored.indices())
         return _Entries(size, rows, columns, as_parameter(stored.values(), "precision"))
     if not issparse(matrix) and not isinstance(matrix, np.ndarray):
         raise ValueError(
@@ -124,13 +125,13 @@ def _read_terms(precision: PrecisionLike) -> list[tuple[ArrayLike, Matrix]]:
 
 def _check_symmetric(precision: Precision, excess: Tensor) -> None:
     """``excess`` is each entry of the upper triangle, less its mirror image."""
-    if not excess.any():
+    if not anywhere(excess):
         return
     pattern = precision.pattern
     sizes = precision.diagonal().detach().abs().sqrt().cpu()
     columns = torch.repeat_interleave(pattern.indptr.diff())
     bad = excess.cpu().abs() > _ASYMMETRY * sizes[..., pattern.indices] * sizes[..., columns]
-    if bad.any():
+    if anywhere(bad):
         rows = pattern.indices[bad.reshape(-1, len(columns)).any(0)]
         raise ValueError(
             f"precision is not symmetric in {describe_rows(torch.bincount(rows) > 0)}. Give both triangles; "

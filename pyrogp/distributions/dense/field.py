@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, as_jitter, as_points, check_memory, device_of, float_dtype
+from pyrogp._util.transforms import varies
 from pyrogp.distributions.dense.kriging import DenseEvidence, DenseKriging, ReplayingKriging
 from pyrogp.distributions.dense.root import DenseRoot
 from pyrogp.distributions.extension import is_building_targets
@@ -141,7 +142,7 @@ class DenseGP(GaussianField):
         return Shifted(kriging, self._loc_at(kriging.event_shape[0], loc), batch_shape, dtype)
 
     def _same_sites(self, onto: Self) -> bool:
-        return not onto.x.requires_grad and torch.equal(self.x, onto.x)
+        return not varies(onto.x) and torch.equal(self.x, onto.x)
 
     def extend_residual(self, residual: Tensor, onto: Self) -> Gaussian:
         self._check_follows_kernel(DenseGP, "extend_residual")

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import check_memory
+from pyrogp._util.transforms import varies
 from pyrogp.distributions.dense import dissection
 from pyrogp.distributions.gaussian import BLOCK_VALUES, Gaussian, JointMoments
 from pyrogp.kernels import covariance
@@ -182,7 +183,7 @@ class ReplayingKriging(Gaussian):
         site = _find_sites(field.x, x).to(x.device)
         self._is_new = site < 0
         self._replayed = residual[..., site]
-        self._needs_slope = x.requires_grad
+        self._needs_slope = varies(x)
         super().__init__(self._kriging.batch_shape, x.shape[:1], None, x.device)
 
     @property

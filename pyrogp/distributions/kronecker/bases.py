@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from pyrogp._util.transforms import needs_derivative
 from pyrogp.distributions.kronecker.lattice import Lattice
 from pyrogp.distributions.kronecker.lines import Corners
 from pyrogp.distributions.kronecker.terms import Reading, Term
@@ -134,7 +135,7 @@ class EigenBase(Base):
     @property
     def _needs_gradient(self) -> bool:
         """Whether to take the longer ways through ``solve``, since eigenvectors carry no gradient."""
-        return self._eigen.spectrum.requires_grad and torch.is_grad_enabled()
+        return needs_derivative(self._eigen.spectrum)
 
     def _flat(self, table: Tensor) -> Tensor:
         return table.flatten(-self._rank)

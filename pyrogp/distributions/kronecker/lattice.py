@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_points
+from pyrogp._util.transforms import to_numpy, varies
 
 
 def distinct(values: Tensor) -> tuple[Tensor, Tensor]:
     """The distinct values in order, and each value's place among them. To a trace, both are constants."""
-    found, place = np.unique(values.cpu().numpy(), return_inverse=True)
+    found, place = np.unique(to_numpy(values), return_inverse=True)
     return torch.from_numpy(found).to(values.device), torch.from_numpy(place).to(values.device)
 
 
@@ -41,7 +42,7 @@ class Lattice:
     def of_rows(cls, x: ArrayLike, name: str, rank: int, device: torch.device) -> "Lattice":
         """A row for each input. Inputs with a gradient share no coordinates, as each has its own slope."""
         points = as_points(x, name, rank).to(device)
-        if points.requires_grad:
+        if varies(points):
             axes = [(column, torch.arange(len(points), device=device)) for column in points.T]
         else:
             axes = [distinct(column) for column in points.T]
@@ -54,4 +55,4 @@ class Lattice:
 
     def cells(self) -> np.ndarray:
         """Each row's position in the flattened lattice."""
-        return np.ravel_multi_index([index.cpu().numpy() for index in self.index], self.shape)
+        return np.ravel_multi_index([to_numpy(index) for index in self.index], self.shape)

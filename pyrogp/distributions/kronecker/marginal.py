@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike
+from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.kronecker.lattice import Lattice
@@ -89,7 +90,7 @@ class TermMarginal(Marginal):
 
     def _shared_mask(self, present: Tensor) -> np.ndarray | None:
         """The rows that are present, as a flat array, if they are the same for the whole batch."""
-        masks = present.cpu().numpy().reshape(int(present.shape[: -self.event_dim].numel()), -1)
+        masks = to_numpy(present).reshape(int(present.shape[: -self.event_dim].numel()), -1)
         return masks[0] if (masks == masks[0]).all() else None
 
     def _solver(self, present: Tensor) -> Solver:

@@ -10,6 +10,7 @@ from torch import Tensor
 from pyrogp._util.frozen import Frozen
 from pyrogp._util.inputs import ArrayLike, as_count
 from pyrogp._util.memo import Memo
+from pyrogp._util.transforms import to_numpy
 from pyrogp.geometry import NeighborGraph
 from pyrogp.geometry.search import Search
 from pyrogp.geometry.space import Space, carries_gradient
@@ -46,7 +47,7 @@ def _knot_order(graph: NeighborGraph, kernel: Kernel) -> np.ndarray:
     axes = covariance.decay_rates(kernel, structure.coordinates.shape[1])
     if axes is None or np.ptp(structure.axis_scale) > 0 or (axes == axes[0]).all():
         return structure.maxmin_order
-    inverse_lengths = axes.detach().cpu().numpy()
+    inverse_lengths = to_numpy(axes)
     lengths = 1 / inverse_lengths.clip(min=_IGNORED * inverse_lengths.max())
     return Search(structure.coordinates, lengths).order("maxmin")
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, as_parameter, device_of, float_dtype
+from pyrogp._util.transforms import to_numpy, varies
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Known
 from pyrogp.distributions.low_rank.basis import SpatialBasis
@@ -68,7 +69,7 @@ class LowRankGP(GaussianField):
         return self._spatial_basis()(x).to(self._device)
 
     def _pseudo_inverse(self) -> Tensor:
-        if not isinstance(self.basis, SpatialBasis) or self._matrix.requires_grad:
+        if not isinstance(self.basis, SpatialBasis) or varies(self._matrix):
             return torch.linalg.pinv(self._matrix)
         key = ["pseudo-inverse", self._device]
         return self.basis._memo.recall(key, lambda: torch.linalg.pinv(self._matrix))
@@ -93,8 +94,8 @@ class LowRankGP(GaussianField):
             return torch.arange(len(self._matrix))
         if not isinstance(self.basis, SpatialBasis) or not isinstance(onto.basis, SpatialBasis):
             return torch.full(onto.event_shape, -1)
-        here = self.basis._coordinates.detach().cpu().numpy()
-        there = onto.basis._coordinates.detach().cpu().numpy()
+        here = to_numpy(self.basis._coordinates)
+        there = to_numpy(onto.basis._coordinates)
         return torch.from_numpy(self.basis._memo.recall(["overlap", there], lambda: find_rows(here, there)))
 
     def _same_sites(self, onto: "LowRankGP") -> bool:
@@ -108,7 +109,7 @@ class LowRankGP(GaussianField):
 
         fitted = self._fitted_sites(onto).to(self._device)
         repeated = residual.index_select(-1, fitted.clamp(min=0))
-        if matrix.requires_grad:  # Add zeros that have the slope in the new inputs.
+        if varies(matrix):  # Add zeros that have the slope in the new inputs.
             step = matrix - self._matrix[fitted]
             repeated = repeated + weights @ (step - step.detach()).T
         mean = torch.where(fitted < 0, weights @ matrix.T, repeated)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import validating
+from pyrogp._util.transforms import everywhere
 from pyrogp.geometry.blocks import Blocks
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel
@@ -26,7 +27,7 @@ class Factor(NamedTuple):
 
 def _check_above(values: Tensor, floor: float) -> None:
     """A failed factorisation leaves NaN, which is above no floor."""
-    if validating() and not torch.jit.is_tracing() and not (values > floor).all():
+    if validating() and not torch.jit.is_tracing() and not everywhere(values > floor):
         raise torch.linalg.LinAlgError(
             "A neighbourhood's covariance is numerically singular: sites nearly coincide, or the kernel is "
             "very smooth. Raise the field's jitter."

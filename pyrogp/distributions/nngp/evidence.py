@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyrogp._util.transforms import all_members
 from pyrogp.distributions.nngp.conditionals import Conditionals
 from pyrogp.geometry import NeighborGraph
 from pyrogp.kernels import covariance
@@ -33,11 +34,11 @@ class Evidence(NamedTuple):
     @torch.no_grad()
     def widening(self) -> int:
         """The factor on the number of near sites that a prediction needs at this level of noise."""
-        noise = self.noise_variance.median()
+        noise = all_members(self.noise_variance).median()
         if noise == 0:
             return 1
         sites = torch.from_numpy(self.graph.structure.coordinates).to(noise)
-        signal = covariance.diagonal(self.kernel, sites).median()
+        signal = all_members(covariance.diagonal(self.kernel, sites)).median()
         if noise < _NOISY * signal:
             return 1
         return 2 if noise < _VERY_NOISY * signal else 4

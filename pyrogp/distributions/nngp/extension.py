@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.gaussian import Gaussian, Placed, Shifted
 from pyrogp.distributions.nngp.evidence import Evidence
 from pyrogp.distributions.nngp.kriging import Kriging
@@ -50,7 +51,7 @@ def _slope_term(evidence: Evidence, targets: Targets) -> Tensor:
 def extend_values(evidence: Evidence, targets: Targets) -> Gaussian | Tensor:
     """The residual at ``targets`` given exact values. A target that is a known site repeats its residual."""
     structure = evidence.graph.structure
-    new_sites = targets.coordinates.detach().cpu().numpy()
+    new_sites = to_numpy(targets.coordinates)
     overlap = structure.memo.recall(
         ["overlap", new_sites], lambda: _Overlap.of(structure.coordinates, new_sites)
     )

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, as_points, describe_rows
+from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Known, Placed
 from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.nngp.conditionals import Conditionals
@@ -55,7 +56,7 @@ class _Observed(NamedTuple):
 
 def _distinct_masks(present: Tensor) -> np.ndarray:
     """The patterns (k, rows) of present rows that occur in a batch."""
-    masks = present.cpu().numpy().reshape(int(present.shape[:-1].numel()), -1)
+    masks = to_numpy(present).reshape(int(present.shape[:-1].numel()), -1)
     if (masks == masks[:1]).all():
         return masks[:1]
     return np.array(list({mask.tobytes(): mask for mask in masks}.values()))
@@ -147,7 +148,7 @@ class NNGPMarginal(Marginal):
             raise ValueError(
                 "y must be finite for conditional_log_prob. Build the graph on the observed rows."
             )
-        field_sites = torch.from_numpy(self._rows.field_sites[batch.sites.cpu().numpy()].clip(min=0))
+        field_sites = torch.from_numpy(self._rows.field_sites[to_numpy(batch.sites)].clip(min=0))
         loc = take(take(self.field.loc, field_sites), batch.index)
         residual = values - loc - take(self._offset, batch.rows)
         kernel = covariance.at_sites(self.field.kernel, field_sites)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._util.transforms import to_numpy
 from pyrogp.geometry.graph import NeighborGraph, graph_like, subgraph
 from pyrogp.geometry.labels import find_rows
 
@@ -57,7 +58,7 @@ class SiteRows:
         """The rows under a mask. Sites that are left with none leave the graph."""
 
         def build() -> SiteRows:
-            old_index = self.index.cpu().numpy()[present]
+            old_index = to_numpy(self.index)[present]
             kept = np.bincount(old_index, minlength=self.graph.num_sites) > 0
             index = torch.from_numpy((kept.cumsum() - 1)[old_index]).to(self.index.device)
             graph = self.graph if kept.all() else subgraph(self.graph, kept)

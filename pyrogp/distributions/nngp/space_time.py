@@ -13,6 +13,7 @@ from pyrogp._util.inputs import (
     validating,
     warn_about_data,
 )
+from pyrogp._util.transforms import anywhere
 from pyrogp.distributions.nngp.field import JITTER, NNGP
 from pyrogp.distributions.nngp.weights import Targets
 from pyrogp.geometry.space_time import SpaceTimeGraph, within_times
@@ -41,11 +42,11 @@ def _in_time(
     if correlation is None:
         raise ValueError("dynamics='ar1' needs correlation, which is that between times one unit apart.")
     value = as_parameter(correlation, "correlation")
-    if validating() and (value.abs() > 1).any():
+    if validating() and anywhere(value.abs() > 1):
         raise ParameterError(
             f"correlation must lie between -1 and 1, but is {value[value.abs() > 1][0].item()}."
         )
-    if validating() and (value < 0).any() and _has_even_gaps(graph):
+    if validating() and anywhere(value < 0) and _has_even_gaps(graph):
         warn_about_data(
             "correlation is negative, but all the times are an even number of units apart, so the data "
             "cannot tell its sign, and predictions for the times between would be inverted. Give it a prior "

@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 
 from pyrogp._util.inputs import ArrayLike, device_of, float_dtype
 from pyrogp._util.memo import Memo
+from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.nngp.conditionals import Conditionals, Factor
 from pyrogp.distributions.nngp.weights import Targets
@@ -91,7 +92,7 @@ class VecchiaField(GaussianField):
         neighbors = self._neighbors
         sites = torch.arange(len(neighbors))[:, None]
         members = torch.cat([sites, torch.where(neighbors < 0, sites, neighbors)], 1)
-        gram = _GRAMS.recall([neighbors], lambda: Gram(len(members), members.numpy()))
+        gram = _GRAMS.recall([neighbors], lambda: Gram(len(members), to_numpy(members)))
 
         weights = self._factor.weights * (neighbors >= 0).to(self._device)
         coefficients = pad(-weights, (1, 0), value=1.0) / self._deviation[..., None]

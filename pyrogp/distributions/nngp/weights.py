@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
+from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.nngp.conditionals import Conditionals, Factor
 from pyrogp.distributions.nngp.evidence import Evidence
 from pyrogp.geometry.space import carries_gradient
@@ -51,7 +52,7 @@ class KrigingWeights:
 
     def __init__(self, evidence: Evidence, targets: Targets) -> None:
         graph = evidence.graph
-        points = targets.coordinates.detach().cpu().numpy()
+        points = to_numpy(targets.coordinates)
         sizes = (graph.num_sites, len(points))
         twins = np.full(len(points), -1) if targets.twins is None else targets.twins
         widening = evidence.widening()

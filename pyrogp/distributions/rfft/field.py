@@ -17,6 +17,7 @@ from pyrogp._util.inputs import (
     float_dtype,
     validating,
 )
+from pyrogp._util.transforms import all_members, anywhere, varies
 from pyrogp.distributions.marginal import Marginal
 from pyrogp.distributions.rfft.marginal import ALTERNATIVE, CirculantMarginal
 from pyrogp.distributions.rfft.modes import CirculantField
@@ -45,12 +46,14 @@ def _read_spectrum(cov_rfft: ArrayLike, grid: Grid) -> Tensor:
     shape = circulant.half_shape(grid.shape)
     if spectrum.shape[-len(shape) :] != shape:
         raise ValueError(f"cov_rfft must end in the shape {shape}, but has shape {tuple(spectrum.shape)}.")
-    if validating() and (spectrum < 0).any():
-        raise ParameterError(f"cov_rfft is negative, to {spectrum.min():.3g}. Give it a positive floor.")
+    if validating() and anywhere(spectrum < 0):
+        raise ParameterError(
+            f"cov_rfft is negative, to {all_members(spectrum).min():.3g}. Give it a positive floor."
+        )
     if validating() and len(shape) > 1:
         axes = tuple(range(-len(shape), 0))
         symmetric = torch.fft.rfftn(torch.fft.irfftn(spectrum.detach(), grid.shape, axes), dim=axes).real
-        if (symmetric - spectrum).abs().max() > _SYMMETRY_TOLERANCE * spectrum.max():
+        if anywhere((symmetric - spectrum).abs().max() > _SYMMETRY_TOLERANCE * spectrum.max()):
             raise ValueError("cov_rfft is not a real FFT: its first and Nyquist columns must be symmetric.")
     return spectrum
 
@@ -135,7 +138,7 @@ class RFFTGP(CirculantField):
 
     def _check_padding(self, reach: Sequence[float]) -> None:
         inverse_lengths = covariance.decay_rates(self.kernel, self.event_dim)
-        if inverse_lengths is None or inverse_lengths.requires_grad:
+        if inverse_lengths is None or varies(inverse_lengths):
             return
         room = inverse_lengths * inverse_lengths.new_tensor([length or math.inf for length in reach])
         if ((room > 0) & (room < 1 - 1e-6)).any():  # Rounding must not count against an exact fit.

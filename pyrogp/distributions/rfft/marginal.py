@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, validating
+from pyrogp._util.transforms import everywhere
 from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.gridded import Interpolated
 from pyrogp.distributions.marginal import Marginal, Posterior, left_out_density
@@ -43,7 +44,7 @@ class CirculantMarginal(Marginal):
         """The residual, checked to have no gaps. Inside a sampler a gap gives NaN, which is a rejection."""
         if residual.requires_grad and not validating():
             return torch.where(present, residual, math.nan)
-        if not present.all():
+        if not everywhere(present):
             raise NotImplementedError(f"An FFT field has no marginal with missing values. {ALTERNATIVE}")
         return residual
 

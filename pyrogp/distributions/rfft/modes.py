@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, ParameterError, as_count, validating
+from pyrogp._util.transforms import anywhere
 from pyrogp.distributions.field import PooledField
 from pyrogp.distributions.gaussian import sum_last
 from pyrogp.distributions.gridded import GridField
@@ -110,7 +111,7 @@ class CirculantField(GridField, PooledField):
     def residual_log_density(self, residual: Tensor) -> Tensor:
         if self._kept is not None:
             raise self._no_density()
-        if validating() and not hasattr(self, "kernel") and (self._spectrum == 0).any():
+        if validating() and not hasattr(self, "kernel") and anywhere(self._spectrum == 0):
             raise ParameterError("cov_rfft has zeros, so the field has no density. Give it a positive floor.")
         return circulant.log_density(residual, self._spectrum, self.event_dim)
 

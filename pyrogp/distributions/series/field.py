@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, as_points, device_of, float_dtype
+from pyrogp._util.transforms import varies
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.marginal import Marginal, Posterior, left_out_density
@@ -119,11 +120,11 @@ class StateSpaceGP(GaussianField):
 
         It is None at parameters for which the shortest step's noise is singular to rounding.
         """
-        return None if self.x.requires_grad else state_precision(self._form, self.x)
+        return None if varies(self.x) else state_precision(self._form, self.x)
 
     def _sparse_entries(self) -> int | None:
         products = matern_orders(self._form)
-        if products is None or self.x.requires_grad:
+        if products is None or varies(self.x):
             return None
         return len(self.x) * sum(size * (3 * size + 1) // 2 for size in map(math.prod, products))
 
@@ -136,7 +137,7 @@ class StateSpaceGP(GaussianField):
         covariance.continued(self.kernel, onto.kernel, len(onto.x), "The new x")
 
     def _same_sites(self, onto: Self) -> bool:
-        return not onto.x.requires_grad and torch.equal(self.x, onto.x)
+        return not varies(onto.x) and torch.equal(self.x, onto.x)
 
     def extend_residual(self, residual: Tensor, onto: Self) -> Gaussian:
         self._check_continued(onto)

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from pyrogp._util.transforms import varies
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel
 from pyrogp.kernels.fused import FusedFactor
@@ -63,7 +64,7 @@ class Timeline:
 
     def __init__(self, times: Tensor) -> None:
         # Times that carry a gradient may come in another order in a model's next run.
-        in_order = not times.requires_grad and bool((times[1:] >= times[:-1]).all())
+        in_order = not varies(times) and bool((times[1:] >= times[:-1]).all())
         self._order = None if in_order else times.argsort(stable=True)
         self._ranks = None if self._order is None else self._order.argsort()
         ordered = self.sort(times)

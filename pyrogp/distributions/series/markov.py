@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyrogp._util.memo import Memo
+from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.sparse_form import Gram, MarkovForm
 from pyrogp.ops import dense
 from pyrogp.ops.series import Form
@@ -104,6 +105,6 @@ def state_precision(form: Form, times: Tensor) -> MarkovForm | None:
         rows = torch.linalg.solve_triangular(scale * lower, difference, upper=False)
         coefficients.append(pad(rows.flatten(-3, -2), (0, 2 * (max(sizes) - size))))
         pivots.append(dense.log_diagonal(scale * lower))
-    gram = _GRAMS.recall([tuple(sizes), steps], lambda: _gram(sizes, steps.numpy()))
+    gram = _GRAMS.recall([tuple(sizes), steps], lambda: _gram(sizes, to_numpy(steps)))
     values = gram.values(torch.cat(coefficients, -2))
     return MarkovForm(gram.pattern, values, lambda: -2 * torch.cat(pivots, -1).sum(-1))
