@@ -36,7 +36,9 @@ def refuse_derivative(*unused: object) -> NoReturn:
 class ReverseOnly(torch.autograd.Function):
     """A function that ``torch.func`` can transform, with no forward mode. By default it saves nothing."""
 
-    jvp = staticmethod(refuse_derivative)
+    @staticmethod
+    def jvp(ctx: AutogradContext, *tangents: Tensor) -> NoReturn:
+        refuse_derivative()
 
     @staticmethod
     def setup_context(ctx: AutogradContext, inputs: tuple[Tensor, ...], output: Tensor) -> None:
@@ -76,11 +78,14 @@ class _Undifferentiable(ReverseOnly):
     """A zero that depends on its arguments, and refuses to be differentiated in them."""
 
     generate_vmap_rule = True
-    backward = staticmethod(refuse_derivative)
 
     @staticmethod
     def forward(*parameters: Tensor) -> Tensor:
         return parameters[0].new_zeros(())
+
+    @staticmethod
+    def backward(ctx: AutogradContext, *grads: Tensor) -> NoReturn:
+        refuse_derivative()
 
 
 def final_in(gradient: Tensor, *parameters: Tensor) -> Tensor:
