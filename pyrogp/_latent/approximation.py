@@ -39,7 +39,7 @@ from pyrogp._latent.rows import Rows
 from pyrogp._latent.runs import SplitModel
 from pyrogp._latent.solvers import Choice, InaccurateError, Solver, SolverChooser
 from pyrogp._latent.solvers.base import Jacobian, Pulls
-from pyrogp._latent.taps import gradient_of
+from pyrogp._latent.taps import flat_gradient
 from pyrogp._tracing import Notices
 from pyrogp._util.inputs import ParameterError
 
@@ -145,9 +145,9 @@ class Approximation(Gaussian):
 
     def gradient(self) -> Tensor:
         """The gradient of ``log_density`` in the position."""
-        if self.position.numel() == 0:
-            return self.position.detach()
         linearization = self.conditional.linearization
+        if self.position.numel() == 0 and not linearization.learned:
+            return self.position.detach()
         others = slice(self.conditional.num_plain, None)
         multiplier, in_plain, in_position = self._plain_derivatives()
         moved = self.jacobian.times(multiplier)
@@ -161,7 +161,7 @@ class Approximation(Gaussian):
             + linearization.direct_terms(self._at_center.predictors[others], moved[others, 0])
             + self.solver.structure_terms(linearization, pulls)
         )
-        return in_position + gradient_of(of_run, self.position)
+        return in_position + flat_gradient(of_run, [self.position, *linearization.learned])
 
 
 class AtMode(Approximation):

@@ -131,6 +131,7 @@ class Linearization:
 
     def __init__(self, model: SplitModel, position: Tensor, reading: Reading | None = None) -> None:
         self.position = position
+        self.learned = model.learned
         size = model.gaussians.size
         residuals = tiny(size) if reading is None else torch.zeros(size, dtype=torch.float64)
         tapping = Tapping(residuals, None if reading is None else reading.taps)

@@ -16,7 +16,7 @@ from torch import Tensor
 from pyrogp._latent.curvature import Coupling, Curvature
 from pyrogp._latent.linearization import plain_log_likelihood
 from pyrogp._latent.runs import SplitModel, probing, tiny
-from pyrogp._latent.taps import Tap, Tapping, gradient_of
+from pyrogp._latent.taps import Tap, Tapping, flat_gradient, gradient_of
 from pyrogp._tracing import Notices, TracedFunction
 
 
@@ -56,6 +56,7 @@ class Rows:
         self._start = tiny(coupling.size).numpy()
         self._block_shape = (len(coupling.members), coupling.width, coupling.width)
         self._notices = notices
+        self._learned = model.learned  # A trace would take them for constants.
         self._expansion: TracedFunction | None = None
         self._derivatives: TracedFunction | None = None
 
@@ -69,19 +70,22 @@ class Rows:
 
     def expand(self, position: Tensor, predictors: Tensor) -> tuple[Tensor, Tensor, Curvature]:
         """ℓ, its slope and minus its Hessian."""
-        context = [position.detach().numpy()]
+        result = self._expand(position.detach(), predictors)
+        size = self.coupling.size
+        blocks = result[1 + size :].reshape(self._block_shape)
+        return result[0], result[1 : 1 + size], Curvature(blocks, self.coupling)
+
+    def _expand(self, position: Tensor, predictors: Tensor) -> Tensor:
+        if self._learned:
+            with torch.enable_grad():
+                return self._expand_eagerly(predictors, position).detach()
+        context = [position.numpy()]
         if self._expansion is None:
             with torch.enable_grad(), probing():
                 self._expansion = TracedFunction(self._expand_eagerly, self._start, self._notices, context)
         self._expansion.set_context(context)
         self._expansion.point[:] = predictors.numpy()
-        result = torch.from_numpy(self._expansion().copy())
-        size = self.coupling.size
-        return (
-            result[0],
-            result[1 : 1 + size],
-            Curvature(result[1 + size :].reshape(self._block_shape), self.coupling),
-        )
+        return torch.from_numpy(self._expansion().copy())
 
     def _differentiate_eagerly(self, point: Tensor, position: Tensor) -> Tensor:
         size = self.coupling.size
@@ -90,24 +94,25 @@ class Rows:
         run = self._run(position, predictors)
         blocks = run.blocks(self.coupling, create_graph=True)
         combination = on_value[0] * run.value + on_slope @ run.slope + on_blocks @ blocks.flatten()
-        gradients = [torch.zeros_like(predictors), torch.zeros_like(position)]
-        if combination.requires_grad:
-            found = torch.autograd.grad(combination, [run.predictors, position], allow_unused=True)
-            gradients = [
-                zeros if part is None else part for part, zeros in zip(found, gradients, strict=True)
-            ]
-        return torch.cat([combination.reshape(1), *gradients])
+        gradients = flat_gradient(combination, [run.predictors, position, *self._learned])
+        return torch.cat([combination.reshape(1), gradients])
 
     def differentiate(
         self, position: Tensor, predictors: Tensor, on_value: float, on_slope: Tensor, on_blocks: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The gradients, in the predictors and the position, of a weighted sum of what ``expand`` gives."""
-        context = [position.detach().numpy()]
         point = np.concatenate([[on_value], predictors, on_slope, on_blocks.flatten()])
+        result = self._differentiate(position.detach(), point)
+        return result[1 : 1 + self.coupling.size], result[1 + self.coupling.size :]
+
+    def _differentiate(self, position: Tensor, point: np.ndarray) -> Tensor:
+        if self._learned:
+            with torch.enable_grad():
+                return self._differentiate_eagerly(torch.from_numpy(point), position).detach()
+        context = [position.numpy()]
         if self._derivatives is None:
             with torch.enable_grad(), probing():
                 self._derivatives = TracedFunction(self._differentiate_eagerly, point, self._notices, context)
         self._derivatives.set_context(context)
         self._derivatives.point[:] = point
-        result = torch.from_numpy(self._derivatives().copy())
-        return result[1 : 1 + self.coupling.size], result[1 + self.coupling.size :]
+        return torch.from_numpy(self._derivatives().copy())

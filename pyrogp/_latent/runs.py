@@ -62,10 +62,13 @@ class SplitModel(Coordinates):
     Attributes:
         dtypes: Those of its latent and deterministic sites.
         objections: Why each other Gaussian site is not integrated.
+        learned: The tensors behind any parameters that are being learned. A gradient in the position goes on
+            with that in these.
     """
 
     dtypes: Mapping[str, torch.dtype]
     objections: Mapping[str, Objection] = dataclasses.field(default_factory=dict)
+    learned: Sequence[Tensor] = ()
 
     @functools.cached_property
     def resolution(self) -> float:

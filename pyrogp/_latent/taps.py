@@ -116,3 +116,10 @@ def gradient_of(value: Tensor, leaf: Tensor, create_graph: bool = False) -> Tens
         return torch.zeros_like(leaf)
     (gradient,) = torch.autograd.grad(value, leaf, None, True, create_graph, allow_unused=True)
     return torch.zeros_like(leaf) if gradient is None else gradient
+
+
+def flat_gradient(value: Tensor, leaves: Sequence[Tensor]) -> Tensor:
+    """A scalar's gradients in some leaves, laid end to end. The graph is kept."""
+    if not value.requires_grad:
+        return flatten([torch.zeros_like(leaf) for leaf in leaves])
+    return flatten(torch.autograd.grad(value, leaves, retain_graph=True, materialize_grads=True))

@@ -64,7 +64,11 @@ class Potential:
         params = {name: value.detach() for name, value in self.layout.unflatten(flat).items()}
         with pyro.validation_enabled(False), torch.enable_grad():
             try:
-                grads, energy = potential_grad(self.potential_fn, params)
+                grads, energy = (
+                    potential_grad(self.potential_fn, params)
+                    if params
+                    else ({}, self.potential_fn({}).detach())
+                )
             except (ValueError, torch.linalg.LinAlgError) as error:
                 if not is_rejection(error):
                     raise

@@ -146,7 +146,7 @@ def plate_nesting(sites: Iterable[Message]) -> int:
 def choose_sites(sites: str | Sequence[str] | None, known: Sequence[str]) -> list[str]:
     """A user's choice among the names of sites; by default, all."""
     if sites is None:
-        sites = known
+        return list(known)
     names = [sites] if isinstance(sites, str) else list(dict.fromkeys(sites))
     unknown = [name for name in names if name not in known]
     if unknown:

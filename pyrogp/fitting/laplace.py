@@ -1,5 +1,6 @@
 """Fits in which the latent Gaussians are integrated out by Laplace's method."""
 
+import contextlib
 import time
 from collections.abc import Sequence
 
@@ -12,6 +13,7 @@ from pyrogp._program.strategies import InitStrategy
 from pyrogp._util.inputs import as_count
 from pyrogp._util.isolation import resolve_seed
 from pyrogp.fitting.core import find_core_peak
+from pyrogp.fitting.learning import learning
 from pyrogp.fitting.reporting import as_stats, begin_fit, padding_at, report, searching
 from pyrogp.results import Fit
 
@@ -74,11 +76,13 @@ def laplace(
     count = None if num_samples is None else as_count(num_samples, "num_samples")
     max_steps = as_count(max_steps, "max_steps")
     wanted = None if num_points is None else as_count(num_points, "num_points")
-    with searching("Laplace", seed, progress_bar) as progress:
+    with searching("Laplace", seed, progress_bar) as progress, contextlib.ExitStack() as stack:
         survey = begin_fit(model, "laplace", init_strategy)
         split = split_model(survey).whitened()
         trust.check_suitable(split)
         kept = choose_sites(sites, list(survey.dtypes))
+        learned = stack.enter_context(learning(survey, split, max_steps, refine, progress))
+        split = learned.starting(split)
         objective, mode, core_stats, notes, core_route = find_core_peak(
             split, max_steps, refine, progress.stage(0.5)
         )
@@ -106,8 +110,9 @@ def laplace(
         method="laplace",
         seed=seed,
         seconds=time.perf_counter() - began,
-        notes=notes + trust.design_notes(design),
+        notes=learned.notes + notes + trust.design_notes(design),
         left_out=[name for name in survey.dtypes if name not in kept],
-        route=route | core_route,
+        route=route | core_route | learned.route,
+        params=learned.params,
     )
-    return report(fit, survey, padding)
+    return report(fit, padding)

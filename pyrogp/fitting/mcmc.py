@@ -2,6 +2,7 @@
 
 import copy
 import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -10,7 +11,10 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 
 from pyrogp._program.arguments import warn_of_row_orders
+from pyrogp._program.parameters import Parameters
+from pyrogp._program.sites import Params
 from pyrogp._program.strategies import InitStrategy
+from pyrogp._program.survey import Survey
 from pyrogp._util.devices import device_route
 from pyrogp._util.inputs import as_count, warn_at_user
 from pyrogp._util.isolation import isolated
@@ -22,8 +26,9 @@ from pyrogp.fitting.reporting import begin_fit, report
 from pyrogp.fitting.run import Run
 from pyrogp.fitting.target import FullMass, KernelTarget, ModelTarget, Target, stored_sites
 from pyrogp.fitting.workers import run_chains
+from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer import NUTS, kernel_access
-from pyrogp.results.fit import Fit, remember_arguments
+from pyrogp.results.fit import Fit, add_held, remember_arguments
 from pyrogp.results.storage import PathLike
 
 
@@ -117,6 +122,7 @@ def sample(
         store = Checkpoint(checkpoint, target.model, seed, settings)
         with isolated(store.seed), device_route() as on_devices:
             kernel, start, shared, route = target.prepare(num_chains, init_strategy, store)
+            params = _hold_parameters(survey)
             kept, left_out = stored_sites(start, sites, num_chains * schedule.num_samples)
             # Threads round sums differently, so their number must not depend on where the chains run.
             threads = torch.get_num_threads() if num_chains == 1 else 1
@@ -138,10 +144,25 @@ def sample(
             seconds=store.earlier + time.perf_counter() - began,
             notes=notes,
             left_out=left_out,
+            params=params,
             route=route | on_devices | {"execution": "; ".join([*run.executions, placement])},
         )
         remember_arguments(fit, [args, model_kwargs])
-        return report(fit, survey)
+        if params:
+            add_held(fit, f"the pyro.param sites {', '.join(params)}, which have no priors")
+        return report(fit)
+
+
+def _hold_parameters(survey: Survey) -> Params:
+    """The values at which the chains hold the model's parameters, with a warning that they do."""
+    if not survey.parameters:
+        return {}
+    warn_at_user(
+        f"MCMC does not learn the pyro.param sites {survey.parameters}, and holds them at their values. "
+        "Sample them from priors, or use method='svi', 'laplace' or 'map'."
+    )
+    with warnings.catch_warnings(action="ignore", category=PaddingWarning):
+        return Parameters(survey.model).values()
 
 
 def _check_options(target_accept_prob: float, executor: object) -> None:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from pyrogp._program.missing import MissingRows, find_missing_rows, run_mended
 from pyrogp._program.observations import BoundModel
+from pyrogp._program.parameters import GivenParameters
 from pyrogp._program.sites import Params, as_site, is_discrete
 from pyrogp._util.inputs import device_of
 from pyrogp._util.isolation import isolated
@@ -76,7 +77,8 @@ def _draw_missing_rows(
     samples = fit.samples
     conditional = conditional_draws(fit)
     if pending:
-        with isolated(fit.seed, _STREAM), torch.no_grad(), pyro.validation_enabled(False):
+        parameters = GivenParameters(fit.params, device_of(*model.args, *model.keywords.values()))
+        with isolated(fit.seed, _STREAM), torch.no_grad(), pyro.validation_enabled(False), parameters:
             with _AtMeans(missing.unread if fit.method == "map" else ()):
                 samples = samples | _replayed(model, samples, 2, pending, missing)
             if conditional is not None:

@@ -15,14 +15,15 @@ from pyrogp._optimize.boundaries import boundary_problems
 from pyrogp._optimize.objective import TracedObjective
 from pyrogp._optimize.search import Mode, find_mode
 from pyrogp._program.coordinates import Coordinates
-from pyrogp._program.density import Potential, PotentialEnergy, SiteValues
-from pyrogp._program.sites import Model, Params, choose_sites, is_subsampled, plate_nesting
+from pyrogp._program.density import Potential, SiteValues
+from pyrogp._program.sites import Model, Params, choose_sites, is_subsampled
 from pyrogp._program.strategies import InitStrategy
 from pyrogp._program.survey import FEWEST_EFFECTS, Survey
 from pyrogp._tracing import Notices
 from pyrogp._util.inputs import as_count
 from pyrogp._util.isolation import resolve_seed
 from pyrogp.fitting.core import find_core_peak
+from pyrogp.fitting.learning import learning, potential_energy
 from pyrogp.fitting.reporting import as_stats, begin_fit, padding_at, report, searching
 from pyrogp.results import Fit
 from pyrogp.results.fit import keep_scale_posteriors
@@ -51,18 +52,22 @@ class Found(NamedTuple):
     conditional: dict[str, Tensor] | None = None
 
 
+def _coordinates(survey: Survey) -> Coordinates:
+    return Coordinates(survey.model, survey.latent, survey.has_given_start).whitened()
+
+
 def direct_mode(
     survey: Survey,
     max_steps: int,
     linear: Sequence[str] = (),
     notices: Notices | None = None,
     advance: Callable[[], object] = lambda: None,
+    coordinates: Coordinates | None = None,
 ) -> Found:
     """The mode of the model's own density, which is traced. ``linear`` is as for ``find_mode``."""
-    coordinates = Coordinates(survey.model, survey.latent, survey.has_given_start).whitened()
+    coordinates = coordinates or _coordinates(survey)
     layout = coordinates.hyperparameters
-    nesting = plate_nesting(survey.sites.values()) if survey.discrete else None
-    potential = Potential(PotentialEnergy(survey.model, coordinates.substitution, nesting), layout)
+    potential = Potential(potential_energy(survey, coordinates), layout)
     objective = TracedObjective(potential, coordinates.start.numpy(), notices, advance)
     mode = find_mode(objective, coordinates, max_steps, linear)
     point = mode.peak.point
@@ -87,9 +92,15 @@ def _laplace_mode(
     return Found(mode, means, stats, notes, route, split.log_scale, conditional)
 
 
-def _mode_of(
-    survey: Survey, max_steps: int, refine: bool, kept: list[str], advance: Callable[[], object]
-) -> Found:
+class _Plan(NamedTuple):
+    """The ``coordinates`` of a search. If they integrate nothing out: why, and the ``linear`` sites."""
+
+    coordinates: Coordinates
+    reason: str = ""
+    linear: Sequence[str] = ()
+
+
+def _plan(survey: Survey) -> _Plan:
     """By Laplace's method if the model has random effects and it suits them, and otherwise directly."""
     gaussians = [site for site in survey.latent.values() if site.is_gaussian]
     reason = "the model has no random effects"
@@ -102,15 +113,22 @@ def _mode_of(
             split = split_model(survey)
             misplaced = [f"{name!r} cannot be, as {why}" for name, why in misplaced_fields(split).items()]
             if has_random_effects(split) and not misplaced:
-                return _laplace_mode(split.whitened(), max_steps, refine, kept, advance)
+                return _Plan(split.whitened())
             reason = "; ".join(misplaced) or "no random effects enter the likelihood linearly"
             linear = () if misplaced else split.integrated
         except UnsuitableModelError as refusal:
             reason = str(refusal)
-    found = direct_mode(survey, max_steps, linear, Notices(), advance)
-    return found._replace(
-        route={"solver": f"nothing is integrated out by Laplace's method: {reason}"} | found.route
-    )
+    return _Plan(_coordinates(survey), reason, linear)
+
+
+def _mode_of(
+    survey: Survey, plan: _Plan, max_steps: int, refine: bool, kept: list[str], advance: Callable[[], object]
+) -> Found:
+    if isinstance(plan.coordinates, SplitModel):
+        return _laplace_mode(plan.coordinates, max_steps, refine, kept, advance)
+    found = direct_mode(survey, max_steps, plan.linear, Notices(), advance, plan.coordinates)
+    solver = f"nothing is integrated out by Laplace's method: {plan.reason}"
+    return found._replace(route={"solver": solver} | found.route)
 
 
 def maximize(
@@ -146,8 +164,11 @@ def maximize(
                 "subsample_size, or use method='svi'."
             )
         kept = choose_sites(sites, list(survey.dtypes))
-        found = _mode_of(survey, max_steps, refine, kept, progress.stage(1.0))
-        padding = padding_at(survey, found.values)
+        plan = _plan(survey)
+        with learning(survey, plan.coordinates, max_steps, refine, progress) as learned:
+            plan = plan._replace(coordinates=learned.starting(plan.coordinates))
+            found = _mode_of(survey, plan, max_steps, refine, kept, progress.stage(1.0))
+            padding = padding_at(survey, found.values)
     peak = found.mode.peak
     fit = Fit(
         {name: found.values[name].cpu().clone()[None, None] for name in kept},
@@ -155,10 +176,11 @@ def maximize(
         method="map",
         seed=seed,
         seconds=time.perf_counter() - began,
-        notes=found.notes,
+        notes=learned.notes + found.notes,
         left_out=[name for name in survey.dtypes if name not in kept],
         conditional=found.conditional,
-        route=found.mode.route | found.route,
+        route=found.mode.route | found.route | learned.route,
+        params=learned.params,
     )
     keep_scale_posteriors(fit, found.mode.scales)
-    return report(fit, survey, padding)
+    return report(fit, padding)

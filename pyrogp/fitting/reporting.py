@@ -16,7 +16,6 @@ from pyrogp._util.isolation import isolated
 from pyrogp._util.progress import Bar, progress
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.results import ConvergenceWarning, Fit
-from pyrogp.results.fit import add_held
 
 _STEP_SHARE = 0.06  # Each step takes this share of what is left of its stage, so 40 steps all but end it.
 
@@ -24,18 +23,13 @@ _STEP_SHARE = 0.06  # Each step takes this share of what is left of its stage, s
 def begin_fit(model: Model, method: str, init_strategy: InitStrategy | None) -> Survey:
     """Survey a model, and refuse one that has bad data or nothing to infer."""
     survey = survey_model(model, init_strategy)
-    if not survey.latent and not (survey.discrete and method == "svi"):
+    has_unknowns = (survey.parameters and method != "nuts") or (survey.discrete and method == "svi")
+    if not survey.latent and not has_unknowns:
         raise ValueError("The model has no continuous latent site: there is nothing to infer.")
     if method == "laplace" and (masked := masked_fields(survey)):
         raise ValueError(
             f"The latent field {masked[0]!r} is masked, so it has no Gaussian prior to be integrated out "
             "under. Sample it outside the mask, and mask only its observations."
-        )
-    if survey.parameters and method != "nuts":  # Users of Pyro's own SVI expect an optimiser to learn them.
-        warn_at_user(
-            f"method={method!r} does not learn the pyro.param sites {survey.parameters}, which keep their "
-            "values. To fit them, sample them from priors, or train with pyro.infer.SVI and "
-            "pyrogp.infer.AutoField."
         )
     return survey
 
@@ -78,10 +72,8 @@ def as_stats(**values: float | bool) -> dict[str, Tensor]:
     return {name: torch.tensor([[value]], dtype=dtypes[name], device="cpu") for name, value in values.items()}
 
 
-def report(fit: Fit, survey: Survey, padding: str | None = None) -> Fit:
-    """Record what the fit held fixed, warn of its ``padding`` and its problems, and return it."""
-    if survey.parameters:
-        add_held(fit, f"the pyro.param sites {', '.join(survey.parameters)}, which have no priors")
+def report(fit: Fit, padding: str | None = None) -> Fit:
+    """Warn of a fit's ``padding`` and its problems, and return it."""
     if padding:
         warn_at_user(padding, PaddingWarning)
     if fit.problems:

@@ -1,5 +1,6 @@
 """A fit by stochastic variational inference."""
 
+import contextlib
 import functools
 import math
 import time
@@ -11,6 +12,7 @@ import pyro
 import torch
 from pyro.infer.autoguide import init_to_value
 
+from pyrogp._program.parameters import Parameters
 from pyrogp._program.sites import Model, choose_sites, is_subsampled
 from pyrogp._program.strategies import InitStrategy, init_near_center
 from pyrogp._program.survey import Survey
@@ -99,11 +101,14 @@ def approximate(
         if rank == 0 and store.is_due:
             store.save(training.state())
 
-    with isolated(store.seed):
-        pyro.clear_param_store()  # The caller's comes back afterwards.
+    with isolated(store.seed), contextlib.ExitStack() as stack:
+        for name in set(pyro.get_param_store()) - set(survey.parameters):
+            del pyro.get_param_store()[name]  # It may be another guide's. The caller's store comes back.
+        parameters = Parameters(model if survey.parameters else lambda: None)
         pilot = _run_pilot(survey, init_strategy)
         guide = AutoField(model, init_loc_fn=pilot.init_strategy)
-        training = Training(model, guide, float(learning_rate), distributed)
+        training = Training(model, guide, float(learning_rate), distributed, parameters)
+        stack.enter_context(parameters.borrowed(but=list(guide.parameters())))
         with torch.random.fork_rng([]):
             every = list(draw(guide, 1))
         kept = choose_sites(sites, every)
@@ -121,6 +126,7 @@ def approximate(
             notes.append(f"SVI was interrupted after {len(training.elbo)} steps.")
             stats = as_stats(interrupted=True)
         samples = draw(guide, num_samples, kept)
+        params = parameters.values()
 
     stats |= {
         "elbo": torch.tensor([training.elbo], dtype=torch.float64, device="cpu"),
@@ -133,7 +139,8 @@ def approximate(
         seed=store.seed,
         seconds=store.earlier + time.perf_counter() - began,
         notes=notes,
+        params=params,
         left_out=[name for name in every if name not in kept],
         route={"start": pilot.reason} | guide_route(guide) | {"execution": "eager, under Pyro's Trace_ELBO"},
     )
-    return report(fit, survey)
+    return report(fit)

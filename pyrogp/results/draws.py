@@ -31,7 +31,7 @@ class Draws:
 
     @classmethod
     def unsigned(cls, values: Mapping[str, Tensor]) -> "Draws":
-        count = len(next(iter(values.values())))
+        count = max(map(len, values.values()), default=1)  # A model may have only parameters.
         return cls(values, torch.ones(count, dtype=torch.float64, device="cpu"))
 
     def __len__(self) -> int:

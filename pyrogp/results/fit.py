@@ -41,9 +41,12 @@ class Fit:
         conditional: For a mode, draws (draws, ...) of every site given the hyperparameters there.
             Predictions use them, and so keep the latent fields' uncertainty.
         route: As the attribute.
+        params: As the attribute.
 
     Attributes:
         samples: For each site, a tensor of shape (chains, draws, ...). A mode is one draw of one chain.
+        params: The values of the model's ``pyro.param`` sites and modules' weights, by name, as they were
+            learned or, by MCMC, held. :class:`Predictive` uses them.
         stats: The sampler's statistics, each of shape (chains, draws), under ArviZ's names.
             SVI has ``elbo``, of shape (1, steps), and ``interrupted`` if it was.
         method: How the draws were made, such as "nuts" or "map".
@@ -73,6 +76,7 @@ class Fit:
         left_out: Sequence[str] = (),
         conditional: dict[str, Tensor] | None = None,
         route: Mapping[str, str] | None = None,
+        params: Mapping[str, Tensor] | None = None,
     ) -> None:
         self.samples = samples
         self.stats = stats
@@ -80,6 +84,7 @@ class Fit:
         self.seed = seed
         self.seconds = seconds
         self.route = dict(route or {})
+        self.params = dict(params or {})
         self.program: Predictor | None = None
         self._notes = list(notes)
         self._left_out = list(left_out)
@@ -89,12 +94,12 @@ class Fit:
         self._scale_posteriors: Mapping[str, ScalePosterior] = {}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"route": {}} | state)  # A pickle from before there were routes has none.
+        vars(self).update({"route": {}, "params": {}} | state)  # An older pickle has neither.
 
     @property
     def _shape(self) -> torch.Size:
         """The numbers of chains and draws."""
-        return next(iter(self.samples.values())).shape[:2]
+        return next((value.shape[:2] for value in self.samples.values()), torch.Size([1, 1]))
 
     @property
     def _is_mode(self) -> bool:
@@ -294,7 +299,7 @@ class Fit:
         content = {
             name: getattr(self, name) for name in ("samples", "stats", "method", "seed", "seconds", "route")
         }
-        content |= {"notes": self._notes, "conditional": self._conditional}
+        content |= {"notes": self._notes, "conditional": self._conditional, "params": self.params}
         content |= {"checksums": self._checksums, "places": self._places, "model": model}
         storage.write(path, "fit", content)
 
@@ -320,6 +325,8 @@ class Fit:
         """The first rows of the summary, and the lines that go under them."""
         table = summary.as_text(self.summary(), self._is_mode)
         notes = [f"Problem: {problem}" for problem in self.problems] or ["No problems were found."]
+        if self.params and not self._is_mcmc:
+            notes.insert(0, f"Learned, and in params: {summary.describe_parameters(self.params)}.")
         if "held" in self.route:
             notes.insert(0, f"Held fixed: {self.route['held']}.")
         if len(table) > _MOST_ROWS_SHOWN:
@@ -328,7 +335,7 @@ class Fit:
 
     def __repr__(self) -> str:
         table, notes = self._digest()
-        return "\n".join([self._title, table.to_string(), *notes])
+        return "\n".join([self._title, *([table.to_string()] if len(table) else []), *notes])
 
     def _repr_html_(self) -> str:
         table, notes = self._digest()

@@ -1,5 +1,6 @@
 """Predictions and leave-one-out densities from any Pyro model."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from pyrogp._program.arguments import check_columns, checksums, have_changed, warn_of_row_orders
 from pyrogp._program.observations import BoundModel
+from pyrogp._program.parameters import GivenParameters
+from pyrogp._program.plates import whole_plates
 from pyrogp._program.sites import choose_sites
 from pyrogp._util.inputs import as_count, check_memory, device_of, warn_at_user
 from pyrogp._util.isolation import isolated, resolve_seed
@@ -18,10 +21,12 @@ from pyrogp.distributions import GaussianField
 from pyrogp.results import replay, residuals
 from pyrogp.results.draws import Draws
 from pyrogp.results.fit import Fit, draws_of
+from pyrogp.results.guides import draw_from_guide
 from pyrogp.results.left_out import left_out
 from pyrogp.results.replay import Replayed
 
 _SIGNAL = "_signal"  # The ending of the entry for the noise-free signal behind a marginal.
+_GUIDE_STREAM = 0x67756964  # Apart from the streams of the calls.
 _LEAST_ROWS = 10  # A shorter site that has as many elements as the data has rows does so by chance.
 
 
@@ -30,11 +35,13 @@ class Predictive:
 
     A field is drawn jointly at its new inputs, given its fitted value or, if it was integrated out, given
     the observations. Fields that feed other fields are extended in order. Other latent sites keep their
-    fitted values, and sites with ``obs=None`` are drawn. The model need not be vectorised.
+    fitted values, and sites with ``obs=None`` are drawn. The model need not be vectorised. Its
+    parameters have the fit's values, and a plate with a ``subsample_size`` takes all its rows.
 
     Args:
         model: The Pyro model that was fitted.
-        fit: A :class:`Fit`, fresh or loaded, or a dict of draws (draws, ...) as stock Pyro gives.
+        fit: A :class:`Fit`, fresh or loaded; a guide that stock SVI has trained, which takes the model's
+            arguments; or a dict of draws (draws, ...) as stock Pyro gives.
         *args: The arguments that were fitted, observations included.
         num_draws: How many draws a call returns. A longer fit is thinned; a shorter one's draws repeat,
             each time with fresh fields and observations.
@@ -59,7 +66,7 @@ class Predictive:
     def __init__(
         self,
         model: Callable[..., object],
-        fit: Fit | Mapping[str, Tensor],
+        fit: Fit | Mapping[str, Tensor] | Callable[..., object],
         *args: Any,
         num_draws: int = 400,
         seed: int | None = None,
@@ -72,15 +79,26 @@ class Predictive:
         self._fitted_model = BoundModel(model, *args, **(model_kwargs or {}))
         self._device = device_of(*args, *(model_kwargs or {}).values())
         self._num_draws = as_count(num_draws, "num_draws")
-        self._draws = _read_draws(fit).without_signs().thinned(num_draws)
         self._seed = resolve_seed(fit.seed if seed is None and isinstance(fit, Fit) else seed)
         self._sites = sites
         self._progress_bar = progress_bar
-        with isolated(self._seed), torch.no_grad():
+        self._parameters = GivenParameters(fit.params if isinstance(fit, Fit) else {}, self._device)
+        if callable(fit):
+            guide = BoundModel(fit, *args, **(model_kwargs or {}))
+            with self._running(_GUIDE_STREAM):
+                fit = draw_from_guide(guide, self._num_draws)
+        self._draws = _read_draws(fit).without_signs().thinned(num_draws)
+        with self._running():
             first = replay.run_fitted(self._fitted_model, next(self._draws.each(self._device)))
         if isinstance(fit, Fit) and have_changed(fit._checksums, checksums([args, model_kwargs])):
             _warn_of_other_data(first)
         self._redraw = _check_redraw(redraw, first)
+
+    @contextlib.contextmanager
+    def _running(self, *stream: int) -> Iterator[None]:
+        """Set the scene for runs of the model: its own random numbers, its parameters, and all its rows."""
+        with isolated(self._seed, *stream), torch.no_grad(), whole_plates(), self._parameters:
+            yield
 
     @takes_turn
     def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
@@ -96,7 +114,7 @@ class Predictive:
         warn_of_row_orders([*args, *kwargs.values()])
         new_model = BoundModel(self._model, *args, **kwargs)
         found: dict[str, Tensor] = {}
-        with isolated(self._seed, stream_for(args, kwargs)), torch.no_grad():
+        with self._running(stream_for(args, kwargs)):
             for row, values in enumerate(self._predictions(new_model)):
                 if row == 0:
                     found = self._allocate(values)
@@ -116,7 +134,7 @@ class Predictive:
             missing row of a marginal is NaN.
         """
         title = "Log likelihood" if self._progress_bar else None
-        with isolated(self._seed), torch.no_grad():
+        with self._running():
             return left_out(self._fitted_model, self._draws.each(self._device, title))
 
     @takes_turn
@@ -127,7 +145,7 @@ class Predictive:
         independent and standard normal, whatever the likelihood. A missing or masked row is NaN.
         """
         draw = next(self._draws.middle().each(self._device))
-        with isolated(self._seed), torch.no_grad():
+        with self._running():
             return residuals.of_run(replay.run_fitted(self._fitted_model, draw))
 
     def _predictions(self, new_model: BoundModel) -> Iterator[dict[str, Tensor]]:
@@ -160,7 +178,9 @@ def _read_draws(fit: Fit | Mapping[str, Tensor]) -> Draws:
     if isinstance(fit, Fit):
         return draws_of(fit)
     if not isinstance(fit, Mapping) or not fit:
-        raise ValueError(f"fit must be a pyrogp.Fit or a dict of draws, but is {type(fit).__name__}.")
+        raise ValueError(
+            f"fit must be a pyrogp.Fit, a guide or a dict of draws, but is {type(fit).__name__}."
+        )
     values = {name: torch.as_tensor(value).detach() for name, value in fit.items()}
     counts = {name: tuple(value.shape[:1]) for name, value in values.items()}
     if len(set(counts.values())) > 1 or () in counts.values():

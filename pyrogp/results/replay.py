@@ -102,8 +102,8 @@ class _Replay(ConditionMessenger):
     def _pyro_sample(self, msg: Message) -> None:
         name = str(msg["name"])
         if site_is_subsample(msg):
-            _check_whole(msg)
-        elif not msg["is_observed"]:
+            return
+        if not msg["is_observed"]:
             msg["value"] = self._latent_value(name, msg)
         elif not is_derived(msg) and not is_factor(msg):
             self.run.observed.append(name)
@@ -134,16 +134,6 @@ class _Replay(ConditionMessenger):
                 "with a single leading axis."
             )
         return value.reshape(shape)  # Pyro's own Predictive pads its draws with axes of length 1.
-
-
-def _check_whole(plate: Message) -> None:
-    size = vars(plate["fn"])["size"]
-    subsample_size = vars(plate["fn"])["subsample_size"]
-    if subsample_size is not None and subsample_size < size:
-        raise ValueError(
-            f"The plate {plate['name']!r} takes a random {subsample_size} of its {size} rows. Make its "
-            "subsample_size an argument of the model, and pass None to Predictive."
-        )
 
 
 class _Extend(_Replay):

@@ -6,7 +6,7 @@ mapping. Nothing is pickled, so loading runs no code.
 
 Version 2 adds a fit's ``notes``, its model's ``names`` and ``rows``, and the kind "checkpoint". Version 3
 adds a fit's ``conditional`` draws, its arguments' ``checksums`` and users' likelihoods, and holds a model's
-data as a ``table`` with its ``schema``. Version 4 adds a fit's ``route``.
+data as a ``table`` with its ``schema``. Version 4 adds a fit's ``route``, and version 5 its ``params``.
 """
 
 import json
@@ -22,7 +22,7 @@ import torch
 
 from pyrogp._version import __version__
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 PathLike = str | os.PathLike[str]
 
 

@@ -53,3 +53,10 @@ def as_text(summary: "pd.DataFrame", is_mode: bool) -> "pd.DataFrame":
     if is_mode:
         table = table.filter(["mean", "label", "supported"]).rename(columns={"mean": "mode"})
     return table.apply(_format_column)
+
+
+def describe_parameters(params: Mapping[str, Tensor]) -> str:
+    """The value of each single number, and how many others there are."""
+    numbers = [f"{name} = {value.item():.4g}" for name, value in params.items() if value.numel() == 1]
+    others = sum(value.numel() for value in params.values()) - len(numbers)
+    return ", ".join([*numbers, *([f"{others:,} values in larger tensors"] if others else [])])

@@ -182,11 +182,6 @@ def test_an_effect_for_each_row_is_named_or_redrawn():
     assert_drawn_from(draws["effect"], torch.zeros(4), 0.25 * torch.eye(4))
 
 
-def subsampled_model(y):
-    with pyro.plate("rows", len(y), subsample_size=2) as rows:
-        pyro.sample("y", dist.Normal(0.0, 1.0), obs=y[rows])
-
-
 @pytest.mark.parametrize(
     ("act", "message"),
     [
@@ -199,7 +194,6 @@ def subsampled_model(y):
         (lambda data, draw: Predictive(counts_model, draw | {"scale": torch.ones(3)}, *data), "leading axis"),
         (lambda data, draw: Predictive(counts_model, [draw], *data), "a dict of draws"),
         (lambda data, draw: Predictive(counts_model, draw, *data, redraw="g"), "redraw has the unknown"),
-        (lambda data, draw: Predictive(subsampled_model, draw, data[1]), "plate 'rows' takes a random 2"),
         (lambda data, draw: pyrogp.fit(counts_model, *data, method="gibbs"), "method must be one of"),
         (
             lambda data, draw: pyrogp.fit(counts_model, *data, method="svi", num_chains=2),
@@ -226,20 +220,6 @@ def test_stale_values_for_as_many_new_rows_are_warned_of():
         Predictive(dense_by_hand, one_draw(f=f), x, y, num_draws=1, redraw="f")(x + 1, y)
     with warnings.catch_warnings(action="error"):
         assert torch.equal(predictive(x)["f"][0], f)
-
-
-@pytest.mark.parametrize("method", ["map", "laplace", "svi"])
-def test_a_parameter_that_no_method_learns_is_warned_of(method):
-    def model(y):
-        level = pyro.param("level", torch.tensor(0.0))
-        pyro.sample(
-            "y",
-            dist.Normal(level + pyro.sample("effect", dist.Normal(0, 1)), 1).expand([3]).to_event(1),
-            obs=y,
-        )
-
-    with pytest.warns(UserWarning, match=r"does not learn the pyro.param sites \['level'\]"):
-        pyrogp.fit(model, torch.ones(3), method=method, seed=0, progress_bar=False)
 
 
 def test_rows_in_another_order_than_was_fitted_are_warned_of(tmp_path):

@@ -12,6 +12,7 @@ from pyro.infer import Trace_ELBO
 from pyro.infer.autoguide import AutoMessenger
 from torch import Tensor
 
+from pyrogp._program.parameters import Parameters
 from pyrogp._program.sites import Model, is_derived
 from pyrogp._util.generators import generator_states, set_generator_states
 from pyrogp._util.progress import Bar, progress
@@ -23,6 +24,7 @@ _MOST_CUTS = 4  # When a further cut is due, training has converged.
 #: The standard error of the difference of two windows' medians, in standard errors of one window's mean.
 _MEDIAN_ERROR = 1.8
 _LEAST_GAIN = 0.01  # In nats, for an ELBO with no noise.
+_WEIGHTS_SHARE = 0.2  # Of the rate, for a network's weights, many of which move one output at once.
 _ADAM_BETAS = (0.9, 0.99)  # A short memory, since gradients shrink by orders of magnitude early on.
 
 
@@ -30,6 +32,7 @@ class TrainingState(TypedDict):
     """All that training needs to resume. The names are part of the checkpoint format."""
 
     guide: dict[str, Tensor]
+    learned: dict[str, Tensor]
     moments: list[dict[str, Tensor] | None]
     learning_rate: float
     elbo: np.ndarray
@@ -41,12 +44,20 @@ class TrainingState(TypedDict):
 class Training:
     """Adam, whose rate is cut whenever a window of steps fails to beat the last by a standard error.
 
+    Args:
+        learned: The model's own parameters, which are trained with the guide's.
+
     Attributes:
         elbo: At each step; NaN where a draw was rejected.
     """
 
     def __init__(
-        self, model: Model, guide: AutoMessenger, learning_rate: float, distributed: bool = False
+        self,
+        model: Model,
+        guide: AutoMessenger,
+        learning_rate: float,
+        distributed: bool = False,
+        learned: Parameters | None = None,
     ) -> None:
         self.model = model
         self.guide = guide
@@ -56,14 +67,33 @@ class Training:
         # Pyro's validation would demand a plate around each batch of observations, as no other method does.
         with pyro.validation_enabled(False):
             self._loss(model, guide)  # This creates the parameters.
-        self._parameters = list(guide.parameters())
-        self._optimizer = torch.optim.Adam(self._parameters, learning_rate, betas=_ADAM_BETAS)
+        in_guide = {id(parameter) for parameter in guide.parameters()}
+        leaves = {} if learned is None else learned.leaves
+        self._learned = {name: leaf for name, leaf in leaves.items() if id(leaf) not in in_guide}
+        weights = (
+            [] if learned is None else [leaves[name] for name in learned.weights if name in self._learned]
+        )
+        is_weight = {id(weight) for weight in weights}
+        others = [
+            *guide.parameters(),
+            *(leaf for leaf in self._learned.values() if id(leaf) not in is_weight),
+        ]
+        weights = list({id(weight): weight for weight in weights}.values())
+        self._parameters = others + weights
+        groups = [{"params": others}, {"params": weights}]
+        self._optimizer = torch.optim.Adam(groups, learning_rate, betas=_ADAM_BETAS)
+        self._set_rate(learning_rate)
         self._cuts = 0
         self._stuck = False
 
     @property
     def converged(self) -> bool:
         return self._cuts > _MOST_CUTS
+
+    def _set_rate(self, rate: float) -> None:
+        others, weights = self._optimizer.param_groups
+        others["lr"] = rate
+        weights["lr"] = _WEIGHTS_SHARE * rate
 
     def _step(self) -> float:
         """Take one step, and return its ELBO. A draw that is not finite changes nothing, and gives NaN."""
@@ -94,7 +124,7 @@ class Training:
         gain = np.median(now) - np.median(before)
         if gain < _MEDIAN_ERROR * now.std() / math.sqrt(len(now)) + _LEAST_GAIN:
             self._cuts += 1
-            self._optimizer.param_groups[0]["lr"] *= _RATE_FACTOR
+            self._set_rate(_RATE_FACTOR * self._optimizer.param_groups[0]["lr"])
 
     def run(
         self, max_steps: int, progress_bar: bool = False, after_step: Callable[[], object] = lambda: None
@@ -115,6 +145,7 @@ class Training:
         moments = self._optimizer.state_dict()["state"]
         return {
             "guide": self._tensors(),
+            "learned": self._learned,
             "moments": [moments.get(k) for k in range(len(self._parameters))],
             "learning_rate": self._optimizer.param_groups[0]["lr"],
             "elbo": np.array(self.elbo),
@@ -131,9 +162,11 @@ class Training:
                     tensor.copy_(state["guide"][name])
                 else:  # An older guide lacks this buffer, and is today's guide with it at zero.
                     tensor.zero_()
+            for name, value in state.get("learned", {}).items():
+                self._learned[name].copy_(value)
         moments = {k: moment for k, moment in enumerate(state["moments"]) if moment is not None}
         self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": moments})
-        self._optimizer.param_groups[0]["lr"] = state["learning_rate"]
+        self._set_rate(state["learning_rate"])
         self.elbo = state["elbo"].tolist()
         self._cuts = state["cuts"]
         self._stuck = state["stuck"]
