@@ -74,14 +74,18 @@ def is_subsampled(site: Message) -> bool:
     return any(frame.full_size not in (None, frame.size) for frame in site.get("cond_indep_stack", ()))
 
 
+def subsampling(site: Message) -> float:
+    """How many rows of a site's whole plates there are for each that it holds."""
+    frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+    return math.prod((frame.full_size or frame.size) / frame.size for frame in frames)
+
+
 def is_tempered(site: Message) -> bool:
     """Whether a site's density is masked, or scaled by more than its plates' subsampling."""
     if site["mask"] is not None and site["mask"] is not True:
         return True
-    frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
-    subsampling = math.prod((frame.full_size or frame.size) / frame.size for frame in frames)
     scale = torch.as_tensor(site["scale"], dtype=torch.float64, device="cpu")
-    return bool(((scale / subsampling - 1).abs() > _SCALE_ROUNDING).any())
+    return bool(((scale / subsampling(site) - 1).abs() > _SCALE_ROUNDING).any())
 
 
 def support_of(site: Message) -> Constraint:

@@ -25,7 +25,7 @@ from pyrogp._program.parameters import Parameters
 from pyrogp._program.sites import Params, plate_nesting
 from pyrogp._program.start import NoStartError
 from pyrogp._program.survey import Survey
-from pyrogp.fitting.reporting import Stages
+from pyrogp.fitting.reporting import Stages, overfitting_notes
 
 _Coordinates = TypeVar("_Coordinates", bound=Coordinates)
 _EAGER = Effort(tolerance=1e-6, slack=1e-3, jumps=(2.0, 4.0), is_cheap=False, largest_hessian=0)
@@ -205,4 +205,5 @@ def learning(
             "start": "where the hyperparameters ended as the parameters were learned",
         }
         position = peak.point.position[: coordinates.hyperparameters.size]
-        yield Learned(parameters.values(), position, [] if peak.converged else [unsettled], route)
+        notes = overfitting_notes(survey, parameters) + ([] if peak.converged else [unsettled])
+        yield Learned(parameters.values(), position, notes, route)

@@ -8,7 +8,8 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from pyrogp._program.sites import Model, Params
+from pyrogp._program.parameters import Parameters
+from pyrogp._program.sites import Model, Params, is_data, subsampling
 from pyrogp._program.strategies import InitStrategy
 from pyrogp._program.survey import Survey, masked_fields, survey_model
 from pyrogp._util.inputs import warn_at_user
@@ -17,6 +18,7 @@ from pyrogp._util.progress import Bar, progress
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.results import ConvergenceWarning, Fit
 
+_ROWS_FOR_EACH_WEIGHT = 4  # With fewer, a fitted noise variance may be a quarter too small.
 _STEP_SHARE = 0.06  # Each step takes this share of what is left of its stage, so 40 steps all but end it.
 
 
@@ -32,6 +34,19 @@ def begin_fit(model: Model, method: str, init_strategy: InitStrategy | None) -> 
             "under. Sample it outside the mask, and mask only its observations."
         )
     return survey
+
+
+def overfitting_notes(survey: Survey, parameters: Parameters) -> list[str]:
+    """A sentence if a model's modules have enough weights to follow the noise in its data."""
+    weights = sum(parameters.leaves[name].numel() for name in parameters.weights)
+    data = [site for site in survey.sites.values() if is_data(site)]
+    rows = sum(torch.as_tensor(site["value"]).numel() * subsampling(site) for site in data)
+    if not 0 < rows < _ROWS_FOR_EACH_WEIGHT * weights:
+        return []
+    return [
+        f"The model's modules have {weights:,} weights, with no priors, for {rows:,.0f} observations. They "
+        "may have followed the noise, which makes intervals too narrow. Check on held-out rows, or use fewer."
+    ]
 
 
 class Stages:

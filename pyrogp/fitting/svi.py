@@ -20,7 +20,7 @@ from pyrogp._util.inputs import as_count
 from pyrogp._util.isolation import isolated
 from pyrogp.fitting.checkpoint import Checkpoint
 from pyrogp.fitting.mode import direct_mode
-from pyrogp.fitting.reporting import as_stats, begin_fit, report
+from pyrogp.fitting.reporting import as_stats, begin_fit, overfitting_notes, report
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer import AutoField
 from pyrogp.infer.svi import parallel
@@ -114,7 +114,7 @@ def approximate(
         kept = choose_sites(sites, every)
         if store.state is not None:
             training.resume(store.state)
-        notes = list(pilot.problems)
+        notes = [*pilot.problems, *overfitting_notes(survey, parameters)]
         stats = {}
         try:
             training.run(max_steps, progress_bar and rank == 0, save_if_due)

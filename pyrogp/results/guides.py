@@ -6,14 +6,14 @@ from pyro import poutine
 from pyro.poutine.util import prune_subsample_sites
 
 from pyrogp._program.parameters import Recording
-from pyrogp._program.sites import Model, Params, value_of
+from pyrogp._program.sites import Model, Params, as_site, value_of
 from pyrogp._util.inputs import check_memory
 
 
 def _one_draw(guide: Model) -> Params:
     trace = prune_subsample_sites(poutine.trace(guide).get_trace())
     sites = trace.iter_stochastic_nodes()
-    return {name: value_of(site) for name, site in sites if not site["infer"].get("is_auxiliary")}
+    return {name: value_of(site) for name, site in sites if not as_site(site)["infer"].get("is_auxiliary")}
 
 
 def draw_from_guide(guide: Model, count: int) -> Params:

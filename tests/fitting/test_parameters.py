@@ -1,5 +1,7 @@
 """Parameters and modules are learned, returned, saved and used, and the caller's own are left alone."""
 
+from pathlib import Path
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -99,6 +101,23 @@ def test_parameters_of_the_prior_and_the_likelihood_maximise_the_evidence(method
     fit = pyrogp.fit(model, method=method, **QUIET)
     found = [fit.params[name].log().item() for name in ("scale", "rate")]
     np.testing.assert_allclose(found, scipy.optimize.minimize(loss, [0.0, 0.0]).x, atol=0.01)
+
+
+def test_a_network_that_can_follow_the_noise_is_warned_of():
+    with pytest.warns(pyrogp.ConvergenceWarning, match="11 weights, with no priors, for 20 observations"):
+        pyrogp.fit(
+            regression(torch.nn.Linear(10, 1)), torch.randn(20, 10), torch.randn(20), method="map", **QUIET
+        )
+
+
+def test_a_fit_of_format_5_predicts_with_its_weights():
+    """Never regenerate the file. Its module was fitted to the line 1 + 2x."""
+    fit = pyrogp.load(Path(__file__).parents[1] / "results" / "saved" / "v5_module.npz")
+    x = torch.linspace(0, 1, 20)[:, None]
+    predictive = Predictive(
+        regression(torch.nn.Linear(1, 1)), fit, x, 1 + 2 * x[:, 0] + 0.01 * (50 * x[:, 0]).sin()
+    )
+    torch.testing.assert_close(predictive(x)["mean"][0], 1 + 2 * x[:, 0], atol=0.01, rtol=0)
 
 
 def test_dropout_is_refused_by_a_search():
