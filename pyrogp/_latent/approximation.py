@@ -146,7 +146,7 @@ class Approximation(Gaussian):
     def gradient(self) -> Tensor:
         """The gradient of ``log_density`` in the position."""
         linearization = self.conditional.linearization
-        if self.position.numel() == 0 and not linearization.learned:
+        if not any(leaf.numel() for leaf in linearization.leaves):
             return self.position.detach()
         others = slice(self.conditional.num_plain, None)
         multiplier, in_plain, in_position = self._plain_derivatives()
@@ -161,7 +161,7 @@ class Approximation(Gaussian):
             + linearization.direct_terms(self._at_center.predictors[others], moved[others, 0])
             + self.solver.structure_terms(linearization, pulls)
         )
-        return in_position + flat_gradient(of_run, [self.position, *linearization.learned])
+        return in_position + flat_gradient(of_run, linearization.leaves)
 
 
 class AtMode(Approximation):

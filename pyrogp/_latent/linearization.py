@@ -126,12 +126,12 @@ class Linearization:
         reading: That of an earlier run. Without one it is found from the graph.
 
     Attributes:
+        leaves: What the objective's gradient is taken in, if it is wanted.
         correlated: The jointly Gaussian sites that depend on the latent Gaussians.
     """
 
     def __init__(self, model: SplitModel, position: Tensor, reading: Reading | None = None) -> None:
-        self.position = position
-        self.learned = model.learned
+        self.leaves = [position, *model.learned] if position.requires_grad else []
         size = model.gaussians.size
         residuals = tiny(size) if reading is None else torch.zeros(size, dtype=torch.float64)
         tapping = Tapping(residuals, None if reading is None else reading.taps)

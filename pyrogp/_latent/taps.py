@@ -120,6 +120,6 @@ def gradient_of(value: Tensor, leaf: Tensor, create_graph: bool = False) -> Tens
 
 def flat_gradient(value: Tensor, leaves: Sequence[Tensor]) -> Tensor:
     """A scalar's gradients in some leaves, laid end to end. The graph is kept."""
-    if not value.requires_grad:
+    if not (value.requires_grad and leaves):
         return flatten([torch.zeros_like(leaf) for leaf in leaves])
     return flatten(torch.autograd.grad(value, leaves, retain_graph=True, materialize_grads=True))

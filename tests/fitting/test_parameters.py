@@ -15,6 +15,7 @@ from torch.distributions import constraints
 
 import pyrogp
 from pyrogp import Predictive
+from pyrogp._latent.solvers import choice
 from pyrogp.distributions import DenseGP
 from pyrogp.infer import AutoField
 from pyrogp.kernels import Matern
@@ -82,8 +83,9 @@ def test_a_model_with_only_parameters_gets_its_maximum_likelihood(method):
     assert signal.std(0).mean() < np.exp(found[1]) and fresh.length_scale == 1
 
 
-@pytest.mark.parametrize("method", ["map", "laplace"])
-def test_parameters_of_the_prior_and_the_likelihood_maximise_the_evidence(method):
+@pytest.mark.parametrize(("method", "solver"), [("map", "dense"), ("laplace", "sparse")])
+def test_parameters_of_the_prior_and_the_likelihood_maximise_the_evidence(method, solver, monkeypatch):
+    monkeypatch.setattr(choice, "KINDS", (solver,))
     group = torch.arange(30).repeat(4)
     y = torch.poisson((1.5 + 0.7 * torch.randn(30)[group]).exp())
 

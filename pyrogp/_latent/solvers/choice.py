@@ -98,7 +98,7 @@ class SolverChooser:
         forms = _markov_forms(priors) if self.best(allow_sparse) == "sparse" else None
         plan = None if forms is None else self._sparse_plan(forms, loadings, coupling, math.inf)
         if forms is not None and plan is not None and self._states is not None:
-            markov = MarkovJacobian(self._states, forms, loadings, linearization.position)
+            markov = MarkovJacobian(self._states, forms, loadings, linearization.leaves)
             return Choice(markov, lambda curvature, _: SparseSolver(markov, plan, curvature), True)
         whitened = WhitenedJacobian(priors, loadings)
         if self.best(allow_sparse=False) == "dense":

@@ -10,7 +10,7 @@ from torch import Tensor
 from pyrogp._latent.curvature import Coupling
 from pyrogp._latent.loadings import Loadings, sparse_times
 from pyrogp._latent.solvers.base import Jacobian
-from pyrogp._latent.taps import gradient_of
+from pyrogp._latent.taps import flat_gradient, flatten
 from pyrogp._program.sites import total
 from pyrogp.distributions.markov import MarkovForm, MarkovPattern
 
@@ -137,9 +137,9 @@ class Pooling:
 class PriorLogDet:
     """log |Q| at a position. Each part is computed once, and may take a factorisation of its own."""
 
-    def __init__(self, forms: Iterable[MarkovForm], position: Tensor) -> None:
+    def __init__(self, forms: Iterable[MarkovForm], leaves: Sequence[Tensor]) -> None:
         self._forms = list(forms)
-        self._position = position
+        self._leaves = leaves
         self._value: Tensor | None = None
         self._gradient: Tensor | None = None
 
@@ -149,12 +149,11 @@ class PriorLogDet:
         return self._value
 
     def tangent(self) -> Tensor:
-        """A scalar with the same gradient in the position. The value's graph, and any factor, is let go."""
+        """A scalar with the same gradient in the ``leaves``. The value's graph, and any factor, is let go."""
         if self._gradient is None:
-            value = self.value() if self._position.requires_grad else self.value().detach()
-            self._gradient = gradient_of(value, self._position)
-            self._value = value.detach()
-        return self._gradient @ self._position
+            self._gradient = flat_gradient(self.value(), self._leaves)
+            self._value = self.value().detach()
+        return self._gradient @ flatten(self._leaves)
 
 
 class MarkovJacobian(Jacobian):
@@ -163,13 +162,13 @@ class MarkovJacobian(Jacobian):
     is_whitened = False
 
     def __init__(
-        self, states: States, forms: Mapping[str, MarkovForm], loadings: Loadings, position: Tensor
+        self, states: States, forms: Mapping[str, MarkovForm], loadings: Loadings, leaves: Sequence[Tensor]
     ) -> None:
         self.states = states
         self.size = states.size
         self.loadings = loadings
         self.values = torch.cat([form.values for form in forms.values()])
-        self.prior_log_det = PriorLogDet(forms.values(), position)
+        self.prior_log_det = PriorLogDet(forms.values(), leaves)
         self._precision = states.matrix(self.values.detach().numpy())
 
     def color(self, columns: Tensor) -> Tensor:
