@@ -50,14 +50,20 @@ def varies(tensor: Tensor) -> bool:
     return has_derivative(tensor) or is_mapped(tensor)
 
 
-def shared_by_members(mask: Tensor) -> Tensor:
-    """A mask that is no longer mapped if every member of a ``vmap`` has the same."""
+def in_any_member(mask: Tensor) -> Tensor:
+    """Where a mask is true in any member of a ``vmap``. The result is not mapped."""
     if not is_mapped(mask):
         return mask
-    *wrappers, first = _layers(mask)
+    *wrappers, union = _layers(mask)
     for axis in map(mapped_axis, reversed(wrappers)):
-        first = first if axis is None else first.select(axis, 0)
-    return first if everywhere(mask == first) else mask
+        union = union if axis is None else union.any(axis)
+    return union
+
+
+def shared_by_members(mask: Tensor) -> Tensor:
+    """A mask that is no longer mapped if every member of a ``vmap`` has the same."""
+    union = in_any_member(mask)
+    return union if union is mask or everywhere(mask == union) else mask
 
 
 def all_members(tensor: Tensor) -> Tensor:

@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import torch
-from pyro.distributions import TorchDistribution, constraints
+from pyro.distributions import MaskedDistribution, TorchDistribution, constraints
 from pyro.ops.integrator import register_exception_handler
 from pyro.ops.provenance import track_provenance
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, ParameterError, as_tensor, float_dtype
 from pyrogp._util.subclasses import join_names
+from pyrogp.distributions.masks import check_mask, refuse_row_masks
 from pyrogp.ops.operator import broadcast_shapes
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -152,6 +153,11 @@ class Gaussian(TorchDistribution):
         expanded._batch_shape = torch.Size(batch_shape)
         return expanded
 
+    def mask(self, mask: bool | Tensor) -> MaskedDistribution:
+        """Leave members of the batch out of the density. A mask over the rows of one member is refused."""
+        check_mask(self, mask)
+        return super().mask(mask)
+
     def _accept(self, value: ArrayLike, name: str, shape: torch.Size) -> Tensor:
         """An argument as float64, checked to end in ``shape``. A column stands for a vector."""
         tensor = as_tensor(value, name).to(self._device)
@@ -174,6 +180,9 @@ class Gaussian(TorchDistribution):
     def __repr__(self) -> str:
         shapes = f"batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)}"
         return f"{type(self).__name__}({shapes})"
+
+
+refuse_row_masks(Gaussian)
 
 
 def matrix_of(function: Callable[[Tensor], Tensor], size: int, owner: Gaussian) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_parameter, describe_rows, float_dtype, validating
 from pyrogp._util.shapes import per_site
-from pyrogp._util.transforms import anywhere, everywhere, shared_by_members
+from pyrogp._util.transforms import anywhere, everywhere, in_any_member, shared_by_members
 from pyrogp.distributions.core import FieldCore
 from pyrogp.distributions.extension import UncertainExtension, check_same_kind
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Shifted, sum_last, unit_vectors
@@ -141,7 +141,7 @@ class Marginal(Gaussian):
         but nothing in it cancels when the noise is small.
         """
         num_rows = self.event_shape.numel()
-        rows = (unreliable & present).reshape(-1, num_rows).any(0).nonzero()[:, 0]
+        rows = in_any_member(unreliable & present).reshape(-1, num_rows).any(0).nonzero()[:, 0]
         if len(rows) == 0:
             return estimate
         batch_shape = broadcast_shapes(self.batch_shape, residual.shape[: -self.event_dim])

@@ -130,7 +130,12 @@ class Nonstationary(Kernel, is_family=True):
         second = other._ranges.unsqueeze(-3).to(x1.device)
         overlap, square = self._compare(x1, x2, first, second)
         scales = (self._scale[..., :, None] * other._scale[..., None, :]).to(x1.device)
-        return scales * lift(self.base.scale.square(), x1) * overlap * self.base.correlation(square)
+        return (
+            scales
+            * lift(self.base.scale.square(), x1)
+            * overlap
+            * self.base._correlation_between(x1, x2, square)
+        )
 
     def _diagonal(self, x: Tensor) -> Tensor:
         variance = (self._scale.to(x.device) * lift(self.base.scale, x[..., 0])).square()
@@ -166,7 +171,7 @@ class _Elliptic(Nonstationary, is_family=True):
         if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
             raise ValueError(f"log_metric must have shape (..., sites, d, d), not {tuple(matrix.shape)}.")
         if validating() and not everywhere(
-            matrix.isclose(matrix.mT, _SYMMETRY_TOLERANCE, _SYMMETRY_TOLERANCE)
+            (matrix - matrix.mT).abs() <= _SYMMETRY_TOLERANCE * (1 + matrix.abs())
         ):
             raise ValueError("log_metric must be symmetric in its last two axes; use (m + m.mT) / 2.")
         if matrix.dim() == 2:

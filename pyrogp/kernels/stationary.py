@@ -20,13 +20,13 @@ from pyrogp._util.inputs import (
     float_dtype,
     validating,
 )
-from pyrogp._util.transforms import anywhere, varies
+from pyrogp._util.transforms import anywhere, needs_derivative, varies
 from pyrogp.geometry import Grid
 from pyrogp.kernels import wrapping
 from pyrogp.kernels.base import Kernel
 from pyrogp.kernels.fused import Fused, Terms, one_factor
 from pyrogp.ops import recipe
-from pyrogp.ops.bessel import matern_correlation
+from pyrogp.ops.bessel import matern_correlation, with_slope_at_zero
 from pyrogp.ops.operator import broadcast_shapes
 from pyrogp.ops.spectra import wrapped_spectrum
 
@@ -125,8 +125,14 @@ class Stationary(Kernel):
         scaled = (term * lift(self.length_scale[..., k] ** -2, blocks) for k, term in enumerate(terms))
         return functools.reduce(torch.add, scaled)
 
+    def _correlation_between(self, x1: Tensor, x2: Tensor, square: Tensor) -> Tensor:
+        correlation = self.correlation(square)
+        if needs_derivative(x1) or needs_derivative(x2):
+            return with_slope_at_zero(correlation, square, self._smoothness)
+        return correlation
+
     def _matrix(self, x1: Tensor, x2: Tensor, other: Self) -> Tensor:
-        return lift(self.scale.square(), x1) * self.correlation(self._square(x1, x2))
+        return lift(self.scale.square(), x1) * self._correlation_between(x1, x2, self._square(x1, x2))
 
     def _diagonal(self, x: Tensor) -> Tensor:
         self._dims(x.shape[-1])

@@ -7,6 +7,7 @@ from pyrogp.ops.dense import TINY
 from pyrogp.ops.operator import define
 
 _LARGEST_SQUARE = 1e8  # Up to this z², no product of zero and infinity arises.
+_LEAST_SQUARE = 1e-16  # Below this, the slope of a closed form is lost in rounding.
 
 _matern = define("bessel", "matern", "Tensor square, float nu", lambda square, nu: [square.shape])
 
@@ -23,3 +24,10 @@ def matern_correlation(square: Tensor, nu: float) -> Tensor:
     if nu == 1.5:
         return (1 + z) * decay
     return (1 + z + z * z / 3) * decay
+
+
+def with_slope_at_zero(correlation: Tensor, square: Tensor, nu: float | None) -> Tensor:
+    """A closed form with its slope at distance zero, which only second derivatives in the inputs need."""
+    if nu not in (1.5, 2.5):
+        return correlation
+    return torch.where(square < _LEAST_SQUARE, 1 - nu / (2 * nu - 2) * square, correlation)
