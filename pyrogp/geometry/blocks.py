@@ -4,7 +4,9 @@ import functools
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from pyrogp._util.resident import resident
 from pyrogp._util.torch_internals import without_transforms
 from pyrogp._util.transforms import to_numpy
 from pyrogp.ops.vecchia import Groups, Tiles
@@ -44,6 +46,14 @@ class Blocks:
         """Each row's own site and then its neighbours."""
         return np.column_stack([to_numpy(self.own), to_numpy(self.neighbors)])
 
+    def points_on(self, device: torch.device) -> Tensor:
+        """The points as a tensor, which goes to a device only once."""
+        return resident(self._points, device)
+
+    def members_on(self, device: torch.device) -> Tensor:
+        """The members as a tensor, which goes to a device only once."""
+        return resident(self._members, device)
+
     @property
     def tiles(self) -> Tiles:
         """The layout for the compiled loop that takes each row by itself."""
@@ -55,6 +65,16 @@ class Blocks:
         return self._groups
 
     # These are kept under private names, so that use does not change a graph's public attributes.
+
+    @functools.cached_property
+    def _points(self) -> Tensor:
+        with torch.inference_mode(False), without_transforms():
+            return torch.from_numpy(self.points)
+
+    @functools.cached_property
+    def _members(self) -> Tensor:
+        with torch.inference_mode(False), without_transforms():
+            return torch.from_numpy(self.members)
 
     @functools.cached_property
     def _tiles(self) -> Tiles:
@@ -90,4 +110,35 @@ class Blocks:
             return Groups(*map(torch.from_numpy, arrays))
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name not in ("_tiles", "_groups")}
+        derived = ("_points", "_members", "_tiles", "_groups")
+        return {name: value for name, value in vars(self).items() if name not in derived}
+
+
+class MovedBlocks(Blocks):
+    """The rows of other blocks at new ``coordinates``, which stay on their device until a loop needs them."""
+
+    def __init__(self, blocks: Blocks, coordinates: Tensor) -> None:
+        self.own = blocks.own
+        self.neighbors = blocks.neighbors
+        self.count = blocks.count
+        self.width = blocks.width
+        self._group_bounds = None
+        self._unmoved = blocks
+        self._coordinates = coordinates.detach()
+
+    @functools.cached_property
+    def points(self) -> np.ndarray:  # type: ignore[override]
+        return to_numpy(self._coordinates)
+
+    def points_on(self, device: torch.device) -> Tensor:
+        return self._coordinates.to(device)
+
+    def members_on(self, device: torch.device) -> Tensor:
+        return self._unmoved.members_on(device)
+
+    @functools.cached_property
+    def _tiles(self) -> Tiles:
+        tiles = self._unmoved.tiles
+        places = np.column_stack([to_numpy(tiles.places[:, 0]), self.points[to_numpy(tiles.labels)]])
+        with torch.inference_mode(False), without_transforms():
+            return tiles._replace(places=torch.from_numpy(places))

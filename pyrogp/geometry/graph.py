@@ -1,9 +1,8 @@
 """Scattered sites, each linked to a few earlier ones."""
 
 import copy
-import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,15 +19,17 @@ from pyrogp._util.inputs import (
     column_names,
     device_of,
     float_dtype,
+    validating,
 )
-from pyrogp._util.transforms import has_derivative, to_numpy
+from pyrogp._util.transforms import to_numpy, varies
 from pyrogp.geometry.blocks import Blocks
 from pyrogp.geometry.labels import as_labels, unique_rows
 from pyrogp.geometry.search import ORDERINGS, Search
-from pyrogp.geometry.space import Space
-from pyrogp.geometry.structure import Structure
+from pyrogp.geometry.space import Space, carries_gradient
+from pyrogp.geometry.structure import MovedStructure, Structure, site_means
 
 DEFAULT_NEIGHBORS = 15
+_SAME_PLACE = 1e-3  # Rows within this share of the inputs' range differ only by a network's rounding.
 
 
 class _Sites(NamedTuple):
@@ -42,6 +43,7 @@ class _Sites(NamedTuple):
     coordinates: np.ndarray
     axis_scale: np.ndarray
     search: Search
+    watched: tuple[Tensor, Tensor] | None = None
 
 
 def read_axis_scale(axis_scale: ArrayLike, space: Space) -> np.ndarray:
@@ -74,9 +76,9 @@ def read_sites(
     points = to_numpy(rows)[first]
     coordinates = space.embed(points, "x")
     lengths = read_axis_scale(axis_scale, space)
-    # On the sphere, three Cartesian columns stand for the first two.
-    search = make_search(coordinates, np.append(lengths[0], lengths) if sphere else lengths)
-    return _Sites(rows, float_dtype(x), space, index, points, coordinates, lengths, search)
+    search = make_search(coordinates, space.search_scale(lengths))
+    watched = (x.detach(), x.detach().clone()) if isinstance(x, Tensor) and x.requires_grad else None
+    return _Sites(rows, float_dtype(x), space, index, points, coordinates, lengths, search, watched)
 
 
 def _order_of_rows(ordering: ArrayLike, index: np.ndarray) -> np.ndarray:
@@ -138,7 +140,14 @@ class NeighborGraph(Frozen):
         (2, tensor([0, 1, 0]))
     """
 
+    sphere: bool
+    device: torch.device
+    num_sites: int
+    index: Tensor
+    points: Tensor
+    structure: Structure
     columns: tuple[str, ...] = ()
+    _unmoved: "NeighborGraph | None" = None  # For a moved graph, the one that found its links.
 
     def __init__(
         self,
@@ -186,13 +195,9 @@ class NeighborGraph(Frozen):
     def _link(
         self, sites: _Sites, ordering: str, seed: int, order: np.ndarray, neighbors: np.ndarray
     ) -> None:
-        self.sphere = sites.space.on_sphere
-        self.device = device_of(sites.rows)
-        self.num_sites = len(sites.points)
-        self.index = torch.from_numpy(sites.site_of_row).to(self.device)
-        self.points = torch.from_numpy(sites.points).to(self.device)
+        device = device_of(sites.rows)
         schedule = None if ordering == "edges" else sites.search.schedule
-        self.structure = Structure(
+        structure = Structure(
             space=sites.space,
             coordinates=sites.coordinates,
             axis_scale=sites.axis_scale,
@@ -200,9 +205,18 @@ class NeighborGraph(Frozen):
             ordering=ordering,
             seed=seed,
             order=torch.from_numpy(order),
-            blocks=Blocks(sites.coordinates, np.arange(self.num_sites), neighbors, schedule),
+            blocks=Blocks(sites.coordinates, np.arange(len(order)), neighbors, schedule),
             dtype=sites.dtype,
-            source=sites.rows if has_derivative(sites.rows) else None,
+            source=sites.rows if varies(sites.rows) else None,
+            watched=sites.watched,
+        )
+        vars(self).update(
+            sphere=sites.space.on_sphere,
+            device=device,
+            num_sites=len(order),
+            index=torch.from_numpy(sites.site_of_row).to(device),
+            points=torch.from_numpy(sites.points).to(device),
+            structure=structure,
         )
 
     @property
@@ -212,18 +226,110 @@ class NeighborGraph(Frozen):
         child, slot = (neighbors >= 0).nonzero().T
         return torch.stack([neighbors[child, slot].long(), child], 1).to(self.device)
 
-    def to(self, device: torch.device | str) -> "NeighborGraph":
+    def to(self, device: torch.device | str) -> Self:
         """The same graph, whose fields live on ``device``."""
-        moved = copy.copy(self)
-        vars(moved).update(
-            structure=dataclasses.replace(self.structure),  # What it remembers is on the old device.
+        return self._with(
+            structure=self.structure.forgetful(),  # What it remembers is on the old device.
             device=torch.device(device),
             index=self.index.to(device),
             points=self.points.to(device),
+            _unmoved=None if self._unmoved is None else self._unmoved.to(device),
         )
-        return moved
 
-    def _like(self, x: np.ndarray, ordering: np.ndarray | None) -> "NeighborGraph":
+    def moved(self, x: ArrayLike) -> Self:
+        """The same sites, order and links at other inputs, in which fields are differentiable.
+
+        It searches for nothing, so it can be called at every step of training, as on a network's output.
+
+        Args:
+            x: A row for each of the graph's rows, or for each site. Off the sphere, it may have any number
+                of columns. Rows that share a site must be equal.
+
+        Example:
+            >>> x = torch.rand(50, 4)
+            >>> NeighborGraph(x).moved(torch.nn.Linear(4, 2)(x)).points.shape
+            torch.Size([50, 2])
+        """
+        return self._moved_to(self._read_rows(x, self.structure.space.dim), float_dtype(x))
+
+    def renewed(self, *, axis_scale: ArrayLike = None) -> Self:
+        """The same sites in the same order, linked to the earlier ones that are now nearest.
+
+        Use it now and then in training, on a moved graph or with learned length scales. Values at the sites
+        and a guide's parameters keep their meaning. It takes O(n log n) time.
+
+        Args:
+            axis_scale: For each column, the length that counts as one unit. By default it is kept.
+
+        Example:
+            >>> graph = NeighborGraph([[0.0, 0.0], [1.0, 9.0], [1.0, 1.0]], 1, ordering=[0, 1, 2])
+            >>> graph.edges[-1], graph.renewed(axis_scale=[1.0, 100.0]).edges[-1]
+            (tensor([0, 2]), tensor([1, 2]))
+        """
+        structure = self.structure
+        if structure.ordering == "edges":
+            raise ValueError("A network's links are its edges, so they cannot be renewed.")
+        lengths = structure.axis_scale if axis_scale is None else read_axis_scale(axis_scale, structure.space)
+        sites = self._sites(lengths)
+        return self._relinked(sites, "given", to_numpy(structure.order), self.num_neighbors)
+
+    def _with(self, **changes: object) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def _read_rows(self, x: ArrayLike, dim_on_sphere: int) -> Tensor:
+        """New inputs for the graph's rows, from those of its rows or its sites."""
+        rows = as_points(x, "x", dim_on_sphere if self.sphere else None)
+        if device_of(rows, self).type != self.device.type:
+            raise ValueError(f"x is on {rows.device}, but the graph is not. Keep graph.to(x.device) instead.")
+        rows = rows.to(self.device, copy=True)
+        if len(rows) == self.num_sites:
+            return rows if len(rows) == len(self.index) else rows[self.index]
+        if len(rows) != len(self.index):
+            raise ValueError(
+                f"x has {len(rows)} rows, but the graph has {len(self.index)} rows at {self.num_sites} "
+                "sites. For other rows, build another graph."
+            )
+        if validating():
+            fixed = rows.detach()
+            gaps = (fixed - site_means(fixed, self.index, self.num_sites)[self.index]).abs()
+            if gaps.max() > _SAME_PLACE * (fixed.amax(0) - fixed.amin(0)).max():
+                raise ValueError(
+                    "x differs between rows that are one site of the graph. Compute it from graph.points, "
+                    "or build the graph on all the columns that x depends on."
+                )
+        return rows
+
+    def _moved_to(self, rows: Tensor, dtype: torch.dtype | None) -> Self:
+        linked = unmoved(self)
+        sites = site_means(rows.detach(), self.index, self.num_sites)
+        structure = MovedStructure(linked.structure, rows, sites, dtype or self.structure.dtype)
+        return self._with(structure=structure, points=sites, columns=(), _unmoved=linked)
+
+    def _sites(self, axis_scale: np.ndarray, kept: np.ndarray | None = None) -> _Sites:
+        """The sites as they are now, with a new search. Those under a mask ``kept`` have a row each."""
+        structure = self.structure
+        points = to_numpy(self.points)
+        coordinates = structure.coordinates
+        if kept is None:
+            index = to_numpy(self.index)
+            rows = self.points[self.index] if structure.source is None else structure.source.to(self.device)
+        else:
+            points = points[kept]
+            coordinates = coordinates[kept]
+            index = np.arange(len(points))
+            rows = torch.from_numpy(points).to(self.device)
+        search = structure.search.like(coordinates, structure.space.search_scale(axis_scale))
+        return _Sites(rows, structure.dtype, structure.space, index, points, coordinates, axis_scale, search)
+
+    def _relinked(self, sites: _Sites, ordering: str, order: np.ndarray, num_neighbors: int) -> Self:
+        graph = self._with(num_neighbors=num_neighbors, _unmoved=None)
+        neighbors = sites.search.earlier(order, min(num_neighbors, len(order) - 1))
+        graph._link(sites, ordering, self.structure.seed, order, neighbors)
+        return graph
+
+    def _like(self, x: np.ndarray) -> "NeighborGraph":
         structure = self.structure
         named_ordering = structure.ordering if structure.ordering in ORDERINGS else "maxmin"
         num_neighbors = self.num_neighbors
@@ -232,7 +338,7 @@ class NeighborGraph(Frozen):
         return NeighborGraph(
             x,
             num_neighbors,
-            named_ordering if ordering is None else ordering,
+            named_ordering,
             self.sphere,
             axis_scale=structure.axis_scale,
             seed=structure.seed,
@@ -243,22 +349,60 @@ class NeighborGraph(Frozen):
         return f"NeighborGraph({self.num_sites} sites, {self.num_neighbors} neighbours, {ordering})"
 
 
-def graph_like(graph: NeighborGraph, x: np.ndarray, ordering: np.ndarray | None = None) -> NeighborGraph:
+def graph_like(graph: NeighborGraph, x: np.ndarray) -> NeighborGraph:
     """A graph with the same settings over other inputs. Those of a network get nearest neighbours."""
-    return graph._like(x, ordering)
+    return graph._like(x)
+
+
+def unmoved(graph: NeighborGraph) -> NeighborGraph:
+    """The graph that found this one's links. It lasts from step to step, and so does its memo."""
+    return graph._unmoved or graph
+
+
+def detached(graph: NeighborGraph) -> NeighborGraph:
+    """The same graph, through which no gradient passes."""
+    return graph._with(structure=graph.structure.detached())
+
+
+def site_coordinates(graph: NeighborGraph) -> Tensor:
+    """The sites as kernels see them, on the graph's device and differentiable in its inputs."""
+    return graph.structure.site_coordinates(graph.index)
+
+
+def moving_coordinates(graph: NeighborGraph) -> Tensor | None:
+    """The sites as kernels see them, if results must be differentiable in them."""
+    return site_coordinates(graph) if carries_gradient(graph.structure.source) else None
+
+
+def following(part: NeighborGraph, graph: NeighborGraph, sites: Tensor) -> NeighborGraph:
+    """``part``, which is a graph of some ``sites`` of the unmoved ``graph``, where they are now."""
+    source = graph.structure.source
+    if source is None and graph._unmoved is None:
+        return part
+    points = graph.points if source is None else site_means(source, graph.index, graph.num_sites)
+    return part._moved_to(points.to(part.device)[sites], graph.structure.dtype)
+
+
+def attached(graph: NeighborGraph, rows: Tensor) -> NeighborGraph:
+    """The graph, differentiable in ``rows``, which have the values that built it."""
+    structure = graph.structure.detached()
+    structure.source = rows
+    return graph._with(structure=structure)
 
 
 def subgraph(graph: NeighborGraph, kept: np.ndarray) -> NeighborGraph:
     """The graph of the sites under the mask ``kept``. A network keeps the edges between them."""
     structure = graph.structure
-    points = to_numpy(graph.points)[kept]
     new_label = np.where(kept, kept.cumsum() - 1, -1)
     if structure.ordering == "edges":
         parents = np.append(new_label, -1)[to_numpy(structure.blocks.neighbors)[kept]]
         child, slot = np.nonzero(parents >= 0)
         edges = np.column_stack([child, parents[child, slot]])
-        return NeighborGraph.from_edges(points, edges).to(graph.device)
+        return NeighborGraph.from_edges(to_numpy(graph.points)[kept], edges).to(graph.device)
+    sites = graph._sites(structure.axis_scale, kept)
     if structure.ordering == "given":
         order = new_label[to_numpy(structure.order)]
-        return graph_like(graph, points, order[order >= 0])
-    return graph_like(graph, points)
+        order = order[order >= 0]
+    else:
+        order = sites.search.order(structure.ordering, structure.seed)
+    return graph._relinked(sites, structure.ordering, order, graph.num_neighbors)

@@ -89,9 +89,9 @@ class Search:
         self.schedule = self._sorted[self._labels]
         self._points = standard[self.schedule]
 
-    def like(self, points: np.ndarray) -> "Search":
-        """The same kind of search among other points."""
-        return Search(points, self.axis_scale)
+    def like(self, points: np.ndarray, axis_scale: np.ndarray | None = None) -> "Search":
+        """The same kind of search among other points, by default in the same units."""
+        return Search(points, self.axis_scale if axis_scale is None else axis_scale)
 
     def scaled(self, points: np.ndarray) -> np.ndarray:
         """Other points, in units in which near ones have nearly the same neighbours."""

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_points
-from pyrogp._util.transforms import needs_derivative, to_numpy
+from pyrogp._util.transforms import is_mapped, needs_derivative, to_numpy
 from pyrogp.geometry import sphere
 
 
 def carries_gradient(x: Tensor | None) -> bool:
-    """Whether a result that is computed from ``x`` now must be differentiable in it."""
-    return x is not None and needs_derivative(x)
+    """Whether a result that is computed from ``x`` now must be differentiable in it, or mapped over it."""
+    return x is not None and (needs_derivative(x) or is_mapped(x))
 
 
 class Space(NamedTuple):
@@ -21,6 +21,15 @@ class Space(NamedTuple):
 
     dim: int
     on_sphere: bool
+
+    @property
+    def kernel_dim(self) -> int:
+        """The number of columns that kernels see."""
+        return self.dim + self.on_sphere
+
+    def search_scale(self, axis_scale: np.ndarray) -> np.ndarray:
+        """A length for each column that kernels see. On the sphere, three stand for the first two."""
+        return np.append(axis_scale[0], axis_scale) if self.on_sphere else axis_scale
 
     def check_same(self, new: "Space") -> None:
         """Check that new inputs have the columns of these, the fitted ones."""
@@ -39,6 +48,10 @@ class Space(NamedTuple):
         """Inputs as kernels see them."""
         return sphere.embed(points, name) if self.on_sphere else points
 
+    def embed_smoothly(self, x: Tensor) -> Tensor:
+        """Inputs as kernels see them, to rounding, by PyTorch alone."""
+        return sphere.embed_smoothly(x) if self.on_sphere else x
+
     def coordinates(self, x: ArrayLike, name: str) -> Tensor:
         """A user's inputs as kernels see them, differentiable in ``x``."""
         points = as_points(x, name, self.dim)
@@ -51,5 +64,5 @@ class Space(NamedTuple):
         """The ``coordinates`` of the inputs ``x``, to the last bit, with their gradient in ``x``."""
         if not carries_gradient(x):
             return coordinates
-        smooth = sphere.embed_smoothly(x) if self.on_sphere else x
+        smooth = self.embed_smoothly(x)
         return coordinates + (smooth - smooth.detach()).to(coordinates.device)

@@ -1,12 +1,20 @@
 """Sites that are a place and a time, each linked to a few earlier ones."""
 
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_count, as_points, column_names, float_dtype
-from pyrogp._util.transforms import to_numpy
-from pyrogp.geometry.graph import DEFAULT_NEIGHBORS, NeighborGraph, check_width, read_axis_scale, read_sites
+from pyrogp.geometry.graph import (
+    DEFAULT_NEIGHBORS,
+    NeighborGraph,
+    check_width,
+    read_axis_scale,
+    read_sites,
+    unmoved,
+)
 from pyrogp.geometry.space import Space
 from pyrogp.geometry.time_search import TimeSearch
 
@@ -87,21 +95,37 @@ class SpaceTimeGraph(NeighborGraph):
         check_width(len(order), width, "Lower num_neighbors.")
         self._link(sites, "maxmin", 0, order, sites.search.earlier(order, width))
 
-    def _rebuilt(self, rows: ArrayLike, num_neighbors: int, across_times: bool) -> "SpaceTimeGraph":
+    def _like(self, x: np.ndarray) -> "SpaceTimeGraph":
         structure = self.structure
         graph = SpaceTimeGraph.__new__(SpaceTimeGraph)
-        graph._build(rows, structure.dtype, num_neighbors, self.sphere, structure.axis_scale, across_times)
-        return graph if graph.device == self.device else graph.to(self.device)
+        graph._build(
+            x, structure.dtype, self.num_neighbors, self.sphere, structure.axis_scale, self._across_times
+        )
+        return graph.to(self.device)
 
-    def _like(self, x: np.ndarray, ordering: np.ndarray | None) -> "SpaceTimeGraph":
-        return self._rebuilt(x, self.num_neighbors, self._across_times)
+    def _with(self, **changes: object) -> Self:
+        return super()._with(**{"_parted": [], **changes})
 
-    def to(self, device: torch.device | str) -> "SpaceTimeGraph":
+    def to(self, device: torch.device | str) -> Self:
         """The same graph, whose fields live on ``device``."""
-        moved = super().to(device)
-        assert isinstance(moved, SpaceTimeGraph)
-        vars(moved).update(_parted=[graph.to(device) for graph in self._parted])
-        return moved
+        return super().to(device)._with(_parted=[graph.to(device) for graph in self._parted])
+
+    def moved(self, x: ArrayLike) -> Self:
+        """As :meth:`NeighborGraph.moved`, where ``x`` holds the new places. The times stay as they are."""
+        places = self._read_rows(x, self.structure.space.dim - 1)
+        return self._moved_to(torch.cat([places, self.points[self.index, -1:]], 1), float_dtype(x))
+
+    def renewed(self, *, axis_scale: ArrayLike = None) -> Self:
+        """As :meth:`NeighborGraph.renewed`, where ``axis_scale`` is for the columns of the places."""
+        space = self.structure.space
+        lengths = self.structure.axis_scale
+        if axis_scale is not None:
+            lengths = np.append(read_axis_scale(axis_scale, space._replace(dim=space.dim - 1)), 1.0)
+        graph = super().renewed(axis_scale=lengths)
+        linked = unmoved(self)
+        if isinstance(linked, SpaceTimeGraph) and linked._parted:
+            graph._parted.append(within_times(self).renewed(axis_scale=lengths[:-1]))
+        return graph
 
     def __repr__(self) -> str:
         num_times = len(np.unique(self.structure.coordinates[:, -1]))
@@ -112,9 +136,19 @@ def within_times(graph: SpaceTimeGraph) -> SpaceTimeGraph:
     """The graph of the same rows, in which each site has half as many neighbours, all at its own time."""
     if not graph._across_times:
         return graph
-    if not graph._parted:
-        rows = graph.structure.source
-        if rows is None:
-            rows = to_numpy(graph.points)[to_numpy(graph.index)]
-        graph._parted.append(graph._rebuilt(rows, max(graph.num_neighbors // 2, 1), across_times=False))
-    return graph._parted[0]
+    linked = graph._unmoved
+    structure = graph.structure
+    if graph._parted:
+        return graph._parted[0]
+    if isinstance(linked, SpaceTimeGraph):
+        rows = graph.points[graph.index] if structure.source is None else structure.source
+        parted = within_times(linked)._moved_to(rows, structure.dtype)
+    else:
+        place_scale = structure.space.search_scale(structure.axis_scale)[:-1]
+        search = TimeSearch(structure.coordinates, place_scale, across_times=False)
+        sites = graph._sites(structure.axis_scale)._replace(search=search)
+        num_neighbors = max(graph.num_neighbors // 2, 1)
+        parted = graph._relinked(sites, "maxmin", search.order("maxmin"), num_neighbors)
+        parted = parted._with(_across_times=False)
+    graph._parted.append(parted)
+    return parted

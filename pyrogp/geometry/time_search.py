@@ -49,8 +49,9 @@ class TimeSearch(Search):
         layered = np.column_stack([points[:, :-1], self._layers])
         super().__init__(layered, np.append(place_scale, 1 / (_APART * diameter)))
 
-    def like(self, points: np.ndarray) -> "TimeSearch":
-        return TimeSearch(points, self._place_scale, self._across_times)
+    def like(self, points: np.ndarray, axis_scale: np.ndarray | None = None) -> "TimeSearch":
+        place_scale = self._place_scale if axis_scale is None else axis_scale[:-1]
+        return TimeSearch(points, place_scale, self._across_times)
 
     def scaled(self, points: np.ndarray) -> np.ndarray:
         layers = np.unique(points[:, -1], return_inverse=True)[1]

@@ -96,7 +96,7 @@ class Conditionals:
         """Each site's value, variance and metric, as the compiled loop takes them."""
         signal = fused.variance
         if signal is None:
-            signal = covariance.diagonal(self.kernel, torch.from_numpy(blocks.points))
+            signal = covariance.diagonal(self.kernel, blocks.points_on(value.device))
         variance = (1 + self.jitter) * signal + self.noise_variance / self.amplitude.square()
         columns = (value[..., None], variance[..., None], fused.metric)
         shape = broadcast_shapes(*(column.shape[:-1] for column in columns), (len(blocks.points),))
@@ -104,9 +104,8 @@ class Conditionals:
 
     def _factor_in_chunks(self, blocks: Blocks) -> tuple[Tensor, Tensor]:
         device = self.noise_variance.device
-        points = torch.from_numpy(blocks.points) if self._moving_points is None else self._moving_points
-        points = points.to(device)
-        members = torch.from_numpy(blocks.members).long().to(device)
+        points = blocks.points_on(device) if self._moving_points is None else self._moving_points.to(device)
+        members = blocks.members_on(device).long()
         step = max(1, _CHUNK // (int(self.batch_shape.numel()) * (blocks.width + 1) ** 2))
         if blocks.count <= step:
             return self._factor_chunk(points, members)

@@ -8,6 +8,7 @@ from torch import Tensor
 from pyrogp._util.transforms import all_members
 from pyrogp.distributions.nngp.conditionals import Conditionals
 from pyrogp.geometry import NeighborGraph
+from pyrogp.geometry.graph import moving_coordinates
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel
 
@@ -28,8 +29,10 @@ class Evidence(NamedTuple):
 
     def conditionals(self) -> Conditionals:
         """Those of the noisy process at the sites."""
-        dim = self.graph.structure.coordinates.shape[1]
-        return Conditionals(self.kernel, self.jitter, self.noise_variance, dim)
+        dim = self.graph.structure.space.kernel_dim
+        return Conditionals(
+            self.kernel, self.jitter, self.noise_variance, dim, moving_coordinates(self.graph)
+        )
 
     @torch.no_grad()
     def widening(self) -> int:
@@ -37,7 +40,7 @@ class Evidence(NamedTuple):
         noise = all_members(self.noise_variance).median()
         if noise == 0:
             return 1
-        sites = torch.from_numpy(self.graph.structure.coordinates).to(noise)
+        sites = self.graph.structure.blocks.points_on(noise.device)
         signal = all_members(covariance.diagonal(self.kernel, sites)).median()
         if noise < _NOISY * signal:
             return 1

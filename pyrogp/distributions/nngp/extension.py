@@ -11,6 +11,7 @@ from pyrogp.distributions.gaussian import Gaussian, Placed, Shifted
 from pyrogp.distributions.nngp.evidence import Evidence
 from pyrogp.distributions.nngp.kriging import Kriging
 from pyrogp.distributions.nngp.weights import Targets
+from pyrogp.geometry.graph import detached
 from pyrogp.geometry.labels import find_rows
 from pyrogp.geometry.space import carries_gradient
 from pyrogp.kernels import covariance
@@ -44,7 +45,7 @@ def _slope_term(evidence: Evidence, targets: Targets) -> Tensor:
     """Exact zeros, whose gradient in the coordinates is the kriged mean's, and in all else is zero."""
     pinned = targets.coordinates.detach().requires_grad_()  # So that both means take the same path.
     moving = Kriging(evidence, targets)
-    still = Kriging(evidence, targets._replace(coordinates=pinned))
+    still = Kriging(evidence._replace(graph=detached(evidence.graph)), targets._replace(coordinates=pinned))
     return moving.site_mean - still.site_mean
 
 
@@ -60,7 +61,7 @@ def extend_values(evidence: Evidence, targets: Targets) -> Gaussian | Tensor:
 
     fitted = overlap.fitted.to(evidence.residual.device)
     repeated = evidence.residual.index_select(-1, fitted.clamp(min=0))
-    if carries_gradient(targets.coordinates):
+    if carries_gradient(targets.coordinates) or carries_gradient(structure.source):
         repeated = repeated + _slope_term(evidence, targets)
     if len(overlap.fresh) == 0:
         return repeated

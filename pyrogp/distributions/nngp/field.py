@@ -16,7 +16,7 @@ from pyrogp.distributions.nngp.weights import Targets
 from pyrogp.distributions.square_root import Root
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.geometry import NeighborGraph
-from pyrogp.geometry.space import carries_gradient
+from pyrogp.geometry.graph import site_coordinates
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import KernelLike, as_kernel
 
@@ -94,11 +94,11 @@ class NNGP(VecchiaField):
         return Kriging(self._evidence(residual), targets, self.batch_shape, float_dtype(self._dtype, value))
 
     def _same_sites(self, onto: "NNGP") -> bool:
-        return onto.graph is self.graph and not carries_gradient(onto.graph.structure.source)
+        return onto.graph is self.graph
 
     def extend_residual(self, residual: Tensor, onto: "NNGP") -> Gaussian | Tensor:
         self._check_follows_kernel(NNGP, "extend_residual")
         self.graph.structure.space.check_same(onto.graph.structure.space)
         kernel = covariance.continued(self.kernel, onto.kernel, onto.graph.num_sites, "onto")
-        coordinates = onto.graph.structure.site_coordinates(onto.graph.index)
+        coordinates = site_coordinates(onto.graph)
         return extend_values(self._evidence(residual), Targets(coordinates, residual.new_zeros(1), kernel))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._util.inputs import ArrayLike, as_points, describe_rows
+from pyrogp._util.inputs import ArrayLike, describe_rows
 from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Known, Placed
 from pyrogp.distributions.marginal import Marginal, Posterior
@@ -21,6 +21,7 @@ from pyrogp.distributions.nngp.kriging import Kriging
 from pyrogp.distributions.nngp.rows import SiteRows, merge, sum_by_site, take
 from pyrogp.distributions.nngp.vecchia import VecchiaField
 from pyrogp.distributions.nngp.weights import KrigingWeights, Targets
+from pyrogp.geometry.graph import moving_coordinates, site_coordinates
 from pyrogp.geometry.minibatch import Minibatch
 from pyrogp.geometry.space import carries_gradient
 from pyrogp.kernels import covariance
@@ -31,13 +32,18 @@ _UNINFORMATIVE = 1e100  # An observation whose noise has this variance says noth
 
 
 def minibatch_log_prob(
-    batch: Minibatch, kernel: Kernel, jitter: float, residual: Tensor, noise_scale: Tensor
+    batch: Minibatch,
+    kernel: Kernel,
+    jitter: float,
+    residual: Tensor,
+    noise_scale: Tensor,
+    moving_points: Tensor | None = None,
 ) -> Tensor:
     """A minibatch's terms of the log density, from the kernel at its sites and the residuals of its rows."""
     blocks = batch.blocks
     own = blocks.own.long()
     merged = merge(batch.index, len(batch.sites), residual, noise_scale.square())
-    conditionals = Conditionals(kernel, jitter, merged.noise_variance, blocks.points.shape[1])
+    conditionals = Conditionals(kernel, jitter, merged.noise_variance, blocks.points.shape[1], moving_points)
     weights, variance = conditionals.factor(blocks, positive=True)
     value = merged.mean / conditionals.amplitude
     error = take(value, own) - triangular.multiply(weights, blocks.neighbors, value)
@@ -75,7 +81,7 @@ class NNGPMarginal(Marginal):
         if at is None:
             self._rows = SiteRows.own(field.graph)
         else:
-            self._rows = SiteRows.at(field.graph, field.graph.structure.space.read(at, "at"))
+            self._rows = SiteRows.at(field.graph, at)
             if field.kernel.num_sites is not None or field.loc.shape[-1] != 1:
                 self._check_rows_are_at_sites()
         super().__init__(field, noise_scale, (len(self._rows.index),), at)
@@ -103,7 +109,7 @@ class NNGPMarginal(Marginal):
 
     @property
     def site_variance(self) -> Tensor:
-        x = torch.from_numpy(self._rows.graph.structure.coordinates).to(self._device)
+        x = site_coordinates(self._rows.graph).to(self._device)
         signal = (1 + self.field.jitter) * covariance.diagonal(self._kernel_at(self._rows), x)
         return signal[..., self._rows.index] + self.noise_scale.square()
 
@@ -153,7 +159,9 @@ class NNGPMarginal(Marginal):
         residual = values - loc - take(self._offset, batch.rows)
         kernel = covariance.at_sites(self.field.kernel, field_sites)
         noise_scale = take(self.noise_scale, batch.rows)
-        terms = minibatch_log_prob(batch, kernel, self.field.jitter, residual, noise_scale)
+        moving = moving_coordinates(self._rows.graph)
+        moving = None if moving is None else moving[batch.sites]
+        terms = minibatch_log_prob(batch, kernel, self.field.jitter, residual, noise_scale, moving)
         return self._finish(terms, terms.shape[-1:], y)
 
     @property
@@ -198,14 +206,13 @@ class NNGPMarginal(Marginal):
     def _signal_targets(self) -> tuple[Targets, Tensor | None]:
         """The targets at which to krige the rows' signal, and each row's target unless they are in order."""
         graph = self._rows.graph
-        structure = graph.structure
-        coordinates = torch.from_numpy(structure.coordinates)
+        coordinates = site_coordinates(graph)
         targets = Targets(coordinates, self.noise_scale.new_zeros(1), self._kernel_at(self._rows))
-        inputs = structure.source if self._row_inputs is None else as_points(self._row_inputs, "at")
+        inputs = graph.structure.source
         if inputs is None or not carries_gradient(inputs):
             return targets, None if self._rows.are_sites else self._rows.index
         # Each row is then a target, so that repeated rows have gradients of their own.
-        moving = structure.space.attach(coordinates[self._rows.index.cpu()], inputs)
+        moving = graph.structure.space.attach(coordinates.detach()[self._rows.index], inputs)
         kernel = covariance.at_sites(targets.kernel, self._rows.index)
         return Targets(moving, targets.loc, kernel), None
 
@@ -223,7 +230,7 @@ class NNGPMarginal(Marginal):
         rows, residual, noise_scale = observed
         evidence, _ = self._reduce(observed)
         num_sites = rows.graph.num_sites
-        coordinates = torch.from_numpy(rows.graph.structure.coordinates)
+        coordinates = site_coordinates(rows.graph)
         targets = Targets(coordinates, residual.new_zeros(1), evidence.kernel, twins=np.arange(num_sites))
         kriging = KrigingWeights(evidence, targets)
         mean = take(kriging.krige(evidence.residual), rows.index)
@@ -265,7 +272,7 @@ class NNGPPosterior(Posterior):
         in_field = self._observed_sites >= 0
         twins = np.full(field.graph.num_sites, -1)
         twins[self._observed_sites[in_field]] = np.flatnonzero(in_field)
-        targets = Targets(torch.from_numpy(field.graph.structure.coordinates), field.loc, field.kernel, twins)
+        targets = Targets(site_coordinates(field.graph), field.loc, field.kernel, twins)
         return Kriging(self.evidence, targets, self.batch_shape, self._dtype)
 
     def predict(

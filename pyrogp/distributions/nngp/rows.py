@@ -1,20 +1,22 @@
 """Rows of data on a graph, and their exact reduction to one value a site."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._util.transforms import to_numpy
-from pyrogp.geometry.graph import NeighborGraph, graph_like, subgraph
+from pyrogp._util.inputs import ArrayLike, as_points
+from pyrogp._util.resident import resident
+from pyrogp._util.transforms import to_numpy, varies
+from pyrogp.geometry.graph import NeighborGraph, attached, following, graph_like, subgraph, unmoved
 from pyrogp.geometry.labels import find_rows
 
 
 def take(value: Tensor, index: Tensor) -> Tensor:
     """The entries ``index`` of the last axis, unless one value stands for all of them."""
-    return value if value.shape[-1] == 1 else value.index_select(-1, index.to(value.device))
+    return value if value.shape[-1] == 1 else value.index_select(-1, resident(index, value.device))
 
 
 @dataclass
@@ -36,14 +38,14 @@ class SiteRows:
     @classmethod
     def own(cls, graph: NeighborGraph) -> "SiteRows":
         """The rows that built the field's graph."""
-        return graph.structure.memo.recall(
-            ["own rows"], lambda: cls(graph, graph.index, np.arange(graph.num_sites))
-        )
+        return cls(graph, graph.index, np.arange(graph.num_sites))
 
     @classmethod
-    def at(cls, graph: NeighborGraph, points: np.ndarray) -> "SiteRows":
+    def at(cls, graph: NeighborGraph, inputs: ArrayLike) -> "SiteRows":
         """Rows at other inputs, on a graph like the field's."""
         space = graph.structure.space
+        rows = as_points(inputs, "at", space.dim)
+        points = space.read(rows, "at")
 
         def build() -> SiteRows:
             if len(points) == 0:
@@ -52,19 +54,24 @@ class SiteRows:
             field_sites = find_rows(space.read(graph.points, "x"), space.read(other.points, "at"))
             return cls(other, other.index, field_sites)
 
-        return graph.structure.memo.recall(["rows at", points], build)
+        found = graph.structure.memo.recall(["rows at", points], build)
+        return replace(found, graph=attached(found.graph, rows)) if len(rows) and varies(rows) else found
 
     def only(self, present: np.ndarray) -> "SiteRows":
         """The rows under a mask. Sites that are left with none leave the graph."""
 
-        def build() -> SiteRows:
-            old_index = to_numpy(self.index)[present]
-            kept = np.bincount(old_index, minlength=self.graph.num_sites) > 0
-            index = torch.from_numpy((kept.cumsum() - 1)[old_index]).to(self.index.device)
-            graph = self.graph if kept.all() else subgraph(self.graph, kept)
-            return SiteRows(graph, index, self.field_sites[kept], shuffled=len(self.index) > len(kept))
+        linked = unmoved(self.graph)
 
-        return self.graph.structure.memo.recall(["present rows", present], build)
+        def build() -> tuple[NeighborGraph | None, Tensor, np.ndarray, Tensor]:
+            old_index = to_numpy(self.index)[present]
+            kept = np.bincount(old_index, minlength=linked.num_sites) > 0
+            index = torch.from_numpy((kept.cumsum() - 1)[old_index]).to(linked.device)
+            sites = torch.from_numpy(np.flatnonzero(kept)).to(linked.device)
+            return None if kept.all() else subgraph(linked, kept), index, kept, sites
+
+        part, index, kept, sites = linked.structure.memo.recall(["present rows", present], build)
+        graph = self.graph if part is None else following(part, self.graph, sites)
+        return SiteRows(graph, index, self.field_sites[kept], shuffled=len(self.index) > len(kept))
 
     @property
     def are_sites(self) -> bool:
@@ -86,7 +93,7 @@ class Merged(NamedTuple):
 def sum_by_site(value: Tensor, index: Tensor, num_sites: int) -> Tensor:
     """The sum over each site's rows of ``value`` (..., rows or 1)."""
     value = value.expand(*value.shape[:-1], len(index))
-    return value.new_zeros(*value.shape[:-1], num_sites).index_add(-1, index.to(value.device), value)
+    return value.new_zeros(*value.shape[:-1], num_sites).index_add(-1, resident(index, value.device), value)
 
 
 def merge(index: Tensor, num_sites: int, residual: Tensor, noise_variance: Tensor) -> Merged:

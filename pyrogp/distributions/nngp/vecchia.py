@@ -13,6 +13,7 @@ from pyrogp.distributions.nngp.conditionals import Conditionals, Factor
 from pyrogp.distributions.nngp.weights import Targets
 from pyrogp.distributions.sparse_form import Gram, MarkovForm
 from pyrogp.geometry import NeighborGraph
+from pyrogp.geometry.graph import moving_coordinates, site_coordinates
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel, KernelLike
 from pyrogp.ops import triangular
@@ -37,8 +38,9 @@ class VecchiaField(GaussianField):
 
     @lazy_property
     def _conditionals(self) -> Conditionals:
-        dim = self.graph.structure.coordinates.shape[1]
-        return Conditionals(self.kernel, self.jitter, self.loc.new_zeros(1), dim)
+        dim = self.graph.structure.space.kernel_dim
+        no_noise = self.loc.new_zeros(1)
+        return Conditionals(self.kernel, self.jitter, no_noise, dim, moving_coordinates(self.graph))
 
     @property
     def _factor(self) -> Factor:
@@ -58,7 +60,7 @@ class VecchiaField(GaussianField):
     @property
     def site_variance(self) -> Tensor:
         """The kernel's own variance, which the approximation's tends to."""
-        x = torch.from_numpy(self.graph.structure.coordinates).to(self._device)
+        x = site_coordinates(self.graph).to(self._device)
         return (1 + self.jitter) * covariance.diagonal(self.kernel, x)
 
     @property

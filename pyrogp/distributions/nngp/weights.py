@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.nngp.conditionals import Conditionals, Factor
 from pyrogp.distributions.nngp.evidence import Evidence
+from pyrogp.geometry.graph import site_coordinates
 from pyrogp.geometry.space import carries_gradient
 from pyrogp.geometry.surroundings import Surroundings
 from pyrogp.kernels import covariance
@@ -47,7 +48,7 @@ class KrigingWeights:
         conditionals: Those of the noisy known sites and then the targets, as one process.
         target_amplitude: The amplitude of ``conditionals`` at the targets.
         twins: Those of the targets, or None if none has one.
-        moves: Whether results must be differentiable in the targets' coordinates.
+        moves: Whether results must be differentiable in the coordinates of the targets or the known sites.
     """
 
     def __init__(self, evidence: Evidence, targets: Targets) -> None:
@@ -60,12 +61,12 @@ class KrigingWeights:
             ["surroundings", widening, points, twins], lambda: Surroundings(graph, points, twins, widening)
         )
         self.twins = torch.from_numpy(twins).to(evidence.residual.device) if (twins >= 0).any() else None
-        self.moves = carries_gradient(targets.coordinates)
+        self.moves = carries_gradient(targets.coordinates) or carries_gradient(graph.structure.source)
 
         moving_points = None
         if self.moves:
-            sites = torch.from_numpy(graph.structure.coordinates).to(targets.coordinates)
-            moving_points = torch.cat([sites, targets.coordinates])
+            sites = site_coordinates(graph)
+            moving_points = torch.cat([sites, targets.coordinates.to(sites.device)])
         kernel = covariance.joined(evidence.kernel, targets.kernel, sizes)
         noise = evidence.noise_variance.expand(*evidence.noise_variance.shape[:-1], graph.num_sites)
         noise = pad(noise, (0, len(points)))
