@@ -78,6 +78,24 @@ class Functions(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
+class Traffic(TorchDispatchMode):
+    """Within ``simulated``, counts operations, and the entries of the largest tensor that changes device."""
+
+    def __init__(self):
+        super().__init__()
+        self.operations = 0
+        self.largest_moved = 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result = op(*args, **kwargs or {})
+        tensors = [leaf for leaf in tree_leaves((args, kwargs, result)) if isinstance(leaf, Tensor)]
+        self.operations += 1
+        if any(tensor.is_meta for tensor in tensors):
+            moved = [tensor.numel() for tensor in tensors if tensor.is_cpu or op.namespace == "pyrogp"]
+            self.largest_moved = max([self.largest_moved, *moved])
+        return result
+
+
 @contextlib.contextmanager
 def simulated():
     """Yields the names of the compiled loops for which tensors have crossed to the CPU."""

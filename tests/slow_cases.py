@@ -26,7 +26,7 @@ SLOW_CASES = {
     "test_every_kind_samples_plots_and_saves": "negative_binomial",
     "test_every_sampler_runs_and_predicts": "two levels|scattered|, se",
     # Each field's own values and gradients are compared on the device.
-    "test_handlers_and_guides": "Circulant|Kronecker|Varying",
+    "test_handlers_and_guides": "GMRF|Circulant|Kronecker|Varying",
     # Every method is also resumed after simulated interruptions.
     "test_a_real_signal_loses_nothing": "SIGKILL",
 }

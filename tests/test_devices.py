@@ -65,7 +65,7 @@ def test_fields_give_the_same_values_and_gradients(kind, device, crossings):
     inputs = arguments(case)
     for there, here in zip(results([t.to(device, copy=True) for t in inputs]), results(inputs), strict=True):
         agree(there, here, device)
-    sequential = OnGraph | Series | cases.Ornstein | cases.GMRF | cases.Kronecker | cases.MainEffects
+    sequential = OnGraph | Series
     if not issubclass(kind, sequential):
         assert crossings <= ({"sparse_solve"} if issubclass(kind, cases.Neighbors | cases.Yearly) else set())
 

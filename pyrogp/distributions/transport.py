@@ -118,7 +118,7 @@ class MatrixTransport(WhitenedTransport):
         self._root = root
         precision = surrogate.precision.flatten(-field.event_dim)
         shift = (surrogate.shift - surrogate.precision * field.loc).flatten(-field.event_dim)
-        gram = root.mT @ (precision[..., None] * root) + torch.eye(root.shape[-1]).to(root)
+        gram = root.mT @ (precision[..., None] * root) + dense.identity(root.shape[-1], root)
         self._upper = dense.upper_cholesky(gram)
         self._center = dense.solve(self._upper, dense.multiply(root.mT, shift), upper=True)
         self._inner_log_det = -dense.log_diagonal(self._upper)

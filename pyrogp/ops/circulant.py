@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._util.devices import runs_loops, working
 from pyrogp.ops.operator import define, flatten_batch
 
 _hartley = define("circulant", "hartley", "Tensor x", lambda x: [x.shape])
@@ -31,9 +32,9 @@ def half_shape(shape: Sequence[int]) -> tuple[int, ...]:
 
 def hartley(x: Tensor, rank: int) -> Tensor:
     """The orthonormal Hartley transform over the last ``rank`` axes."""
-    if not x.is_cpu:
-        transform = torch.fft.fftn(x, dim=tuple(range(-rank, 0)), norm="ortho")
-        return transform.real - transform.imag
+    if not runs_loops(x):
+        transform = torch.fft.fftn(working(x), dim=tuple(range(-rank, 0)), norm="ortho")
+        return (transform.real - transform.imag).double()
     _, flat = flatten_batch((x, rank))
     return _hartley(*flat).reshape(x.shape)
 
@@ -50,13 +51,18 @@ def _mirror(shape: tuple[int, ...]) -> np.ndarray:
 
 def unfold(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
     """The spectrum with a value for every frequency of the grid, not for half of them."""
-    index = torch.from_numpy(_mirror(tuple(map(int, shape)))).to(spectrum.device)
+    if not runs_loops(spectrum):  # The index would have to be uploaded.
+        negatives = spectrum[..., 1 : (shape[-1] + 1) // 2].flip(-1)
+        for axis in range(-len(shape), -1):
+            negatives = negatives.flip(axis).roll(1, axis)
+        return torch.cat([spectrum, negatives], -1)
+    index = torch.from_numpy(_mirror(tuple(map(int, shape))))
     return spectrum.flatten(-len(shape)).index_select(-1, index).unflatten(-1, tuple(shape))
 
 
 def log_density(x: Tensor, spectrum: Tensor, rank: int) -> Tensor:
     """The log density of x, without its 2π."""
-    if not x.is_cpu or math.prod(x.shape) == 0:
+    if not runs_loops(x) or math.prod(x.shape) == 0:
         full = unfold(spectrum, x.shape[-rank:])
         return -0.5 * (full.log() + hartley(x, rank).square() / full).sum(tuple(range(-rank, 0)))
     batch, flat = flatten_batch((x, rank), (spectrum, rank))

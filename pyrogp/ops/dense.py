@@ -80,3 +80,8 @@ def symmetric_exp(matrix: Tensor) -> Tensor:
     even = torch.where(is_small, 1 + square * (1 / 2 + square / 24), r.cosh())
     odd = torch.where(is_small, 1 + square * (1 / 6 + square / 120), r.sinh() / r)
     return mean.exp() * (even * identity + odd * traceless)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    """The identity matrix, made on the device of another tensor and in its dtype."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)

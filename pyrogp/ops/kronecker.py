@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._util.devices import working
 from pyrogp.ops.derivatives import AutogradContext, ReverseOnly, final_in, first_order
 from pyrogp.ops.operator import broadcast_shapes
 
@@ -26,11 +27,13 @@ def along(function: Callable[[Tensor], Tensor], x: Tensor, axis: int, rank: int,
 def multiply(matrices: Sequence[Tensor], x: Tensor) -> Tensor:
     """Each matrix (..., m, n) times its axis of x."""
     rank = len(matrices)
-    for matrix in matrices:  # Each product sends the first axis to the back.
+    dtype = x.dtype
+    x = working(x)
+    for matrix in map(working, matrices):  # Each product sends the first axis to the back.
         rest = x.shape[x.dim() - rank + 1 :]
         x = x.reshape(*x.shape[: x.dim() - rank + 1], rest.numel()).mT @ matrix.mT
         x = x.reshape(*x.shape[:-2], *rest, x.shape[-1])
-    return x
+    return x.to(dtype)
 
 
 def outer(vectors: Sequence[Tensor]) -> Tensor:

@@ -15,6 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._util.devices import runs_loops
+
 # A width is an RBF kernel's length scale in grid steps.
 _NARROW = 1.3  # Below this width the sum over lags converges first, and above it the sum over aliases.
 _NUM_LAGS = 11  # Enough for any narrow kernel.
@@ -45,9 +47,13 @@ class _Mixture(NamedTuple):
     white: Tensor
 
 
+def _count(size: int, like: Tensor) -> Tensor:
+    return torch.arange(size, dtype=like.dtype, device=like.device)
+
+
 def _frequencies(size: int, like: Tensor) -> Tensor:
     """The frequencies in [0, π] of an axis, in radians a step."""
-    return torch.arange(size // 2 + 1).to(like) * (2 * math.pi / size)
+    return _count(size // 2 + 1, like) * (2 * math.pi / size)
 
 
 def _continuous_rbf(width: Tensor, squared_width: Tensor, frequency: Tensor) -> Tensor:
@@ -61,7 +67,7 @@ def _wrapped_rbf(width: Tensor, frequency: Tensor, aliases_only: bool = False) -
 
     With ``aliases_only``, what it has in excess of the continuous spectrum.
     """
-    lags = torch.arange(_NUM_LAGS + 1).to(width)
+    lags = _count(_NUM_LAGS + 1, width)
     squared_width = width.square()
     cosines = torch.where(lags == 0, 1.0, 2.0)[:, None] * torch.cos(lags[:, None] * frequency)
     over_lags = torch.exp((-0.5 * lags**2) / squared_width.clamp(min=_LEAST_SQUARED_WIDTH)) @ cosines
@@ -94,22 +100,33 @@ def _mixture(nu: float, widest: Tensor, depth: int = 1) -> _Mixture:
     bottom = white_from.clamp(lowest, max(lowest, top - _LEAST_LOG_SPAN))
     step = (top - bottom) / _NUM_NODES
     count = depth * _NUM_NODES
-    t = top - step * torch.arange(count + _NUM_NODES).to(widest)
+    t = top - step * _count(count + _NUM_NODES, widest)
     weights = step * torch.exp(nu * (t - t.exp() + math.log(nu)) - math.lgamma(nu))
     # The nodes after the first ``count`` are white noise, and beyond them the weights fall geometrically.
     white = weights[..., count:].sum(-1, keepdim=True) + weights[..., -1:] / (nu * step).expm1()
     return _Mixture((0.5 * t[..., :count]).exp(), weights[..., :count], white)
 
 
-@functools.lru_cache(maxsize=4)
-def _interpolation(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Chebyshev frequencies, and the matrix that carries an even function from them to a grid's."""
+@functools.cache
+def _chebyshev() -> tuple[np.ndarray, np.ndarray]:
+    """Chebyshev frequencies, and the matrix from an even function's values there to its coefficients."""
     chebyshev = np.polynomial.chebyshev
     nodes = chebyshev.chebpts1(_NUM_CHEBYSHEV)  # In the variable 2 (frequency / π)² - 1.
-    wanted = 2 * (2 * np.arange(size // 2 + 1) / size) ** 2 - 1
-    at_nodes = chebyshev.chebvander(nodes, _NUM_CHEBYSHEV - 1)
-    at_wanted = chebyshev.chebvander(wanted, _NUM_CHEBYSHEV - 1)
-    return np.pi * np.sqrt((nodes + 1) / 2), np.linalg.solve(at_nodes.T, at_wanted.T)
+    return np.pi * np.sqrt((nodes + 1) / 2), np.linalg.inv(chebyshev.chebvander(nodes, _NUM_CHEBYSHEV - 1).T)
+
+
+@functools.lru_cache(maxsize=4)
+def _cached_polynomials(size: int) -> np.ndarray:
+    return np.cos(2 * np.arange(_NUM_CHEBYSHEV)[:, None] * np.arccos(2 * np.arange(size // 2 + 1) / size))
+
+
+def _polynomials(size: int, like: Tensor) -> Tensor:
+    """Each Chebyshev polynomial at a grid's frequencies. A device computes them, rather than upload them."""
+    if runs_loops(like):
+        return torch.from_numpy(_cached_polynomials(size)).to(like)
+    return torch.cos(
+        2 * _count(_NUM_CHEBYSHEV, like)[:, None] * (2 * _count(size // 2 + 1, like) / size).acos()
+    )
 
 
 def _long_line(nu: float, width: Tensor, size: int) -> Tensor:
@@ -117,13 +134,15 @@ def _long_line(nu: float, width: Tensor, size: int) -> Tensor:
 
     The continuous spectrum has a closed form, and its aliases are smooth enough to interpolate.
     """
-    nodes, matrix = (torch.from_numpy(array).to(width) for array in _interpolation(size))
+    nodes, to_coefficients = (torch.from_numpy(array).to(width) for array in _chebyshev())
     mixture = _mixture(nu, width, _LONG_LINE_DEPTH)
     each_alias = _wrapped_rbf((width * mixture.ratios)[..., None], nodes, aliases_only=True)
     aliases = (mixture.weights[..., None] * each_alias).sum(-2)
     peak = math.sqrt(2 * math.pi / nu) * math.exp(math.lgamma(nu + 0.5) - math.lgamma(nu)) * width
     fall = (width.square() * (_frequencies(size, width) ** 2 / (2 * nu))).log1p()
-    return peak * torch.exp(-(nu + 0.5) * fall) + (aliases + mixture.white) @ matrix
+    return peak * torch.exp(-(nu + 0.5) * fall) + (aliases + mixture.white) @ to_coefficients @ _polynomials(
+        size, width
+    )
 
 
 def _axis_spectra(width: Tensor | None, ratios: Tensor, size: int) -> Tensor:

@@ -73,7 +73,7 @@ class BandedField(GridField):
     def _chain(self) -> Tensor:
         """The prior as a Markov chain, in the form of ``ops.banded``."""
         no_rows = self._bands.new_zeros(0)
-        return banded.condition(self._bands, no_rows, no_rows, no_rows)[1]
+        return banded.posterior(self._bands, no_rows, no_rows, no_rows)
 
     @property
     def site_variance(self) -> Tensor:
@@ -118,8 +118,8 @@ class _BandedTransport(Transport):
         informed = surrogate.precision > 0
         divisor = torch.where(informed, surrogate.precision, 1.0)
         pseudo_residual = torch.where(informed, surrogate.shift / divisor, 0.0) - field.loc
-        position = torch.arange(field.event_shape[0]).to(pseudo_residual)
-        _, self._chain = banded.condition(field._bands, position, surrogate.precision, pseudo_residual)
+        position = torch.arange(field.event_shape[0], dtype=torch.float64, device=field._device)
+        self._chain = banded.posterior(field._bands, position, surrogate.precision, pseudo_residual)
 
     def color(self, noise: Tensor) -> Tensor:
         return banded.color(self._chain, noise)

@@ -28,7 +28,7 @@ def _check_size(batch_shape: torch.Size, size: int, remedy: str) -> None:
 
 def _inverse_diagonal(factor: Tensor) -> Tensor:
     """The diagonal of a matrix's inverse, from its lower Cholesky factor."""
-    identity = torch.eye(factor.shape[-1]).to(factor)
+    identity = dense.identity(factor.shape[-1], factor)
     return torch.linalg.solve_triangular(factor, identity, upper=False).square().sum(-2)
 
 

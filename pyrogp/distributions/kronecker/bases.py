@@ -104,7 +104,7 @@ class DenseBase(Base):
         return dense.solve_both(self._factor, rows * self._present)
 
     def inverse_diagonal(self) -> Tensor:
-        return self._whiten(torch.eye(self.lattice.num_rows).to(self._factor)).square().sum(-2)
+        return self._whiten(dense.identity(self.lattice.num_rows, self._factor)).square().sum(-2)
 
     def gram(self, corners: Corners, num_nodes: int) -> Tensor:
         self._design = self._whiten(_dense_design(corners, num_nodes).T)
@@ -151,7 +151,7 @@ class EigenBase(Base):
 
     def inverse_diagonal(self) -> Tensor:
         if self._needs_gradient:
-            identity = self._tables(torch.eye(self.lattice.num_rows).to(self.log_det))
+            identity = self._tables(dense.identity(self.lattice.num_rows, self.log_det))
             return self.solve(self._flat(identity)).diagonal(0, 0, -1)
         squares = [vectors.square() for vectors in self._eigen.vectors]
         return self._flat(kronecker.multiply(squares, 1 / self._eigen.spectrum))

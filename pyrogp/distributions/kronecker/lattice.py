@@ -3,18 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_points
-from pyrogp._util.transforms import to_numpy, varies
+from pyrogp._util.transforms import varies
 
 
 def distinct(values: Tensor) -> tuple[Tensor, Tensor]:
-    """The distinct values in order, and each value's place among them. To a trace, both are constants."""
-    found, place = np.unique(to_numpy(values), return_inverse=True)
-    return torch.from_numpy(found).to(values.device), torch.from_numpy(place).to(values.device)
+    """The distinct values in order, and each value's place among them."""
+    found, place = torch.unique(values, return_inverse=True)
+    return found, place
 
 
 @dataclass
@@ -35,8 +34,8 @@ class Lattice:
     def of_sites(cls, shape: Sequence[int], device: torch.device) -> "Lattice":
         """A row for each of a field's sites, in row-major order."""
         shape = tuple(map(int, shape))
-        index = torch.from_numpy(np.indices(shape).reshape(len(shape), -1)).to(device)
-        return cls([None] * len(shape), list(index), shape)
+        index = torch.meshgrid(*(torch.arange(size, device=device) for size in shape), indexing="ij")
+        return cls([None] * len(shape), [places.flatten() for places in index], shape)
 
     @classmethod
     def of_rows(cls, x: ArrayLike, name: str, rank: int, device: torch.device) -> "Lattice":
@@ -53,6 +52,9 @@ class Lattice:
     def num_rows(self) -> int:
         return len(self.index[0])
 
-    def cells(self) -> np.ndarray:
+    def cells(self) -> Tensor:
         """Each row's position in the flattened lattice."""
-        return np.ravel_multi_index([to_numpy(index) for index in self.index], self.shape)
+        cells = self.index[0]
+        for size, places in zip(self.shape[1:], self.index[1:], strict=True):
+            cells = cells * size + places
+        return cells

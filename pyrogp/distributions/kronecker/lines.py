@@ -94,7 +94,7 @@ class Line:
         if self.grid is None:
             return matrix_of(lambda residual: self._predict(residual, x).site_mean, size, self.field)
         position = locate(self.grid, x, "x_new", KEEP_THE_GRID).to(self.field._device)
-        return read_at(torch.eye(size).to(position), position).T
+        return read_at(dense.identity(size, position), position).T
 
     def at(self, x: Tensor | None) -> Projection:
         """The line at coordinates x, or with None at its sites."""

@@ -4,13 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike
-from pyrogp._util.transforms import to_numpy
+from pyrogp._util.transforms import is_mapped
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.kronecker.lattice import Lattice
@@ -88,9 +87,11 @@ class TermMarginal(Marginal):
     def color_residual(self, noise: Tensor) -> Tensor:
         return self._simulate(noise)[1].unflatten(-1, self.event_shape)
 
-    def _shared_mask(self, present: Tensor) -> np.ndarray | None:
-        """The rows that are present, as a flat array, if they are the same for the whole batch."""
-        masks = to_numpy(present).reshape(int(present.shape[: -self.event_dim].numel()), -1)
+    def _shared_mask(self, present: Tensor) -> Tensor | None:
+        """The rows that are present, flattened, if they are the same for the whole batch."""
+        if is_mapped(present):
+            return None
+        masks = present.reshape(int(present.shape[: -self.event_dim].numel()), -1)
         return masks[0] if (masks == masks[0]).all() else None
 
     def _solver(self, present: Tensor) -> Solver:
@@ -106,12 +107,11 @@ class TermMarginal(Marginal):
         even_noise = self._flat_noise_scale.shape[-1] == 1
         if not (main_effects_only and banded and even_noise and lattice.num_rows == math.prod(lattice.shape)):
             return None
-        cells = lattice.cells()
-        order = np.argsort(cells)
+        cells, order = lattice.cells().sort()
         mask = self._shared_mask(present)
-        if mask is None or not mask.all() or (np.diff(cells[order]) != 1).any():
+        if mask is None or not mask.all() or (cells.diff() != 1).any():
             return None
-        return torch.from_numpy(order).to(self._device)
+        return order
 
     def residual_log_density(self, residual: Tensor, present: Tensor) -> Tensor:
         rows = residual.flatten(-self.event_dim)

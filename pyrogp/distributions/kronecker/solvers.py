@@ -9,7 +9,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -67,7 +66,7 @@ class Solver:
 
     Args:
         variance: The noise's, of shape (..., rows) or (..., 1).
-        mask: ``present`` as an array, if it is the same for the whole batch.
+        mask: ``present`` of one member, if it is the same for the whole batch.
     """
 
     def __init__(
@@ -76,7 +75,7 @@ class Solver:
         lattice: Lattice,
         variance: Tensor,
         present: Tensor,
-        mask: np.ndarray | None,
+        mask: Tensor | None,
     ) -> None:
         self.terms = terms
         self._present = present
@@ -122,7 +121,7 @@ class Solver:
             if coupling is not None:
                 loadings.append(-self._whiten(self._to_weights(coupling.mT).mT))
         if self._free:
-            identity = torch.eye(self._factor.shape[-1]).to(self._factor)
+            identity = dense.identity(self._factor.shape[-1], self._factor)
             for term, columns in zip(self._free, self._by_term(identity), strict=False):
                 if term in targets:
                     loadings.append(targets[term].apply(self._whiten(columns).movedim(-2, 0)).movedim(0, -2))
@@ -139,11 +138,11 @@ class Solver:
         of_base = self.base.inverse_diagonal()
         diagonal = of_base
         if self._num_nodes:
-            to_weights = self._to_weights(torch.eye(self._num_nodes).to(self._factor))
+            to_weights = self._to_weights(dense.identity(self._num_nodes, self._factor))
             diagonal = of_base - self.base.leverage(self._whiten(to_weights.mT))
         return self._at_rows(diagonal), self._at_rows(of_base)
 
-    def _choose_base(self, lattice: Lattice, variance: Tensor, mask: np.ndarray | None) -> Base:
+    def _choose_base(self, lattice: Lattice, variance: Tensor, mask: Tensor | None) -> Base:
         num_rows = lattice.num_rows
         num_cells = math.prod(lattice.shape)
         num_nodes = sum(term.num_nodes for term in self.terms)
@@ -155,7 +154,7 @@ class Solver:
             costs[DenseBase] = _Cost(num_rows**3 + _GATHER_COST * num_rows**2, num_rows**2)
         if over_all_axes and mask is not None and variance.shape[-1] == 1 and num_cells < _MOST_CELLS:
             seen = lattice.cells()[mask]
-            if len(np.unique(seen)) == len(seen):
+            if len(seen.unique()) == len(seen):
                 rank = num_nodes - over_all_axes[0].num_nodes + num_cells - len(seen)
                 update = 2.0 * (num_cells + rank) * rank**2
                 eigenvectors = 8.0 * sum(size**3 for size in lattice.shape)
@@ -171,9 +170,8 @@ class Solver:
             return NoiseBase(lattice, variance, self._present)
         if best is DenseBase:
             return DenseBase(interactions, lattice, variance, self._present)
-        gaps = np.flatnonzero(np.bincount(seen, minlength=num_cells) == 0)
-        self._gaps = torch.from_numpy(gaps).to(variance.device)
-        self._cells = torch.from_numpy(lattice.cells()).to(variance.device)
+        self._gaps = (seen.bincount(minlength=num_cells) == 0).nonzero()[:, 0]
+        self._cells = lattice.cells()
         every_cell = Lattice.of_sites(lattice.shape, variance.device).index
         return EigenBase(over_all_axes[0], Lattice(lattice.coordinates, every_cell, lattice.shape), variance)
 
@@ -190,7 +188,7 @@ class Solver:
             start += term.num_nodes
         if len(self._gaps):
             zeros = torch.zeros_like(lattice.index[0])
-            gap_nodes = start + torch.arange(len(self._gaps)).to(zeros)
+            gap_nodes = start + torch.arange(len(self._gaps), device=zeros.device)
             indices.append(zeros.index_copy(0, self._gaps, gap_nodes)[:, None])
             shares.append(zeros.index_fill(0, self._gaps, 1).double()[:, None])
         return Corners(torch.cat(indices, 1), torch.cat(shares, 1))

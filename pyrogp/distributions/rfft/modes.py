@@ -19,14 +19,16 @@ from pyrogp.ops import circulant
 from pyrogp.ops.dense import TINY
 
 
-def _lowest_modes(shape: torch.Size, num_modes: int | Sequence[int]) -> list[np.ndarray]:
+def _lowest_modes(shape: torch.Size, num_modes: int | Sequence[int], device: torch.device) -> list[Tensor]:
     """For each axis, the indices of its ``num_modes`` lowest frequencies, positive and negative."""
     counts = [as_count(count, "num_modes") for count in np.atleast_1d(num_modes).tolist()]
     if len(counts) not in (1, len(shape)):
         raise ValueError(f"num_modes must be one integer, or one for each of {len(shape)} axes.")
-    frequencies = [np.abs(np.fft.fftfreq(size, 1 / size)).round() for size in shape]
-    pairs = zip(frequencies, np.resize(counts, len(shape)), strict=True)
-    return [np.flatnonzero(frequency < count) for frequency, count in pairs]
+    modes = []
+    for size, count in zip(shape, np.resize(counts, len(shape)).tolist(), strict=True):
+        index = torch.arange(min(size, 2 * count - 1), device=device)
+        modes.append(torch.where(index < count, index, index + size - len(index)))
+    return modes
 
 
 class CirculantField(GridField, PooledField):
@@ -46,14 +48,16 @@ class CirculantField(GridField, PooledField):
         self._noise_shape = grid.shape
         self._kept: Tensor | None = None  # The flat indices of the modes, if some are dropped.
         if num_modes is not None:
-            self._keep_only(_lowest_modes(grid.shape, num_modes))
+            self._keep_only(_lowest_modes(grid.shape, num_modes, self._device))
 
-    def _keep_only(self, modes: Sequence[np.ndarray]) -> None:
+    def _keep_only(self, modes: Sequence[Tensor]) -> None:
         self._noise_shape = torch.Size(map(len, modes))
         if self._noise_shape == self.event_shape:
             return
-        kept = np.ravel_multi_index(np.ix_(*modes), self.event_shape).ravel()
-        self._kept = torch.from_numpy(kept).to(self._device)
+        kept = modes[0]
+        for size, index in zip(self.event_shape[1:], modes[1:], strict=True):
+            kept = (kept[:, None] * size + index).flatten()
+        self._kept = kept
         mask = self._spread(self._spectrum.new_ones(self._noise_shape))
         self._spectrum = self._spectrum * mask[..., : self._spectrum.shape[-1]]
 
