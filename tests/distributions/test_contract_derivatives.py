@@ -4,6 +4,7 @@ Arguments move along a line, so each result is a function of one ``step``. The o
 central differences.
 """
 
+import copy
 import functools
 
 import pyro
@@ -198,6 +199,53 @@ def test_a_model_can_be_drawn(case):
     parents = get_model_relations(model)["sample_sample"]
     assert set(parents["y"]) == set("abc")
     assert "density" in case.lacks or set(parents["f"]) == set("ab")
+
+
+def of_inputs(case, name, step):
+    """A result when the new inputs move. They are drawn in, since a grid's ends are kinks."""
+    centre = case.x_new.mean(0)
+    direction = torch.arange(case.x_new.numel()).sin().view(case.x_new.shape)
+    x = centre + 0.87 * (case.x_new - centre) + 0.1 * step * direction
+    y = torch.arange(5.0).cos()
+    if name.startswith("sites"):
+        case = copy.copy(case)
+        case.x_new = x
+        field = case.moved().field(0.8, 1.3)
+        return scatter(field) if name == "sites of a draw" else field.marginal(0.5).log_prob(y)
+    field = case.field(0.8, 1.3)
+    if name == "at":
+        return field.marginal(0.5, x).log_prob(y)
+    if name == "at, posterior":
+        posterior = field.marginal(0.5, x).posterior(y)
+        return total(posterior.mean + posterior.variance)
+    value = field.color(torch.arange(field.noise_shape.numel()).cos().view(field.noise_shape))
+    if name == "predict":
+        prediction = field.predict(value, x, **case.at_new(0.8, 1.3))
+    else:
+        prediction = field.marginal(0.5).posterior(value).predict(x, **case.at_new(0.8, 1.3))
+    return total(prediction.mean + prediction.variance)
+
+
+def check_inputs(ways, case, name):
+    """The rest of the contract holds the values to the oracle's, so their differences stand for its."""
+    is_on_grid = name.startswith("sites") and not hasattr(case, "x")
+    if is_on_grid or "coordinates" in case.lacks or name.split(",")[0] in case.lacks:
+        pytest.skip("the field has no such inputs")
+    function = functools.partial(of_inputs, case, name)
+    check(ways, function, function)
+
+
+@pytest.mark.parametrize("name", ["sites", "at"])
+def test_gradients_reach_the_inputs(case, name):
+    check_inputs(["backward"], case, name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["sites", "sites of a draw", "at", "at, posterior", "predict", "posterior predict"]
+)
+def test_every_derivative_in_the_inputs(case, name):
+    check_inputs(["backward", "grad", *MAY_BE_REFUSED], case, name)
 
 
 SITES = torch.linspace(0, 1, 6, dtype=torch.float64)
