@@ -11,6 +11,7 @@ from pyrogp.sparse.two_level import Mixtures, TwoLevel
 if TYPE_CHECKING:
     from pyrogp.sparse.kernels import NonstationaryKernel
     from pyrogp.sparse.layer import SparseLayer
+    from pyrogp.sparse.natural import NaturalGradient
 
 __all__ = [
     "Conditional",
@@ -19,6 +20,7 @@ __all__ = [
     "ExpectedPoisson",
     "Marginals",
     "Mixtures",
+    "NaturalGradient",
     "NonstationaryKernel",
     "SparseLayer",
     "TwoLevel",
@@ -27,7 +29,7 @@ __all__ = [
 ]
 
 #: The modules of the classes that need GPyTorch, which is loaded on first use.
-_LAZY_MODULES = {"NonstationaryKernel": "kernels", "SparseLayer": "layer"}
+_LAZY_MODULES = {"NaturalGradient": "natural", "NonstationaryKernel": "kernels", "SparseLayer": "layer"}
 
 
 def __getattr__(name: str) -> type:

@@ -77,10 +77,12 @@ class Expected(dist.TorchDistribution):
         return self._given(f.mean + f.variance.sqrt() * torch.randn(shape).to(f.mean)).sample()
 
     def log_prob(self, value: Tensor) -> Tensor:
-        if not isinstance(self.f, Mixtures):
-            return self._under(self.f, value)
-        normals, weights = self._components(self.f, value)
-        return (weights * self._under(normals, value)).sum(0)
+        if isinstance(self.f, Mixtures):
+            normals, weights = self._components(self.f, value)
+            log_prob = (weights * self._under(normals, value)).sum(0)
+        else:
+            log_prob = self._under(self.f, value)
+        return log_prob.expand(broadcast_shapes(log_prob.shape, self.batch_shape))
 
     def left_out(self, y: Tensor) -> Tensor:
         """The log density of each row given the inducing values, with its own function value integrated out.

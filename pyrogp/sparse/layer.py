@@ -1,20 +1,32 @@
 """An inducing-point layer for any Pyro model and guide, on GPyTorch."""
 
+import contextlib
+import functools
 from collections.abc import Sequence
 
 import gpytorch
 import pyro
 import pyro.distributions as dist
 import torch
-from gpytorch.variational import CholeskyVariationalDistribution, VariationalStrategy
+from gpytorch.variational import (
+    CholeskyVariationalDistribution,
+    LMCVariationalStrategy,
+    NaturalVariationalDistribution,
+    VariationalStrategy,
+)
 from linear_operator import LinearOperator, to_dense
-from linear_operator.operators import TriangularLinearOperator
+from linear_operator.operators import CholLinearOperator, TriangularLinearOperator
+from linear_operator.utils.errors import NanError, NotPSDError
+from pyro.poutine.runtime import get_plates
 from torch import Tensor
-from torch.distributions.utils import lazy_property
 
-from pyrogp._util.inputs import ArrayLike, as_jitter, as_points, float_dtype
+from pyrogp._util.inputs import ArrayLike, as_count, as_jitter, as_points, float_dtype
 from pyrogp.kernels.base import KernelLike
-from pyrogp.sparse.conditional import Conditional, Marginals, factor_with_jitter
+from pyrogp.ops import dense
+from pyrogp.ops.operator import broadcast_shapes
+from pyrogp.sparse.conditional import Conditional, factor_with_jitter
+from pyrogp.sparse.integrated import Integrated, Moments
+from pyrogp.sparse.outputs import Mixed
 
 _NO_KERNEL = "The layer has no kernel: give one to SparseLayer or to model()."
 
@@ -26,58 +38,25 @@ class _Strategy(VariationalStrategy):
         return TriangularLinearOperator(factor_with_jitter(to_dense(covariance).double(), self.model.jitter))
 
 
-class _Integrated(Conditional):
-    """The process with its inducing values integrated over the layer's variational distribution."""
+class _Prior(dist.Independent):
+    """The standard normal over the whitened values of ``layer``, by which a guide knows the site."""
 
     layer: "SparseLayer"
 
-    def __call__(self, x: ArrayLike) -> Marginals:
-        is_the_layers = getattr(self.kernel, "module", self.kernel) is self.layer.kernel
-        kind = _GPyTorchMarginals if is_the_layers and not self.kernel.batch_shape else _IntegratedMarginals
-        return kind(self, self._read(x), self.kernel)
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> dist.Independent:
+        is_same = torch.Size(batch_shape) == self.batch_shape  # As in the plate over the layer's processes.
+        return self if is_same else super().expand(batch_shape)
 
 
-class _GPyTorchMarginals(Marginals):
-    """The integrated marginals under the layer's own kernel, as GPyTorch computes them."""
-
-    _process: _Integrated
-
-    @lazy_property
-    def _normals(self) -> gpytorch.distributions.MultivariateNormal:
-        layer = self._process.layer
-        layer.train()  # In evaluation mode, GPyTorch would keep a stale factor.
-        return layer(self._x.to(layer.inducing_points))
-
-    def _process_mean(self) -> Tensor:
-        return self._process.loc + self._normals.mean
-
-    def _process_variance(self) -> Tensor:
-        return self._normals.variance
-
-
-class _IntegratedMarginals(Marginals):
-    """The integrated marginals under a kernel of sampled tensors, which a GPyTorch module cannot hold."""
-
-    _process: _Integrated
-
-    @lazy_property
-    def _loadings(self) -> Tensor:
-        return torch.linalg.solve_triangular(self._process._factor, self._cross, upper=False)
-
-    def _process_mean(self) -> Tensor:
-        mean, _ = variational_moments(self._process.layer)
-        return self._process.loc + mean.double() @ self._loadings
-
-    def _process_variance(self) -> Tensor:
-        _, root = variational_moments(self._process.layer)
-        inherited = (root.double().T @ self._loadings).square().sum(-2)
-        return super()._process_variance().clamp(min=0) + inherited
-
-
-def variational_moments(layer: "SparseLayer") -> tuple[Tensor, Tensor]:
-    """The mean of a layer's whitened inducing values under its guide, and their covariance's lower factor."""
-    variational = layer.variational_strategy._variational_distribution
-    return variational.variational_mean, variational.chol_variational_covar.tril()
+def _latents_shape(kernel: gpytorch.kernels.Kernel | None, count: int | None, is_mixed: bool) -> torch.Size:
+    """The batch of a layer's independent processes: one axis, or none for a single output."""
+    of_kernel = torch.Size() if kernel is None else kernel.batch_shape
+    if count is None and of_kernel.numel() == 1 and not is_mixed:
+        return torch.Size()
+    size = of_kernel.numel() if count is None else as_count(count, "num_latents")
+    if of_kernel not in ((), (1,), (size,)):
+        raise ValueError(f"kernel has the batch shape {tuple(of_kernel)}; give it ({size},), or none.")
+    return torch.Size([size])
 
 
 class SparseLayer(gpytorch.models.ApproximateGP):
@@ -92,6 +71,11 @@ class SparseLayer(gpytorch.models.ApproximateGP):
         name: Of the site, and the prefix of the parameters.
         learn_locations: Whether SVI moves the inducing points.
         jitter: The inducing values' variances are multiplied by ``1 + jitter``. It never grows by itself.
+        num_latents: The number of independent processes, which share the points. By default, the size of the
+            kernel's batch. Marginals then have the shape (num_latents, rows).
+        num_outputs: If given, so many outputs mix those processes by learned weights, through GPyTorch's
+            ``LMCVariationalStrategy``. Marginals then have the shape (num_outputs, rows).
+        natural: Whether the variational distribution has natural parameters, for :class:`NaturalGradient`.
 
     Example:
         >>> x = torch.rand(200, 2)
@@ -107,6 +91,10 @@ class SparseLayer(gpytorch.models.ApproximateGP):
         name: str = "gp",
         learn_locations: bool = True,
         jitter: float = 1e-6,
+        *,
+        num_latents: int | None = None,
+        num_outputs: int | None = None,
+        natural: bool = False,
     ) -> None:
         points = as_points(inducing_points, "inducing_points").detach()
         if len(points) == 0 or not (kernel is None or isinstance(kernel, gpytorch.kernels.Kernel)):
@@ -114,47 +102,108 @@ class SparseLayer(gpytorch.models.ApproximateGP):
                 "A layer needs some inducing_points, and a GPyTorch kernel or None; give ours to model()."
             )
         points = points.to(float_dtype(inducing_points) or torch.get_default_dtype())
-        distribution = CholeskyVariationalDistribution(len(points))
-        super().__init__(_Strategy(self, points, distribution, learn_locations, jitter_val=0.0))
+        latents = _latents_shape(kernel, num_latents, num_outputs is not None)
+        family = NaturalVariationalDistribution if natural else CholeskyVariationalDistribution
+        strategy = _Strategy(self, points, family(len(points), latents), learn_locations, jitter_val=0.0)
+        strategy.variational_params_initialized.fill_(1)  # It starts at the prior, with no random nudge.
+        if num_outputs is not None:
+            count = as_count(num_outputs, "num_outputs")
+            strategy = LMCVariationalStrategy(strategy, count, latents[0], jitter_val=0.0)
+        super().__init__(strategy)
         self.kernel = kernel
         self.name = name
         self.jitter = as_jitter(jitter)
-        self._drawn: Tensor | None = None  # The guide's latest draw, until the model has seen it.
-        # It starts at the prior, with no random nudge.
-        self.variational_strategy.variational_params_initialized.fill_(1)
+        # The guide's latest draw and its distribution, until the model has seen them.
+        self._drawn: tuple[Tensor, Moments] | None = None
         self.to(points)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_drawn": None}
+
+    @property
+    def _strategy(self) -> _Strategy:
+        """That of the independent processes."""
+        strategy = self.variational_strategy
+        return (
+            strategy.base_variational_strategy if isinstance(strategy, LMCVariationalStrategy) else strategy
+        )
 
     @property
     def inducing_points(self) -> Tensor:
-        return self.variational_strategy.inducing_points
+        return self._strategy.inducing_points
+
+    @property
+    def natural(self) -> bool:
+        """Whether the variational distribution has natural parameters."""
+        return isinstance(self._strategy._variational_distribution, NaturalVariationalDistribution)
+
+    @property
+    def mixing(self) -> Tensor | None:
+        """The weights (num_latents, num_outputs) of mixed outputs, or None."""
+        return getattr(self.variational_strategy, "lmc_coefficients", None)
+
+    @property
+    def _shape(self) -> torch.Size:
+        """That of the inducing values."""
+        return self._strategy._variational_distribution.shape()
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         if self.kernel is None:
             raise ValueError(_NO_KERNEL)
         return gpytorch.distributions.MultivariateNormal(x.new_zeros(x.shape[:-1]), self.kernel(x))
 
+    def _moments(self) -> Moments:
+        variational = self._strategy._variational_distribution
+        if not self.natural:
+            return Moments(variational.variational_mean, variational.chol_variational_covar.tril())
+        try:
+            normal = variational()
+        except (NanError, NotPSDError):
+            raise torch.linalg.LinAlgError(
+                f"The variational precision of the layer {self.name!r} is no longer positive definite. With "
+                "natural=True, train by sparse.NaturalGradient; if you do, lower its lr."
+            ) from None
+        return Moments(normal.mean, normal.lazy_covariance_matrix.root.to_dense())
+
+    def _integrate(self, moments: Moments, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        """GPyTorch's marginals, from the moments that the guide has already computed."""
+        self.train()  # In evaluation mode, GPyTorch would keep a stale factor.
+        points = self.inducing_points
+        over_latents = [inputs.to(points).expand(*self._shape[:-1], -1, -1) for inputs in (x, points)]
+        covariance = CholLinearOperator(TriangularLinearOperator(moments.root))
+        return self._strategy.forward(*over_latents, moments.mean, covariance)
+
+    def _plate(self) -> contextlib.AbstractContextManager:
+        """A plate over the independent processes, unless there is just one, or the caller has opened it."""
+        if len(self._shape) == 1 or any(frame.dim == -1 for frame in get_plates()):
+            return contextlib.nullcontext()
+        return pyro.plate(f"{self.name}_latents", self._shape[0], dim=-1)
+
     def _prior(self) -> dist.Independent:
-        prior = dist.Normal(torch.zeros_like(self.inducing_points[:, 0]), 1.0).to_event(1)
+        prior = _Prior(dist.Normal(self.inducing_points.new_zeros(self._shape), 1.0), 1)
         prior.layer = self
         return prior
 
     def _posterior(self, batch_shape: Sequence[int] = ()) -> dist.Delta:
         """A draw whose density makes the site's term of the ELBO exactly minus the KL divergence."""
         pyro.module(self.name, self)
-        mean, root = variational_moments(self)
-        value = mean + torch.randn(*batch_shape, len(mean), dtype=mean.dtype, device=mean.device) @ root.T
-        squares = mean.square().sum() + root.square().sum()
-        divergence = 0.5 * (squares - len(mean)) - root.diag().abs().log().sum()
-        self._drawn = value.detach()
-        return dist.Delta(value, self._prior().log_prob(value) + divergence, event_dim=1)
+        moments = self._moments()
+        shape = broadcast_shapes((*batch_shape, 1), self._shape)
+        noise = torch.randn(shape, dtype=moments.mean.dtype, device=moments.mean.device)
+        value = moments.mean + dense.multiply(moments.root, noise)
+        self._drawn = (value.detach(), moments)
+        return dist.Delta(value, self._prior().log_prob(value) + moments.divergence(), event_dim=1)
 
     def guide(self) -> None:
         """Register the layer's parameters, and sample its site from the variational distribution."""
-        pyro.sample(self.name, self._posterior())
+        posterior = self._posterior()
+        with self._plate():
+            pyro.sample(self.name, posterior)
 
     def values(self) -> Tensor:
         """Sample the site, for a process that you build yourself, such as a ``TwoLevel``."""
-        return pyro.sample(self.name, self._prior())
+        with self._plate():
+            return pyro.sample(self.name, self._prior())
 
     def model(self, kernel: KernelLike | None = None, loc: ArrayLike = 0.0) -> Conditional:
         """Sample the site, and return the process. Call that on a batch of rows for their marginals.
@@ -163,18 +212,24 @@ class SparseLayer(gpytorch.models.ApproximateGP):
 
         Args:
             kernel: In place of the layer's own, such as a pyrogp kernel of sampled hyperparameters.
-            loc: The mean.
+            loc: The mean: a scalar, or one value for each output.
         """
         kernel = self.kernel if kernel is None else kernel
         if kernel is None:
             raise ValueError(_NO_KERNEL)
+        if self.mixing is None:
+            return self._latents(kernel, loc)
+        return Mixed(self._latents(kernel, 0.0), self.mixing, loc)
+
+    def _latents(self, kernel: KernelLike, loc: ArrayLike) -> Conditional:
+        """Sample the site, and return the independent processes."""
         values = self.values()
-        training = (
-            self._drawn is not None and values.requires_grad and self._drawn.data_ptr() == values.data_ptr()
-        )
+        drawn = self._drawn
         self._drawn = None
-        if not training:
+        if drawn is None or not values.requires_grad or drawn[0].data_ptr() != values.data_ptr():
             return Conditional(self.inducing_points, kernel, values, loc, self.jitter)
-        process = _Integrated(self.inducing_points, kernel, values, loc, self.jitter)
-        process.layer = self
+        process = Integrated(self.inducing_points, kernel, values, loc, self.jitter)
+        process.moments = drawn[1]
+        is_own = kernel is self.kernel and process.kernel.batch_shape in ((), self._shape[:-1])
+        process.by_gpytorch = functools.partial(self._integrate, process.moments) if is_own else None
         return process
