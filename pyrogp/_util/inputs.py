@@ -192,6 +192,26 @@ def as_points(x: ArrayLike, name: str, dim: int | None = None) -> Tensor:
     return points
 
 
+def as_point_batch(x: ArrayLike, name: str, dim: int | None = None) -> Tensor:
+    """As ``as_points``, but inputs (..., n, d) with over two axes are a set for each member of a batch."""
+    given = as_tensor(x, name)
+    points = given.reshape(-1, 1) if given.dim() < 2 else given
+    if points.shape[-1] == 0 or dim not in (None, points.shape[-1]):
+        raise ValueError(
+            f"{name} must have shape (rows, {dim or 'd'}), but has shape {tuple(given.shape)}. For a batch "
+            f"of fields, each with its own inputs, give (..., rows, {dim or 'd'})."
+        )
+    if points.dim() == 2:
+        return as_points(points, name)
+    if (validating() or not points.requires_grad) and anywhere(~points.isfinite()):
+        *member, row, _ = (~points.isfinite()).nonzero()[0].tolist()
+        raise ValueError(
+            f"{name} is NaN or infinite in row {row} of member {member}. Pad a short member's inputs with "
+            f"any finite number, as {name}.nan_to_num() does, and its observations with NaN."
+        )
+    return points
+
+
 def as_count(value: object, name: str, minimum: int = 1) -> int:
     """Check that a setting is a whole number of at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:

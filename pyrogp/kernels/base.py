@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Self, TypeAlias, Union
 
 import torch
+from pyro.nn import PyroModule
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
@@ -131,6 +132,10 @@ class Kernel(Frozen, ABC):
         """Map (*L, n, d) to the variances (*batch_shape, *L, n)."""
         return self._matrix(x.unsqueeze(-2), x.unsqueeze(-2), self)[..., 0, 0]
 
+    def _paired(self) -> "Kernel":
+        """The kernel whose batch axes broadcast with those of the blocks, and do not go before them."""
+        return _PairedOff(self) if self.batch_shape else self
+
     def _fused(self, dim: int) -> Fused | None:
         """The form for the compiled loop over inputs with ``dim`` columns, if there is one."""
         terms = self._terms(dim)
@@ -184,6 +189,27 @@ class Kernel(Frozen, ABC):
         return type(self).__name__
 
 
+class _PairedOff(Kernel):
+    """Any batch of kernels, paired with blocks: each is evaluated on every block, and its own is kept."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+
+    def _keep_own(self, every: Tensor, blocks: torch.Size) -> Tensor:
+        shapes = (self.kernel.batch_shape, blocks)
+        members = [torch.arange(shape.numel(), device=every.device).view(shape) for shape in shapes]
+        flat = every.reshape(*(shape.numel() for shape in shapes), *every.shape[sum(map(len, shapes)) :])
+        return flat[members[0], members[1]]
+
+    def _matrix(self, x1: Tensor, x2: Tensor, other: Self) -> Tensor:
+        size = _COPIES * self.kernel.batch_shape.numel() * x1.shape[:-1].numel() * x2.shape[-2]
+        check_memory(size, f"Evaluating each {self.kernel} at every member's inputs", "Subclass Stationary.")
+        return self._keep_own(self.kernel._matrix(x1, x2, other.kernel), x1.shape[:-2])
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        return self._keep_own(self.kernel._diagonal(x), x.shape[:-2])
+
+
 class KernelPair(Kernel):
     """Two kernels whose covariances are combined entry by entry."""
 
@@ -218,6 +244,9 @@ class KernelPair(Kernel):
     def _decay_rates(self, dim: int) -> Tensor | None:
         rates = [rate for part in (self.first, self.second) if (rate := part._decay_rates(dim)) is not None]
         return functools.reduce(self._combine_rates, rates) if rates else None
+
+    def _paired(self) -> Kernel:
+        return type(self)(self.first._paired(), self.second._paired())
 
     def _at(self, index: Tensor) -> Kernel:
         return type(self)(self.first._at(index), self.second._at(index))
@@ -296,8 +325,34 @@ class FunctionKernel(Kernel):
         return getattr(self.function, "__name__", None) or repr(self.function)
 
 
+class _Evaluation(torch.nn.Module):
+    """A GPyTorch kernel that is not lazy, so that it is done while other parameters stand in for its own."""
+
+    def __init__(self, kernel: "gpytorch.kernels.Kernel") -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.kernel(x1, x2).to_dense().double()
+
+    def in_float64(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """Evaluate it with float64 copies of any narrower tensors, through which gradients reach those."""
+        state = [*self.named_parameters(), *self.named_buffers()]
+        widened = {
+            name: value.double()
+            for name, value in state
+            if value.is_floating_point() and value.dtype != torch.float64
+        }
+        # A PyroModule would put the copies in the parameter store.
+        if not widened or any(isinstance(module, PyroModule) for module in self.modules()):
+            return self(x1, x2)
+        return torch.func.functional_call(self, widened, (x1, x2))
+
+
 class _FromGPyTorch(Kernel):
     """One of GPyTorch's kernels behind our interface."""
+
+    _is_paired = False
 
     def __init__(self, module: "gpytorch.kernels.Kernel") -> None:
         self.module = module
@@ -309,18 +364,30 @@ class _FromGPyTorch(Kernel):
     def is_stationary(self) -> bool:
         return self.module.is_stationary
 
+    def _paired(self) -> Kernel:
+        paired = _FromGPyTorch(self.module)
+        paired._is_paired = True
+        return paired
+
     def _with_batch_axes(self, x: Tensor) -> Tensor:
         """GPyTorch lines its batch axes up with the last batch axes of the inputs."""
-        room = (1,) * len(self.batch_shape)
-        return x.reshape(x.shape[:-2] + room + x.shape[-2:]).expand(
-            x.shape[:-2] + self.batch_shape + x.shape[-2:]
-        )
+        if not self._is_paired:
+            x = x.reshape(x.shape[:-2] + (1,) * len(self.batch_shape) + x.shape[-2:])
+        return x.expand(*broadcast_shapes(x.shape[:-2], self.batch_shape), -1, -1)
 
     def _matrix(self, x1: Tensor, x2: Tensor, other: Self) -> Tensor:
-        matrix = self.module(self._with_batch_axes(x1), self._with_batch_axes(x2)).to_dense().double()
+        matrix = _Evaluation(self.module).in_float64(self._with_batch_axes(x1), self._with_batch_axes(x2))
+        if self._is_paired:
+            return matrix
         ours = tuple(range(len(self.batch_shape)))  # Our batch axes come before those of the blocks.
         theirs = tuple(x1.dim() - 2 + axis for axis in ours)
         return matrix.movedim(theirs, ours)
+
+    def _diagonal(self, x: Tensor) -> Tensor:
+        if not self._is_paired:
+            return super()._diagonal(x)
+        rows = self._with_batch_axes(x).movedim(-2, 0).unsqueeze(-2)
+        return self._matrix(rows, rows, self)[..., 0, 0].movedim(0, -1)
 
     def __repr__(self) -> str:
         return repr(self.module)

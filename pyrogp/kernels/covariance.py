@@ -6,6 +6,8 @@ from torch import Tensor
 from pyrogp.geometry import Grid
 from pyrogp.kernels.base import Kernel, KernelLike, as_kernel
 from pyrogp.kernels.fused import Fused, Terms
+from pyrogp.ops import dense
+from pyrogp.ops.operator import broadcast_shapes
 
 
 def matrix(kernel: Kernel, x1: Tensor, x2: Tensor, other: Kernel | None = None) -> Tensor:
@@ -19,6 +21,39 @@ def matrix(kernel: Kernel, x1: Tensor, x2: Tensor, other: Kernel | None = None) 
 def diagonal(kernel: Kernel, x: Tensor) -> Tensor:
     """Map a block (*L, n, d) to the variances (*batch_shape, *L, n)."""
     return kernel._diagonal(x)
+
+
+def member_matrix(kernel: Kernel, x1: Tensor, x2: Tensor, other: Kernel | None = None) -> Tensor:
+    """As :func:`matrix`, but each kernel of a batch has its own inputs: their batch axes broadcast."""
+    if x1.dim() == x2.dim() == 2:
+        return matrix(kernel, x1, x2, other)
+    batch = broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+    first, second = (x.expand(*batch, -1, -1) for x in (x1, x2))
+    return matrix(kernel._paired(), first, second, None if other is None else other._paired())
+
+
+def member_square(kernel: Kernel, x: Tensor, jitter: float) -> Tensor:
+    """The ``member_matrix`` of inputs with themselves, with each variance multiplied by ``1 + jitter``.
+
+    For a batch of inputs, one of our stationary kernels is evaluated once for each pair of rows.
+    """
+    if x.dim() == 2 or fingerprint(kernel) is None or not kernel.is_stationary:
+        square = member_matrix(kernel, x, x)
+        return square + torch.diag_embed(jitter * square.diagonal(0, -2, -1))
+    size = x.shape[-2]
+    rows, columns = torch.tril_indices(size, size, device=x.device)
+    lags = dense.take(x.mT, rows.expand(1, -1)) - dense.take(x.mT, columns.expand(1, -1))
+    lower = member_matrix(kernel, x.new_zeros(1, x.shape[-1]), lags.mT)[..., 0, :]
+    sites = torch.arange(size, device=x.device)
+    later = torch.maximum(sites[:, None], sites)
+    places = later * (later + 1) // 2 + torch.minimum(sites[:, None], sites)
+    jittered = lower * (1 + jitter * (rows == columns).double())
+    return dense.take(jittered, places.view(1, -1)).unflatten(-1, (size, size))
+
+
+def member_diagonal(kernel: Kernel, x: Tensor) -> Tensor:
+    """As :func:`diagonal`, but each kernel of a batch has its own inputs."""
+    return diagonal(kernel if x.dim() == 2 else kernel._paired(), x)
 
 
 def fused(kernel: Kernel, dim: int) -> Fused | None:

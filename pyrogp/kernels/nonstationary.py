@@ -12,7 +12,7 @@ from pyrogp._util.shapes import per_site
 from pyrogp._util.transforms import everywhere
 from pyrogp.kernels.base import Kernel
 from pyrogp.kernels.fused import Fused
-from pyrogp.kernels.stationary import RBF, Matern, lift
+from pyrogp.kernels.stationary import RBF, Matern
 from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
 
@@ -98,6 +98,9 @@ class Nonstationary(Kernel, is_family=True):
         vars(changed).update(changes)
         return changed
 
+    def _paired(self) -> Kernel:
+        return self._with(base=self.base._paired())
+
     def _at(self, index: Tensor) -> Kernel:
         return self._with(
             _ranges=_take_sites(self._ranges, index),
@@ -132,14 +135,14 @@ class Nonstationary(Kernel, is_family=True):
         scales = (self._scale[..., :, None] * other._scale[..., None, :]).to(x1.device)
         return (
             scales
-            * lift(self.base.scale.square(), x1)
+            * self.base._lift(self.base.scale.square(), x1)
             * overlap
             * self.base._correlation_between(x1, x2, square)
         )
 
     def _diagonal(self, x: Tensor) -> Tensor:
-        variance = (self._scale.to(x.device) * lift(self.base.scale, x[..., 0])).square()
-        return variance.expand(*self.batch_shape, *x.shape[:-1])
+        variance = (self._scale.to(x.device) * self.base._lift(self.base.scale, x)[..., 0]).square()
+        return self.base._over_rows(variance, x, self.batch_shape)
 
     def _metric(self, dim: int) -> tuple[Tensor, Tensor] | None:
         """The entries of A that the compiled loop takes, and log |A|^¼."""
@@ -194,7 +197,8 @@ class _Elliptic(Nonstationary, is_family=True):
 
     def _compare(self, x1: Tensor, x2: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         dims = list(self.base._dims(x1.shape[-1]))
-        axes = self.base._axes(x1.shape[-1]).to(x1.device).unflatten(-1, (1,) * x1.dim() + (-1,))
+        by_column = self.base._axes(x1.shape[-1]).unbind(-1)
+        axes = torch.stack([self.base._lift(inverse, x1) for inverse in by_column], -1)
         steps = ((x1.unsqueeze(-2) - x2.unsqueeze(-3)) * axes)[..., dims]
         factor = dense.cholesky(self._unpack(first + second, len(dims)) / 2)
         square = torch.linalg.solve_triangular(factor, steps[..., None], upper=False).square().sum((-2, -1))

@@ -1,5 +1,6 @@
 """Kernels that depend only on the difference between two inputs."""
 
+import copy
 import functools
 import math
 from abc import abstractmethod
@@ -20,6 +21,7 @@ from pyrogp._util.inputs import (
     float_dtype,
     validating,
 )
+from pyrogp._util.subclasses import inherits
 from pyrogp._util.transforms import anywhere, needs_derivative, varies
 from pyrogp.geometry import Grid
 from pyrogp.kernels import wrapping
@@ -65,6 +67,7 @@ class Stationary(Kernel):
     """
 
     is_stationary = True
+    _is_paired = False
 
     def __init__(
         self,
@@ -94,6 +97,17 @@ class Stationary(Kernel):
         """The ν, infinite for RBF, if this is known to be a Matérn kernel."""
         return None
 
+    def _paired(self) -> Kernel:
+        if not inherits(type(self), Stationary, "_matrix", "_diagonal", "_square"):
+            return super()._paired()
+        paired = copy.copy(self)
+        paired._is_paired = True
+        return paired
+
+    def _lift(self, parameter: Tensor, blocks: Tensor) -> Tensor:
+        """Put a parameter's batch axes before those of matrices (*L, n, m), or if paired, in line with L."""
+        return parameter.to(blocks.device)[..., None, None] if self._is_paired else lift(parameter, blocks)
+
     def _chord(self, difference: Tensor) -> Tensor:
         """The distance along one dimension, before it is divided by the length scale."""
         return difference
@@ -117,12 +131,15 @@ class Stationary(Kernel):
         is_straight = type(self)._chord is Stationary._chord
         if self.ard and is_straight and len(dims) > _FEW_COLUMNS and num_squares <= _MOST_SQUARES:
             squares = (x1[..., :, None, dims] - x2[..., None, :, dims]).square()
-            return torch.tensordot(self.length_scale.to(squares) ** -2, squares, ([-1], [-1]))
+            weights = self.length_scale.to(squares) ** -2
+            if self._is_paired:
+                return torch.einsum("...nmd,...d->...nm", squares, weights)
+            return torch.tensordot(weights, squares, ([-1], [-1]))
         terms = (self._chord(x1[..., :, None, dim] - x2[..., None, :, dim]).square() for dim in dims)
         blocks = x1 if x1.dim() >= x2.dim() else x2
         if not self.ard:
-            return functools.reduce(torch.add, terms) * lift(self.length_scale**-2, blocks)
-        scaled = (term * lift(self.length_scale[..., k] ** -2, blocks) for k, term in enumerate(terms))
+            return functools.reduce(torch.add, terms) * self._lift(self.length_scale**-2, blocks)
+        scaled = (term * self._lift(self.length_scale[..., k] ** -2, blocks) for k, term in enumerate(terms))
         return functools.reduce(torch.add, scaled)
 
     def _correlation_between(self, x1: Tensor, x2: Tensor, square: Tensor) -> Tensor:
@@ -132,11 +149,17 @@ class Stationary(Kernel):
         return correlation
 
     def _matrix(self, x1: Tensor, x2: Tensor, other: Self) -> Tensor:
-        return lift(self.scale.square(), x1) * self._correlation_between(x1, x2, self._square(x1, x2))
+        return self._lift(self.scale.square(), x1) * self._correlation_between(x1, x2, self._square(x1, x2))
 
     def _diagonal(self, x: Tensor) -> Tensor:
         self._dims(x.shape[-1])
-        return lift(self.scale.square(), x[..., 0]).expand(*self.batch_shape, *x.shape[:-1])
+        return self._over_rows(self._lift(self.scale.square(), x)[..., 0], x, self.batch_shape)
+
+    def _over_rows(self, variance: Tensor, x: Tensor, batch_shape: torch.Size) -> Tensor:
+        """Expand variances over a batch of kernels and the rows of blocks (*L, n, d)."""
+        if self._is_paired:
+            return variance.expand(*broadcast_shapes(batch_shape, x.shape[:-2]), x.shape[-2])
+        return variance.expand(*batch_shape, *x.shape[:-1])
 
     def _axes(self, dim: int) -> Tensor:
         """The inverse length scale (..., dim) of each input column; 0 where it is not in use."""
@@ -286,7 +309,7 @@ class Periodic(Stationary, is_family=True):
         )
 
     def _chord(self, difference: Tensor) -> Tensor:
-        return 2 * torch.sin(math.pi * difference / lift(self.period, difference))
+        return 2 * torch.sin(math.pi * difference / self._lift(self.period, difference))
 
     def _terms(self, dim: int) -> Terms | None:
         if self._family is None or self._repeats_a_column(dim):

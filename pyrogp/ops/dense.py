@@ -45,6 +45,14 @@ def log_diagonal(factor: Tensor) -> Tensor:
     return factor.diagonal(0, -2, -1).log().sum(-1)
 
 
+def take(vectors: Tensor, index: Tensor) -> Tensor:
+    """The entries ``index`` (..., m) of vectors (..., n). The batch axes broadcast."""
+    if index.dim() == 1:
+        return vectors.index_select(-1, index)
+    batch = broadcast_shapes(vectors.shape[:-1], index.shape[:-1])
+    return vectors.expand(*batch, -1).gather(-1, index.expand(*batch, -1))
+
+
 def multiply(matrix: Tensor, vector: Tensor) -> Tensor:
     """A matrix (..., m, n) times vector (..., n)."""
     return torch.einsum("...mn,...n->...m", matrix, vector)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._util.inputs import ArrayLike, as_jitter, as_points, check_memory, device_of, float_dtype
+from pyrogp._util.inputs import ArrayLike, as_jitter, as_point_batch, check_memory, device_of, float_dtype
 from pyrogp._util.transforms import varies
 from pyrogp.distributions.dense.kriging import DenseEvidence, DenseKriging, ReplayingKriging
 from pyrogp.distributions.dense.root import DenseRoot
@@ -18,7 +18,8 @@ from pyrogp.distributions.square_root import Root
 from pyrogp.distributions.transport import MatrixTransport, Surrogate, Transport
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel, KernelLike, as_kernel
-from pyrogp.ops import dense
+from pyrogp.ops import dense, normal
+from pyrogp.ops.operator import broadcast_shapes
 
 
 def _check_size(batch_shape: torch.Size, size: int, remedy: str) -> None:
@@ -39,7 +40,7 @@ class DenseGP(GaussianField):
     that take about linear time by approximating some correlations.
 
     Args:
-        x: Inputs of shape (n,) or (n, d).
+        x: Inputs of shape (n,) or (n, d). With shape (..., n, d), each member of the batch has its own.
         kernel: A pyrogp or GPyTorch kernel, or a function of two inputs.
         jitter: Every variance is multiplied by ``1 + jitter``. It never grows by itself.
         loc: The mean, a scalar or of shape (..., n).
@@ -52,15 +53,16 @@ class DenseGP(GaussianField):
     def __init__(self, x: ArrayLike, kernel: KernelLike, jitter: float = 1e-6, loc: ArrayLike = 0.0) -> None:
         self.kernel = as_kernel(kernel)
         device = device_of(x, self.kernel, loc)
-        self.x = as_points(x, "x").to(device)
-        if len(self.x) == 0:
+        self.x = as_point_batch(x, "x").to(device)
+        if self.x.numel() == 0:
             raise ValueError("x is empty; a field needs at least one input.")
         self.jitter = as_jitter(jitter)
-        covariance.check_sites(self.kernel, len(self.x), "x")
+        covariance.check_sites(self.kernel, self.x.shape[-2], "x")
+        self._covariance_batch = broadcast_shapes(self.kernel.batch_shape, self.x.shape[:-2])
         if not is_building_targets():
             self._check_size()
         dtype = float_dtype(x, self.kernel.dtype)
-        super().__init__(loc, self.kernel.batch_shape, self.x.shape[:1], dtype, device)
+        super().__init__(loc, self._covariance_batch, self.x.shape[-2:-1], dtype, device)
 
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
         self._check_follows_kernel(DenseGP, "marginal")
@@ -76,18 +78,19 @@ class DenseGP(GaussianField):
 
     def square_root(self) -> Root:
         if self._suits_root_of(DenseGP, "_factor", "_covariance", "_covariance_at"):
-            return DenseRoot(self.x, self.kernel, self.jitter)
+            return DenseRoot(self.x.flatten(0, -2), self.kernel, self.jitter)
         return super().square_root()
 
     def _check_size(self) -> None:
-        _check_size(self.kernel.batch_shape, len(self.x), "Use a sparse field, such as NNGP, or SparseGP.")
+        _check_size(
+            self._covariance_batch, self.x.shape[-2], "Use a sparse field, such as NNGP, or SparseGP."
+        )
 
     def _covariance_at(self, x: Tensor, kernel: Kernel) -> Tensor:
-        matrix = covariance.matrix(kernel, x, x)
-        return matrix + torch.diag_embed(self.jitter * matrix.diagonal(0, -2, -1))
+        return covariance.member_square(kernel, x, self.jitter)
 
     def _variance_at(self, x: Tensor, kernel: Kernel) -> Tensor:
-        return (1 + self.jitter) * covariance.diagonal(kernel, x)
+        return (1 + self.jitter) * covariance.member_diagonal(kernel, x)
 
     @lazy_property
     def _covariance(self) -> Tensor:
@@ -126,8 +129,8 @@ class DenseGP(GaussianField):
 
     def _read_targets(self, x: ArrayLike, kernel: KernelLike | None, name: str) -> tuple[Tensor, Kernel]:
         """Check new inputs and the kernel that continues this field's there."""
-        points = as_points(x, name, self.x.shape[1]).to(self._device)
-        return points, covariance.continued(self.kernel, kernel, len(points), name)
+        points = as_point_batch(x, name, self.x.shape[-1]).to(self._device)
+        return points, covariance.continued(self.kernel, kernel, points.shape[-2], name)
 
     def _predict(
         self,
@@ -161,30 +164,33 @@ class _DenseMarginal(Marginal):
             loc = field.loc
         else:
             self._x, _ = field._read_targets(at, None, "at")
-            loc = field._loc_at(len(self._x))
-        super().__init__(field, noise_scale, self._x.shape[:1], at)
+            field = field.expand(broadcast_shapes(field.batch_shape, self._x.shape[:-2]))
+            loc = field._loc_at(self._x.shape[-2])
+        super().__init__(field, noise_scale, self._x.shape[-2:-1], at)
         self._loc = loc + self._read_offset(offset)
 
     @property
     def site_variance(self) -> Tensor:
         return self.field._variance_at(self._x, self.field.kernel) + self.noise_scale.square()
 
-    def _factor(self, present: Tensor) -> Tensor:
-        """The Cholesky factor of y's covariance, in which a missing row is an independent unit normal."""
-        _check_size(self.batch_shape, len(self._x), "Observe a sparse field, or fewer rows.")
+    def _covariance(self, present: Tensor) -> Tensor:
+        """The covariance of y, in which a missing row is an independent unit normal."""
+        _check_size(self.batch_shape, self._x.shape[-2], "Observe a sparse field, or fewer rows.")
         field = self.field
         signal = field._covariance if self._x is field.x else field._covariance_at(self._x, field.kernel)
         noise = torch.where(present, self.noise_scale.square(), 1.0)
-        both_present = present[..., :, None] & present[..., None, :]
-        return dense.cholesky(signal * both_present + torch.diag_embed(noise))
+        weights = present.double()
+        return torch.addcmul(torch.diag_embed(noise), signal, weights[..., :, None] * weights[..., None, :])
+
+    def _factor(self, present: Tensor) -> Tensor:
+        return dense.cholesky(self._covariance(present))
 
     def color_residual(self, noise: Tensor) -> Tensor:
         present = torch.ones(self.event_shape, dtype=torch.bool, device=noise.device)
         return dense.multiply(self._factor(present), noise)
 
     def residual_log_density(self, residual: Tensor, present: Tensor) -> Tensor:
-        factor = self._factor(present)
-        return -dense.log_diagonal(factor) - 0.5 * dense.solve(factor, residual).square().sum(-1)
+        return normal.log_density(self._covariance(present), residual)
 
     def _evidence(self, residual: Tensor, present: Tensor) -> DenseEvidence:
         factor = self._factor(present)

@@ -36,7 +36,7 @@ class DenseEvidence(NamedTuple):
     """What is known of a dense field.
 
     Attributes:
-        x: The inputs (n, d) at which it was seen.
+        x: The inputs (..., n, d) at which it was seen.
         present: Which of them count, or None for all.
         factor: The Cholesky factor of the covariance of what was seen.
         whitened: What was seen, less its mean and divided by that factor.
@@ -57,10 +57,13 @@ class DenseKriging(JointMoments):
         self._x = x
         self._kernel = kernel
         self._at_sites = False
-        self._covariance_batch = broadcast_shapes(evidence.factor.shape[:-2], kernel.batch_shape)
-        self._block_size = max(1, BLOCK_VALUES // max(1, self._covariance_batch.numel() * len(evidence.x)))
+        self._covariance_batch = broadcast_shapes(
+            evidence.factor.shape[:-2], kernel.batch_shape, x.shape[:-2]
+        )
+        values_each = self._covariance_batch.numel() * evidence.x.shape[-2]
+        self._block_size = max(1, BLOCK_VALUES // max(1, values_each))
         batch_shape = broadcast_shapes(self._covariance_batch, evidence.whitened.shape[:-1])
-        super().__init__(batch_shape, x.shape[:1], None, x.device)
+        super().__init__(batch_shape, x.shape[-2:-1], None, x.device)
 
     @classmethod
     def at_sites(cls, field: _Prior, evidence: DenseEvidence) -> "DenseKriging":
@@ -71,15 +74,18 @@ class DenseKriging(JointMoments):
 
     @property
     def _points(self) -> Tensor:
-        return torch.arange(len(self._x), device=self._device)
+        return torch.arange(self.event_shape[0], device=self._device)
 
     def _compute_loadings(self, points: Tensor) -> Tensor:
         evidence = self._evidence
         if self._at_sites and evidence.x is self._field.x:
             cross = self._field._covariance[..., points]
         else:
-            cross = covariance.matrix(
-                self._field.kernel, evidence.x, self._x[points], covariance.at_sites(self._kernel, points)
+            cross = covariance.member_matrix(
+                self._field.kernel,
+                evidence.x,
+                self._x[..., points, :],
+                covariance.at_sites(self._kernel, points),
             )
         if evidence.present is not None:
             cross = cross * evidence.present[..., None]
@@ -91,7 +97,7 @@ class DenseKriging(JointMoments):
 
     def _loadings(self, points: Tensor) -> Tensor:
         """The covariance (..., points, n) of some points with the whitened evidence."""
-        if len(self._x) <= self._block_size:
+        if self.event_shape[0] <= self._block_size:
             return self._all_loadings.index_select(-2, points)
         return self._compute_loadings(points)
 
@@ -108,7 +114,7 @@ class DenseKriging(JointMoments):
 
     @lazy_property
     def _exact_root(self) -> Tensor:
-        size = len(self._x)
+        size = self.event_shape[0]
         remedy = "Use mean and variance, or fewer points."
         check_memory(6 * self._covariance_batch.numel() * size**2, f"A draw at {size:,} points", remedy)
         explained = self._all_loadings @ self._all_loadings.mT
@@ -118,7 +124,8 @@ class DenseKriging(JointMoments):
         return self._exact_root
 
     def color_residual(self, noise: Tensor) -> Tensor:
-        if self._at_sites or len(self._x) <= dissection.MOST_EXACT:
+        has_own_points = self._x.dim() > 2  # A dissection's cuts suit one set of points.
+        if self._at_sites or has_own_points or self.event_shape[0] <= dissection.MOST_EXACT:
             return dense.multiply(self._exact_root, noise)
         return dissection.draw(self._x.detach() / self._axis_ranges(), self._covariance_with, noise)
 
@@ -173,6 +180,18 @@ def _find_sites(sites: Tensor, x: Tensor) -> Tensor:
     return found.index_copy(0, candidates, found.new_tensor(matches))
 
 
+def _find_own_sites(sites: Tensor, x: Tensor) -> Tensor:
+    """As ``_find_sites``, for sites (..., n, d) and inputs (..., m, d), within each member of the batch."""
+    batch = broadcast_shapes(sites.shape[:-2], x.shape[:-2])
+    members = torch.arange(batch.numel()).to(x).view(*batch, 1, 1)
+    labelled = [
+        torch.cat([points.expand(*batch, -1, -1), members.expand(*batch, points.shape[-2], 1)], -1)
+        for points in (sites, x)
+    ]
+    found = _find_sites(*(points.flatten(0, -2) for points in labelled)).view(*batch, x.shape[-2])
+    return torch.where(found < 0, found, found % sites.shape[-2])
+
+
 class ReplayingKriging(Gaussian):
     """The residual at ``x`` given the field's. A point that is a site repeats it, jitter and all."""
 
@@ -180,11 +199,11 @@ class ReplayingKriging(Gaussian):
         self, field: _Prior, evidence: DenseEvidence, residual: Tensor, x: Tensor, kernel: Kernel
     ) -> None:
         self._kriging = DenseKriging(field, evidence, x, kernel)
-        site = _find_sites(field.x, x).to(x.device)
+        site = _find_own_sites(field.x, x).to(x.device)
         self._is_new = site < 0
-        self._replayed = residual[..., site]
+        self._replayed = dense.take(residual, site.clamp(min=0))
         self._needs_slope = varies(x)
-        super().__init__(self._kriging.batch_shape, x.shape[:1], None, x.device)
+        super().__init__(self._kriging.batch_shape, x.shape[-2:-1], None, x.device)
 
     @property
     def site_mean(self) -> Tensor:
@@ -202,4 +221,4 @@ class ReplayingKriging(Gaussian):
         return self._kriging.color_residual(noise) * self._is_new
 
     def _covariance_root(self) -> Tensor:
-        return self._kriging._covariance_root() * self._is_new[:, None]
+        return self._kriging._covariance_root() * self._is_new[..., None]

@@ -78,7 +78,8 @@ class SpatialBasis(Frozen):
     """The leading eigenfunctions of a stationary kernel over some sites. Call it to read them anywhere.
 
     They are the singular vectors of the predictive process on the first max-min sites, so ``matrix @
-    matrix.T`` approximates the kernel's matrix. Building costs O(sites · num_knots²).
+    matrix.T`` approximates the kernel's matrix. Building costs O(sites · num_knots²). Gradients in the
+    sites move the places at which the functions are read, and leave the functions as they are.
 
     Args:
         sites: A ``NeighborGraph``, for one row a site, or inputs (n,) or (n, d), for one row each.
@@ -110,9 +111,10 @@ class SpatialBasis(Frozen):
             )
         num_knots = max(as_count(num_knots, "num_knots"), as_count(rank, "rank"))
         functions = _leading_functions(graph, kernel, rank, num_knots)
-        coordinates = torch.from_numpy(graph.structure.coordinates)
-        if sites is not graph:
-            coordinates = coordinates[graph.index.cpu()]
+        if isinstance(sites, NeighborGraph):
+            coordinates = graph.structure.site_coordinates(graph.index)
+        else:
+            coordinates = functions.space.coordinates(sites, "sites").to("cpu", copy=True)
         self._place(functions, coordinates, graph.structure.dtype)
 
     def _place(self, functions: _Functions, coordinates: Tensor, dtype: torch.dtype | None) -> None:
