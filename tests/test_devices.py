@@ -67,7 +67,7 @@ def test_fields_give_the_same_values_and_gradients(kind, device, crossings):
         agree(there, here, device)
     sequential = OnGraph | Series
     if not issubclass(kind, sequential):
-        assert crossings <= ({"sparse_solve"} if issubclass(kind, cases.Neighbors | cases.Yearly) else set())
+        assert not crossings
 
 
 @pytest.mark.parametrize(

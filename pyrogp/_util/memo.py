@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.torch_internals import is_transforming
-from pyrogp._util.transforms import varies
+from pyrogp._util.transforms import to_numpy, varies
 
 Result = TypeVar("Result")
 
@@ -27,6 +27,11 @@ def _private_copy(part: object) -> object:
     if isinstance(part, Tensor):
         return part.detach().clone()
     return part
+
+
+def as_key(tensor: Tensor) -> Tensor | np.ndarray:
+    """A tensor's values as part of a key, which stays on its device."""
+    return to_numpy(tensor) if tensor.is_cpu else tensor.detach()
 
 
 class Memo:

@@ -8,6 +8,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from pyrogp._util.devices import runs_loops
+from pyrogp._util.resident import resident
+from pyrogp.ops import levels
 from pyrogp.ops.operator import broadcast_shapes, define
 
 _multiply = define(
@@ -40,12 +43,14 @@ def _apply(operator: Callable[..., Tensor], weights: Tensor, x: Tensor, *pattern
 
 def multiply(weights: Tensor, neighbors: Tensor, x: Tensor) -> Tensor:
     """The product B x."""
-    if not x.is_cpu:
-        columns = neighbors.to(x.device).long()
+    if not runs_loops(x):
+        columns = resident(neighbors, x.device).long()
         return (weights * (columns >= 0) * x[..., columns]).sum(-1)
     return _apply(_multiply, weights, x, neighbors)
 
 
 def solve(weights: Tensor, neighbors: Tensor, order: Tensor, rhs: Tensor) -> Tensor:
     """The solution (I - B)⁻¹ rhs, where each row's columns come before it in ``order``."""
+    if not runs_loops(rhs):
+        return levels.solve(weights, neighbors, rhs)
     return _apply(_solve, weights, rhs, neighbors, order)

@@ -14,6 +14,7 @@ from tests.distributions import test_contract_derivatives as derivatives
 
 QUICK = [cases.GMRF, cases.CirculantPlane]
 SLOW = [cases.Ornstein, cases.Circulant, cases.Truncated, cases.Kronecker, cases.MainEffects, cases.Additive]
+SLOW += [cases.Neighbors, cases.Varying, cases.Yearly]
 KINDS = [*QUICK, *(pytest.param(kind, marks=pytest.mark.slow) for kind in SLOW)]
 
 

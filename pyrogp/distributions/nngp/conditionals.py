@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from pyrogp._util.devices import runs_loops, working
 from pyrogp._util.inputs import validating
+from pyrogp._util.torch_internals import is_forward_mode, is_transforming
 from pyrogp._util.transforms import everywhere
 from pyrogp.geometry.blocks import Blocks
 from pyrogp.kernels import covariance
@@ -16,6 +19,10 @@ from pyrogp.ops import triangular, vecchia
 from pyrogp.ops.operator import broadcast_shapes
 
 _CHUNK = 2**21  # The most covariances that the PyTorch path holds at once.
+
+# Another device pays for each operation, so its chunks are larger, and few however many the sites.
+_DEVICE_CHUNK = 2**24
+_MOST_DEVICE_CHUNKS = 32
 
 
 class Factor(NamedTuple):
@@ -32,6 +39,31 @@ def _check_above(values: Tensor, floor: float) -> None:
             "A neighbourhood's covariance is numerically singular: sites nearly coincide, or the kernel is "
             "very smooth. Raise the field's jitter."
         )
+
+
+def _condition(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights and the variance of each block's first member given the rest, from their covariances.
+
+    The variance is that of the error which these very weights leave. So it is in float64 whatever the solve
+    is in, and rounding in the weights raises it, and only to second order.
+    """
+    rounded = working(matrix)
+    among = rounded[..., 1:, 1:]
+    across = rounded[..., 1:, :1]
+    if is_forward_mode():  # The quicker solve has wrong second derivatives in this mode.
+        lower, failed = torch.linalg.cholesky_ex(among)
+        half = torch.linalg.solve_triangular(lower, across, upper=False)
+        solution = torch.linalg.solve_triangular(lower.mT, half, upper=True)
+    else:
+        solution, failed = torch.linalg.solve_ex(
+            among, across
+        )  # Its gradient is far cheaper than Cholesky's.
+        if rounded.dtype == matrix.dtype:  # Unless it was rounded, it must be positive definite too.
+            failed = torch.linalg.cholesky_ex(among.detach()).info
+    weights = solution[..., 0].to(matrix.dtype)
+    contrast = pad(-weights, (1, 0), value=1.0)
+    variance = ((matrix @ contrast[..., None])[..., 0] * contrast).sum(-1)
+    return weights, torch.where(failed > 0, torch.nan, variance)
 
 
 class Conditionals:
@@ -62,7 +94,7 @@ class Conditionals:
         self.noise_variance = noise_variance
         self.batch_shape = broadcast_shapes(kernel.batch_shape, noise_variance.shape[:-1])
         self._moving_points = moving_points
-        can_compile = noise_variance.device.type == "cpu" and moving_points is None
+        can_compile = runs_loops(noise_variance) and moving_points is None
         self.fused = covariance.fused(kernel, dim) if can_compile else None
         self.amplitude = noise_variance.new_ones(1) if self.fused is None else self.fused.amplitude
 
@@ -77,6 +109,26 @@ class Conditionals:
             )
         _check_above(variance, 0.0 if positive else -math.inf)
         return Factor(weights, variance)
+
+    def factor_each(self, each: list[Blocks], members: torch.Size) -> list[Factor]:
+        """The conditionals of each of the ``members``, which end the batch shape, on its own blocks."""
+        leading = self.batch_shape[: -len(members)]
+
+        def by_member(value: Tensor, event_dim: int) -> tuple[Tensor, ...]:
+            event_shape = value.shape[-event_dim:]
+            whole = value.expand(self.batch_shape + event_shape)
+            return whole.reshape(*leading, len(each), *event_shape).unbind(len(leading))
+
+        if self.fused is None:  # A kernel cannot be cut to one member, so each costs as much as all.
+            whole = (self.factor(blocks, positive=True) for blocks in each)
+            return [Factor(by_member(b, 2)[k], by_member(v, 1)[k]) for k, (b, v) in enumerate(whole)]
+        tables = by_member(self._site_table(self.fused, self.amplitude.new_zeros(1), each[0]), 2)
+        factors = [
+            Factor(*vecchia.factor(axes, table, self.fused.form, blocks.tiles, blocks.count))
+            for axes, table, blocks in zip(by_member(self.fused.axes, 1), tables, each, strict=True)
+        ]
+        _check_above(torch.stack([factor.variance for factor in factors]), 0.0)
+        return factors
 
     def log_density(self, blocks: Blocks, residual: Tensor) -> Tensor:
         """The log density without its 2π, where block i is that of site i."""
@@ -106,8 +158,11 @@ class Conditionals:
         device = self.noise_variance.device
         points = blocks.points_on(device) if self._moving_points is None else self._moving_points.to(device)
         members = blocks.members_on(device).long()
-        step = max(1, _CHUNK // (int(self.batch_shape.numel()) * (blocks.width + 1) ** 2))
-        if blocks.count <= step:
+        block_size = int(self.batch_shape.numel()) * (blocks.width + 1) ** 2
+        step = max(1, _CHUNK // block_size)
+        if not runs_loops(points):
+            step = max(_DEVICE_CHUNK // block_size, math.ceil(blocks.count / _MOST_DEVICE_CHUNKS))
+        if blocks.count <= step or is_transforming():  # torch.func cannot recompute.
             return self._factor_chunk(points, members)
         from torch.utils.checkpoint import checkpoint
 
@@ -128,8 +183,4 @@ class Conditionals:
         noise = self.noise_variance.expand(*self.noise_variance.shape[:-1], len(points))[..., sites]
         nugget = torch.where(is_site, self.jitter * matrix.diagonal(0, -2, -1) + noise, 1.0)
         matrix = matrix * (is_site[:, :, None] & is_site[:, None, :]) + torch.diag_embed(nugget)
-        lower, failed = torch.linalg.cholesky_ex(matrix[..., 1:, 1:])
-        half = torch.linalg.solve_triangular(lower, matrix[..., 1:, :1], upper=False)
-        weights = torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0]
-        variance = matrix[..., 0, 0] - half.square().sum((-2, -1))
-        return weights, torch.where(failed > 0, torch.nan, variance)
+        return _condition(matrix)

@@ -12,12 +12,13 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, describe_rows
-from pyrogp._util.transforms import to_numpy
+from pyrogp._util.transforms import anywhere, everywhere, to_numpy
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Known, Placed
 from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.nngp.conditionals import Conditionals
 from pyrogp.distributions.nngp.evidence import Evidence
 from pyrogp.distributions.nngp.kriging import Kriging
+from pyrogp.distributions.nngp.members import log_density_by_member
 from pyrogp.distributions.nngp.rows import SiteRows, merge, sum_by_site, take
 from pyrogp.distributions.nngp.vecchia import VecchiaField
 from pyrogp.distributions.nngp.weights import KrigingWeights, Targets
@@ -60,16 +61,10 @@ class _Observed(NamedTuple):
     noise_scale: Tensor
 
 
-def _distinct_masks(present: Tensor) -> np.ndarray:
-    """The patterns (k, rows) of present rows that occur in a batch."""
-    masks = to_numpy(present).reshape(int(present.shape[:-1].numel()), -1)
-    if (masks == masks[:1]).all():
-        return masks[:1]
-    return np.array(list({mask.tobytes(): mask for mask in masks}.values()))
-
-
-def _has_mask(present: Tensor, mask: np.ndarray) -> Tensor:
-    return (present == torch.from_numpy(mask).to(present.device)).all(-1)
+def _shared_mask(present: Tensor) -> Tensor | None:
+    """The pattern (rows,) of present rows, if every member of a batch has the same."""
+    first = present.reshape(present.shape[:-1].numel(), present.shape[-1])[0]
+    return first if everywhere(present == first) else None
 
 
 class NNGPMarginal(Marginal):
@@ -88,7 +83,7 @@ class NNGPMarginal(Marginal):
         self._offset = self._read_offset(offset)
 
     def _check_rows_are_at_sites(self) -> None:
-        elsewhere = torch.from_numpy(self._rows.field_sites < 0)[self._rows.index.cpu()]
+        elsewhere = self._rows.field_sites[self._rows.index] < 0
         if elsewhere.any():
             raise ValueError(
                 f"at is not a site of the graph in {describe_rows(elsewhere)}, so the kernel or loc, which "
@@ -98,26 +93,26 @@ class NNGPMarginal(Marginal):
     def _kernel_at(self, rows: SiteRows) -> Kernel:
         if rows.graph is self.field.graph:
             return self.field.kernel
-        return covariance.at_sites(self.field.kernel, torch.from_numpy(rows.field_sites.clip(min=0)))
+        return covariance.at_sites(self.field.kernel, rows.field_sites_on(self._device))
 
     @property
     def site_mean(self) -> Tensor:
         if self.field.loc.shape[-1] == 1:
             return self.field.loc + self._offset
-        sites = torch.from_numpy(self._rows.field_sites)[self._rows.index.cpu()]
+        sites = take(self._rows.field_sites_on(self._device), self._rows.index)
         return take(self.field.loc, sites) + self._offset
 
     @property
     def site_variance(self) -> Tensor:
         x = site_coordinates(self._rows.graph).to(self._device)
         signal = (1 + self.field.jitter) * covariance.diagonal(self._kernel_at(self._rows), x)
-        return signal[..., self._rows.index] + self.noise_scale.square()
+        return take(signal, self._rows.index) + self.noise_scale.square()
 
-    def _observed(self, residual: Tensor, present: np.ndarray) -> _Observed:
-        if present.all():
+    def _observed(self, residual: Tensor, present: Tensor) -> _Observed:
+        if everywhere(present):
             return _Observed(self._rows, residual, self.noise_scale)
-        chosen = torch.from_numpy(np.flatnonzero(present))
-        return _Observed(self._rows.only(present), take(residual, chosen), take(self.noise_scale, chosen))
+        rows, chosen = self._rows.only(present)
+        return _Observed(rows, take(residual, chosen), take(self.noise_scale, chosen))
 
     def _reduce(self, observed: _Observed) -> tuple[Evidence, Tensor]:
         """The evidence at the sites, and the log density of the rows' scatter about it."""
@@ -130,14 +125,19 @@ class NNGPMarginal(Marginal):
         return Evidence(rows.graph, self._kernel_at(rows), self.field.jitter, residual, variance), log_scatter
 
     def residual_log_density(self, residual: Tensor, present: Tensor) -> Tensor:
-        total = residual.new_zeros(residual.shape[:-1])
-        masks = _distinct_masks(present)
-        for mask in masks[masks.any(1)]:
-            evidence, log_scatter = self._reduce(self._observed(residual, mask))
-            blocks = evidence.graph.structure.blocks
-            term = evidence.conditionals().log_density(blocks, evidence.residual) + log_scatter
-            total = term if len(masks) == 1 else torch.where(_has_mask(present, mask), term, total)
-        return total
+        if not anywhere(present):
+            return residual.new_zeros(residual.shape[:-1])
+        mask = _shared_mask(present)
+        if mask is None:
+            rows = self._rows
+            noise_variance = self.noise_scale.square()
+            by_row = Evidence(rows.graph, self._kernel_at(rows), self.field.jitter, residual, noise_variance)
+            return log_density_by_member(by_row, rows.index, present)
+        evidence, log_scatter = self._reduce(self._observed(residual, mask))
+        return (
+            evidence.conditionals().log_density(evidence.graph.structure.blocks, evidence.residual)
+            + log_scatter
+        )
 
     def conditional_log_prob(self, y: ArrayLike, sites: ArrayLike) -> Tensor:
         """The terms of ``log_prob(y)`` that belong to some sites, in time proportional to their number.
@@ -154,7 +154,7 @@ class NNGPMarginal(Marginal):
             raise ValueError(
                 "y must be finite for conditional_log_prob. Build the graph on the observed rows."
             )
-        field_sites = torch.from_numpy(self._rows.field_sites[to_numpy(batch.sites)].clip(min=0))
+        field_sites = self._rows.field_sites[batch.sites].clamp(min=0)
         loc = take(take(self.field.loc, field_sites), batch.index)
         residual = values - loc - take(self._offset, batch.rows)
         kernel = covariance.at_sites(self.field.kernel, field_sites)
@@ -184,15 +184,15 @@ class NNGPMarginal(Marginal):
         innovations = variance.sqrt() * noise[..., : graph.num_sites]
         scaled_means = triangular.solve(weights, blocks.neighbors, graph.structure.order, innovations)
         # A site's mean holds the mean of its rows' errors already, so they add only their scatter.
-        return (conditionals.amplitude * scaled_means - evidence.residual)[..., self._rows.index] + errors
+        return take(conditionals.amplitude * scaled_means - evidence.residual, self._rows.index) + errors
 
     def make_posterior(self, residual: Tensor, present: Tensor, dtype: torch.dtype | None) -> "NNGPPosterior":
-        masks = _distinct_masks(present)
-        if len(masks) > 1:
+        mask = _shared_mask(present)
+        if mask is None:
             raise ValueError(
                 "y is missing in different rows across its batch; take each member's posterior apart."
             )
-        return NNGPPosterior(self, residual, masks[0], dtype)
+        return NNGPPosterior(self, residual, mask, dtype)
 
     def extend_residual(self, residual: Tensor, present: Tensor, onto: "NNGPMarginal") -> Gaussian:
         self.field.graph.structure.space.check_same(onto.field.graph.structure.space)
@@ -218,11 +218,12 @@ class NNGPMarginal(Marginal):
 
     def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
         result = torch.zeros_like(residual)
-        masks = _distinct_masks(present)
-        for mask in masks[masks.any(1)]:
+        masks = to_numpy(present).reshape(present.shape[:-1].numel(), -1)
+        for pattern in {mask.tobytes(): mask for mask in masks if mask.any()}.values():
+            mask = torch.from_numpy(pattern).to(present.device)
             terms = self._left_out_of(self._observed(residual, mask))
-            position = torch.from_numpy((mask.cumsum() - 1).clip(min=0))
-            result = torch.where(_has_mask(present, mask)[..., None], take(terms, position), result)
+            position = (mask.cumsum(0) - 1).clamp(min=0)
+            result = torch.where((present == mask).all(-1, keepdim=True), take(terms, position), result)
         return result
 
     def _left_out_of(self, observed: _Observed) -> Tensor:
@@ -252,14 +253,14 @@ class NNGPPosterior(Posterior):
     field: VecchiaField
 
     def __init__(
-        self, marginal: NNGPMarginal, residual: Tensor, present: np.ndarray, dtype: torch.dtype | None
+        self, marginal: NNGPMarginal, residual: Tensor, present: Tensor, dtype: torch.dtype | None
     ) -> None:
         super().__init__(marginal, residual, dtype)
         field = self.field
-        if present.any():
+        if anywhere(present):
             observed = marginal._observed(residual, present)
             self.evidence, _ = marginal._reduce(observed)
-            self._observed_sites = observed.rows.field_sites
+            self._observed_sites = to_numpy(observed.rows.field_sites)
         else:
             zeros = field.loc.new_zeros(field.event_shape)
             noise_variance = field.loc.new_full((1,), _UNINFORMATIVE)

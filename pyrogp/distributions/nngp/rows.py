@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_points
+from pyrogp._util.memo import as_key
 from pyrogp._util.resident import resident
+from pyrogp._util.torch_internals import without_transforms
 from pyrogp._util.transforms import to_numpy, varies
 from pyrogp.geometry.graph import NeighborGraph, attached, following, graph_like, subgraph, unmoved
 from pyrogp.geometry.labels import find_rows
@@ -17,6 +19,12 @@ from pyrogp.geometry.labels import find_rows
 def take(value: Tensor, index: Tensor) -> Tensor:
     """The entries ``index`` of the last axis, unless one value stands for all of them."""
     return value if value.shape[-1] == 1 else value.index_select(-1, resident(index, value.device))
+
+
+def _table(labels: np.ndarray, graph: NeighborGraph) -> Tensor:
+    """Labels on the graph's device, to be kept."""
+    with without_transforms():
+        return torch.from_numpy(labels).to(graph.device)
 
 
 @dataclass
@@ -32,46 +40,57 @@ class SiteRows:
 
     graph: NeighborGraph
     index: Tensor
-    field_sites: np.ndarray
+    field_sites: Tensor
     shuffled: bool = False
 
     @classmethod
     def own(cls, graph: NeighborGraph) -> "SiteRows":
         """The rows that built the field's graph."""
-        return cls(graph, graph.index, np.arange(graph.num_sites))
+        sites = unmoved(graph).structure.memo.recall(
+            ["sites"], lambda: _table(np.arange(graph.num_sites), graph)
+        )
+        return cls(graph, graph.index, sites)
 
     @classmethod
     def at(cls, graph: NeighborGraph, inputs: ArrayLike) -> "SiteRows":
         """Rows at other inputs, on a graph like the field's."""
         space = graph.structure.space
         rows = as_points(inputs, "at", space.dim)
-        points = space.read(rows, "at")
+        if len(rows) == 0:
+            return replace(cls.own(graph), index=graph.index[:0])
 
         def build() -> SiteRows:
-            if len(points) == 0:
-                return cls(graph, graph.index[:0], np.arange(graph.num_sites))
-            other = graph_like(graph, points)
+            other = graph_like(graph, space.read(rows, "at"))
             field_sites = find_rows(space.read(graph.points, "x"), space.read(other.points, "at"))
-            return cls(other, other.index, field_sites)
+            return cls(other, other.index, _table(field_sites, graph))
 
-        found = graph.structure.memo.recall(["rows at", points], build)
-        return replace(found, graph=attached(found.graph, rows)) if len(rows) and varies(rows) else found
+        found = graph.structure.memo.recall(["rows at", as_key(rows)], build)
+        return replace(found, graph=attached(found.graph, rows)) if varies(rows) else found
 
-    def only(self, present: np.ndarray) -> "SiteRows":
-        """The rows under a mask. Sites that are left with none leave the graph."""
-
+    def only(self, present: Tensor) -> tuple["SiteRows", Tensor]:
+        """The rows under a mask, and their numbers. Sites that are left with none leave the graph."""
         linked = unmoved(self.graph)
 
-        def build() -> tuple[NeighborGraph | None, Tensor, np.ndarray, Tensor]:
-            old_index = to_numpy(self.index)[present]
+        def build() -> tuple[NeighborGraph | None, list[Tensor]]:
+            chosen = np.flatnonzero(to_numpy(present))
+            old_index = to_numpy(self.index)[chosen]
             kept = np.bincount(old_index, minlength=linked.num_sites) > 0
-            index = torch.from_numpy((kept.cumsum() - 1)[old_index]).to(linked.device)
-            sites = torch.from_numpy(np.flatnonzero(kept)).to(linked.device)
-            return None if kept.all() else subgraph(linked, kept), index, kept, sites
+            arrays = (
+                chosen,
+                np.flatnonzero(kept),
+                (kept.cumsum() - 1)[old_index],
+                to_numpy(self.field_sites)[kept],
+            )
+            return None if kept.all() else subgraph(linked, kept), [_table(array, linked) for array in arrays]
 
-        part, index, kept, sites = linked.structure.memo.recall(["present rows", present], build)
+        part, tables = linked.structure.memo.recall(["present rows", as_key(present)], build)
+        chosen, sites, index, field_sites = tables
         graph = self.graph if part is None else following(part, self.graph, sites)
-        return SiteRows(graph, index, self.field_sites[kept], shuffled=len(self.index) > len(kept))
+        return SiteRows(graph, index, field_sites, shuffled=len(self.index) > linked.num_sites), chosen
+
+    def field_sites_on(self, device: torch.device) -> Tensor:
+        """``field_sites``, with the first site for none."""
+        return resident(self.field_sites, device).clamp(min=0)
 
     @property
     def are_sites(self) -> bool:

@@ -16,6 +16,7 @@ from pyrogp._util.inputs import (
 from pyrogp._util.transforms import anywhere
 from pyrogp.distributions.nngp.field import JITTER, NNGP
 from pyrogp.distributions.nngp.weights import Targets
+from pyrogp.geometry.graph import unmoved
 from pyrogp.geometry.space_time import SpaceTimeGraph, within_times
 from pyrogp.kernels import in_time
 from pyrogp.kernels.base import Kernel, KernelLike, as_kernel
@@ -24,7 +25,7 @@ Dynamics = Literal["independent", "ar1", "random_walk"]
 
 
 def _has_even_gaps(graph: SpaceTimeGraph) -> bool:
-    gaps = np.diff(np.unique(graph.structure.coordinates[:, -1]))
+    gaps = np.diff(np.unique(unmoved(graph).structure.coordinates[:, -1]))
     return len(gaps) > 0 and bool((gaps % 2 == 0).all())
 
 
@@ -38,7 +39,7 @@ def _in_time(
             raise ValueError(f"correlation has no meaning for {dynamics=}. Leave it out, or choose 'ar1'.")
         if dynamics == "independent":
             return in_time.Independent(space)
-        return in_time.RandomWalk(space, float(graph.structure.coordinates[:, -1].min()))
+        return in_time.RandomWalk(space, float(unmoved(graph).structure.coordinates[:, -1].min()))
     if correlation is None:
         raise ValueError("dynamics='ar1' needs correlation, which is that between times one unit apart.")
     value = as_parameter(correlation, "correlation")

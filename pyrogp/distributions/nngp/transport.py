@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._util.devices import note_crossing
+from pyrogp._util.resident import resident
 from pyrogp.distributions.nngp.vecchia import VecchiaField
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.ops import triangular
@@ -34,7 +36,7 @@ class NNGPTransport(Transport):
         if links is not None:
             level = level - triangular.multiply(links, self._neighbors, level)
             if amplitude.shape[-1] > 1:
-                at_neighbors = amplitude[..., self._neighbors.long().to(amplitude.device)]
+                at_neighbors = amplitude[..., resident(self._neighbors, amplitude.device).long()]
                 links = links * at_neighbors / amplitude[..., None]
             self._weights = self._weights + links * (1 - prior_share)[..., None]
         self._center = prior_share * variance * (shift - precision * level)
@@ -58,6 +60,7 @@ def _with_descendants(
     field: VecchiaField, weights: Tensor, variance: Tensor, precision: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each site's precision and links, with what it hears from its descendants under this field."""
+    note_crossing("an NNGP's incomplete factor, when a guide or a sampler is tuned", precision.device)
     pattern = field.graph.structure.pattern
     batch = [part.detach().cpu() for part in (weights, variance.sqrt(), precision)]
     total = torch.empty_like(precision)
@@ -106,7 +109,7 @@ def tune(field: VecchiaField, center: Tensor, slope: Tensor, curvature: Tensor) 
     """A surrogate that, at this field's parameters, is an incomplete Cholesky factor centred on the mode."""
     neighbors = field._neighbors
     amplitude = field._conditionals.amplitude.expand(center.shape)
-    at_neighbors = amplitude[..., neighbors.long().to(center.device)]
+    at_neighbors = amplitude[..., resident(neighbors, center.device).long()]
     weights = field._factor.weights * amplitude[..., None] / at_neighbors
     variance = field._factor.variance * amplitude.square()
     precision, links = _with_descendants(field, weights, variance, curvature)

@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 
 from pyrogp._util.inputs import ArrayLike, device_of, float_dtype
 from pyrogp._util.memo import Memo
+from pyrogp._util.resident import resident
 from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.nngp.conditionals import Conditionals, Factor
@@ -84,7 +85,7 @@ class VecchiaField(GaussianField):
     def _precision_diagonal(self) -> Tensor:
         """Each site's own conditional precision, and a term from every site that is conditioned on it."""
         weights, variance = self._factor
-        neighbors = self._neighbors.to(self._device).long()
+        neighbors = resident(self._neighbors, self._device).long()
         terms = (neighbors >= 0) * weights.square() / variance[..., None]
         scaled = variance.reciprocal().index_add(-1, neighbors.clamp(min=0).flatten(), terms.flatten(-2))
         return scaled / self._conditionals.amplitude.square()

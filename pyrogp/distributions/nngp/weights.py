@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
+from pyrogp._util.devices import working
+from pyrogp._util.resident import resident
 from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.nngp.conditionals import Conditionals, Factor
 from pyrogp.distributions.nngp.evidence import Evidence
@@ -83,7 +85,8 @@ class KrigingWeights:
         fingerprint = covariance.fingerprint(self.conditionals.kernel)
         if fingerprint is None or self.moves or not self._fits_in_memory:
             return None
-        key = [evidence.jitter, evidence.noise_variance, *fingerprint]
+        arithmetic = self.conditionals.fused is None, working(evidence.noise_variance).dtype
+        key = [*arithmetic, evidence.jitter, evidence.noise_variance, *fingerprint]
         needs_gradient = any(isinstance(part, Tensor) and carries_gradient(part) for part in key)
         return None if needs_gradient else key
 
@@ -109,7 +112,7 @@ class KrigingWeights:
     def in_target_order(self, parts: list[Tensor], dim: int = -1) -> Tensor:
         """Join one result for each part of the surroundings."""
         joined = torch.cat(parts, dim)
-        return joined.index_select(dim, self.surroundings.position.to(joined.device))
+        return joined.index_select(dim, resident(self.surroundings.position, joined.device))
 
     def krige(self, values: Tensor) -> Tensor:
         """The means at the targets, given ``values`` (..., known sites)."""
