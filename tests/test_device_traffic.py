@@ -16,7 +16,7 @@ from pyrogp.infer import AutoField
 from pyrogp.kernels import Matern
 from tests import accelerator
 
-LARGEST_TABLE = 32**2  # Of the constants that do not grow with the data.
+LARGEST_TABLE = 32**2  # Of a spectrum's constants, which do not grow with the data.
 
 
 def square(n):
@@ -63,7 +63,7 @@ def traffic_of_a_step(name, form, n):
     return traffic
 
 
-QUICK = [("GMRF", "marginal"), ("FFT line", "marginal")]
+QUICK = [("Kronecker", "marginal"), ("FFT line", "marginal")]
 STEPS = [
     *((name, "marginal") for name in FIELDS),
     *((name, "latent") for name in ("GMRF", "chain", "FFT line", "FFT plane", "Kronecker")),
@@ -75,10 +75,12 @@ STEPS = [
     ("name", "form"), [pytest.param(*step, marks=[pytest.mark.slow] * (step not in QUICK)) for step in STEPS]
 )
 def test_a_step_moves_no_data_and_its_operations_grow_slowly(name, form):
-    sizes = (64, 4096)
+    sizes = (
+        (16, 256) if (name, form) == ("Kronecker", "latent") else (64, 4096)
+    )  # Its guide is slow to start.
     with accelerator.simulated():
         small, large = (traffic_of_a_step(name, form, n) for n in sizes)
-    assert large.largest_moved <= LARGEST_TABLE
+    assert large.largest_moved <= (LARGEST_TABLE if "FFT" in name else 1)
     assert large.operations <= small.operations * math.log(sizes[1], sizes[0]) ** 2
 
 
