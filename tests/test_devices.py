@@ -160,7 +160,7 @@ def slow(*case):
 @pytest.mark.parametrize(
     ("model", "method", "options"),
     [
-        (functools.partial(TwoLevelGP, grid_size=12), "nuts", NUTS),
+        slow(functools.partial(TwoLevelGP, grid_size=12), "nuts", NUTS),
         (functools.partial(SpatialGP, vary=ALL, anisotropic=True, sphere=True, num_basis=2), "svi", FEW),
         slow(functools.partial(AdditiveGP, [(0, 1)], grid_size=6), "map", {"max_steps": 1}),
         (functools.partial(LatentGP, "ordinal"), "nuts", NUTS),
@@ -195,6 +195,7 @@ def test_models_fit_there_and_predict_as_on_the_cpu(model, method, options, devi
     )
     agree(there.mean, here.mean, device, 1e-6)
     agree(there.quantile(0.9), here.quantile(0.9), device, 1e-6)
+    assert method != "nuts" or "sampler" in fit.route["crossings"]
     assert there.score(y[:3]).notna().all() and len(fit.summary()) > 0
     if method != "map":
         assert fit.dic() == pytest.approx(pyrogp.load(tmp_path / "fit.npz").dic())

@@ -31,7 +31,7 @@ def _holding(variable: ContextVar[Value], value: Value) -> Iterator[None]:
 
 
 def float32_arithmetic() -> AbstractContextManager[None]:
-    """A context in which fields on a GPU do their factorisations, solves and transforms in float32.
+    """A context in which fields on a GPU do their heaviest factorisations and transforms in float32.
 
     Without it they use float64, whatever the dtype of their inputs. Coordinates are still subtracted, and log
     densities summed, in float64. Results keep their dtype, and the CPU computes in float64 regardless.
