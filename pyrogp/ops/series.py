@@ -69,21 +69,23 @@ class Smoothed(NamedTuple):
 
 
 class Factor:
-    """The factorisation for ``steps`` (n,) from the row before, and ``noise`` variances (..., n or 1).
+    """The factorisation for ``steps`` (..., n) from the row before, and ``noise`` variances (..., n or 1).
 
     An infinite noise leaves a row out. The first step has no effect.
     """
 
     def __init__(self, form: Form, steps: Tensor, noise: Tensor) -> None:
         self._form = form
-        self._steps = steps.contiguous()
-        self.noise = noise.expand(*noise.shape[:-1], len(steps))
-        self._batch = broadcast_shapes(form.parameters.shape[:-1], noise.shape[:-1])
+        self._steps = steps
+        self.noise = noise.expand(*noise.shape[:-1], steps.shape[-1])
+        self._batch = broadcast_shapes(form.parameters.shape[:-1], steps.shape[:-1], noise.shape[:-1])
 
     def _arguments(self, batch: torch.Size) -> tuple[Tensor, Tensor, Tensor, str, float]:
         """What every operator takes first, for a batch that this one broadcasts to."""
-        parameters = _over(self._form.parameters, batch)
-        return self._steps, parameters, _over(self.noise, batch), self._form.layout, self._form.tolerance
+        steps, parameters, noise = (
+            _over(each, batch) for each in (self._steps, self._form.parameters, self.noise)
+        )
+        return steps, parameters, noise, self._form.layout, self._form.tolerance
 
     def _as_columns(self, vectors: Tensor) -> tuple[torch.Size, torch.Size, Tensor]:
         """Let vectors share a filter along the leading axes that the factor lacks.
@@ -94,7 +96,7 @@ class Factor:
         shape = broadcast_shapes(self._batch, vectors.shape[:-1])
         varying = [axis for axis, size in enumerate(self._batch, -len(self._batch)) if size != 1]
         batch = shape[varying[0] :] if varying else torch.Size()
-        size = len(self._steps)
+        size = self._steps.shape[-1]
         columns = vectors.expand(*shape, size).reshape(-1, batch.numel(), size)
         return shape, batch, columns.transpose(0, 1).contiguous()
 

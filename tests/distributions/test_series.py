@@ -110,7 +110,7 @@ def test_bad_input_is_named(kernel, x, message):
 
 def test_opcheck():
     StateSpaceGP([0.0], Matern(1.5))  # Defines the operators.
-    steps, noise, data = (torch.rand(*shape, requires_grad=True) for shape in [(5,), (1, 5), (1, 2, 5)])
+    steps, noise, data = (torch.rand(*shape, requires_grad=True) for shape in [(1, 5), (1, 5), (1, 2, 5)])
     shared = (steps, torch.rand(1, 4).add(0.5).requires_grad_(), noise, "2*p", 1e-8)
     ops = torch.ops.pyrogp
     torch.library.opcheck(ops.series_variances, shared)

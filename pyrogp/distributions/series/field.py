@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._util.inputs import ArrayLike, as_points, device_of, float_dtype
+from pyrogp._util.inputs import ArrayLike, as_point_batch, device_of, float_dtype
 from pyrogp._util.transforms import varies
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian, Shifted
@@ -20,6 +20,7 @@ from pyrogp.distributions.sparse_form import MarkovForm
 from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import KernelLike, as_kernel
+from pyrogp.ops.operator import broadcast_shapes
 from pyrogp.ops.series import Factor
 
 _TOLERANCE = 1e-8
@@ -36,7 +37,8 @@ class StateSpaceGP(GaussianField):
     multiply as the kernels do.
 
     Args:
-        x: Inputs of shape (n,), in any order and with repeats. Each row is a site.
+        x: Inputs of shape (n,), in any order and with repeats. Each row is a site. With shape
+            (..., n, 1), each member of the batch has its own.
         kernel: Sums and products of ``Matern`` and ``Periodic``.
         loc: The mean, a scalar or of shape (..., n).
         tolerance: The share of a periodic term's variance that its harmonics may leave out.
@@ -60,17 +62,16 @@ class StateSpaceGP(GaussianField):
     ) -> None:
         self.kernel = as_kernel(kernel)
         device = device_of(x, self.kernel, loc)
-        self.x = as_points(x, "x", 1)[:, 0].to(device)
-        if len(self.x) == 0:
+        self.x = as_point_batch(x, "x", 1)[..., 0].to(device)
+        if self.x.numel() == 0:
             raise ValueError("x is empty; a field needs at least one input.")
         if not 0 < tolerance < 1:
             raise ValueError(f"tolerance must be between 0 and 1, but is {tolerance}.")
         self.tolerance = float(tolerance)
         self._form = form_of(self.kernel, self.tolerance, device)
         self._timeline = Timeline(self.x)
-        super().__init__(
-            loc, self.kernel.batch_shape, self.x.shape, float_dtype(x, self.kernel.dtype), device
-        )
+        batch_shape = broadcast_shapes(self.kernel.batch_shape, self.x.shape[:-1])
+        super().__init__(loc, batch_shape, self.x.shape[-1:], float_dtype(x, self.kernel.dtype), device)
 
     def marginal(
         self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0
@@ -84,11 +85,11 @@ class StateSpaceGP(GaussianField):
         times = self._read_times(x_new, "x_new")
         given = ReplayingSmoother(self, residual, times)
         return Shifted(
-            given, self._loc_at(len(times), loc), self.batch_shape, float_dtype(self._dtype, value)
+            given, self._loc_at(times.shape[-1], loc), self.batch_shape, float_dtype(self._dtype, value)
         )
 
     def _read_times(self, x: ArrayLike, name: str) -> Tensor:
-        return as_points(x, name, 1)[:, 0].to(self._device)
+        return as_point_batch(x, name, 1)[..., 0].to(self._device)
 
     @lazy_property
     def _factor(self) -> Factor:
@@ -96,7 +97,7 @@ class StateSpaceGP(GaussianField):
 
     @property
     def site_variance(self) -> Tensor:
-        return covariance.diagonal(self.kernel, self.x[:1, None])
+        return covariance.diagonal(self.kernel, self.x.new_zeros(1, 1))
 
     def color_residual(self, noise: Tensor) -> Tensor:
         return self._timeline.unsort(self._factor.color(self._timeline.sort(noise)))
@@ -116,15 +117,19 @@ class StateSpaceGP(GaussianField):
         return self._timeline.unsort(self._factor.smooth().precisions)
 
     def sparse_precision(self) -> MarkovForm | None:
-        """That of the state at each distinct time, for Matérn factors and inputs that need no gradient.
+        """That of the state at each distinct time, for Matérn factors and shared inputs with no gradient.
 
         It is None at parameters for which the shortest step's noise is singular to rounding.
         """
-        return None if varies(self.x) else state_precision(self._form, self.x)
+        return state_precision(self._form, self.x) if self._has_fixed_pattern else None
+
+    @property
+    def _has_fixed_pattern(self) -> bool:
+        return self.x.dim() == 1 and not varies(self.x)
 
     def _sparse_entries(self) -> int | None:
         products = matern_orders(self._form)
-        if products is None or varies(self.x):
+        if products is None or not self._has_fixed_pattern:
             return None
         return len(self.x) * sum(size * (3 * size + 1) // 2 for size in map(math.prod, products))
 
@@ -134,7 +139,7 @@ class StateSpaceGP(GaussianField):
         return SeriesTransport(self, self._form, self._timeline, self._factor, surrogate)
 
     def _check_continued(self, onto: Self) -> None:
-        covariance.continued(self.kernel, onto.kernel, len(onto.x), "The new x")
+        covariance.continued(self.kernel, onto.kernel, onto.x.shape[-1], "The new x")
 
     def _same_sites(self, onto: Self) -> bool:
         return not varies(onto.x) and torch.equal(self.x, onto.x)
@@ -152,8 +157,9 @@ class SeriesMarginal(Marginal):
     def __init__(self, field: StateSpaceGP, noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike) -> None:
         self._times = field.x if at is None else field._read_times(at, "at")
         self._timeline = field._timeline if at is None else Timeline(self._times)
-        super().__init__(field, noise_scale, self._times.shape, at)
-        loc = field.loc if at is None else field._loc_at(len(self._times))
+        field = field.expand(broadcast_shapes(field.batch_shape, self._times.shape[:-1]))
+        super().__init__(field, noise_scale, self._times.shape[-1:], at)
+        loc = field.loc if at is None else field._loc_at(self._times.shape[-1])
         self._loc = loc + self._read_offset(offset)
 
     def posterior(self, y: ArrayLike) -> "SeriesPosterior":
@@ -228,7 +234,7 @@ class SeriesPosterior(Posterior):
         if component is not None:
             return self._term(times, component)
         whole = Smoother(self.field, self._rows, times)
-        return Shifted(whole, self.field._loc_at(len(times), loc), self.batch_shape, self._dtype)
+        return Shifted(whole, self.field._loc_at(times.shape[-1], loc), self.batch_shape, self._dtype)
 
     def _term(self, times: Tensor | None, term: int) -> Gaussian:
         smoother = TermSmoother(self.field, self._rows, times, term)

@@ -10,7 +10,7 @@ from pyrogp._util.transforms import varies
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel
 from pyrogp.kernels.fused import FusedFactor
-from pyrogp.ops import recipe
+from pyrogp.ops import dense, recipe
 from pyrogp.ops.series import Form
 
 _MOST_ORDER = 6  # The largest ν + ½. A smoother state loses too many digits in the filter.
@@ -56,7 +56,7 @@ def form_of(kernel: Kernel, tolerance: float, device: torch.device) -> Form:
 
 
 class Timeline:
-    """Times (n,) in any order.
+    """Times (..., n) in any order.
 
     Attributes:
         steps: In time order, each one's distance from the one before. The first is zero.
@@ -64,18 +64,18 @@ class Timeline:
 
     def __init__(self, times: Tensor) -> None:
         # Times that carry a gradient may come in another order in a model's next run.
-        in_order = not varies(times) and bool((times[1:] >= times[:-1]).all())
+        in_order = not varies(times) and bool((times[..., 1:] >= times[..., :-1]).all())
         self._order = None if in_order else times.argsort(stable=True)
         self._ranks = None if self._order is None else self._order.argsort()
         ordered = self.sort(times)
-        self.steps = ordered.diff(prepend=ordered[:1])
+        self.steps = ordered.diff(prepend=ordered[..., :1])
 
     def sort(self, values: Tensor) -> Tensor:
         """Put values (..., n) in time order. One value stands for all rows."""
         if self._order is None or values.shape[-1] == 1:
             return values
-        return values.index_select(-1, self._order)
+        return dense.take(values, self._order)
 
     def unsort(self, values: Tensor) -> Tensor:
         """The inverse of ``sort``."""
-        return values if self._ranks is None else values.index_select(-1, self._ranks)
+        return values if self._ranks is None else dense.take(values, self._ranks)

@@ -8,10 +8,12 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
+from pyrogp._util.transforms import varies
 from pyrogp.distributions.gaussian import Gaussian, safe_sqrt
 from pyrogp.distributions.series.form import Timeline, form_of
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel
+from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
 from pyrogp.ops.series import Factor, Form, covariance_times
 
@@ -36,6 +38,12 @@ class Rows(NamedTuple):
     noise: Tensor
 
 
+def _over_one_batch(first: Tensor, second: Tensor) -> list[Tensor]:
+    """Times (..., n) and (..., m), with their batch axes broadcast."""
+    batch = broadcast_shapes(first.shape[:-1], second.shape[:-1])
+    return [times.expand(*batch, -1).contiguous() for times in (first, second)]
+
+
 class Smoother(Gaussian):
     """A field's residual at the times ``targets``, given ``rows``. None stands for the rows' own times.
 
@@ -44,15 +52,16 @@ class Smoother(Gaussian):
     """
 
     def __init__(self, field: _Prior, rows: Rows, targets: Tensor | None) -> None:
-        self._num_added = 0 if targets is None else len(targets)
-        self._num_rows = len(rows.times)
-        self._timeline = Timeline(rows.times if targets is None else torch.cat([rows.times, targets]))
+        self._num_added = 0 if targets is None else targets.shape[-1]
+        self._num_rows = rows.times.shape[-1]
+        times = rows.times if targets is None else torch.cat(_over_one_batch(rows.times, targets), -1)
+        self._timeline = Timeline(times)
         self._first_target = 0 if targets is None else self._num_rows
         self._form = field._form
         self._rows = rows
         self._factor = Factor(field._form, self._timeline.steps, self._merged(rows.noise, math.inf))
-        batch_shape = broadcast_shapes(field.batch_shape, rows.residual.shape[:-1], rows.noise.shape[:-1])
-        num_targets = len(self._timeline.steps) - self._first_target
+        batch_shape = broadcast_shapes(field.batch_shape, *(each.shape[:-1] for each in (times, *rows)))
+        num_targets = self._timeline.steps.shape[-1] - self._first_target
         super().__init__(batch_shape, (num_targets,), None, field.x.device)
 
     @property
@@ -67,7 +76,7 @@ class Smoother(Gaussian):
 
     @property
     def noise_shape(self) -> torch.Size:
-        return torch.Size([self._num_rows + len(self._sources) * len(self._timeline.steps)])
+        return torch.Size([self._num_rows + len(self._sources) * self._timeline.steps.shape[-1]])
 
     def _merged(self, values: Tensor, at_targets: float = 0.0) -> Tensor:
         """The rows' values (..., m or 1) in time order among the targets."""
@@ -94,7 +103,7 @@ class Smoother(Gaussian):
 
     def color_residual(self, noise: Tensor) -> Tensor:
         steps = self._timeline.steps
-        error, *parts = noise.split([self._num_rows] + [len(steps)] * len(self._sources), -1)
+        error, *parts = noise.split([self._num_rows] + [steps.shape[-1]] * len(self._sources), -1)
         exact = steps.new_zeros(1)
         draws = [
             Factor(form, steps, exact).color(part) for form, part in zip(self._sources, parts, strict=True)
@@ -132,15 +141,20 @@ class ReplayingSmoother(Smoother):
 
     def __init__(self, field: _Prior, residual: Tensor, targets: Tensor) -> None:
         super().__init__(field, Rows(field.x, residual, residual.new_zeros(1)), targets)
-        times, order = field.x.detach().sort(stable=True)
-        nearest = torch.searchsorted(times, targets.detach().contiguous()).clamp(max=len(times) - 1)
-        self._is_site = times[nearest] == targets
-        self._replayed = residual.index_select(-1, order[nearest])
+        sites, wanted = _over_one_batch(field.x.detach(), targets.detach())
+        times, order = sites.sort(stable=True)
+        nearest = torch.searchsorted(times, wanted).clamp(max=times.shape[-1] - 1)
+        self._is_site = dense.take(times, nearest) == wanted
+        self._replayed = dense.take(residual, dense.take(order, nearest))
+        self._needs_slope = varies(targets)
 
     def _at_targets(self, merged: Tensor) -> Tensor:
         return super()._at_targets(merged) * ~self._is_site
 
     @lazy_property
     def site_mean(self) -> Tensor:
-        between = self._at_targets(self._smoothed(self._merged(self._rows.residual)))
-        return torch.where(self._is_site, self._replayed, between)
+        between = super()._at_targets(self._smoothed(self._merged(self._rows.residual)))
+        replayed = self._replayed
+        if self._needs_slope:  # The site's own value, with the gradient of the smooth mean through it.
+            replayed = replayed.detach() + (between - between.detach())
+        return torch.where(self._is_site, replayed, between)

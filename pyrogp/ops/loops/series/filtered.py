@@ -1,4 +1,4 @@
-"""One run of the Kalman filter, with the sweeps and the gradients that go through it."""
+"""One run of the Kalman filter over a batch, with the sweeps and the gradients that go through it."""
 
 import math
 
@@ -6,14 +6,15 @@ import numpy as np
 
 from pyrogp._util.inputs import check_memory
 from pyrogp.ops.loops import Array
-from pyrogp.ops.loops.series import kalman, smoother
+from pyrogp.ops.loops.series import batched
 from pyrogp.ops.loops.series.system import System
 
-_MOST_KEPT = 2**22  # Values of P, which are 32 MB. Beyond that only √rows are kept, and the rest recomputed.
+#: Values of P, which are 32 MB. Beyond that only √rows are kept, and the rest recomputed.
+MOST_KEPT = 2**22
 
 
 class Filtered:
-    """A system given rows with these ``noise`` variances. The names are those of ``kalman``.
+    """A system given rows with these ``noise`` variances (batch, rows). The names are those of ``kalman``.
 
     Args:
         chosen: For each of the kernel's products, whether it is in the part that ``smooth`` reports on.
@@ -24,19 +25,19 @@ class Filtered:
 
     def __init__(self, system: System, noise: Array, chosen: Array | None = None) -> None:
         pattern = system.pattern
-        rows = len(noise)
-        size = len(system.reading)
+        count, rows = noise.shape
+        size = len(pattern.forward)
         self.system = system
         self.noise = noise.copy()
         self.in_part = np.zeros(0) if chosen is None else chosen[pattern.owners]
-        self.part = np.zeros(0) if chosen is None else self.in_part * system.reading
-        self.stride = 1 if rows * size**2 <= _MOST_KEPT else math.isqrt(rows)
-        self.gains = np.empty((rows, size))
-        self.part_gains = np.empty((rows, len(self.part)))
-        self.variances = np.empty(rows)
-        self.kept = np.empty((math.ceil(rows / self.stride), size, size))
+        self.part = np.zeros((count, 0)) if chosen is None else self.in_part * system.reading
+        self.stride = 1 if rows * size**2 <= MOST_KEPT else math.isqrt(rows)
+        self.gains = np.empty((count, rows, size))
+        self.part_gains = np.empty((count, rows, self.part.shape[1]))
+        self.variances = np.empty((count, rows))
+        self.kept = np.empty((count, math.ceil(rows / self.stride), size, size))
         given = (system.table, pattern.forward, pattern.shocks, system.reading, system.jitter, noise)
-        kalman.run_filter(
+        batched.run_filter(
             *given, self.part, self.stride, self.gains, self.variances, self.part_gains, self.kept
         )
         self.totals = self.variances + noise
@@ -44,7 +45,7 @@ class Filtered:
     def sweep(self, feedback: Array, vectors: Array, transposed: bool) -> Array:
         """For each vector y, the p = G e, or Gᵀ e, for which e = y - feedback p."""
         system = self.system
-        loop = kalman.sweep_backward if transposed else kalman.sweep_forward
+        loop = batched.sweep_backward if transposed else batched.sweep_forward
         moves = system.pattern.backward if transposed else system.pattern.forward
         out = np.empty_like(vectors)
         loop(system.table, moves, system.reading, self.gains, feedback, vectors, out)
@@ -53,10 +54,10 @@ class Filtered:
     def smooth(self, keep: bool = False) -> tuple[Array, Array, Array]:
         """The part's posterior variances, the rows' precisions and, if asked, what their adjoint needs."""
         system = self.system
-        rows, size = self.gains.shape
-        check_memory(keep * rows * size**2, "The gradient of these variances", "Use torch.no_grad().")
-        kept = np.empty((rows if keep else 0, size, size))
-        remaining, precisions = np.empty((2, rows))
+        count, rows, size = self.gains.shape
+        check_memory(keep * count * rows * size**2, "The gradient of these variances", "Use torch.no_grad().")
+        kept = np.empty((count, rows if keep else 0, size, size))
+        remaining, precisions = np.empty((2, count, rows))
         given = (
             system.table,
             system.pattern.backward,
@@ -65,7 +66,7 @@ class Filtered:
             self.gains,
             self.part_gains,
         )
-        smoother.smooth(*given, self.totals, remaining, precisions, kept)
+        batched.smooth(*given, self.totals, remaining, precisions, kept)
         return remaining, precisions, kept
 
 
@@ -84,7 +85,7 @@ class Gradient:
         self._part_gains = np.zeros_like(filtered.part_gains)
         self._reading = np.zeros_like(filtered.system.reading)
         self._part = np.zeros_like(filtered.part)
-        self._slopes = np.zeros((len(filtered.noise), len(filtered.system.parameters)))
+        self._slopes = np.zeros((*filtered.noise.shape, filtered.system.parameters.shape[1]))
 
     def add_totals(self, d_totals: Array) -> None:
         self.variances += d_totals
@@ -94,7 +95,7 @@ class Gradient:
         """Add the gradient of the sum of lᵀ G r, over pairs of vectors."""
         system = self._filtered.system
         pattern = system.pattern
-        kalman.pairing_adjoint(
+        batched.pairing_adjoint(
             *(system.table, pattern.forward, pattern.backward, pattern.places, pattern.generators),
             *(system.reading, self._filtered.gains, left, right),
             *(self._gains, self._slopes, self._reading),
@@ -106,7 +107,7 @@ class Gradient:
         pattern = system.pattern
         _, _, kept = filtered.smooth(keep=True)
         d_totals = np.zeros_like(filtered.totals)
-        smoother.smooth_adjoint(
+        batched.smooth_adjoint(
             *(system.table, pattern.forward, pattern.places, pattern.generators, system.reading),
             *(filtered.part, filtered.gains, filtered.part_gains, filtered.totals, kept),
             *(d_remaining, d_precisions),
@@ -119,7 +120,7 @@ class Gradient:
         filtered = self._filtered
         system = filtered.system
         pattern = system.pattern
-        kalman.filter_adjoint(
+        batched.filter_adjoint(
             *(system.table, pattern.forward, pattern.backward, pattern.shocks, pattern.places),
             *(
                 pattern.generators,
@@ -133,6 +134,6 @@ class Gradient:
             *(self._gains, self.variances, self._part_gains),
             *(self._slopes, self._reading, self.noise, self._part),
         )
-        if len(self._part):
+        if self._part.size:
             self._reading += filtered.in_part * self._part
         return *system.gradients(self._slopes, self._reading), self.noise

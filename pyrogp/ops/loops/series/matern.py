@@ -62,13 +62,13 @@ def _poisson_tail(mean: float, count: int, probability: float) -> float:
 
 @compiled
 def transitions(
-    steps: Array, rate: float, transition_terms: Array, shock_terms: Array, transition: Array, shock: Array
+    lengths: Array, transition_terms: Array, shock_terms: Array, transition: Array, shock: Array
 ) -> None:
-    """Fill the flattened A and Q of each step, which arrive as zeros, from an ``Expansion``."""
+    """Fill the flattened A and Q, which arrive as zeros, of steps of these lengths times the rate."""
     num_tails = len(shock_terms)
     chances = np.empty(num_tails)
-    for i in range(len(steps)):
-        t = min(steps[i] * rate, LONGEST_STEP)
+    for i in range(len(lengths)):
+        t = min(lengths[i], LONGEST_STEP)
         decay = math.exp(-t)
         chance = decay
         for k in range(len(transition_terms)):
@@ -106,8 +106,8 @@ def matern32_evidence(
         least = LEAST_SHARE * scale * scale
         total = m0 = m1 = p01 = 0.0
         p00 = p11 = 1.0
-        for i in range(len(steps)):
-            t = min(steps[i] * rate, LONGEST_STEP)
+        for i in range(steps.shape[1]):
+            t = min(steps[b, i] * rate, LONGEST_STEP)
             decay = math.exp(-t)
             a01 = decay * t
             a00 = decay + a01
@@ -171,7 +171,7 @@ def matern32_evidence_adjoint(
         rate = parameters[b, 1]
         least = LEAST_SHARE * scale * scale
         d_scale = d_rate = n0 = n1 = w00 = w01 = w11 = 0.0
-        for i in range(len(steps) - 1, -1, -1):
+        for i in range(steps.shape[1] - 1, -1, -1):
             m0 = states[b, i, 1]
             m1 = states[b, i, 2]
             p00 = states[b, i, 3]
@@ -203,12 +203,12 @@ def matern32_evidence_adjoint(
             d_noise[b, i] = d_variance
 
             # The mean moves by F m, and the covariance by F P + P Fᵀ - F - Fᵀ.
-            t = min(steps[i] * rate, LONGEST_STEP)
+            t = min(steps[b, i] * rate, LONGEST_STEP)
             if t < LONGEST_STEP:
                 slope = n0 * m1 - n1 * (m0 + 2 * m1)
                 slope += 2 * (w00 * p01 + w01 * (p11 - p00 - 2 * p01) + w11 * (2 - 2 * p11 - p01))
-                d_rate += steps[i] * slope
-                d_steps[i] += rate * slope
+                d_rate += steps[b, i] * slope
+                d_steps[b, i] = rate * slope
 
             decay = states[b, i, 0]
             a01 = decay * t

@@ -3,7 +3,7 @@
 The size of the state depends on the parameters' values, so nothing of that size leaves an operator. A trace
 then stays valid wherever a sampler goes. The operators of one gradient share their filters through a memo.
 
-Each takes the ``steps`` (rows,), ``parameters`` (batch, k), ``noise`` (batch, rows), ``layout`` and
+Each takes the ``steps`` (batch, rows), ``parameters`` (batch, k), ``noise`` (batch, rows), ``layout`` and
 ``tolerance``. Vectors are (batch, columns, rows). Extreme parameters give infinities or NaN, silently.
 """
 
@@ -15,8 +15,8 @@ import numpy as np
 
 from pyrogp._util.memo import Memo
 from pyrogp.ops.loops import Array
-from pyrogp.ops.loops.series.filtered import Filtered, Gradient
-from pyrogp.ops.loops.series.system import System
+from pyrogp.ops.loops.series.filtered import MOST_KEPT, Filtered, Gradient
+from pyrogp.ops.loops.series.system import System, state_size
 
 _Kept = TypeVar("_Kept")
 _MOST_REMEMBERED = 2**22  # Of rows times parameters squared, which keeps a memo's entry to about 100 MB.
@@ -28,7 +28,7 @@ _quietly = np.errstate(all="ignore")
 
 def _recall(memo: Memo, key: list, compute: Callable[[], _Kept]) -> _Kept:
     steps, parameters = key[:2]
-    is_small = len(steps) * len(parameters) ** 2 <= _MOST_REMEMBERED
+    is_small = steps.size * parameters.shape[1] ** 2 <= _MOST_REMEMBERED
     return memo.recall(key[::-1], compute) if is_small else compute()
 
 
@@ -41,25 +41,27 @@ def _filter(
     )
 
 
-def _members(
+def _blocks(
     steps: Array, parameters: Array, noise: Array, layout: str, tolerance: float, chosen: Array | None = None
-) -> Iterator[tuple[int, Filtered]]:
-    """The filter of each member of the batch."""
-    for b in range(len(parameters)):
-        key = (steps, parameters[b], layout, tolerance, noise[b], chosen)
+) -> Iterator[tuple[slice, Filtered]]:
+    """The batch's filters, for as many members at a time as ``MOST_KEPT`` allows."""
+    count, rows = steps.shape
+    most = 1 if count < 2 else max(1, MOST_KEPT // (rows * state_size(parameters, layout, tolerance) ** 2))
+    for start in range(0, count, most):
+        b = slice(start, start + most)
+        key = (steps[b], parameters[b], layout, tolerance, noise[b], chosen)
         yield b, _recall(_filters, list(key), functools.partial(_filter, *key))
 
 
-def _store(gradient: Gradient, b: int, d_steps: Array, d_parameters: Array, d_noise: Array) -> None:
-    own_steps, d_parameters[b], d_noise[b] = gradient.finish()
-    d_steps[:] = d_steps + own_steps if b else own_steps
+def _store(gradient: Gradient, b: slice, d_steps: Array, d_parameters: Array, d_noise: Array) -> None:
+    d_steps[b], d_parameters[b], d_noise[b] = gradient.finish()
 
 
 @_quietly
 def series_variances(
     steps: Array, parameters: Array, noise: Array, layout: str, tolerance: float, variances: Array
 ) -> None:
-    for b, filtered in _members(steps, parameters, noise, layout, tolerance):
+    for b, filtered in _blocks(steps, parameters, noise, layout, tolerance):
         variances[b] = filtered.variances
 
 
@@ -74,7 +76,7 @@ def series_variances_adjoint(
     seed: Array,
     *gradients: Array,
 ) -> None:
-    for b, filtered in _members(steps, parameters, noise, layout, tolerance):
+    for b, filtered in _blocks(steps, parameters, noise, layout, tolerance):
         gradient = Gradient(filtered)
         gradient.variances += seed[b]
         _store(gradient, b, *gradients)
@@ -92,7 +94,7 @@ def series_sweep(
     transposed: bool,
     out: Array,
 ) -> None:
-    for b, filtered in _members(steps, parameters, noise, layout, tolerance):
+    for b, filtered in _blocks(steps, parameters, noise, layout, tolerance):
         out[b] = filtered.sweep(feedback[b], vectors[b], transposed)
 
 
@@ -112,10 +114,10 @@ def series_sweep_adjoint(
 ) -> None:
     """The gradient in the vectors is the opposite sweep of the seed."""
     *shared, d_feedback, d_vectors = gradients
-    for b, filtered in _members(steps, parameters, noise, layout, tolerance):
+    for b, filtered in _blocks(steps, parameters, noise, layout, tolerance):
         d_vectors[b] = filtered.sweep(feedback[b], seed[b], not transposed)
-        d_feedback[b] = -(d_vectors[b] * out[b]).sum(0)
-        pair = [seed[b] - feedback[b] * d_vectors[b], vectors[b] - feedback[b] * out[b]]
+        d_feedback[b] = -(d_vectors[b] * out[b]).sum(1)
+        pair = [seed[b] - feedback[b, None] * d_vectors[b], vectors[b] - feedback[b, None] * out[b]]
         gradient = Gradient(filtered)
         gradient.add_pairing(*(reversed(pair) if transposed else pair))
         _store(gradient, b, *shared)
@@ -133,12 +135,12 @@ def series_evidence(
     pulls: Array,
 ) -> None:
     """The ``pulls`` are the innovations over their variances."""
-    for b, filtered in _members(steps, parameters, noise, layout, tolerance):
+    for b, filtered in _blocks(steps, parameters, noise, layout, tolerance):
         precisions = 1 / filtered.totals
-        errors = data[b] - filtered.sweep(precisions, precisions * data[b], False)
-        pulls[b] = precisions * errors
-        log_det = np.log(filtered.totals[noise[b] != np.inf]).sum()
-        evidence[b] = -0.5 * ((errors * pulls[b]).sum(1) + log_det)
+        errors = data[b] - filtered.sweep(precisions, precisions[:, None] * data[b], False)
+        pulls[b] = precisions[:, None] * errors
+        log_det = np.log(np.where(noise[b] == np.inf, 1.0, filtered.totals)).sum(1, keepdims=True)
+        evidence[b] = -0.5 * ((errors * pulls[b]).sum(2) + log_det)
 
 
 @_quietly
@@ -156,12 +158,13 @@ def series_evidence_adjoint(
 ) -> None:
     """With α = (K + diag(noise))⁻¹ y and the pulls e, the data's part is αᵀ (dS + dG) e - ½ eᵀ dS e."""
     *shared, d_data = gradients
-    for b, filtered in _members(steps, parameters, noise, layout, tolerance):
+    for b, filtered in _blocks(steps, parameters, noise, layout, tolerance):
         precisions = 1 / filtered.totals
-        solved = pulls[b] - precisions * filtered.sweep(precisions, pulls[b], True)
+        solved = pulls[b] - precisions[:, None] * filtered.sweep(precisions, pulls[b], True)
         d_data[b] = -seed[b, :, None] * solved
         gradient = Gradient(filtered)
-        gradient.add_totals(seed[b] @ (pulls[b] * (solved - 0.5 * pulls[b]) - 0.5 * precisions))
+        by_column = pulls[b] * (solved - 0.5 * pulls[b]) - 0.5 * precisions[:, None]
+        gradient.add_totals((seed[b, None] @ by_column)[:, 0])
         gradient.add_pairing(-d_data[b], pulls[b])
         _store(gradient, b, *shared)
 
@@ -177,7 +180,7 @@ def series_smooth(
     remaining: Array,
     precisions: Array,
 ) -> None:
-    for b, filtered in _members(steps, parameters, noise, layout, tolerance, chosen):
+    for b, filtered in _blocks(steps, parameters, noise, layout, tolerance, chosen):
         remaining[b], precisions[b], _ = filtered.smooth()
 
 
@@ -194,7 +197,7 @@ def series_smooth_adjoint(
     *seeds_and_gradients: Array,
 ) -> None:
     d_remaining, d_precisions, *gradients = seeds_and_gradients
-    for b, filtered in _members(steps, parameters, noise, layout, tolerance, chosen):
+    for b, filtered in _blocks(steps, parameters, noise, layout, tolerance, chosen):
         gradient = Gradient(filtered)
         gradient.add_smoothed(d_remaining[b], d_precisions[b])
         _store(gradient, b, *gradients)

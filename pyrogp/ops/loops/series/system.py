@@ -5,8 +5,9 @@ periodic factors are a sum of cosines, the *harmonics*, and each is a copy of th
 So the transition A is block diagonal, the stationary covariance is I, and the vector h that reads the state
 carries all the scales. How many harmonics there are depends on the parameters' values.
 
-A ``table`` (rows, columns) holds all that depends on the step before a row: 0, 1, and for each product its
-Matérn A and Q, and its harmonics' cosines, sines and negated sines. A ``Pattern`` says where each goes.
+A ``table`` (batch, rows, columns) holds all that depends on the step before a row: 0, 1, and for each product
+its Matérn A and Q, and its harmonics' cosines, sines and negated sines. A ``Pattern`` says where each goes.
+The members of a batch share one, and a harmonic that only others need has no amplitude.
 """
 
 import functools
@@ -88,35 +89,51 @@ def _harmonics(concentrations: Array, tolerance: float) -> tuple[Multiples, Arra
 
     A factor exp(z (cos θ - 1)) is the sum over all integers m of exp(-z) Iₘ(z) cos(m θ).
 
+    Args:
+        concentrations: Each factor's z, of shape (batch, factors).
+
     Returns:
-        Their multiples, their shares of the variance, and the derivatives of the log shares in each z.
+        Their multiples, their shares (batch, harmonics) of the variance, and the derivatives (batch,
+        harmonics, factors) of the log shares in each z.
     """
+    count, num_factors = concentrations.shape
     multiples = np.zeros((1, 0), dtype=int)
-    shares = np.ones(1)
-    slopes = np.zeros((1, 0))
-    for z in concentrations:
-        if not z < _LARGEST_STATE**2:
+    shares = np.ones((count, 1))
+    slopes = np.zeros((count, 1, 0))
+    for z in concentrations.T:
+        if not z.max() < _LARGEST_STATE**2:
             raise _refuse_size()
-        reach = int(16 + 9 * math.sqrt(z))  # The shares beyond it are lost in rounding.
-        bessel = ive(np.arange(reach + 2), z)
+        reach = int(16 + 9 * math.sqrt(z.max()))  # The shares beyond it are lost in rounding.
+        bessel = ive(np.arange(reach + 2), z[:, None])
         own = np.arange(-reach, reach + 1)
-        earlier = np.arange(len(shares)).repeat(len(own))
-        own = np.tile(own, len(shares))
-        shares = shares[earlier] * bessel[abs(own)]
+        earlier = np.arange(len(multiples)).repeat(len(own))
+        own = np.tile(own, len(multiples))
+        shares = shares[:, earlier] * bessel[:, abs(own)]
 
         # Harmonics of opposite frequency have equal shares, so they stay or go together.
         ascending = np.sort(shares)
-        kept = shares >= ascending[np.searchsorted(ascending.cumsum(), tolerance / len(concentrations))]
+        num_spare = (ascending.cumsum(1) < tolerance / num_factors).sum(1, keepdims=True)
+        needed = shares >= np.take_along_axis(ascending, num_spare, 1)
+        kept = needed.any(0)
         if kept.sum() > _LARGEST_STATE:
             raise _refuse_size()
         own = own[kept]
-        slope = (bessel[abs(own - 1)] + bessel[abs(own + 1)]) / (2 * bessel[abs(own)]) - 1
+        slope = (bessel[:, abs(own - 1)] + bessel[:, abs(own + 1)]) / (2 * bessel[:, abs(own)]) - 1
         multiples = np.column_stack([multiples[earlier[kept]], own])
-        slopes = np.column_stack([slopes[earlier[kept]], slope])
-        shares = shares[kept]
-    middle = len(shares) // 2  # The constant. Those after it stand for their opposites too.
-    shares[middle + 1 :] *= 2
-    return tuple(map(tuple, multiples[middle:].tolist())), shares[middle:], slopes[middle:]
+        slopes = np.dstack([slopes[:, earlier[kept]], np.where(needed[:, kept], slope, 0.0)])
+        shares = (shares * needed)[:, kept]
+    middle = len(multiples) // 2  # The constant. Those after it stand for their opposites too.
+    shares[:, middle + 1 :] *= 2
+    return tuple(map(tuple, multiples[middle:].tolist())), shares[:, middle:], slopes[:, middle:]
+
+
+def state_size(parameters: Array, layout: str, tolerance: float) -> int:
+    """The size of the state that serves every member of a batch."""
+    size = 0
+    for product in _products(layout):
+        concentrations = parameters[:, np.array(product.frequencies, dtype=int) + 1]
+        size += math.prod(product.orders) * (2 * len(_harmonics(concentrations, tolerance)[0]) - 1)
+    return size
 
 
 def _generators(product: Product, multiple: tuple[int, ...], turns: int) -> dict[int, Array]:
@@ -180,19 +197,19 @@ def _as_indices(rows: list[list[int]]) -> Array:
 
 def _matern_columns(steps: Array, orders: tuple[int, ...], rates: Array) -> list[Array]:
     """The flattened A and Q of a product of Matérn factors, of which there may be none."""
-    transition = np.ones((len(steps), 1, 1))
-    shock = np.zeros((len(steps), 1, 1))
-    for k, (order, rate) in enumerate(zip(orders, rates, strict=True)):
-        own = np.zeros((2, len(steps), order * order))
-        matern.transitions(steps, rate, *matern.expansion(order)[1:], *own)
-        own_transition, own_shock = own.reshape(2, len(steps), order, order)
+    transition = np.ones((steps.size, 1, 1))
+    shock = np.zeros((steps.size, 1, 1))
+    for k, (order, rate) in enumerate(zip(orders, rates.T, strict=True)):
+        own = np.zeros((2, steps.size, order * order))
+        matern.transitions((steps * rate[:, None]).ravel(), *matern.expansion(order)[1:], *own)
+        own_transition, own_shock = own.reshape(2, steps.size, order, order)
         if k == 0:
             transition = own_transition
             shock = own_shock
             continue
         shock = _kron(shock, np.eye(order)[None]) + _kron(np.eye(shock.shape[1]) - shock, own_shock)
         transition = _kron(transition, own_transition)
-    return [transition.reshape(len(steps), -1), shock.reshape(len(steps), -1)]
+    return [transition.reshape(*steps.shape, -1), shock.reshape(*steps.shape, -1)]
 
 
 def _kron(first: Array, second: Array) -> Array:
@@ -201,10 +218,10 @@ def _kron(first: Array, second: Array) -> Array:
 
 
 class System:
-    """The system of one kernel over ``steps`` (rows,).
+    """The system of each member of a batch, over its ``steps`` (batch, rows).
 
     Attributes:
-        reading: The vector h.
+        reading: The vectors h.
         jitter: The share of the variance that is added to each row's.
     """
 
@@ -213,39 +230,40 @@ class System:
         self.parameters = parameters.copy()
         self._products = _products(layout)
         self.jitter = _CYCLE_JITTER if any(product.frequencies for product in self._products) else 0.0
-        columns = [np.broadcast_to([0.0, 1.0], (len(steps), 2))]
+        columns = [np.broadcast_to([0.0, 1.0], (*steps.shape, 2))]
         harmonics = []
         amplitudes = []
         jacobians = []
         for product in self._products:
             frequencies = np.array(product.frequencies, dtype=int)
-            multiples, shares, slopes = _harmonics(parameters[frequencies + 1], tolerance)
+            multiples, shares, slopes = _harmonics(parameters[:, frequencies + 1], tolerance)
             harmonics.append(multiples)
-            amplitudes.append(parameters[product.scale] * np.sqrt(shares))
-            jacobian = np.zeros((len(shares), len(parameters)))
-            jacobian[:, product.scale] = np.sqrt(shares)
-            jacobian[:, frequencies + 1] = 0.5 * amplitudes[-1][:, None] * slopes
+            amplitudes.append(parameters[:, product.scale, None] * np.sqrt(shares))
+            jacobian = np.zeros((*shares.shape, parameters.shape[1]))
+            jacobian[..., product.scale] = np.sqrt(shares)
+            jacobian[..., frequencies + 1] = 0.5 * amplitudes[-1][..., None] * slopes
             jacobians.append(jacobian)
-            columns += _matern_columns(steps, product.orders, parameters[list(product.rates)])
+            columns += _matern_columns(steps, product.orders, parameters[:, list(product.rates)])
             if len(multiples) > 1:
-                angles = np.outer(steps, np.array(multiples[1:]) @ parameters[frequencies])
+                speeds = parameters[:, frequencies] @ np.array(multiples[1:]).T
+                angles = steps[..., None] * speeds[:, None]
                 sines = np.sin(angles)
                 columns += [np.cos(angles), sines, -sines]
         self.pattern = _pattern(layout, tuple(harmonics))
-        self.table = np.ascontiguousarray(np.concatenate(columns, 1))
-        self.reading = np.zeros(len(self.pattern.forward))
-        self.reading[self.pattern.heads] = np.concatenate(amplitudes)
-        self._jacobian = np.concatenate(jacobians)
+        self.table = np.ascontiguousarray(np.concatenate(columns, -1))
+        self.reading = np.zeros((len(steps), len(self.pattern.forward)))
+        self.reading[:, self.pattern.heads] = np.concatenate(amplitudes, 1)
+        self._jacobian = np.concatenate(jacobians, 1)
 
     def gradients(self, slopes: Array, d_reading: Array) -> tuple[Array, Array]:
         """The gradients in the steps and the parameters.
 
         Args:
-            slopes: The gradient (rows, parameters) in each step times each rate or frequency.
+            slopes: The gradient (batch, rows, parameters) in each step times each rate or frequency.
             d_reading: The gradient in h.
         """
         for product in self._products:
             for rate in product.rates:  # Rounding error would be all that is left, and be magnified.
-                slopes[self.steps * self.parameters[rate] >= matern.LONGEST_STEP, rate] = 0.0
-        d_parameters = self.steps @ slopes + d_reading[self.pattern.heads] @ self._jacobian
-        return slopes @ self.parameters, d_parameters
+                slopes[self.steps * self.parameters[:, rate, None] >= matern.LONGEST_STEP, rate] = 0.0
+        d_parameters = self.steps[:, None] @ slopes + d_reading[:, None, self.pattern.heads] @ self._jacobian
+        return (slopes @ self.parameters[..., None])[..., 0], d_parameters[:, 0]
