@@ -1,6 +1,8 @@
-"""The density of a dense normal, whose gradient costs one inverse and not a Cholesky factor's adjoint.
+"""Noisy rows of a dense normal, whose density's gradient costs one inverse and no Cholesky adjoint.
 
-With α = K⁻¹ r, the log density has the gradient ½ (α αᵀ - K⁻¹) in K, and -α in r.
+The rows' covariance C is that of the ``signal`` (..., n, n), plus the ``noise`` variances on its diagonal.
+A row that is not ``present`` is an independent unit normal, whose residual r must be zero. With α = C⁻¹ r,
+the log density has the gradient ½ (α αᵀ - C⁻¹) in C, and -α in r.
 """
 
 import torch
@@ -11,8 +13,17 @@ from pyrogp.ops import dense
 from pyrogp.ops.derivatives import AutogradContext
 
 
-def _from_factor(factor: Tensor, residual: Tensor) -> Tensor:
-    return -dense.log_diagonal(factor) - 0.5 * dense.solve(factor, residual).square().sum(-1)
+def factor(signal: Tensor, noise: Tensor, present: Tensor) -> Tensor:
+    """The lower Cholesky factor of the rows' covariance."""
+    variances = torch.where(present, signal.diagonal(0, -2, -1) + noise, 1.0)
+    weights = torch.where(present, torch.ones_like(variances), 0.0)  # With every batch axis of the noise.
+    covariance = signal * weights[..., :, None] * weights[..., None, :]
+    covariance.diagonal(0, -2, -1).copy_(variances)
+    return dense.cholesky(covariance.mT)  # It is symmetric, and LAPACK wants its columns contiguous.
+
+
+def _from_factor(lower: Tensor, residual: Tensor) -> Tensor:
+    return -dense.log_diagonal(lower) - 0.5 * dense.solve(lower, residual).square().sum(-1)
 
 
 def _outer_sum(left: Tensor, right: Tensor, rank: int) -> Tensor:
@@ -23,26 +34,30 @@ def _outer_sum(left: Tensor, right: Tensor, rank: int) -> Tensor:
 
 class _LogDensity(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: AutogradContext, covariance: Tensor, residual: Tensor) -> Tensor:
-        factor = dense.cholesky(covariance)
-        ctx.save_for_backward(covariance, residual, factor)
-        return _from_factor(factor, residual)
+    def forward(
+        ctx: AutogradContext, signal: Tensor, noise: Tensor, present: Tensor, residual: Tensor
+    ) -> Tensor:
+        lower = factor(signal, noise, present)
+        ctx.save_for_backward(signal, noise, present, residual, lower)
+        return _from_factor(lower, residual)
 
     @staticmethod
-    def backward(ctx: AutogradContext, grad: Tensor) -> tuple[Tensor, Tensor]:
-        covariance, residual, factor = ctx.saved_tensors
+    def backward(ctx: AutogradContext, grad: Tensor) -> tuple[Tensor, Tensor, None, Tensor]:
+        signal, noise, present, residual, lower = ctx.saved_tensors
         if torch.is_grad_enabled():  # A second derivative needs the factor's own.
-            factor = dense.cholesky(covariance)
-        solved = dense.solve_both(factor, residual)
+            lower = factor(signal, noise, present)
+        solved = dense.solve_both(lower, residual)
         weighted = grad[..., None] * solved
-        outer = _outer_sum(0.5 * weighted, solved, factor.dim()).sum_to_size(factor.shape)
-        weight = grad.sum_to_size(factor.shape[:-2])[..., None, None]
-        inverse = torch.cholesky_inverse(factor).mT  # It is symmetric, and this way its rows are contiguous.
-        return torch.addcmul(outer, -0.5 * weight, inverse), -weighted.sum_to_size(residual.shape)
+        slope = _outer_sum(0.5 * weighted, solved, lower.dim()).sum_to_size(lower.shape)
+        weight = grad.sum_to_size(lower.shape[:-2])[..., None, None]
+        slope.addcmul_(torch.cholesky_inverse(lower).mT, -0.5 * weight)
+        diagonal = slope.diagonal(0, -2, -1).mul_(present)  # A missing row has no other entry.
+        d_noise = diagonal.clone().sum_to_size(noise.shape)
+        return slope.sum_to_size(signal.shape), d_noise, None, -weighted.sum_to_size(residual.shape)
 
 
-def log_density(covariance: Tensor, residual: Tensor) -> Tensor:
-    """The log density, without its 2π, of ``residual`` (..., n) under a ``covariance`` (..., n, n)."""
-    if is_transforming() or not covariance.requires_grad:
-        return _from_factor(dense.cholesky(covariance), residual)
-    return _LogDensity.apply(covariance, residual)
+def log_density(signal: Tensor, noise: Tensor, present: Tensor, residual: Tensor) -> Tensor:
+    """The log density of the rows' ``residual`` (..., n), without its 2π."""
+    if is_transforming() or not (signal.requires_grad or noise.requires_grad):
+        return _from_factor(factor(signal, noise, present), residual)
+    return _LogDensity.apply(signal, noise, present, residual)

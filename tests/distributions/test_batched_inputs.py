@@ -11,6 +11,7 @@ import torch
 import pyrogp
 from pyrogp.distributions import DenseGP, LowRankGP, SpatialBasis, StateSpaceGP
 from pyrogp.kernels import RBF, Kernel, Matern, Nonstationary, Periodic
+from pyrogp.ops.loops.series import operators
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
 
@@ -103,6 +104,22 @@ def test_each_member_extends_from_its_own_sites(family):
     torch.testing.assert_close(root @ root.mT, joint[..., 4:, 4:] - gain @ joint[..., :4, 4:], **close)
 
 
+@pytest.mark.parametrize("shape", [(3,), (2, 3), (2, 2, 3), (2, 1, 3)])
+@pytest.mark.parametrize("x_shape", [(3,), (2, 3, 1)])
+def test_the_dense_marginal_has_two_derivatives_however_it_is_batched(shape, x_shape):
+    x, y = torch.rand(x_shape), torch.randn(shape)
+    gaps = torch.zeros(shape)
+    gaps.view(-1)[1] = math.nan
+
+    def log_prob(length_scale, noise_scale, y):
+        marginal = DenseGP(x, Matern(2.5, length_scale)).marginal(noise_scale)
+        return marginal.log_prob(y + gaps) + marginal.log_prob(y.detach().round())
+
+    arguments = [value.requires_grad_() for value in (torch.tensor(0.7), 0.5 + torch.rand(2, 1), y)]
+    assert torch.autograd.gradcheck(log_prob, arguments)
+    assert torch.autograd.gradgradcheck(log_prob, arguments, fast_mode=True)
+
+
 @pytest.mark.parametrize("family", [DenseGP, StateSpaceGP])
 def test_padding_by_nan_inputs_is_refused_with_the_remedy(family):
     x = torch.tensor([[0.0, 1.0], [2.0, math.nan]])
@@ -134,6 +151,16 @@ def test_a_series_has_the_dense_slope_at_one_of_its_own_sites():
         mean = family(x, Matern(1.5)).extend(value, family(x_new, Matern(1.5))).mean
         slopes.append(torch.autograd.grad(mean.sum(), x_new))
     torch.testing.assert_close(*slopes, atol=1e-4, rtol=0)
+
+
+def test_a_batch_of_series_does_not_depend_on_its_blocks(monkeypatch):
+    x, y, ell = torch.rand(3, 5, 1), torch.randn(3, 5), torch.tensor([0.3, 0.6, 1.1], requires_grad=True)
+    results = []
+    for most in (operators.MOST_KEPT, 1):
+        monkeypatch.setattr(operators, "MOST_KEPT", most)
+        log_prob = StateSpaceGP(x, seasonal(ell)).marginal(0.3).log_prob(y)
+        results.append((log_prob, torch.autograd.grad(log_prob.sum(), ell)))
+    torch.testing.assert_close(*results)
 
 
 @pytest.mark.parametrize("by_graph", [False, True])

@@ -173,24 +173,21 @@ class _DenseMarginal(Marginal):
     def site_variance(self) -> Tensor:
         return self.field._variance_at(self._x, self.field.kernel) + self.noise_scale.square()
 
-    def _covariance(self, present: Tensor) -> Tensor:
-        """The covariance of y, in which a missing row is an independent unit normal."""
+    def _signal(self) -> Tensor:
+        """The covariance of the rows, without their noise."""
         _check_size(self.batch_shape, self._x.shape[-2], "Observe a sparse field, or fewer rows.")
         field = self.field
-        signal = field._covariance if self._x is field.x else field._covariance_at(self._x, field.kernel)
-        noise = torch.where(present, self.noise_scale.square(), 1.0)
-        weights = present.double()
-        return torch.addcmul(torch.diag_embed(noise), signal, weights[..., :, None] * weights[..., None, :])
+        return field._covariance if self._x is field.x else field._covariance_at(self._x, field.kernel)
 
     def _factor(self, present: Tensor) -> Tensor:
-        return dense.cholesky(self._covariance(present))
+        return normal.factor(self._signal(), self.noise_scale.square(), present)
 
     def color_residual(self, noise: Tensor) -> Tensor:
         present = torch.ones(self.event_shape, dtype=torch.bool, device=noise.device)
         return dense.multiply(self._factor(present), noise)
 
     def residual_log_density(self, residual: Tensor, present: Tensor) -> Tensor:
-        return normal.log_density(self._covariance(present), residual)
+        return normal.log_density(self._signal(), self.noise_scale.square(), present, residual)
 
     def _evidence(self, residual: Tensor, present: Tensor) -> DenseEvidence:
         factor = self._factor(present)
