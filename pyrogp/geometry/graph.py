@@ -255,8 +255,8 @@ class NeighborGraph(Frozen):
     def renewed(self, *, axis_scale: ArrayLike = None) -> Self:
         """The same sites in the same order, linked to the earlier ones that are now nearest.
 
-        Use it now and then in training, on a moved graph or with learned length scales. Values at the sites
-        and a guide's parameters keep their meaning. It takes O(n log n) time.
+        Use it before and during training, on a moved graph or with learned length scales. Values at the
+        sites keep their meaning, so a guide can go on training. It takes O(n log n) time.
 
         Args:
             axis_scale: For each column, the length that counts as one unit. By default it is kept.

@@ -37,6 +37,7 @@ class Traffic(TorchDispatchMode):
         return result
 
 
+@pytest.mark.slow
 def test_a_solve_by_levels_and_all_its_derivatives_are_the_dense_ones():
     neighbors = pyrogp.NeighborGraph(torch.rand(14, 2), 3).structure.blocks.neighbors
     placing = torch.nn.functional.one_hot(neighbors.long() + 1, 15)[..., 1:].double()
