@@ -24,6 +24,7 @@ from pyrogp import Grid, NeighborGraph
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP, KroneckerGP, NonstationaryGMRF
 from pyrogp.infer import AutoField
 from pyrogp.infer.svi import training as variational
+from pyrogp.infer.svi.auto_field import draw_sites
 from pyrogp.kernels import Matern
 from pyrogp.reparam import WhitenReparam
 
@@ -168,7 +169,7 @@ def tube():
 def trained(model, guide):
     pyro.clear_param_store()
     variational.Training(model, guide, 0.05).run(1200)
-    return variational.draw(guide, 600)["f"][0]
+    return draw_sites(guide, 600)["f"]
 
 
 def guides_at(name, rate):

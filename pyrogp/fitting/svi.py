@@ -24,8 +24,9 @@ from pyrogp.fitting.reporting import as_stats, begin_fit, overfitting_notes, rep
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer import AutoField
 from pyrogp.infer.svi import parallel
-from pyrogp.infer.svi.auto_field import guide_route
-from pyrogp.infer.svi.training import Training, draw
+from pyrogp.infer.svi.auto_field import draw_sites, guide_route
+from pyrogp.infer.svi.training import Training
+from pyrogp.infer.svi.whole_draws import unknown_sites
 from pyrogp.results import Fit
 from pyrogp.results.storage import PathLike
 
@@ -109,8 +110,7 @@ def approximate(
         guide = AutoField(model, init_loc_fn=pilot.init_strategy)
         training = Training(model, guide, float(learning_rate), distributed, parameters)
         stack.enter_context(parameters.borrowed(but=list(guide.parameters())))
-        with torch.random.fork_rng([]):
-            every = list(draw(guide, 1))
+        every = unknown_sites(guide.get_traces()[0])
         kept = choose_sites(sites, every)
         if store.state is not None:
             training.resume(store.state)
@@ -125,7 +125,7 @@ def approximate(
                 raise
             notes.append(f"SVI was interrupted after {len(training.elbo)} steps.")
             stats = as_stats(interrupted=True)
-        samples = draw(guide, num_samples, kept)
+        samples = {name: draws[None] for name, draws in draw_sites(guide, num_samples, kept).items()}
         params = parameters.values()
 
     stats |= {

@@ -6,14 +6,19 @@ from pyro import poutine
 from pyro.poutine.util import prune_subsample_sites
 
 from pyrogp._program.parameters import Recording
-from pyrogp._program.sites import Model, Params, as_site, value_of
+from pyrogp._program.sites import Model, Params, as_site
 from pyrogp._util.inputs import check_memory
+from pyrogp.infer.svi.whole_draws import whole_values
 
 
 def _one_draw(guide: Model) -> Params:
-    trace = prune_subsample_sites(poutine.trace(guide).get_trace())
+    def run(held: Params) -> poutine.Trace:
+        return prune_subsample_sites(poutine.trace(poutine.condition(guide, held)).get_trace())
+
+    trace = run({})
     sites = trace.iter_stochastic_nodes()
-    return {name: value_of(site) for name, site in sites if not as_site(site)["infer"].get("is_auxiliary")}
+    names = [name for name, site in sites if not as_site(site)["infer"].get("is_auxiliary")]
+    return whole_values(run, trace, names)
 
 
 def draw_from_guide(guide: Model, count: int) -> Params:

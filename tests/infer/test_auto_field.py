@@ -19,6 +19,7 @@ from pyrogp.fitting.laplace import laplace
 from pyrogp.fitting.svi import approximate
 from pyrogp.infer import AutoField
 from pyrogp.infer.svi import training as variational
+from pyrogp.infer.svi.auto_field import draw_sites
 from pyrogp.kernels import Matern, Nonstationary
 from pyrogp.models import AdditiveGP, SpatialGP, TwoLevelGP
 from pyrogp.models.spatial.model import spatial_model
@@ -245,7 +246,7 @@ def test_poisson_spreads_are_near_those_of_nuts(kind):
 
     variational.Training(model, guide := AutoField(model), 0.05).run(4000)
     exact = pyrogp.sample(model, num_chains=2, num_samples=1000, seed=0, progress_bar=False).samples["f"]
-    ratio = variational.draw(guide, 2000)["f"].std((0, 1)) / exact.std((0, 1))
+    ratio = draw_sites(guide, 2000)["f"].std(0) / exact.std((0, 1))
     assert ((ratio - 1).abs() < 0.15).double().mean() >= 0.9
 
 

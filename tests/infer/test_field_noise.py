@@ -14,6 +14,7 @@ from pyrogp.distributions import NNGP, RFFTGP, DenseGP, KroneckerGP, Nonstationa
 from pyrogp.infer import AutoField
 from pyrogp.infer.svi import field_noise
 from pyrogp.infer.svi import training as variational
+from pyrogp.infer.svi.auto_field import draw_sites
 from pyrogp.kernels import Matern
 
 LINE = Grid(24, 1 / 24)
@@ -147,5 +148,5 @@ def test_counts_on_a_padded_grid_have_the_spreads_of_nuts(chosen):
     guide = AutoField(model, init_loc_fn=start)
     variational.Training(model, guide, 0.05).run(2000)
     exact = pyrogp.sample(model, num_chains=1, warmup_steps=200, seed=0, progress_bar=False).samples["f"]
-    ratio = variational.draw(guide, 1000)["f"].std((0, 1)) / exact.std((0, 1))
+    ratio = draw_sites(guide, 1000)["f"].std(0) / exact.std((0, 1))
     assert ((ratio - 1).abs() < 0.15).double().mean() >= 0.9

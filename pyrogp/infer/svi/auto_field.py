@@ -5,9 +5,11 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
+import numpy as np
+import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
@@ -26,18 +28,23 @@ from pyrogp._program.layout import Layout
 from pyrogp._program.sites import Model, Params, as_site, is_discrete, is_subsampled, unwrap
 from pyrogp._program.start import find_fields
 from pyrogp._program.strategies import SURROGATE, WHITENED, InitStrategy, check_site_names, init_near_center
-from pyrogp._util.inputs import device_of
+from pyrogp._util.inputs import ArrayLike, as_count, as_tensor, device_of
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, sum_last
 from pyrogp.distributions.internal import as_result, tune_surrogate
+from pyrogp.distributions.nngp.sitewise import Sitewise
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.geometry.grid import PaddingWarning
+from pyrogp.infer.svi.batch_run import BatchRun, refuse_to_learn
+from pyrogp.infer.svi.batch_start import Runner, ridges, start_batches
+from pyrogp.infer.svi.enumeration import admit_enumerable_guides
 from pyrogp.infer.svi.field_noise import FieldNoise, NoiseDraw
+from pyrogp.infer.svi.guesses import guess, guess_members
 from pyrogp.infer.svi.guide_start import GuideStart
-from pyrogp.infer.svi.minibatches import on_all_rows
+from pyrogp.infer.svi.minibatches import on_all_rows, subsampled_plates
 from pyrogp.infer.svi.pseudo_data import PseudoData
+from pyrogp.infer.svi.whole_draws import LaterDraw, whole_draws
 from pyrogp.ops.operator import broadcast_shapes
-from pyrogp.reparam.pilot import Pilot
 from pyrogp.sparse.internal import variational_draw
 
 if TYPE_CHECKING:
@@ -47,6 +54,11 @@ _LARGEST_JOINT_SITE = 256
 _UNIT = 3.0  # In posterior standard deviations. Adam's usual steps are then a fraction of one.
 _DIFFERENCE_STEP = 0.05  # In those units.
 
+_NO_START = (
+    "AutoField cannot start from all the rows, so a field and its hyperparameters may end far off, and {} "
+    "Use at most 100 minibatches, drawn by the plate's subsample_size."
+)
+
 
 class _JointDraw(NamedTuple):
     """The small sites as a flat vector, the same in the guide's units, and each entry's log density."""
@@ -54,6 +66,11 @@ class _JointDraw(NamedTuple):
     free: Tensor
     coordinates: Tensor
     log_density: Tensor
+
+
+def _is_enumerated(site: Message) -> bool:
+    """Whether the model asks for a site to be summed out."""
+    return site["type"] == "sample" and (site["infer"] or {}).get("enumerate") == "parallel"
 
 
 def _check_auxiliary_names(fields: Iterable[str], trace: Trace) -> None:
@@ -76,7 +93,10 @@ class AutoField(AutoNormalMessenger):
     under Laplace's method, from which the guide starts. That method also correlates fields that are added
     together, and fits the spread of a field on a grid to the data near each cell.
 
-    Calling the guide returns a draw of every site, and ``median`` their centres.
+    If a plate draws minibatches of rows, and each row reads an NNGP at one site, a step computes only what
+    those rows need. Under ``TraceEnum_ELBO``, the guide leaves out the sites that the model enumerates.
+
+    Calling the guide returns a draw of every site, ``median`` their centres, and ``quantiles`` intervals.
 
     Args:
         model: A Pyro model, with its fields not reparameterised.
@@ -101,6 +121,10 @@ class AutoField(AutoNormalMessenger):
     # those, which have no effect.
     anchor: Tensor
     stretch: Tensor | None
+    _batched: str | None = None  # The site of the field that trains by minibatches.
+    _batch_run: BatchRun | None = None
+    _held: Mapping[str, Tensor] = {}  # Values that some sites keep from an earlier run.
+    _is_apart = False  # Whether this run is that of an ordinary guide function, before the model's own.
 
     def __init__(
         self,
@@ -122,10 +146,18 @@ class AutoField(AutoNormalMessenger):
         self.register_buffer("stretch", None)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Params:  # type: ignore[override]
-        if not self._is_set_up:
+        needs_whole = self._is_apart or (bool(get_plates()) and torch.is_grad_enabled())
+        is_untrained = self._batched is not None and not self.batched.steps.any()
+        if not self._is_set_up or (needs_whole and is_untrained):
             with poutine.block(), warnings.catch_warnings(), torch.enable_grad():
                 warnings.simplefilter("ignore", PaddingWarning)
-                self._set_up(args, kwargs)
+                self._set_up(args, kwargs, needs_whole)
+        if self._batched is None or needs_whole or self._computing_median or not torch.is_grad_enabled():
+            return self._run(args, kwargs)
+        self._take_batch(args, kwargs)
+        return cast(Params, LaterDraw(functools.partial(self, *args, **kwargs)))
+
+    def _run(self, args: tuple[object, ...], kwargs: Mapping[str, object]) -> Params:
         sizes = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
         self._particles = tuple(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
         self._joint: _JointDraw | None = None
@@ -136,19 +168,93 @@ class AutoField(AutoNormalMessenger):
             self._joint = None
             self._noise_draw = None
 
+    def _run_batch(
+        self, args: tuple[object, ...], kwargs: Mapping[str, object], run: BatchRun, at_median: bool
+    ) -> Trace:
+        """The model's trace in a run that reads its field by minibatch."""
+        was_computing_median = self._computing_median
+        self._batch_run = run
+        self._computing_median = at_median
+        try:
+            self._run(args, kwargs)
+        finally:
+            self._batch_run = None
+            self._computing_median = was_computing_median
+        return self.get_traces()[0]
+
+    def _take_batch(self, args: tuple[object, ...], kwargs: Mapping[str, object]) -> None:
+        """Run a step of training, after a sweep if one is due. The field learns in the backward pass."""
+        part = self.batched
+        if part.is_due:
+            center = BatchRun(part, torch.arange(part.batches.batch_size))
+            with poutine.block(), torch.no_grad():
+                self._run_batch(args, kwargs, center, True)
+                part.sweep(center.sitewise, center.small)
+        run = BatchRun(part, learns=True)
+        run.prepare_update(self._run_batch(args, kwargs, run, False))
+
+    def _without_enumerated_sites(self, *args: Any, **kwargs: Any) -> None:
+        self._is_apart = True
+        try:
+            with poutine.block(hide_fn=lambda msg: bool(msg["is_observed"]) or _is_enumerated(msg)):
+                self(*args, **kwargs)
+        finally:
+            self._is_apart = False
+
+    def quantiles(
+        self, quantiles: ArrayLike, *args: Any, num_samples: int = 1000, **kwargs: Any
+    ) -> dict[str, Tensor]:
+        """Quantiles of each continuous latent or deterministic site, from draws of the guide.
+
+        Args:
+            quantiles: Probabilities, such as ``[0.05, 0.5, 0.95]``.
+            *args: The model's.
+            num_samples: How many draws to take. The caller's random state is left as it was.
+            **kwargs: The model's.
+
+        Returns:
+            For each site, a tensor (quantiles, *shape), with every member of a plate that subsamples.
+        """
+        levels = as_tensor(quantiles, "quantiles").cpu().numpy()
+        if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"quantiles must be a list of probabilities, but is {quantiles}.")
+        with poutine.block(), torch.random.fork_rng():
+            draws = draw_sites(self, as_count(num_samples, "num_samples"), None, args, kwargs)
+        sites = self.get_traces()[0].nodes
+        return {
+            name: torch.as_tensor(np.quantile(values.numpy(), levels, axis=0)).to(sites[name]["value"])
+            for name, values in draws.items()
+            if values.is_floating_point() and not is_discrete(as_site(sites[name]))
+        }
+
     def __getstate__(self) -> dict[str, object]:
         state = PyroModule.__getstate__(self)  # It drops the parameter store's weak references.
         return {name: value for name, value in state.items() if name != "trace"}
 
-    def _set_up(self, args: tuple[object, ...], kwargs: Mapping[str, object]) -> None:
+    def _set_up(self, args: tuple[object, ...], kwargs: Mapping[str, object], needs_whole: bool) -> None:
         model = functools.partial(self.model, *args, **kwargs)
         trace = prune_subsample_sites(poutine.trace(InitMessenger(self.init_loc_fn)(model)).get_trace())
         check_site_names(self.init_loc_fn, trace.nodes)
         fields = find_fields(model)
         _check_auxiliary_names(fields, trace)
         values = self._add_small_sites(trace, fields)
+        self._batched = None
+        self.stretch = None
+        self._modules.pop("batched", None)
+        if fields and subsampled_plates(trace.nodes.values()):
+            try:
+                self._add_batched(
+                    trace, list(fields), functools.partial(self._run_batch, args, kwargs), needs_whole
+                )
+            except UnsuitableModelError as refusal:
+                self._batched = None
+                self._route["minibatches"] = f"each step computes whole fields: {refusal}"
+            else:
+                return
         # One minibatch would make the start a matter of chance.
         whole = on_all_rows(model, trace) if any(fields.values()) else None
+        if whole is None and any(fields.values()):
+            warnings.warn(_NO_START.format(self._route["minibatches"]), stacklevel=2)
         start = None
         guesses: Mapping[str, Surrogate] = {}
         if whole is not None:
@@ -156,8 +262,12 @@ class AutoField(AutoNormalMessenger):
                 start = self._laplace_start(whole)
             if start is not None:
                 values = {name: start.values[name] for name in values}
-            guesses = self._guess(poutine.condition(whole, values), fields)
+            guesses = guess(poutine.condition(whole, values), fields)
         self._add_fields(trace, [name for name, is_tunable in fields.items() if is_tunable], guesses)
+        for name, members in guess_members(model, trace, fields).items():
+            prior = as_site(trace.nodes[name])["fn"]
+            field = cast(GaussianField, unwrap(prior))
+            self._add_field(name, PseudoData(members, field, members.shift.shape, prior.event_dim))
         self._is_set_up = True
         if start is not None and self._small.sites:
             self._start_from(start, trace)
@@ -168,6 +278,22 @@ class AutoField(AutoNormalMessenger):
                 "correlations", "from Laplace's method, where a precision for each site lacks them"
             ):
                 self._correlate_fields(start)
+
+    def _add_batched(self, trace: Trace, fields: Sequence[str], runner: Runner, needs_whole: bool) -> None:
+        if needs_whole:
+            raise UnsuitableModelError("The particles are vectorised, or the ELBO enumerates.")
+        self._batched = fields[0]
+        self.batched = start_batches(trace, fields, runner)
+        self._is_set_up = True
+        if self._small.sites:
+            root = ridges(self.batched, runner).to(self.loc)
+            self.register_buffer("anchor", self.loc.detach().clone())
+            self.stretch = root - torch.eye(len(root)).to(root)
+        size = self.batched.batches.batch_size
+        self._route["minibatches"] = (
+            f"a step reads {fields[0]!r} at {size:,} rows; all sites are swept every "
+            f"{self.batched.steps_a_sweep:,} steps"
+        )
 
     def _add_small_sites(self, trace: Trace, fields: Mapping[str, bool]) -> Params:
         """Make the full-rank normal, and return a value of every continuous site that is not a field."""
@@ -183,7 +309,7 @@ class AutoField(AutoNormalMessenger):
                 if not is_subsampled(message) and values[name].numel() <= _LARGEST_JOINT_SITE:
                     small[name] = biject_to(site["fn"].support).inv(values[name]).detach()
         self._small = Layout(small)
-        self._latent = set(trace.stochastic_nodes)
+        self._latent = {name for name, site in trace.iter_stochastic_nodes() if not _is_enumerated(site)}
         if small:
             device = device_of(*small.values())
             loc = torch.cat([value.flatten().to(device) for value in small.values()])
@@ -206,14 +332,9 @@ class AutoField(AutoNormalMessenger):
             raise UnsuitableModelError("A sparse layer has a variational distribution of its own.")
         return GuideStart(model, self._small, self.init_loc_fn)
 
-    def _guess(self, model: Model, fields: Mapping[str, bool]) -> Mapping[str, Surrogate]:
-        """First pseudo-observations, from the likelihood's curvature near the fields' mode."""
-        pilot = Pilot(model, fields)
-        try:
-            pilot.guess()
-        except (ArithmeticError, torch.linalg.LinAlgError):
-            return {}
-        return pilot.surrogates
+    def _add_field(self, name: str, part: PseudoData) -> None:
+        self._fields[name] = f"field_{len(self._fields)}"
+        setattr(self, self._fields[name], part)
 
     def _add_fields(self, trace: Trace, names: list[str], guesses: Mapping[str, Surrogate]) -> None:
         for name in names:
@@ -221,9 +342,8 @@ class AutoField(AutoNormalMessenger):
             field = cast(GaussianField, unwrap(site["fn"]))
             shape = site["value"].shape
             zeros = field.loc.new_zeros(shape)
-            guess = guesses.get(name) or tune_surrogate(field, zeros + field.loc, zeros, zeros)
-            self._fields[name] = f"field_{len(self._fields)}"
-            setattr(self, self._fields[name], PseudoData(guess, field, shape))
+            first = guesses.get(name) or tune_surrogate(field, zeros + field.loc, zeros, zeros)
+            self._add_field(name, PseudoData(first, field, shape))
 
     @torch.no_grad()
     def _start_from(self, start: GuideStart, trace: Trace) -> None:
@@ -285,7 +405,8 @@ class AutoField(AutoNormalMessenger):
     def _noise(self, shape: tuple[int, ...], like: Tensor) -> Tensor:
         if self._computing_median:
             return like.new_zeros(shape)
-        return torch.randn(shape, dtype=like.dtype, device=like.device)
+        noise = torch.randn(shape, dtype=like.dtype, device=like.device)
+        return -noise if self._batch_run is not None and self._batch_run.nudge < 0 else noise
 
     def _stretched(self, coordinates: Tensor) -> Tensor:
         """From the guide's units to unconstrained space."""
@@ -355,6 +476,21 @@ class AutoField(AutoNormalMessenger):
         log_density = sum_last(log_density, prior.event_dim - field.event_dim)
         return dist.Delta(value, log_density.to(value), prior.event_dim)
 
+    def _batched_site(self, name: str, prior: TorchDistribution) -> TorchDistribution:
+        """The field that trains by minibatches, drawn whole."""
+        field = cast(GaussianField, unwrap(prior))
+        draw = self._noise_of(name, field, 1)
+        residual, log_det = self.batched.transport(Sitewise(field)).push_forward(draw.noise)
+        value = as_result(
+            field, field.loc + residual + self.batched.response(self._free()), field.event_shape
+        )
+        log_density = (draw.log_density.sum(-1) - log_det).to(value)
+        return dist.Delta(value, self.batched.on_backward(log_density, refuse_to_learn), 1)
+
+    def _free(self) -> Tensor:
+        """This run's small sites, as a flat vector in unconstrained space."""
+        return self._joint_draw().free if self._small.sites else torch.zeros(0)
+
     def _independent_site(self, name: str, prior: TorchDistribution) -> TorchDistribution | Tensor:
         if name not in self._responses:
             return cast(TorchDistribution | Tensor, super().get_posterior(name, prior))
@@ -363,6 +499,12 @@ class AutoField(AutoNormalMessenger):
         return loc if self._computing_median else dist.Normal(loc, scale).to_event(prior.event_dim)
 
     def _pyro_sample(self, msg: Message) -> None:
+        run = self._batch_run
+        if run is not None and site_is_subsample(msg):
+            run.choose_rows(msg)
+        elif run is not None and msg["name"] == self._batched and not msg["is_observed"]:
+            run.stand_in(msg, self._free())
+            return
         if not msg["is_observed"] and not site_is_subsample(msg):  # Plates outside the guide come too late.
             site = as_site(msg)
             site["fn"] = site["fn"].expand(broadcast_shapes(site["fn"].batch_shape, self._particles))
@@ -370,17 +512,50 @@ class AutoField(AutoNormalMessenger):
 
     def get_posterior(self, name: str, prior: dist.Distribution) -> TorchDistribution | Tensor:
         prior = cast(TorchDistribution, prior)
+        if name in self._held:
+            return self._held[name]
+        if name == self._batched:
+            return self._batched_site(name, prior)
         if name in self._small.sites:
             return self._small_site(name, prior)
         if name in self._layers:
             return variational_draw(self._layers[name], prior.batch_shape)
-        if name not in self._latent:  # Such as the data's site, when predicting.
+        if name not in self._latent:  # Such as an enumerated site, or the data's when predicting.
             return prior
         if name in self._fields:
             return self._field_site(name, prior)
         return self._independent_site(name, prior)
 
 
+def draw_sites(
+    guide: AutoField,
+    count: int,
+    names: Sequence[str] | None = None,
+    args: tuple[object, ...] = (),
+    kwargs: Mapping[str, object] | None = None,
+) -> Params:
+    """Draws (count, ...) on the CPU of the latent and deterministic sites, or of those named."""
+
+    def run(held: Params) -> Trace:
+        guide._held = held
+        try:
+            guide(*args, **(kwargs or {}))
+        finally:
+            guide._held = {}
+        return guide.get_traces()[0]
+
+    with torch.no_grad(), pyro.validation_enabled(False):
+        return whole_draws(run, count, names)
+
+
+def steps_to_review(guide: AutoField) -> int:
+    """The fewest steps over which a guide's progress can be judged."""
+    return 0 if guide._batched is None else guide.batched.steps_to_review
+
+
 def guide_route(guide: AutoField) -> dict[str, str]:
     """What a guide chose as it was set up."""
     return guide._route
+
+
+admit_enumerable_guides()

@@ -2,10 +2,12 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import cast
 
 import torch
 from pyro.poutine import Trace
+from pyro.poutine.indep_messenger import CondIndepStackFrame
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import Message
 from pyro.poutine.util import site_is_subsample
@@ -67,6 +69,12 @@ def _run_epoch(model: Model, num_batches: int) -> None:
             model()
 
 
+def subsampled_plates(sites: Iterable[Message]) -> list[CondIndepStackFrame]:
+    """The plates that hold only some of the rows of these sites."""
+    frames = (frame for site in sites for frame in site.get("cond_indep_stack", ()))
+    return list({frame.name: frame for frame in frames if frame.full_size not in (None, frame.size)}.values())
+
+
 def on_all_rows(model: Model, trace: Trace) -> Model | None:
     """The model with the likelihood of all its rows, or None if that cannot be had cheaply.
 
@@ -75,9 +83,7 @@ def on_all_rows(model: Model, trace: Trace) -> Model | None:
     subsampled = [site for site in trace.nodes.values() if site["type"] == "sample" and is_subsampled(site)]
     if not subsampled:
         return model
-    frames = [frame for site in subsampled for frame in site["cond_indep_stack"]]
-    batches = {frame.name: math.ceil((frame.full_size or frame.size) / frame.size) for frame in frames}
-    counts = [count for count in batches.values() if count > 1]
+    counts = [math.ceil((plate.full_size or 0) / plate.size) for plate in subsampled_plates(subsampled)]
     if len(counts) > 1 or counts[0] > _MOST_BATCHES or not all(site["is_observed"] for site in subsampled):
         return None
     whole = functools.partial(_run_epoch, model, counts[0])

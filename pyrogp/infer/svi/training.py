@@ -2,23 +2,23 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypedDict
 
 import numpy as np
 import pyro
 import torch
 from pyro.infer import Trace_ELBO
-from pyro.infer.autoguide import AutoMessenger
 from torch import Tensor
 
 from pyrogp._program.parameters import Parameters
-from pyrogp._program.sites import Model, is_derived
+from pyrogp._program.sites import Model
 from pyrogp._util.generators import generator_states, set_generator_states
 from pyrogp._util.progress import Bar, progress
+from pyrogp.infer.svi.auto_field import AutoField, steps_to_review
 from pyrogp.infer.svi.parallel import average_gradients
 
-_WINDOW = 100  # The steps over which the ELBO is summarised.
+_WINDOW = 100  # The fewest steps over which the ELBO is summarised.
 _RATE_FACTOR = 0.35  # What a cut leaves of the learning rate.
 _MOST_CUTS = 4  # When a further cut is due, training has converged.
 #: The standard error of the difference of two windows' medians, in standard errors of one window's mean.
@@ -54,7 +54,7 @@ class Training:
     def __init__(
         self,
         model: Model,
-        guide: AutoMessenger,
+        guide: AutoField,
         learning_rate: float,
         distributed: bool = False,
         learned: Parameters | None = None,
@@ -83,6 +83,7 @@ class Training:
         groups = [{"params": others}, {"params": weights}]
         self._optimizer = torch.optim.Adam(groups, learning_rate, betas=_ADAM_BETAS)
         self._set_rate(learning_rate)
+        self._window = max(_WINDOW, steps_to_review(guide))
         self._cuts = 0
         self._stuck = False
 
@@ -114,9 +115,9 @@ class Training:
 
     def _review(self, bar: Bar) -> None:
         """Compare the last two windows: cut the rate if there is no gain, and stop if most draws fail."""
-        windows = np.reshape(self.elbo[-2 * _WINDOW :], (2, _WINDOW))
+        windows = np.reshape(self.elbo[-2 * self._window :], (2, self._window))
         before, now = (window[np.isfinite(window)] for window in windows)
-        self._stuck = min(len(before), len(now)) < _WINDOW // 2
+        self._stuck = min(len(before), len(now)) < self._window // 2
         if self._stuck:
             return
         bar.set_postfix(elbo=f"{now.mean():.6g}", refresh=False)
@@ -133,7 +134,7 @@ class Training:
         with pyro.validation_enabled(False), progress("SVI", progress_bar, delay=0.0) as bar:
             while len(self.elbo) < max_steps and not (self.converged or self._stuck):
                 self.elbo.append(self._step())
-                if len(self.elbo) % _WINDOW == 0 and len(self.elbo) > _WINDOW:
+                if len(self.elbo) % self._window == 0 and len(self.elbo) > self._window:
                     self._review(bar)
                 after_step()
 
@@ -171,21 +172,3 @@ class Training:
         self._cuts = state["cuts"]
         self._stuck = state["stuck"]
         set_generator_states(state["generators"])
-
-
-def draw(guide: AutoMessenger, count: int, names: Sequence[str] | None = None) -> dict[str, Tensor]:
-    """The latent and deterministic sites, or those named, as one chain on the CPU."""
-    samples: dict[str, Tensor] = {}
-    with torch.no_grad(), pyro.validation_enabled(False):
-        for k in range(count):
-            guide()
-            model_trace, _ = guide.get_traces()
-            for name, site in model_trace.nodes.items():
-                is_unknown = site["type"] == "sample" and (not site["is_observed"] or is_derived(site))
-                if not is_unknown or (names is not None and name not in names):
-                    continue
-                value = torch.as_tensor(site["value"])
-                if k == 0:
-                    samples[name] = torch.empty(1, count, *value.shape, dtype=value.dtype, device="cpu")
-                samples[name][0, k] = value.cpu()
-    return samples

@@ -115,7 +115,8 @@ class SpatialGP(ReadyMade[SpatialProgram]):
             range_covariates: Of shape (n, p), for the log range, averaged over the rows of a site.
             scale_covariates: Likewise, for the log scale.
             noise_covariates: Of shape (n, p), for the log noise scale.
-            **options: The method's. Under Gaussian noise, "svi" also takes ``batch_size``.
+            **options: The method's. "svi" also takes ``batch_size``: sites under Gaussian noise, and else
+            rows.
         """
         columns = {
             "range_covariates": range_covariates,
@@ -195,6 +196,9 @@ class SpatialGP(ReadyMade[SpatialProgram]):
         arguments = schemes.fitting_arguments(program)
         is_given = "batch_size" in options
         if method == "svi" and (size := self._batch_size(program, options)):
+            if not self._likelihood.is_gaussian:
+                arguments += (size,)
+                return Plan(functools.partial(schemes.latent_minibatch_model, *arguments), options)
             distributed = options.get("distributed", False)
             arguments += (size, distributed)
             reason = "the fit is distributed" if distributed else f"there are {program.graph.num_sites:,}"
@@ -208,10 +212,6 @@ class SpatialGP(ReadyMade[SpatialProgram]):
         """Take ``batch_size`` out of SVI's options. None is the whole table."""
         is_large = self._likelihood.is_gaussian and program.graph.num_sites > _LEAST_BATCHES * _BATCH_SIZE
         size = options.pop("batch_size", _BATCH_SIZE if is_large or options.get("distributed") else None)
-        if size is None:
-            return None
-        if not self._likelihood.is_gaussian:
-            raise ValueError(
-                "batch_size and distributed need the Gaussian likelihood, which integrates the field out."
-            )
-        return as_count(size, "batch_size")
+        if options.get("distributed") and size is not None and not self._likelihood.is_gaussian:
+            raise ValueError("distributed needs the Gaussian likelihood, which integrates the field out.")
+        return None if size is None else as_count(size, "batch_size")

@@ -60,6 +60,26 @@ def minibatch_model(
     pyro.factor("y", graph.num_sites * terms.mean())
 
 
+def latent_minibatch_model(
+    graph: NeighborGraph,
+    rows: Rows,
+    likelihood: Likelihood,
+    priors: Priors,
+    variation: Variation,
+    nu: float,
+    frames: Tensor | None,
+    size: int,
+) -> None:
+    """The model under any likelihood, with ``size`` of its rows at a time."""
+    plate = pyro.plate("rows", len(rows.x), subsample_size=min(size, len(rows.x)), device=str(rows.x.device))
+    rows = rows.take(plate.indices)
+    variation = variation.take(slice(None), plate.indices)
+    trend, kernel, arguments = sample_parameters(rows, likelihood, priors, variation, nu, frames)
+    f = pyro.sample("f", NNGP(graph, kernel))[graph.index[plate.indices]] + trend
+    with plate:
+        pyro.sample("y", likelihood(f, **arguments), obs=rows.y)
+
+
 def interweaving_model(
     graph: NeighborGraph,
     rows: Rows,
