@@ -11,10 +11,21 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 aten, META, CPU = torch.ops.aten, torch.device("meta"), torch.device("cpu")
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+
+
+def tensors_in(*items):
+    """The tensors among an operator's arguments. PyTorch's own trees would take most of a test's time."""
+    lists = (item if isinstance(item, list | tuple) else [item] for item in items)
+    return [leaf for leaves in lists for leaf in leaves if isinstance(leaf, Tensor)]
+
+
+def mapped(function, item):
+    if isinstance(item, list | tuple):
+        return (list if isinstance(item, list) else tuple)([mapped(function, each) for each in item])
+    return function(item)
 
 
 def laid_over(storage, like):
@@ -30,6 +41,8 @@ def values_of(item):
 
 
 def on_meta(tensor):
+    if not isinstance(tensor, Tensor):
+        return tensor
     storage = torch.UntypedStorage(tensor.untyped_storage().nbytes(), device=META)
     storage.values = tensor.untyped_storage()
     return laid_over(storage, tensor)
@@ -42,21 +55,23 @@ class Operations(TorchDispatchMode):
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        tensors = tensors_in(*args, *kwargs.values())
         there, target = any(tensor.is_meta for tensor in tensors), kwargs.get("device")
         if not (there or target == META) or op.is_view or torch.Tag.inplace_view in op.tags:
             return op(*args, **kwargs)
         if op.namespace == "pyrogp":
             self.crossings.add(op.overloadpacket.__name__.removesuffix("_adjoint"))
         elif there and op.overloadpacket is not aten.copy_:
-            checked = tree_leaves((args[0], args[2:])) if op.overloadpacket in INDEXING else tensors
+            checked = tensors_in(args[0], *args[2:]) if op.overloadpacket in INDEXING else tensors
             written = op._schema.is_mutable and tensors[0].is_cpu
-            if written or any(isinstance(t, Tensor) and t.is_cpu and t.dim() for t in checked):
+            if written or any(t.is_cpu and t.dim() for t in checked):
                 raise AssertionError(f"{op} mixes devices: {[(t.device.type, *t.shape) for t in tensors]}")
-        result = op(*tree_map(values_of, args), **tree_map(values_of, kwargs))
+        result = op(
+            *mapped(values_of, args), **{key: mapped(values_of, item) for key, item in kwargs.items()}
+        )
         if op._schema.is_mutable:
             return kwargs.get("out", args[0]) if result is not None else None
-        return result if target == CPU else tree_map_only(Tensor, on_meta, result)
+        return result if target == CPU else mapped(on_meta, result)
 
 
 class Functions(TorchFunctionMode):
@@ -88,7 +103,7 @@ class Traffic(TorchDispatchMode):
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         result = op(*args, **kwargs or {})
-        tensors = [leaf for leaf in tree_leaves((args, kwargs, result)) if isinstance(leaf, Tensor)]
+        tensors = tensors_in(*args, *(kwargs or {}).values(), result)
         self.operations += 1
         if any(tensor.is_meta for tensor in tensors):
             moved = [tensor.numel() for tensor in tensors if tensor.is_cpu or op.namespace == "pyrogp"]
