@@ -74,6 +74,33 @@ def test_minibatches_give_the_exact_posterior_under_gaussian_noise(read, chooses
     assert not torch.equal(guide()["f"], guide()["f"])
 
 
+def test_batches_from_a_loader_may_differ_in_size():
+    graph, kernel, y, covariance = noisy_map()
+
+    def model(sites):
+        f = pyro.sample("f", NNGP(graph, kernel))
+        with pyro.plate("rows", 40, subsample_size=len(sites)):
+            pyro.sample("y", dist.Normal(f[sites], NOISE), obs=y[sites])
+
+    guide = AutoField(model)
+    for sites in 11 * torch.randperm(40).split(28):
+        train(model, guide, 1, sites)
+    mean, _ = exact_posterior(covariance, y)
+    torch.testing.assert_close(guide.median(sites)["f"], mean, atol=1e-3, rtol=0)
+
+
+def test_whole_fields_without_a_start_are_warned_of():
+    t = torch.linspace(0, 1, 8)
+
+    def model():
+        f = pyro.sample("f", DenseGP(t, Matern(1.5, 0.3)))
+        with pyro.plate("rows", 8, subsample=torch.randint(8, (2,))) as rows:
+            pyro.sample("y", dist.Normal(f[rows], NOISE), obs=t[rows])
+
+    with pytest.warns(UserWarning, match="cannot start from all the rows"):
+        AutoField(model)()
+
+
 def test_a_step_shows_the_kernel_few_rows_and_the_optimiser_few_numbers():
     size = 20_000
     graph = NeighborGraph(torch.rand(size, 2), 3)

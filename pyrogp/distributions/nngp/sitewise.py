@@ -94,6 +94,8 @@ class Conditioned:
     An incomplete Cholesky factor of Q + W sums up all that is heard from a site and its descendants as one
     *message*: a pseudo-observation of the site less ``links`` times its neighbours.
 
+    The weights that it is given are overwritten.
+
     Attributes:
         variance: The prior's conditional variances.
         precision: That of each message.
@@ -110,7 +112,7 @@ class Conditioned:
         self.links = cross.div_(-self.precision.clamp(min=TINY)[:, None]).mul_(neighbors >= 0)
         share = 1 / (1 + self.variance * self.precision)
         self._prior = self._root(weights, self.variance)
-        self._posterior = self._root(torch.lerp(self.links, weights, share[:, None]), share * self.variance)
+        self._posterior = self._root(weights.lerp_(self.links, 1 - share[:, None]), share * self.variance)
 
     def _root(self, weights: Tensor, variance: Tensor) -> SparseFactor:
         pattern = self._pattern

@@ -186,7 +186,7 @@ class AutoField(AutoNormalMessenger):
         """Run a step of training, after a sweep if one is due. The field learns in the backward pass."""
         part = self.batched
         if part.is_due:
-            center = BatchRun(part, torch.arange(part.batches.batch_size))
+            center = BatchRun(part)
             with poutine.block(), torch.no_grad():
                 self._run_batch(args, kwargs, center, True)
                 part.sweep(center.sitewise, center.small)

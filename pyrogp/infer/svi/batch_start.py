@@ -59,6 +59,31 @@ def _coefficients(first: BatchRun, second: BatchRun) -> Tensor:
     return entries[is_linear.to(entries.device)][:_MOST_COEFFICIENTS]
 
 
+def _names_rows(run: BatchRun) -> bool:
+    """Whether the subsample that a model gave its plate can be row numbers. Pyro allows any tensor."""
+    assert run.rows is not None and run.sites is not None
+    if run.rows.is_floating_point() or run.rows.shape != run.sites.shape:
+        return False
+    pairs = torch.stack([run.rows.to(run.sites), run.sites], 1)
+    return len(pairs.unique(dim=0)) == len(run.rows.unique())
+
+
+def _try_batches(sitewise: Sitewise, batches: Batches, runner: Runner) -> tuple[Batches, Tensor, bool]:
+    """How rows are known, which entries are coefficients, and whether the model takes any given rows."""
+    blank = BatchedField(sitewise, batches, torch.zeros(0, dtype=torch.long))
+    with torch.random.fork_rng([]):  # A model that draws its own rows must draw the same twice.
+        first = _differentiated(runner, BatchRun(blank, _rows(batches, 0), _NUDGE), False)
+    mirrored = _differentiated(runner, BatchRun(blank, _rows(batches, 0), -_NUDGE), False)
+    later = _differentiated(runner, BatchRun(blank, _rows(batches, 1)), False)
+    assert first.sites is not None and later.sites is not None
+
+    follows_plate = not first.is_chosen_by_model and not torch.equal(first.sites, later.sites)
+    has_numbers = follows_plate or (first.is_chosen_by_model and _names_rows(first))
+    if not has_numbers and batches.size != sitewise.size:
+        raise UnsuitableModelError("The plate is not given the rows' numbers as its subsample.")
+    return batches._replace(is_by_site=not has_numbers), _coefficients(first, mirrored), follows_plate
+
+
 def start_batches(trace: Trace, fields: Collection[str], runner: Runner) -> BatchedField:
     """The guide's part for a model's field, after some steps of Newton's method if all rows can be had.
 
@@ -66,20 +91,8 @@ def start_batches(trace: Trace, fields: Collection[str], runner: Runner) -> Batc
         UnsuitableModelError: If a step needs the whole field.
     """
     sitewise, batches = _read_model(trace, fields)
-    blank = BatchedField(sitewise, batches, torch.zeros(0, dtype=torch.long))
-    with torch.random.fork_rng([]):  # A model that draws its own rows must draw the same twice.
-        first = _differentiated(runner, BatchRun(blank, _rows(batches, 0), _NUDGE), False)
-    nudged = _differentiated(runner, BatchRun(blank, _rows(batches, 0), -_NUDGE), False)
-    later = _differentiated(runner, BatchRun(blank, _rows(batches, 1)), False)
-    assert first.sites is not None and later.sites is not None and first.rows is not None
-
-    follows_plate = not first.is_chosen_by_model and not torch.equal(first.sites, later.sites)
-    if not follows_plate and batches.size == sitewise.size:
-        batches = batches._replace(is_by_site=True)
-    elif not follows_plate and (not first.is_chosen_by_model or first.rows.is_floating_point()):
-        raise UnsuitableModelError("The plate is not given the rows' numbers as its subsample.")
-
-    part = BatchedField(sitewise, batches, _coefficients(first, nudged))
+    batches, coefficients, follows_plate = _try_batches(sitewise, batches, runner)
+    part = BatchedField(sitewise, batches, coefficients)
     for _ in range(_MOST_PASSES if follows_plate else 1):
         for batch in range(batches.per_epoch if follows_plate else 1):
             run = _differentiated(runner, BatchRun(part, _rows(batches, batch)), True)
