@@ -74,6 +74,24 @@ def test_minibatches_give_the_exact_posterior_under_gaussian_noise(read, chooses
     assert not torch.equal(guide()["f"], guide()["f"])
 
 
+def test_the_mean_rate_of_counts_meets_the_variational_condition():
+    """At the best normal guide, y - E[exp f] = K⁻¹ E[f]. Summed, that shows a bias in the level."""
+    size = 400
+    graph = NeighborGraph(torch.arange(size, dtype=torch.float64), 1)
+    field = NNGP(graph, Matern(0.5, 0.01))  # The sites are independent, with K = I.
+    y = torch.poisson(field.sample().exp())
+
+    def model():
+        f = pyro.sample("f", field)
+        with pyro.plate("rows", size, subsample_size=200) as rows:
+            pyro.sample("y", dist.Poisson(f[rows].exp()), obs=y[rows])
+
+    guide = AutoField(model)
+    train(model, guide, 41)
+    f = draw_sites(guide, 50)["f"]
+    assert abs((y - f.exp().mean(0) - f.mean(0)).mean()) < 0.2
+
+
 def test_batches_from_a_loader_may_differ_in_size():
     graph, kernel, y, covariance = noisy_map()
 

@@ -175,16 +175,21 @@ class BatchRun:
         return (-mixed / self._curvature[:, None]).nan_to_num(0.0, 0.0, 0.0)
 
     def update(self) -> RowUpdate:
-        """The rows' new pseudo-observations. Where a likelihood is not concave, its squared slope serves."""
+        """The rows' new pseudo-observations. Where a likelihood is not concave, its squared slope serves.
+
+        They need the slope's mean over draws. The draw's departure from its centre, times the row's earlier
+        precision, removes most of the noise. Its new precision depends on the draw, and would leave a bias.
+        """
         assert self.sites is not None and self.rows is not None
         part = self.part
         rows = self.sites if part.batches.is_by_site else self.rows.to(self.sites) % part.batches.size
-        design = None
-        if len(part.followed) and (part.rows.sites[rows] < 0).any():
+        is_new = part.rows.sites[rows] < 0
+        design = part.rows.design[rows]
+        if len(part.followed) and is_new.any():
             design = self.design(part.followed) - part.solution[self.sites, 1:]
-        added = (part.rows.design[rows] if design is None else design) @ part.coefficients(
-            self.small.detach()
-        )
+        center = part.solution[self.sites, 0] + design @ part.anchor
+        departure = self._residual + design @ part.coefficients(self.small.detach()) - center
         precision = torch.where(self._curvature > 0, self._curvature, self._slope.square())
-        shift = self._slope + precision * (self._residual + added)
+        earlier = torch.where(is_new, precision, part.rows.precision[rows])
+        shift = self._slope + earlier * departure + precision * center
         return RowUpdate(rows, self.sites, precision, shift, design)

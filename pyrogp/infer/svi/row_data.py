@@ -13,14 +13,14 @@ class RowUpdate(NamedTuple):
     """Some rows' likelihoods as exp(-precision u² / 2 + shift u), for u = field[site] + design·coefficients.
 
     Attributes:
-        design: Of shape (rows, coefficients), or None if it is known already.
+        design: Of shape (rows, coefficients).
     """
 
     rows: Tensor
     sites: Tensor
     precision: Tensor
     shift: Tensor
-    design: Tensor | None
+    design: Tensor
 
 
 class RowData(PyroModule):
@@ -68,8 +68,7 @@ class RowData(PyroModule):
         self.precision[rows] = self.precision[rows].lerp(update.precision[is_finite], rates)
         self.shift[rows] = self.shift[rows].lerp(update.shift[is_finite], rates)
         self.sites[rows] = update.sites[is_finite]
-        if update.design is not None:
-            self.design[rows] = update.design[is_finite]
+        self.design[rows] = update.design[is_finite]
 
     def by_site(self, num_sites: int, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """Each site's precision, and as columns its shift at these coefficients and its slope in each."""
