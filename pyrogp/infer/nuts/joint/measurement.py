@@ -229,9 +229,7 @@ class _BlockMeasurement:
 
 def _measure(model: Model, init_strategy: InitStrategy | None) -> maps.Geometry:
     split = suitable_split(model, init_strategy)
-    approximator = Approximator(
-        split, SolverChooser(("dense", "iterative"), _NUM_PROBES)
-    )  # The maps read noise.
+    approximator = Approximator(split, SolverChooser(num_probes=_NUM_PROBES))
     objective = LaplaceObjective(approximator)
     peak = find_joint_mode(objective, split, _MAX_STEPS)
     if not peak.converged:

@@ -2,17 +2,17 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyrogp._latent import Approximation, SplitModel
-from pyrogp._latent.solvers.jacobian import WhitenedJacobian
 from pyrogp._latent.solvers.preconditioner import site_precision
 from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import mode_variances, tune_surrogate
+from pyrogp.distributions.roots import root_of
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.infer.nuts.joint.local import LocalFilter, choose_filter
 from pyrogp.infer.nuts.joint.maps import Overlap
@@ -72,33 +72,42 @@ class LaplaceReading:
     # The coefficients, in terms of their priors' noise.
 
     @functools.cached_property
-    def _places(self) -> Tensor:
-        slices = cast(WhitenedJacobian, self._approximation.jacobian).noise_slices
-        return torch.cat([torch.arange(slices[name].start, slices[name].stop) for name in self._coefficients])
+    def _whitening(self) -> Tensor:
+        """The matrix from all the residuals to the coefficients' noise."""
+        layout = self._model.gaussians
+        rows = []
+        for name in self._coefficients:
+            root = root_of(self.priors[name])
+            block = torch.zeros(root.size, layout.size, dtype=torch.float64)
+            matrix = root.times(torch.eye(root.size, dtype=torch.float64))
+            block[:, layout.slices[name]] = torch.linalg.inv(matrix)
+            rows.append(block)
+        return torch.cat(rows)
 
     @property
     def coefficient_mode(self) -> Tensor:
-        return self._approximation.center[self._places]
+        return self._whitening @ self._approximation.residuals
 
     @functools.cached_property
     def _covariance_columns(self) -> Tensor:
-        units = torch.zeros(len(self._approximation.center), len(self._places), dtype=torch.float64)
-        units[self._places, torch.arange(len(self._places))] = 1.0
-        return self._approximation.solver.solve(units, _COVARIANCE_TOLERANCE)
+        """The covariance of all the residuals with the coefficients' noise."""
+        jacobian = self._approximation.jacobian
+        units = jacobian.color_transposed(self._whitening.T.contiguous())
+        return jacobian.color(self._approximation.solver.solve(units, _COVARIANCE_TOLERANCE))
 
     @functools.cached_property
     def coefficient_precision(self) -> Tensor:
         """Their posterior precision, with the blocks integrated out."""
-        covariance = self._covariance_columns[self._places]
+        covariance = self._whitening @ self._covariance_columns
         return torch.linalg.inv((covariance + covariance.T) / 2)
 
     @functools.cached_property
     def ridges(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """How each site's ``residuals`` and ``slopes`` move with each coefficient, along a leading axis."""
-        jacobian = self._approximation.jacobian
-        moves = jacobian.color(self._covariance_columns @ self.coefficient_precision)
-        pushed = self._approximation.solver.curvature.times(jacobian.loadings.times(moves))
-        return self._by_site(moves.T), self._by_site(-jacobian.loadings.transposed_times(pushed).T)
+        loadings = self._approximation.jacobian.loadings
+        moves = self._covariance_columns @ self.coefficient_precision
+        pushed = self._approximation.solver.curvature.times(loadings.times(moves))
+        return self._by_site(moves.T), self._by_site(-loadings.transposed_times(pushed).T)
 
     # The blocks.
 

@@ -1,13 +1,12 @@
 """Which models a joint geometry suits, and which of their latent Gaussians are coefficients or blocks."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch.distributions import MultivariateNormal, Normal
 
 from pyrogp._latent import Approximation, SplitModel, UnsuitableModelError, split_model
-from pyrogp._latent.solvers.jacobian import WhitenedJacobian
 from pyrogp._latent.solvers.preconditioner import site_precision
 from pyrogp._program.sites import Model
 from pyrogp._program.start import find_fields
@@ -82,8 +81,8 @@ def suitable_split(model: Model, init_strategy: InitStrategy | None) -> SplitMod
 
 def assign_roles(split: SplitModel, approximation: Approximation) -> Roles:
     """Fields come first among the blocks, and of each kind those that the data say least about."""
-    roots = cast(WhitenedJacobian, approximation.jacobian).roots
     loadings = approximation.jacobian.loadings.parts
+    roots = {name: root_of(approximation.run.priors[name]) for name in loadings}
     weights = approximation.solver.curvature.diagonal.detach().numpy()
     fields = [name for name in roots if split.sites[name].is_field]
     sites_read = max(np.count_nonzero(abs(loadings[name]).sum(0)) for name in fields)
