@@ -7,6 +7,13 @@ whose square root by Andrews's formula is
     R = I - Aᵀ B⁻ᵀ (B + I)⁻¹ A,    with R⁻¹ = I + Aᵀ (Bᵀ + I)⁻¹ A    and    |R| = 1 / |B|.
 
 B and B + I differ only in their diagonals, so each solve is one sweep.
+
+With the mean, the whitened noise is z + Lᵀ s for a *pull* s, so the field is L z + K s. Write K + W⁻¹ as
+(S + G) S⁻¹ (S + G)ᵀ, with S = P + W⁻¹. Then s solves (I + S⁻¹ Gᵀ) s = v, and
+
+    K s = G v + P v + Gᵀ s / (1 + W P),
+
+whose terms the sweeps for v and s have left behind. So the map and its density take four sweeps in all.
 """
 
 import math
@@ -37,19 +44,38 @@ class SeriesTransport(WhitenedTransport):
         self._feedback = self._noisy.precisions * self._diagonal / (1 + self._diagonal)
         self._inner_log_det = -self._diagonal.log().sum(-1)
 
-        # The mean is K times this pull.
         shift = self._timeline.sort(surrogate.shift - surrogate.precision * field.loc)
-        shift = shift.expand(*shift.shape[:-1], *field.event_shape)
-        self._pull = shift - self._noisy.solve(self._prior.color(self._prior.color(shift, transposed=True)))
+        shift = shift.expand(*shift.shape[:-1], *field.event_shape) / self._diagonal.square()
+        self._swept_shift = self._noisy.sweep(shift, self._noisy.precisions)
+        self._forward_shift = shift - self._noisy.precisions * self._swept_shift  # The mean's part of v.
+
+    def _pull(self, draw: Tensor) -> tuple[Tensor, Tensor]:
+        """s and K s, for the prior's draw L z."""
+        noisy = self._noisy
+        swept = noisy.sweep(self._feedback * draw, self._feedback)
+        forward = self._forward_shift - self._feedback * (draw - swept)
+        back = noisy.sweep(forward, noisy.precisions, transposed=True)
+        move = self._swept_shift - swept + noisy.variances * forward + back / self._diagonal.square()
+        return forward - noisy.precisions * back, move
 
     def _inner(self, noise: Tensor) -> Tensor:
         noise = self._timeline.sort(noise)
-        explained = self._noisy.eliminate(self._feedback * self._prior.color(noise), self._feedback)
-        explained = self._noisy.eliminate(explained, self._noisy.precisions, transposed=True)
-        return self._timeline.unsort(noise + self._prior.color(self._pull - explained, transposed=True))
+        pull, _ = self._pull(self._prior.color(noise))
+        return self._timeline.unsort(noise + self._prior.color(pull, transposed=True))
+
+    def color(self, noise: Tensor) -> Tensor:
+        return self.pull_back(noise)[0]
+
+    def pull_back(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        noise = self._timeline.sort(noise)
+        draw = self._prior.color(noise)
+        pull, move = self._pull(draw)
+        squares = (noise.square() + pull * (2 * draw + move)).sum(-1)
+        return self._timeline.unsort(draw + move), self._inner_log_det - 0.5 * squares
 
     def whiten(self, residual: Tensor) -> Tensor:
-        center = self._prior.color(self._pull, transposed=True)
+        pull = self._noisy.eliminate(self._forward_shift, self._noisy.precisions, transposed=True)
+        center = self._prior.color(pull, transposed=True)
         whitened = self._prior.whiten(self._timeline.sort(residual)) - center
         scaled = self._feedback * self._diagonal * self._prior.color(whitened)
         restored = self._noisy.eliminate(scaled, self._feedback, transposed=True)
