@@ -17,7 +17,7 @@ from pyrogp.results import storage
 LEAST_INTERVAL = 1.0  # In seconds.
 PATIENCE = 40  # A run goes on for this many times as long as it last took to save.
 
-_REVISION = 3
+_REVISION = 4
 
 
 class Content(TypedDict):

@@ -1,7 +1,19 @@
 """The maps from standard normal noise to the latent Gaussians' residuals, which are values less prior means.
 
-A site's *loading* is the factor by which the model scales it on its way to the likelihood, as ``scale`` does
-in ``scale * noise``. It is 1 at the hyperparameters' mode. Their ``offset`` is measured from there.
+Let δ be the hyperparameters' ``offset`` from their mode, and β the coefficients. A block is placed by its own
+prior at δ, given pseudo-observations with the precision w and the shift η:
+
+    w = g n w₀
+    η = g / a · (η₀(δ) + B β + (n - 1) (η₁ + B₁ β) - n w₀ Σ O f)
+
+- The *loading* a is the factor by which the model scales the block on its way to the likelihood, as ``scale``
+  does in ``scale * noise``. The *growth* g follows the likelihood's curvature. Both are 1 at the mode.
+- log a, log g and η₀ are linear in δ. The *response* B keeps the block on its ridge with the coefficients.
+- Later independent effects are a *nugget*, which leaves a share 1 / (1 + r) of the data's precision. n is
+  that share over its value at the mode. What is regained has the shift η₁ + B₁ β of the data themselves.
+- Each earlier block f has explained a part O f of the data already, by its *overlap* O.
+
+The coefficients have the same map, with no nugget or overlap, along the principal axes of their data.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,8 +27,8 @@ from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import measured_by
 from pyrogp.distributions.roots import GaussianPrior
 from pyrogp.distributions.transport import Surrogate
-from pyrogp.infer.nuts.joint.drift import Drift
 from pyrogp.infer.nuts.joint.local import LocalFilter
+from pyrogp.infer.nuts.joint.tangent import Tangent
 from pyrogp.ops import dense
 
 Priors = Mapping[str, GaussianPrior]
@@ -38,37 +50,37 @@ class Coefficients(NamedTuple):
     """The small latent Gaussians together, in terms of their priors' standard normal noise.
 
     Attributes:
-        log_reach: With the priors' standard deviations, it gives the ``reach``.
+        log_loading: With the priors' standard deviations, it gives the ``loading``.
         directions: Orthonormal columns, along each of which there is one pseudo-observation.
         precision: Of those, at the mode.
-        log_gain: Of the factor by which their precisions and shifts have grown.
+        log_growth: Of the factor by which their precisions and shifts have grown.
         shift: Their shifts, less that factor.
-        is_diagonal: Whether the reach is taken to be 1, so that the directions stay independent.
+        is_diagonal: Whether the loading is taken to be 1, so that the directions stay independent.
     """
 
     names: list[str]
-    log_reach: Drift
+    log_loading: Tangent
     directions: Tensor
     precision: Tensor
-    log_gain: Drift
-    shift: Drift
+    log_growth: Tangent
+    shift: Tangent
     is_diagonal: bool
 
-    def reach(self, offset: Tensor, priors: Priors) -> Tensor:
+    def loading(self, offset: Tensor, priors: Priors) -> Tensor:
         """How far each one's noise moves the predictors, as a multiple of how far it does at the mode."""
         if self.is_diagonal:
             return torch.ones_like(self.precision)
-        return self.log_reach.at(offset).exp() * prior_spread(priors, self.names).to(offset.device)
+        return self.log_loading.at(offset).exp() * prior_spread(priors, self.names).to(offset.device)
 
-    def place(self, noise: Tensor, offset: Tensor, reach: Tensor) -> Mapped:
+    def place(self, noise: Tensor, offset: Tensor, loading: Tensor) -> Mapped:
         """The priors' noise."""
-        gain = self.log_gain.at(offset).exp()
-        precision = gain * self.precision
-        shift = gain * self.shift.at(offset)
+        growth = self.log_growth.at(offset).exp()
+        precision = growth * self.precision
+        shift = growth * self.shift.at(offset)
         if self.is_diagonal:
             along = _standard_given(noise, precision, shift)
             return Mapped(along.value @ self.directions.T, along.log_density)
-        design = reach[:, None] * self.directions
+        design = loading[:, None] * self.directions
         identity = torch.eye(len(noise), dtype=noise.dtype, device=noise.device)
         lower = dense.cholesky(identity + (design * precision) @ design.T)
         center = dense.solve(lower, shift @ design.T)
@@ -104,28 +116,28 @@ class Overlap(NamedTuple):
     shares: Tensor
 
 
-class Dilution(NamedTuple):
-    """How later blocks of independent effects weaken a block's pseudo-observations.
+class Nugget(NamedTuple):
+    """Later blocks of independent effects, which weaken a block's pseudo-observations.
 
-    Under high counts that goes on for decades as the effects' scale falls, far beyond what a drift follows.
-    What the pseudo-observations gain meanwhile is the data themselves, with no correction for the map.
+    Under high counts the precision grows for decades as their scale falls and then levels off, which no
+    tangent follows.
 
     Attributes:
-        amounts: The noise that each later block adds at the mode, as a multiple of the likelihood's own.
+        ratios: The noise r that each later block adds at the mode, as a multiple of the likelihood's own.
         variances: Each one's ``effect_variance`` there.
         shift: That of the data themselves, if the coefficients and earlier blocks are zero.
         response: Its change with each coefficient, or None.
     """
 
-    amounts: dict[str, Tensor]
+    ratios: dict[str, Tensor]
     variances: dict[str, Tensor]
     shift: Tensor
     response: Tensor | None
 
-    def gain(self, variances: Mapping[str, Tensor]) -> Tensor:
+    def growth(self, variances: Mapping[str, Tensor]) -> Tensor:
         """The factor by which the precisions have grown since the mode, at these variances of the effects."""
-        now = [amount * (variances[name] / self.variances[name]) for name, amount in self.amounts.items()]
-        return (1 + sum(self.amounts.values())) / (1 + sum(now[1:], now[0]))
+        now = [ratio * (variances[name] / self.variances[name]) for name, ratio in self.ratios.items()]
+        return (1 + sum(self.ratios.values())) / (1 + sum(now[1:], now[0]))
 
 
 def effect_variance(prior: GaussianPrior, log_loading: Tensor) -> Tensor:
@@ -145,8 +157,8 @@ class GaussianBlock(NamedTuple):
 
     Attributes:
         precision: Of the pseudo-observations, at the mode.
-        log_gain: Of the factor by which their precisions and shifts have grown, besides the dilution.
-        dilution: That by later blocks, if there is any.
+        log_growth: Of the factor by which their precisions and shifts have grown, besides the nugget.
+        nugget: That by later blocks, if there is any.
         links: Those of the field's ``Surrogate``, if it has any.
         shift: Their shifts at that factor and loading of 1, if the coefficients and earlier blocks are zero.
         response: The change (coefficients, values) in the shifts with each coefficient, or None.
@@ -155,12 +167,12 @@ class GaussianBlock(NamedTuple):
     """
 
     name: str
-    log_loading: Drift
+    log_loading: Tangent
     precision: Tensor
-    log_gain: Drift
-    dilution: Dilution | None
+    log_growth: Tangent
+    nugget: Nugget | None
     links: Tensor | None
-    shift: Drift
+    shift: Tangent
     response: Tensor | None
     overlaps: dict[str, Overlap]
     local: LocalFilter | None
@@ -176,21 +188,21 @@ class GaussianBlock(NamedTuple):
         """The pseudo-observations, given the coefficients and the earlier blocks, each times its loading.
 
         Args:
-            variances: The ``effect_variance`` of each block that dilutes this one.
+            variances: The ``effect_variance`` of each block that is a nugget to this one.
         """
         precision = self.precision
         shift = responded(self.shift.at(offset), self.response, coefficients)
-        if self.dilution is not None:
-            undiluted = self.dilution.gain(variances)
-            precision = undiluted * precision
-            of_data = responded(self.dilution.shift, self.dilution.response, coefficients)
-            shift = shift + (undiluted - 1) * of_data
+        if self.nugget is not None:
+            of_nugget = self.nugget.growth(variances)
+            precision = of_nugget * precision
+            of_data = responded(self.nugget.shift, self.nugget.response, coefficients)
+            shift = shift + (of_nugget - 1) * of_data
         if self.overlaps:
             taken = measured_by(prior, self.links, explained(self.overlaps, earlier, shift))
             shift = shift - precision * taken
-        gain = self.log_gain.at(offset).exp()
-        precision = (gain * precision).expand(shift.shape)
-        return Surrogate(precision, gain / self.log_loading.at(offset).exp() * shift, self.links)
+        growth = self.log_growth.at(offset).exp()
+        precision = (growth * precision).expand(shift.shape)
+        return Surrogate(precision, growth / self.log_loading.at(offset).exp() * shift, self.links)
 
 
 def explained(overlaps: Mapping[str, Overlap], earlier: Mapping[str, Tensor], like: Tensor) -> Tensor:
@@ -237,7 +249,7 @@ class Geometry(NamedTuple):
 
 _PARTS: dict[str, Any] = {
     part.__name__: part
-    for part in (Drift, Coefficients, Dilution, Overlap, LocalFilter, GaussianBlock, Geometry)
+    for part in (Tangent, Coefficients, Nugget, Overlap, LocalFilter, GaussianBlock, Geometry)
 }
 
 

@@ -24,11 +24,11 @@ from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import centering_shift, measured_by
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.infer.nuts.joint import maps
-from pyrogp.infer.nuts.joint.drift import Drift, offsets_of
+from pyrogp.infer.nuts.joint.by_site import SiteApproximation
 from pyrogp.infer.nuts.joint.model import JointModel
-from pyrogp.infer.nuts.joint.readings import LaplaceReading
 from pyrogp.infer.nuts.joint.roles import Roles, assign_roles, suitable_split
 from pyrogp.infer.nuts.joint.start import joint_start
+from pyrogp.infer.nuts.joint.tangent import Tangent, offsets_of
 
 _MAX_STEPS = 60
 _NUM_PROBES = 8  # They find the mode to a third of a standard deviation, which is near enough.
@@ -48,68 +48,68 @@ def _steps(root: Tensor) -> Tensor:
     return torch.minimum(_STEP * marginal, _LONGEST_STEP_OFF_RIDGE * conditional)
 
 
-def _take_readings(
+def _approximations_around(
     approximator: Approximator, center: Approximation, steps: Tensor, roles: Roles
-) -> list[LaplaceReading]:
-    """The readings at the points that ``Drift.through`` takes."""
-    readings = [LaplaceReading(approximator.model, center, *roles)]
+) -> list[SiteApproximation]:
+    """The approximations at the points that ``Tangent.through`` takes."""
+    points = [SiteApproximation(approximator.model, center, *roles)]
     for offset in offsets_of(steps)[1:]:
         approximation = approximator.at(center.position.detach() + offset, center.pseudo)
         if approximation is None:
             raise UnsuitableModelError("The latent Gaussians have no mode near the peak.")
-        readings.append(LaplaceReading(approximator.model, approximation, *roles))
-    return readings
+        points.append(SiteApproximation(approximator.model, approximation, *roles))
+    return points
 
 
 def _measure_coefficients(
-    names: list[str], readings: list[LaplaceReading], steps: Tensor
+    names: list[str], points: list[SiteApproximation], steps: Tensor
 ) -> tuple[maps.Coefficients, Tensor]:
-    """The coefficients' map, and at each reading their noise's mode times its reach."""
-    norms = [torch.cat([reading.column_norms(name) for name in names]) for reading in readings]
-    spreads = [maps.prior_spread(reading.priors, names).detach().cpu() for reading in readings]
-    reaches = [norm * spread / (norms[0] * spreads[0]) for norm, spread in zip(norms, spreads, strict=True)]
-    log_reaches = [(norm / (norms[0] * spreads[0])).log() for norm in norms]
+    """The coefficients' map, and at each point their noise's mode times its loading."""
+    norms = [torch.cat([point.column_norms(name) for name in names]) for point in points]
+    spreads = [maps.prior_spread(point.priors, names).detach().cpu() for point in points]
+    loadings = [norm * spread / (norms[0] * spreads[0]) for norm, spread in zip(norms, spreads, strict=True)]
+    log_loadings = [(norm / (norms[0] * spreads[0])).log() for norm in norms]
 
     identity = torch.eye(len(norms[0]), dtype=torch.float64)
-    precision, directions = torch.linalg.eigh(readings[0].coefficient_precision - identity)
+    precision, directions = torch.linalg.eigh(points[0].coefficient_precision - identity)
     precision = precision.clamp(min=0)
-    log_gains = []
+    log_growths = []
     shifts = []
     loaded = []
-    for reading, reach in zip(readings, reaches, strict=True):
-        along = directions / reach[:, None]
-        measured = (along * ((reading.coefficient_precision - identity) @ along)).sum(0).clamp(min=0)
-        gain = (measured + _COEFFICIENT_FLOOR) / (precision + _COEFFICIENT_FLOOR)
-        mode = reading.coefficient_mode
-        log_gains.append(gain.log())
-        shifts.append(mode @ along / gain + precision * ((reach * mode) @ directions))
-        loaded.append(reach * mode)
+    for point, loading in zip(points, loadings, strict=True):
+        along = directions / loading[:, None]
+        measured = (along * ((point.coefficient_precision - identity) @ along)).sum(0).clamp(min=0)
+        growth = (measured + _COEFFICIENT_FLOOR) / (precision + _COEFFICIENT_FLOOR)
+        mode = point.coefficient_mode
+        log_growths.append(growth.log())
+        shifts.append(mode @ along / growth + precision * ((loading * mode) @ directions))
+        loaded.append(loading * mode)
     coefficients = maps.Coefficients(
         names,
-        Drift.through(log_reaches, steps, _ROUNDING),
+        Tangent.through(log_loadings, steps, _ROUNDING),
         directions,
         precision,
-        Drift.through(log_gains, steps, _NEGLIGIBLE),
-        Drift.through(shifts, steps, 0.0),
-        is_diagonal=Drift.through([reach.log() for reach in reaches], steps, _ROUNDING).is_constant,
+        Tangent.through(log_growths, steps, _NEGLIGIBLE),
+        Tangent.through(shifts, steps, 0.0),
+        is_diagonal=Tangent.through([loading.log() for loading in loadings], steps, _ROUNDING).is_constant,
     )
     return coefficients, torch.stack(loaded)
 
 
-def _loading(name: str, reading: LaplaceReading, center: LaplaceReading) -> Tensor:
-    return reading.column_norms(name).norm() / center.column_norms(name).norm()
+def _loading(name: str, point: SiteApproximation, center: SiteApproximation) -> Tensor:
+    return point.column_norms(name).norm() / center.column_norms(name).norm()
 
 
 def _effect_variances(
-    names: Iterable[str], reading: LaplaceReading, center: LaplaceReading
+    names: Iterable[str], point: SiteApproximation, center: SiteApproximation
 ) -> dict[str, Tensor]:
     return {
-        name: maps.effect_variance(reading.priors[name], _loading(name, reading, center).log()).detach().cpu()
+        name: maps.effect_variance(point.priors[name], _loading(name, point, center).log()).detach().cpu()
         for name in names
     }
 
 
-def _log_gains(precisions: list[Tensor], shape: torch.Size) -> list[Tensor]:
+def _log_growths(precisions: list[Tensor], shape: torch.Size) -> list[Tensor]:
     """The log of each precision over the first, pooled to the shape of a surrogate's precision."""
     pooled = [precision.sum_to_size(shape) for precision in precisions]
     logs = [(each + _PRECISION_FLOOR * each.mean()).clamp(min=_TINY).log() for each in pooled]
@@ -119,7 +119,7 @@ def _log_gains(precisions: list[Tensor], shape: torch.Size) -> list[Tensor]:
 class _BlockMeasurement:
     """The steps that measure one block. Its links stay those of the mode, since they are not smooth."""
 
-    def __init__(self, name: str, center: LaplaceReading) -> None:
+    def __init__(self, name: str, center: SiteApproximation) -> None:
         self._name = name
         self._center = center
         self._device = center.priors[name].loc.device
@@ -127,11 +127,11 @@ class _BlockMeasurement:
         self._overlaps = center.overlaps(name)
 
     def _centering_shift(
-        self, reading: LaplaceReading, gain: Tensor | float, residual: Tensor, slope: Tensor
+        self, point: SiteApproximation, growth: Tensor | float, residual: Tensor, slope: Tensor
     ) -> Tensor:
         precision, shift, links = self._surrogate
-        grown = Surrogate((gain * precision.cpu()).to(self._device), shift, links)
-        prior = reading.priors[self._name]
+        grown = Surrogate((growth * precision.cpu()).to(self._device), shift, links)
+        prior = point.priors[self._name]
         return centering_shift(prior, grown, residual.to(self._device), slope.to(self._device)).cpu()
 
     def _taken_by(self, earlier: Mapping[str, Tensor]) -> Tensor:
@@ -158,17 +158,17 @@ class _BlockMeasurement:
             rows[index] += self._taken_by({name: moves[name][index] for name in self._overlaps})
         return rows.reshape(len(rows), -1)
 
-    def _dilution(self, coefficients: Tensor | None) -> maps.Dilution | None:
+    def _nugget(self, coefficients: Tensor | None) -> maps.Nugget | None:
         """That by independent effects, pooled to the shape of the surrogate's precision."""
         center = self._center
         shape = self._surrogate.precision.shape
         weights = center.marginal_precision(self._name).clamp(min=_TINY)
-        amounts = {
-            later: (weights * amount).sum_to_size(shape) / weights.sum_to_size(shape)
-            for later, amount in center.dilutions(self._name).items()
+        ratios = {
+            later: (weights * ratio).sum_to_size(shape) / weights.sum_to_size(shape)
+            for later, ratio in center.nugget_ratios(self._name).items()
             if not isinstance(center.priors[later], GaussianField)
         }
-        if not amounts:
+        if not ratios:
             return None
         shift = self._shift_of_data(center.residuals[self._name], center.slopes[self._name])
         shift = shift + self._taken_by(center.residuals)
@@ -176,51 +176,49 @@ class _BlockMeasurement:
         if coefficients is not None:
             response = self._response(self._shift_of_data)
             shift = maps.responded(shift, response, -coefficients)
-        return maps.Dilution(amounts, _effect_variances(amounts, center, center), shift, response)
+        return maps.Nugget(ratios, _effect_variances(ratios, center, center), shift, response)
 
-    def _own_shift(self, reading: LaplaceReading, gain: Tensor) -> Tensor:
-        """The shift at a gain and a loading of 1, if the earlier blocks were zero."""
+    def _own_shift(self, point: SiteApproximation, growth: Tensor) -> Tensor:
+        """The shift at a growth and a loading of 1, if the earlier blocks were zero."""
         name = self._name
-        shift = self._centering_shift(reading, gain, reading.residuals[name], reading.slopes[name])
-        earlier = {k: _loading(k, reading, self._center) * reading.residuals[k] for k in self._overlaps}
-        return shift * _loading(name, reading, self._center) / gain + self._taken_by(earlier)
+        shift = self._centering_shift(point, growth, point.residuals[name], point.slopes[name])
+        earlier = {k: _loading(k, point, self._center) * point.residuals[k] for k in self._overlaps}
+        return shift * _loading(name, point, self._center) / growth + self._taken_by(earlier)
 
     def block(
-        self, readings: list[LaplaceReading], steps: Tensor, loaded_coefficients: Tensor | None
+        self, points: list[SiteApproximation], steps: Tensor, loaded_coefficients: Tensor | None
     ) -> maps.GaussianBlock:
         name = self._name
         precision, _, links = self._surrogate
-        log_loadings = [_loading(name, reading, self._center).log() for reading in readings]
-        log_gains = _log_gains([reading.marginal_precision(name) for reading in readings], precision.shape)
-        coefficients = [None] * len(readings) if loaded_coefficients is None else list(loaded_coefficients)
-        dilution = self._dilution(coefficients[0])
-        undiluted = [torch.ones_like(log) for log in log_gains]
-        if dilution is not None:
-            undiluted = [
-                dilution.gain(_effect_variances(dilution.amounts, each, self._center)) for each in readings
+        log_loadings = [_loading(name, point, self._center).log() for point in points]
+        log_growths = _log_growths([point.marginal_precision(name) for point in points], precision.shape)
+        coefficients = [None] * len(points) if loaded_coefficients is None else list(loaded_coefficients)
+        nugget = self._nugget(coefficients[0])
+        of_nugget = [torch.ones_like(log) for log in log_growths]
+        if nugget is not None:
+            of_nugget = [
+                nugget.growth(_effect_variances(nugget.ratios, each, self._center)) for each in points
             ]
-        unexplained = [log - factor.log() for log, factor in zip(log_gains, undiluted, strict=True)]
-        log_gain = Drift.through(unexplained, steps, _NEGLIGIBLE)
+        unexplained = [log - factor.log() for log, factor in zip(log_growths, of_nugget, strict=True)]
+        log_growth = Tangent.through(unexplained, steps, _NEGLIGIBLE)
 
         response = None
         if loaded_coefficients is not None:
             response = self._response(functools.partial(self._centering_shift, self._center, 1.0))
         shifts = []
-        for reading, offset, factor, at in zip(
-            readings, offsets_of(steps), undiluted, coefficients, strict=True
-        ):
-            shift = factor * self._own_shift(reading, factor * log_gain.at(offset).exp())
-            if dilution is not None:
-                shift = shift - (factor - 1) * maps.responded(dilution.shift, dilution.response, at)
+        for point, offset, factor, at in zip(points, offsets_of(steps), of_nugget, coefficients, strict=True):
+            shift = factor * self._own_shift(point, factor * log_growth.at(offset).exp())
+            if nugget is not None:
+                shift = shift - (factor - 1) * maps.responded(nugget.shift, nugget.response, at)
             shifts.append(maps.responded(shift, response, None if at is None else -at))
         return maps.GaussianBlock(
             name,
-            Drift.through(log_loadings, steps, _ROUNDING),
+            Tangent.through(log_loadings, steps, _ROUNDING),
             precision,
-            log_gain,
-            dilution,
+            log_growth,
+            nugget,
             links,
-            Drift.through(shifts, steps, _ROUNDING),
+            Tangent.through(shifts, steps, _ROUNDING),
             response,
             self._overlaps,
             self._center.local_filter(name),
@@ -239,12 +237,12 @@ def _measure(model: Model, init_strategy: InitStrategy | None) -> maps.Geometry:
     root = posterior_root(objective, peak) if len(mode) else mode.diag()
     root = torch.linalg.cholesky(root @ root.T)
     steps = _steps(root)
-    readings = _take_readings(approximator, peak.point.state, steps, roles)
+    points = _approximations_around(approximator, peak.point.state, steps, roles)
     coefficients = None
     loaded = None
     if roles.coefficients:
-        coefficients, loaded = _measure_coefficients(roles.coefficients, readings, steps)
-    blocks = [_BlockMeasurement(name, readings[0]).block(readings, steps, loaded) for name in roles.blocks]
+        coefficients, loaded = _measure_coefficients(roles.coefficients, points, steps)
+    blocks = [_BlockMeasurement(name, points[0]).block(points, steps, loaded) for name in roles.blocks]
     return maps.Geometry(list(split.hyperparameters.sites), mode, root, coefficients, blocks)
 
 

@@ -129,13 +129,13 @@ class JointModel:
         return result
 
     def _effect_variances(self, offset: Tensor, priors: maps.Priors) -> dict[str, Tensor]:
-        """The present variance of each block of independent effects that dilutes an earlier block."""
+        """The present variance of each block of independent effects that is a nugget to an earlier one."""
         blocks = self._geometry.blocks
-        diluting = {name for block in blocks if block.dilution for name in block.dilution.amounts}
+        nuggets = {name for block in blocks if block.nugget for name in block.nugget.ratios}
         return {
             block.name: maps.effect_variance(priors[block.name], block.log_loading.at(offset))
             for block in blocks
-            if block.name in diluting
+            if block.name in nuggets
         }
 
     def _place_gaussians(
@@ -147,11 +147,11 @@ class JointModel:
         log_densities = []
         loaded_coefficients = None
         if coefficients is not None:
-            reach = coefficients.reach(offset, priors)
-            standard, log_density = coefficients.place(noise[COEFFICIENTS], offset, reach)
+            loading = coefficients.loading(offset, priors)
+            standard, log_density = coefficients.place(noise[COEFFICIENTS], offset, loading)
             residuals.update(coefficients.residuals(standard, priors))
             log_densities.append(log_density)
-            loaded_coefficients = reach * standard
+            loaded_coefficients = loading * standard
         variances = self._effect_variances(offset, priors)
         loaded_blocks: dict[str, Tensor] = {}
         for block in self._geometry.blocks:

@@ -26,7 +26,7 @@ _COVARIANCE_TOLERANCE = 1e-10  # A squared relative error. The coefficients' cov
 _MOST_ABSORBED = 1 - 1e-12
 
 
-class LaplaceReading:
+class SiteApproximation:
     """One approximation, site by site. Its tensors are in float64 on the CPU, but for those of the priors.
 
     Args:
@@ -117,7 +117,7 @@ class LaplaceReading:
     def _own_precision(self, name: str) -> np.ndarray:
         return site_precision(self._loadings[name], self._weights)
 
-    def dilutions(self, name: str) -> dict[str, Tensor]:
+    def nugget_ratios(self, name: str) -> dict[str, Tensor]:
         """The noise that each later block adds to a block's data, as a multiple of the likelihood's own."""
         diagonal = self._loadings[name].power(2).T @ self._weights
         found = {}
@@ -132,10 +132,10 @@ class LaplaceReading:
     def marginal_precision(self, name: str) -> Tensor:
         """The curvature in a block's values, less what later blocks would absorb as independent effects."""
         own = torch.from_numpy(self._own_precision(name)).reshape(self.residuals[name].shape)
-        return own / (1 + sum(self.dilutions(name).values()))
+        return own / (1 + sum(self.nugget_ratios(name).values()))
 
     def surrogate(self, name: str) -> Surrogate:
-        """Pseudo-observations of a block whose precision and links suit this reading. Ignore their shift."""
+        """Pseudo-observations of a block whose precision and links suit this point. Ignore their shift."""
         prior = self.priors[name]
         device = prior.loc.device
         precision = self.marginal_precision(name).to(device)
