@@ -65,6 +65,13 @@ def centering_shift(prior: Distribution, surrogate: Surrogate, residual: Tensor,
     """The shift that centres a field, or independent normals, on ``residual``. K⁻¹ times that is ``pull``."""
     if isinstance(prior, GaussianField):
         return prior._centering_shift(surrogate, residual, pull)
+    return exact_centering_shift(prior, surrogate, residual, pull)
+
+
+def exact_centering_shift(
+    prior: Distribution, surrogate: Surrogate, residual: Tensor, pull: Tensor
+) -> Tensor:
+    """The ``centering_shift`` of a map that is exactly the prior's conditional distribution."""
     return surrogate.precision * (prior.mean + residual) + pull
 
 

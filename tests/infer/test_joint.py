@@ -17,9 +17,9 @@ from pyrogp._program.strategies import init_near_center
 from pyrogp._util.isolation import isolated
 from pyrogp.distributions import NNGP, RFFTGP, DenseGP, KroneckerGP, OrnsteinUhlenbeck
 from pyrogp.fitting import target
-from pyrogp.infer.nuts.joint import JointModel, joint_start, maps, measure_geometry
+from pyrogp.infer.nuts.joint import JointModel, joint_start, maps, measure_geometry, measurement
 from pyrogp.infer.nuts.joint.model import HYPERPARAMETERS
-from pyrogp.kernels import Matern
+from pyrogp.kernels import RBF, Matern
 from pyrogp.reparam import WhitenReparam
 from pyrogp.results.diagnostics import diagnose
 
@@ -37,6 +37,7 @@ FIELDS = {
     "dense": lambda length, loc: DenseGP(POINTS, Matern(1.5, length), loc=loc),
     "banded": lambda length, loc: OrnsteinUhlenbeck(LINE, length, loc=loc),
     "NNGP": lambda length, loc: NNGP(GRAPH, Matern(1.5, length), loc=loc),
+    "factored": lambda length, loc: NNGP(GRAPH, RBF(length), loc=loc),
     "FFT": lambda length, loc: RFFTGP(LINE, Matern(1.5, length), loc=loc),
     "Kronecker": lambda length, loc: KroneckerGP([OrnsteinUhlenbeck(SIDE, length)] * 2, loc=loc),
 }
@@ -85,8 +86,9 @@ def spoiled(state):
     return state
 
 
-@pytest.mark.parametrize("kind", ["NNGP", "FFT", *map(slow, ["dense", "banded", "Kronecker"])])
-def test_the_density_is_the_models_own_times_the_dense_jacobian(kind):
+@pytest.mark.parametrize("kind", ["NNGP", "factored", "FFT", *map(slow, ["dense", "banded", "Kronecker"])])
+def test_the_density_is_the_models_own_times_the_dense_jacobian(kind, monkeypatch):
+    monkeypatch.setattr(measurement, "is_worth_factoring", lambda field, *_: kind == "factored")
     model = functools.partial(crowded_model, kind)
     torch.manual_seed(0)
     joint = JointModel(model, spoiled(geometry_of(model)))
@@ -174,6 +176,27 @@ def test_the_noise_stays_standard_as_a_nugget_vanishes_under_high_counts():
     pyro.poutine.trace(pyro.condition(joint, point | held)).get_trace().log_prob_sum().backward()
     for name in point.keys() - held.keys():
         assert (point[name].grad + point[name]).square().mean().sqrt() < 0.5
+
+
+def smooth_model(graph, y):
+    level = pyro.sample("level", dist.Normal(0 * ONE, 3.0))
+    scale = pyro.sample("scale", dist.LogNormal(0 * ONE, 0.5))
+    with pyro.plate("replicates", 2):
+        f = pyro.sample("f", NNGP(graph, RBF(0.4 * ONE, scale), loc=level))
+        pyro.sample("y", dist.Normal(f, 0.3).to_event(1), obs=y)
+
+
+def test_a_smooth_field_on_a_thin_graph_gets_standard_noise():
+    """Its own incomplete factor is far from that."""
+    graph = NeighborGraph(torch.rand(80, 2), 4)
+    y = NNGP(graph, RBF(0.4)).sample((2,)) + 0.3 * torch.randn(2, 80)
+    model = functools.partial(smooth_model, graph, y)
+    joint = JointModel(model, measure_geometry(model))
+    point = {name: torch.randn(shape, requires_grad=True) for name, shape in joint.noise_shapes.items()}
+    held = {HYPERPARAMETERS: torch.zeros(1)}
+    pyro.poutine.trace(pyro.condition(joint, point | held)).get_trace().log_prob_sum().backward()
+    for name in point.keys() - held.keys():
+        torch.testing.assert_close(point[name].grad, -point[name].detach(), atol=1e-4, rtol=0)
 
 
 def survey_model(graph, covariates, counts):

@@ -56,7 +56,7 @@ def _at_levels(levels: list[float], felt: Tensor, variances: Tensor) -> LocalFil
     return LocalFilter(torch.stack(shares), torch.stack(factors))
 
 
-def _trajectory_length(multiply: Callable[[Tensor], Tensor], start: Tensor) -> float:
+def trajectory_length(multiply: Callable[[Tensor], Tensor], start: Tensor) -> float:
     """The leapfrog steps that cross a normal of this precision, up to a factor, by Lanczos's method."""
     values, _ = lanczos(lambda flat: multiply(flat.view_as(start)).flatten(), start.flatten(), _LANCZOS_STEPS)
     # The step size is limited by the energy error of all the axes together, and by the stiffest one.
@@ -76,7 +76,7 @@ def _length(local: LocalFilter | None, variances: Tensor, precision: Tensor) -> 
         product = modes + deviations * hartley(excess * hartley(deviations * modes, rank), rank)
         return product if local is None else local.transposed_times(product)
 
-    return _trajectory_length(multiply, torch.randn_like(precision))
+    return trajectory_length(multiply, torch.randn_like(precision))
 
 
 def choose_filter(variances: Tensor, precision: Tensor) -> LocalFilter | None:

@@ -27,6 +27,7 @@ from pyrogp.distributions import GaussianField
 from pyrogp.distributions.internal import measured_by
 from pyrogp.distributions.roots import GaussianPrior
 from pyrogp.distributions.transport import Surrogate
+from pyrogp.infer.nuts.joint.factored import pull_back_by_factor
 from pyrogp.infer.nuts.joint.local import LocalFilter
 from pyrogp.infer.nuts.joint.tangent import Tangent
 from pyrogp.ops import dense
@@ -164,6 +165,7 @@ class GaussianBlock(NamedTuple):
         response: The change (coefficients, values) in the shifts with each coefficient, or None.
         overlaps: By the name of each earlier block.
         local: What an FFT field's noise passes through first, if anything.
+        is_factored: Whether a field is placed by a complete sparse factor, and not by its own transport.
     """
 
     name: str
@@ -176,6 +178,7 @@ class GaussianBlock(NamedTuple):
     response: Tensor | None
     overlaps: dict[str, Overlap]
     local: LocalFilter | None
+    is_factored: bool = False
 
     def surrogate(
         self,
@@ -204,6 +207,19 @@ class GaussianBlock(NamedTuple):
         precision = (growth * precision).expand(shift.shape)
         return Surrogate(precision, growth / self.log_loading.at(offset).exp() * shift, self.links)
 
+    def place(self, prior: GaussianPrior, surrogate: Surrogate, noise: Tensor) -> Mapped:
+        """The block's residual."""
+        if not isinstance(prior, GaussianField):
+            scale = prior.stddev.double()
+            pull = surrogate.shift - surrogate.precision * prior.loc
+            standard, log_density = _standard_given(noise, scale.square() * surrogate.precision, scale * pull)
+            return Mapped(scale * standard, log_density)
+        if self.is_factored:
+            return Mapped(*pull_back_by_factor(prior, surrogate, noise))
+        filtered = noise if self.local is None else self.local.times(noise)
+        residual, log_density = prior.make_transport(surrogate).pull_back(filtered)
+        return Mapped(residual.expand(prior.shape()), log_density.expand(prior.batch_shape).sum())
+
 
 def explained(overlaps: Mapping[str, Overlap], earlier: Mapping[str, Tensor], like: Tensor) -> Tensor:
     """The part of a block's pseudo-observations that the earlier blocks account for."""
@@ -211,17 +227,6 @@ def explained(overlaps: Mapping[str, Overlap], earlier: Mapping[str, Tensor], li
     for name, (rows, columns, shares) in overlaps.items():
         total = total.index_add(0, rows, shares * earlier[name].flatten().index_select(0, columns))
     return total.reshape(like.shape)
-
-
-def place_block(prior: GaussianPrior, surrogate: Surrogate, noise: Tensor) -> Mapped:
-    """A block's residual."""
-    if isinstance(prior, GaussianField):
-        residual, log_density = prior.make_transport(surrogate).pull_back(noise)
-        return Mapped(residual.expand(prior.shape()), log_density.expand(prior.batch_shape).sum())
-    scale = prior.stddev.double()
-    pull = surrogate.shift - surrogate.precision * prior.loc
-    standard, log_density = _standard_given(noise, scale.square() * surrogate.precision, scale * pull)
-    return Mapped(scale * standard, log_density)
 
 
 class Geometry(NamedTuple):

@@ -21,10 +21,11 @@ from pyrogp._optimize.search import find_joint_mode
 from pyrogp._program.sites import Model
 from pyrogp._program.strategies import InitStrategy
 from pyrogp.distributions import GaussianField
-from pyrogp.distributions.internal import centering_shift, measured_by
+from pyrogp.distributions.internal import centering_shift, exact_centering_shift, measured_by
 from pyrogp.distributions.transport import Surrogate
 from pyrogp.infer.nuts.joint import maps
 from pyrogp.infer.nuts.joint.by_site import SiteApproximation
+from pyrogp.infer.nuts.joint.factored import is_worth_factoring
 from pyrogp.infer.nuts.joint.model import JointModel
 from pyrogp.infer.nuts.joint.roles import Roles, assign_roles, suitable_split
 from pyrogp.infer.nuts.joint.start import joint_start
@@ -124,6 +125,13 @@ class _BlockMeasurement:
         self._center = center
         self._device = center.priors[name].loc.device
         self._surrogate = center.surrogate(name)
+        prior = center.priors[name]
+        precision = center.marginal_precision(name).to(self._device)
+        self._is_factored = isinstance(prior, GaussianField) and is_worth_factoring(
+            prior, self._surrogate, precision
+        )
+        if self._is_factored:
+            self._surrogate = Surrogate(precision, torch.zeros_like(precision))
         self._overlaps = center.overlaps(name)
 
     def _centering_shift(
@@ -132,7 +140,8 @@ class _BlockMeasurement:
         precision, shift, links = self._surrogate
         grown = Surrogate((growth * precision.cpu()).to(self._device), shift, links)
         prior = point.priors[self._name]
-        return centering_shift(prior, grown, residual.to(self._device), slope.to(self._device)).cpu()
+        center = exact_centering_shift if self._is_factored else centering_shift
+        return center(prior, grown, residual.to(self._device), slope.to(self._device)).cpu()
 
     def _taken_by(self, earlier: Mapping[str, Tensor]) -> Tensor:
         """What the earlier blocks take from the shift."""
@@ -222,6 +231,7 @@ class _BlockMeasurement:
             response,
             self._overlaps,
             self._center.local_filter(name),
+            self._is_factored,
         )
 
 

@@ -157,9 +157,7 @@ class JointModel:
         for block in self._geometry.blocks:
             prior = priors[block.name]
             surrogate = block.surrogate(prior, offset, loaded_coefficients, loaded_blocks, variances)
-            own = noise[_noise_site(block)]
-            filtered = own if block.local is None else block.local.times(own)
-            residual, log_density = maps.place_block(prior, surrogate, filtered)
+            residual, log_density = block.place(prior, surrogate, noise[_noise_site(block)])
             residuals[block.name] = residual
             log_densities.append(log_density)
             loaded_blocks[block.name] = block.log_loading.at(offset).exp() * residual
