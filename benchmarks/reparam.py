@@ -14,14 +14,15 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro.infer.autoguide import AutoNormalMessenger
+from scipy.spatial import Delaunay
 
 import pyrogp
 from benchmarks import harness
 from benchmarks.grids import stan_edges
 from examples import trees as trees_example
 from examples import tube as tube_example
-from pyrogp import Grid, NeighborGraph
-from pyrogp.distributions import NNGP, RFFTGP, DenseGP, KroneckerGP, NonstationaryGMRF
+from pyrogp import Adjacency, Grid, NeighborGraph
+from pyrogp.distributions import BYM2, NNGP, RFFTGP, DenseGP, KroneckerGP, NonstationaryGMRF
 from pyrogp.infer import AutoField
 from pyrogp.infer.svi import training as variational
 from pyrogp.infer.svi.auto_field import draw_sites
@@ -166,6 +167,32 @@ def tube():
     show_means("The Tube, 2 chains of 500 + 750", rows_at, 5)
 
 
+def areal_model(adjacency, covariate, expected, counts):
+    intercept, slope = pyro.sample("coefficients", dist.Normal(0 * ONE, 3.0).expand([2]).to_event(1))
+    scale = pyro.sample("scale", dist.HalfNormal(ONE))
+    f = pyro.sample("f", BYM2(adjacency, scale, pyro.sample("mixing", dist.Beta(ONE, ONE))))
+    rate = expected * (intercept + slope * covariate + f).exp()
+    pyro.sample("y", dist.Poisson(rate).to_event(1), obs=counts)
+
+
+def bym2(num_areas=544):
+    """Simulated counts, on areas whose borders are those of a random Voronoi map."""
+    torch.manual_seed(0)
+    triangles = Delaunay(torch.rand(num_areas, 2)).simplices
+    sides = np.concatenate([triangles[:, :2], triangles[:, 1:], triangles[:, ::2]])
+    adjacency = Adjacency(np.unique(np.sort(sides), axis=0), num_areas)
+    covariate, size = torch.randn(2, num_areas, dtype=torch.float64)
+    expected = (3 + 0.8 * size).exp()
+    counts = torch.poisson(expected * (0.1 * covariate + BYM2(adjacency, 0.3, 0.8).sample()).exp())
+    model = functools.partial(areal_model, adjacency, covariate, expected, counts)
+    sites = ["coefficients", "scale", "mixing"]
+
+    def rows_at(seed):
+        return {f"pyrogp, {form}": run(model, form, sites, seed) for form in ("automatic", "whitened")}
+
+    show_means(f"BYM2 on {num_areas} areas, 2 chains of 300 + 700", rows_at, 3)
+
+
 def trained(model, guide):
     pyro.clear_param_store()
     variational.Training(model, guide, 0.05).run(1200)
@@ -204,4 +231,4 @@ def guides():
 
 
 if __name__ == "__main__":
-    harness.main([noise_levels, guides], optional=[trees_stan, tube, trees])
+    harness.main([noise_levels, guides, bym2], optional=[trees_stan, tube, trees])
