@@ -76,6 +76,7 @@ class Leads(Generic[State]):
         """Far out in a prior's tail, a narrow posterior may be that prior's doing, so all count as loose."""
         layout = self._coordinates.hyperparameters
         names = [name for name, part in layout.slices.items() if self._units[part].any()]
+        names = [name for name in names if name not in self._coordinates.offsets]
         free = [entries[self._units[entries] > 0] for entries in jump_directions(layout, names)]
         takes_all = self._objective.effort.is_cheap or (np.abs(self._travel) > FAR).any()
         return [entries for entries in free if len(entries) and (takes_all or self._is_loose(entries))]

@@ -25,6 +25,7 @@ class Coordinates:
         has_given_start: Whether the user chose where to start.
         promoted: Whether it is given float64 values, whatever its own dtypes.
         integrated: The Gaussian sites that are integrated out. All the others are hyperparameters.
+        offsets: Hyperparameters that are known only to shift the linear predictors, and so hide no mode.
     """
 
     model: Model
@@ -32,6 +33,7 @@ class Coordinates:
     has_given_start: bool
     promoted: bool = False
     integrated: Sequence[str] = ()
+    offsets: Sequence[str] = ()
 
     def _layout(self, values: Mapping[str, Tensor]) -> Layout:
         promoted = [name for name, value in values.items() if self.promoted and value.is_floating_point()]

@@ -19,6 +19,7 @@ from pyrogp.distributions import NNGP, RFFTGP, DenseGP, KroneckerGP, OrnsteinUhl
 from pyrogp.fitting import target
 from pyrogp.infer.nuts.joint import JointModel, joint_start, maps, measure_geometry, measurement
 from pyrogp.infer.nuts.joint.model import HYPERPARAMETERS
+from pyrogp.infer.nuts.joint.roles import suitable_split
 from pyrogp.kernels import RBF, Matern
 from pyrogp.reparam import WhitenReparam
 from pyrogp.results.diagnostics import diagnose
@@ -188,7 +189,7 @@ def smooth_model(graph, y):
 
 def test_a_smooth_field_on_a_thin_graph_gets_standard_noise():
     """Its own incomplete factor is far from that."""
-    graph = NeighborGraph(torch.rand(80, 2), 4)
+    graph = NeighborGraph(torch.rand(80, 2), 2)
     y = NNGP(graph, RBF(0.4)).sample((2,)) + 0.3 * torch.randn(2, 80)
     model = functools.partial(smooth_model, graph, y)
     joint = JointModel(model, measure_geometry(model))
@@ -253,6 +254,16 @@ def nested_model():
 )
 def test_a_model_that_it_does_not_suit_is_left_to_the_pilot(model):
     assert geometry_of(model) is None
+
+
+def test_only_what_shifts_the_predictors_is_left_out_of_the_search_for_other_modes():
+    def model():
+        level, log_scale, frequency = (pyro.sample(name, dist.StudentT(3 * ONE, 1.0)) for name in "abc")
+        f = pyro.sample("f", OrnsteinUhlenbeck(LINE, 0.3 * ONE, log_scale.exp()))
+        mean = level + f + torch.sin(frequency * torch.arange(SIZE))
+        pyro.sample("y", dist.Normal(mean, 0.3).to_event(1), obs=READINGS)
+
+    assert suitable_split(model, None).offsets == ["a"]
 
 
 def test_chains_start_apart_or_at_the_values_that_were_chosen():

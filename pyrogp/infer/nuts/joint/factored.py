@@ -16,7 +16,7 @@ from pyrogp.infer.nuts.joint.local import trajectory_length
 from pyrogp.ops import sparse_cholesky, supernodal
 
 _JITTER = 1e-12  # Relative, on the diagonal. Rounding then cannot make the matrix indefinite.
-_LEAST_COST = 1.2  # Of a gradient with a factor that has no fill, as a multiple of that of one without it.
+_LEAST_COST = 1.5  # Of a gradient with a factor that has no fill, as a multiple of that of one without it.
 _FLOPS_OF_A_SITE = 500  # A factorisation of so many for each site costs as much as the rest of a gradient.
 _MOST_SPARE = 100.0  # A tree of the default depth is not much longer than this many ordinary ones.
 
@@ -68,7 +68,8 @@ def is_worth_factoring(field: GaussianField, surrogate: Surrogate, precision: Te
     """Whether the complete factor saves more gradients than it costs, for data of this precision."""
     if surrogate.links is None:
         return False
-    spare = _lengthening(field, surrogate, precision) - _LEAST_COST
+    # A rough map also couples the noise to the hyperparameters, which costs about as much again.
+    spare = _lengthening(field, surrogate, precision) ** 2 - _LEAST_COST
     form = markov_form(field) if spare > 0 else None
     if form is None or form.pattern.readout is not None or form.pattern.constraints is not None:
         return False

@@ -1,14 +1,21 @@
 """Which models a joint geometry suits, and which of their latent Gaussians are coefficients or blocks."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pyro.distributions as dist
 import torch
-from torch.distributions import MultivariateNormal, Normal
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import Message
+from torch import Tensor
+from torch.distributions import MultivariateNormal, Normal, biject_to
+from torch.distributions.transforms import identity_transform
 
 from pyrogp._latent import Approximation, SplitModel, UnsuitableModelError, split_model
 from pyrogp._latent.solvers.preconditioner import site_precision
-from pyrogp._program.sites import Model
+from pyrogp._program.sites import Model, as_site, unwrap
 from pyrogp._program.start import find_fields
 from pyrogp._program.strategies import InitStrategy
 from pyrogp._program.substitution import KeepFieldsCentered, Residual
@@ -57,6 +64,36 @@ def _check_priors(split: SplitModel) -> None:
                 raise UnsuitableModelError(f"The covariance of {name!r} depends on a latent Gaussian.")
 
 
+class _AsNormals(Messenger):
+    """Gives some sites a standard normal prior in place of their own."""
+
+    def __init__(self, values: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self._values = values
+
+    def _pyro_sample(self, msg: Message) -> None:
+        site = as_site(msg)
+        if site["name"] in self._values:
+            normal = dist.Normal(self._values[site["name"]].detach(), 1.0)
+            site["fn"] = normal.to_event(site["fn"].event_dim)
+
+
+def _offsets(split: SplitModel) -> list[str]:
+    """The hyperparameters that would be coefficients if their priors were normal, as heavy-tailed effects."""
+    priors = split.priors_at(split.start).priors
+    unbounded = {
+        name: split.sites[name].value
+        for name in split.hyperparameters.sites
+        if not split.sites[name].is_gaussian and biject_to(unwrap(priors[name]).support) == identity_transform
+    }
+    if not unbounded:
+        return []
+    integrated = split_model(survey_model(_AsNormals(unbounded)(split.model), None)).integrated
+    if not set(split.integrated) <= set(integrated):  # One multiplies a latent Gaussian.
+        return []
+    return [name for name in unbounded if name in integrated]
+
+
 def suitable_split(model: Model, init_strategy: InitStrategy | None) -> SplitModel:
     """The split of a model whose fields can all be integrated out, and all have cheap transports.
 
@@ -76,7 +113,7 @@ def suitable_split(model: Model, init_strategy: InitStrategy | None) -> SplitMod
     if split.hyperparameters.size > _MOST_HYPERPARAMETERS:
         raise UnsuitableModelError("The model has too many hyperparameters.")
     _check_priors(split)
-    return split
+    return dataclasses.replace(split, offsets=_offsets(split))
 
 
 def assign_roles(split: SplitModel, approximation: Approximation) -> Roles:
