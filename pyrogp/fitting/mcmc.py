@@ -21,6 +21,7 @@ from pyrogp._util.isolation import isolated
 from pyrogp._util.torch_modes import default_device, with_autograd
 from pyrogp.fitting.chain import Job, Schedule
 from pyrogp.fitting.checkpoint import Checkpoint
+from pyrogp.fitting.length import describe_length, run_on
 from pyrogp.fitting.missing_rows import with_missing_rows
 from pyrogp.fitting.reporting import begin_fit, report
 from pyrogp.fitting.run import Run
@@ -42,6 +43,7 @@ def sample(
     num_chains: int = 4,
     seed: int | None = None,
     thinning: int = 1,
+    max_steps: int | None = None,
     model_kwargs: Mapping[str, object] | None = None,
     reparam: str | None = "auto",
     target_accept_prob: float = 0.8,
@@ -67,6 +69,8 @@ def sample(
         num_chains: The number of chains.
         seed: The same seed gives the same draws. The caller's random state is neither used nor changed.
         thinning: Steps for each draw that is kept.
+        max_steps: A budget of steps after warm-up, for each chain. Until R-hat and the effective sample size
+            are good, the run and its thinning are doubled within it. By default the length is fixed.
         model_kwargs: The model's keyword arguments.
         reparam: For fields that have no handler of their own: "auto" maps them, and the normal sites that are
             added to them, by Laplace's method, or else runs :func:`~pyrogp.reparam.auto_reparam`. "whiten"
@@ -104,6 +108,8 @@ def sample(
         as_count(thinning, "thinning"),
     )
     num_chains = as_count(num_chains, "num_chains")
+    if max_steps is not None:
+        max_steps = as_count(max_steps, "max_steps", schedule.num_samples * schedule.thinning)
     _check_options(target_accept_prob, executor)
     kwargs = dict(model_kwargs or {})
     warn_of_row_orders([*args, *kwargs.values()])
@@ -112,8 +118,10 @@ def sample(
         target = KernelTarget(copy.copy(model), args, kwargs)
     else:
         target = ModelTarget(model, args, kwargs, reparam, target_accept_prob, max_tree_depth, full_mass)
-    if checkpoint is not None and not target.is_resumable:
-        raise ValueError("checkpoint needs a kernel from pyrogp.infer, with its own mass_matrix_adapter.")
+    keeps_state = checkpoint is not None or max_steps is not None
+    if keeps_state and not target.is_resumable:
+        option = "max_steps" if checkpoint is None else "checkpoint"
+        raise ValueError(f"{option} needs a kernel from pyrogp.infer, with its own mass_matrix_adapter.")
 
     with default_device("cpu"):
         with isolated(0):
@@ -126,14 +134,22 @@ def sample(
             kept, left_out = stored_sites(start, sites, num_chains * schedule.num_samples)
             # Threads round sums differently, so their number must not depend on where the chains run.
             threads = torch.get_num_threads() if num_chains == 1 else 1
-            job = Job(kernel, start, kept, schedule, store.seed, threads, keeps_state=checkpoint is not None)
+            job = Job(kernel, start, kept, schedule, store.seed, threads, keeps_state)
             run = Run(job, store, shared)
-            if progress_bar:
-                run.show_progress()
-            placement = run_chains(run, parallel, executor, target.is_resumable)
+
+            def finish_round() -> str:
+                if progress_bar:
+                    run.show_progress()
+                return run_chains(run, parallel, executor, target.is_resumable)
+
+            placement = finish_round()
+            is_spent = max_steps is not None and run_on(run, finish_round, max_steps)
         for category, message in run.warnings:
             warn_at_user(message, category)
         samples, stats, notes = run.result()
+        route = route | describe_length(run, max_steps, is_spent)
+        if is_spent:
+            notes.append("The chains had not converged within max_steps. Raise it, or try another sampler.")
         if isinstance(kernel, NUTS) and "n_steps" in stats:
             stats["reached_max_treedepth"] = stats["n_steps"] >= kernel_access.most_steps_of(kernel)
         fit = Fit(

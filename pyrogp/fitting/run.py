@@ -1,5 +1,6 @@
 """What the chains of a run have reported so far."""
 
+import dataclasses
 import traceback
 from collections.abc import Mapping
 
@@ -26,6 +27,12 @@ class _Table:
                 self._arrays[name] = np.empty(self._shape + rows.shape[1:], rows.dtype)
             target = self._arrays[name][chain, end - len(rows) : end]
             target[:] = rows.reshape(target.shape)  # An early checkpoint may pad a site with axes.
+
+    def thin(self) -> None:
+        """Keep every second row, which frees the later half of the table."""
+        for array in self._arrays.values():
+            for rows in array:
+                rows[: len(rows) // 2] = rows[1::2]
 
     def of_chain(self, chain: int, count: int) -> Columns:
         """A chain's first rows."""
@@ -54,6 +61,7 @@ class Run:
         errors: Of the chains that failed.
         halted_by: The error that stopped every chain, if it was not Ctrl-C.
         warnings: Each distinct one that a chain raised.
+        doublings: How often the steps after warm-up, and the thinning, have been doubled.
     """
 
     def __init__(self, job: Job, store: Checkpoint, shared: dict[str, object]) -> None:
@@ -62,6 +70,7 @@ class Run:
         self.errors: dict[int, BaseException] = {}
         self.halted_by: Exception | None = None
         self.warnings: dict[tuple[type[Warning], str], None] = {}
+        self.doublings = 0
         self._executions: dict[int, str] = {}
         self._schedule = job.schedule
         self._store = store
@@ -75,7 +84,17 @@ class Run:
         if store.state is not None:
             self._resume(store)
 
+    def double(self) -> None:
+        """Give the chains twice the steps after warm-up, for the same number of draws."""
+        self.doublings += 1
+        self._schedule = self._schedule._replace(thinning=2 * self._schedule.thinning)
+        self.job = dataclasses.replace(self.job, schedule=self._schedule)
+        self._samples.thin()
+        self._stats.thin()
+
     def _resume(self, store: Checkpoint) -> None:
+        for _ in range(store.state.get("doublings", 0)):
+            self.double()
         for number, saved in enumerate(store.state["chains"]):
             step = saved["step"]
             if step > self._schedule.num_steps:
@@ -145,7 +164,7 @@ class Run:
     def _save(self) -> None:
         if self._has_unsaved_state:
             chains = [self._saved_chain(chain) for chain in range(self.job.num_chains)]
-            self._store.save(self._shared | {"chains": chains})
+            self._store.save(self._shared | {"chains": chains, "doublings": self.doublings})
             self._has_unsaved_state = False
 
     def close(self) -> None:

@@ -7,11 +7,13 @@ from typing import NamedTuple
 from pyro import poutine
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from pyro.poutine import Trace
 
-from pyrogp._program.sites import Model
+from pyrogp._program.sites import Model, value_of
 from pyrogp._program.strategies import init_near_center
 from pyrogp._util.isolation import isolated
 from pyrogp.fitting import sample
+from pyrogp.fitting.chain import Schedule
 from pyrogp.fitting.methods import check_options
 from pyrogp.infer import EllipticalSlice, Gibbs, RandomWalk, Whitened
 from pyrogp.infer.gibbs.step import Step
@@ -28,6 +30,7 @@ _SAMPLER_OPTIONS = (
     "warmup_steps",
     "num_chains",
     "thinning",
+    "max_steps",
     "init_strategy",
     "sites",
     "checkpoint",
@@ -36,7 +39,12 @@ _SAMPLER_OPTIONS = (
     "progress_bar",
 )
 #: A sweep is cheap, and moves little.
-GIBBS_DEFAULTS: Options = {"num_samples": 1000, "warmup_steps": 1000, "thinning": 5}
+GIBBS_SCHEDULE = Schedule(warmup_steps=1000, num_samples=1000, thinning=5)
+
+# A small model may run on to this many times its first length. A larger one's sweeps cost more, so its budget
+# falls in proportion to its size.
+_MOST_GROWTH = 64
+_SMALL_SIZE = 250
 
 
 class Plan(NamedTuple):
@@ -64,17 +72,39 @@ def _run_kernel(
     return fit
 
 
+def _central_trace(model: Model) -> Trace:
+    with isolated(0):
+        return poutine.trace(InitMessenger(init_near_center)(model)).get_trace()
+
+
+def _budget(model: Model, schedule: Schedule) -> int:
+    """The most sweeps after warm-up. A model's size is that of its largest site, be it data or a field."""
+    sites = [site for site in _central_trace(model).nodes.values() if site["type"] == "sample"]
+    size = max(_SMALL_SIZE, *(value_of(site).numel() for site in sites))
+    growth = max(_MOST_GROWTH * _SMALL_SIZE // size, 1)
+    return growth * schedule.num_samples * schedule.thinning
+
+
 def kernel_plan(
-    name: str, model: Model, kernel_for: Callable[[Model], MCMCKernel], options: Mapping[str, object]
+    name: str,
+    model: Model,
+    kernel_for: Callable[[Model], MCMCKernel],
+    schedule: Schedule,
+    options: Mapping[str, object],
 ) -> Plan:
-    """Sample with the kernel that a function gives for the model."""
-    return Plan(model, dict(options), functools.partial(_run_kernel, name, kernel_for))
+    """Sample with the kernel that a function gives for the model.
+
+    If the options give no length, the chains run on from the ``schedule`` until they have converged.
+    """
+    defaults: Options = schedule._asdict()
+    if options.keys().isdisjoint(defaults):
+        defaults["max_steps"] = _budget(model, schedule)
+    return Plan(model, {**defaults, **options}, functools.partial(_run_kernel, name, kernel_for))
 
 
 def latent_sites(model: Model) -> list[str]:
     """The names of the sites that a model samples."""
-    with isolated(0):
-        return poutine.trace(InitMessenger(init_near_center)(model)).get_trace().stochastic_nodes
+    return _central_trace(model).stochastic_nodes
 
 
 def sampled_as(names: Collection[str], sites: list[str]) -> list[str]:
@@ -90,7 +120,7 @@ def gibbs_plan(
     def kernel_for(model: Model) -> Gibbs:
         return Gibbs(model, blocks_for(latent_sites(model)))
 
-    return kernel_plan(name, model, kernel_for, {**GIBBS_DEFAULTS, **options})
+    return kernel_plan(name, model, kernel_for, GIBBS_SCHEDULE, options)
 
 
 def with_random_walks(blocks: Blocks, sites: list[str]) -> Blocks:

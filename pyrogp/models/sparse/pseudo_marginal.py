@@ -5,9 +5,10 @@ from typing import Any
 
 from pyrogp._program.sites import Model
 from pyrogp._util.inputs import check_choice
+from pyrogp.fitting.chain import Schedule
 from pyrogp.infer import CrankNicolson, EllipticalSlice, PseudoMarginal
 from pyrogp.models.base.methods import (
-    GIBBS_DEFAULTS,
+    GIBBS_SCHEDULE,
     Blocks,
     Options,
     Plan,
@@ -17,6 +18,7 @@ from pyrogp.models.base.methods import (
 )
 
 _ESTIMATOR_OPTIONS = ("batch_size", "control")
+_NUTS_SCHEDULE = Schedule(warmup_steps=500, num_samples=500, thinning=1)
 
 
 def papers_blocks(sites: list[str]) -> Blocks:
@@ -43,6 +45,7 @@ def pseudo_marginal_plan(model: Model, options: Options) -> Plan:
     check_choice(steps, "steps", ("nuts", "slice"))
     settings: dict[str, Any] = {name: options.pop(name) for name in _ESTIMATOR_OPTIONS if name in options}
     if steps == "nuts":
-        return kernel_plan("pseudo-marginal", model, functools.partial(PseudoMarginal, **settings), options)
+        kernel_for = functools.partial(PseudoMarginal, **settings)
+        return kernel_plan("pseudo-marginal", model, kernel_for, _NUTS_SCHEDULE, options)
     kernel_for = functools.partial(_slice_kernel, **settings)
-    return kernel_plan("pseudo-marginal", model, kernel_for, GIBBS_DEFAULTS | options)
+    return kernel_plan("pseudo-marginal", model, kernel_for, GIBBS_SCHEDULE, options)
