@@ -17,7 +17,7 @@ from examples import terrain, topography
 from examples.sparse_two_level import simulate
 from pyrogp import infer, sparse
 from pyrogp.models import SparseGP, TwoLevelGP
-from pyrogp.models.sparse.schemes import collapsed_model, find_surrogate, surrogate_model
+from pyrogp.models.sparse.schemes import around_the_data, collapsed_model
 
 QUIET = {"num_chains": 2, "progress_bar": False, "seed": 0}
 
@@ -80,10 +80,6 @@ def sweeper(kernel, warmup_steps=0):
     for _ in range(warmup_steps + 2):
         sweep()
     return sweep
-
-
-def around_the_data(program):
-    return functools.partial(surrogate_model, *program.arguments, find_surrogate(program))
 
 
 @mock.patch("pyrogp._tracing.function.COMPILE_AFTER", 2)  # As after a run's first 100 iterations.

@@ -18,7 +18,7 @@ def control_terms(expected: Expected, y: Tensor, cheap: bool) -> Tensor:
     """Each row's term with its random variable at its mean. ``cheap`` also drops a two-level variance."""
     f = expected.f
     if isinstance(f, Mixtures):
-        f = f.given(f.upper.mean)
+        f = f._central
         if not cheap:
             return expected._under(f, y)
     return expected._given(f.mean).log_prob(y)

@@ -3,6 +3,9 @@
 Many rows pin the process at the inducing points, and so tie its whitened values to the kernel. As in
 ``SurrogateReparam``, a quadratic log likelihood is frozen once, here a full M × M one, and the values are
 their conditional under it, as a map of noise. The posterior is the same for any such quadratic.
+
+An M × M quadratic also freezes how the rows are interpolated from the points. A varying length scale changes
+that, so ``RowSurrogate`` freezes a quadratic for each row, and pays O(N M²) to interpolate afresh.
 """
 
 import math
@@ -37,6 +40,26 @@ class _OffsetEffect(NamedTuple):
     slope: Tensor
 
 
+def _conditional(gram: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of whitened values given a quadratic, and the upper factor U of their precision U Uᵀ."""
+    upper = dense.upper_cholesky(torch.eye(len(gram)).to(gram) + gram)
+    return dense.solve(upper.T, dense.solve(upper, pull, upper=True)), upper
+
+
+def _place(name: str, process: Conditional, noise: Tensor, mean: Tensor, upper: Tensor) -> None:
+    """Map the noise to the process's values, and move the standard normal prior from it to them."""
+    values = pyro.deterministic(name, mean + dense.solve(upper.T, noise))
+    process.values = values
+    pyro.factor(f"{name}_prior", 0.5 * (noise @ noise - values @ values) - dense.log_diagonal(upper))
+
+
+def _linear_form(f: Marginals | Mixtures) -> tuple[Tensor, Tensor]:
+    """The rows' means are ``prior_mean + values @ loadings``, for two levels at the mean log length scale."""
+    normals = f._central if isinstance(f, Mixtures) else f
+    prior_mean, amplitude = normals._prior_mean_and_amplitude
+    return prior_mean, normals._loadings * amplitude
+
+
 class InducingSurrogate(Frozen):
     """The log likelihood pullᵀv - vᵀ gram v / 2 of whitened values v, under a process's factor and loc."""
 
@@ -58,10 +81,7 @@ class InducingSurrogate(Frozen):
         sampled, give its current value for all the fitted rows, so that the values move with it.
         """
         process = whole.lower if isinstance(whole, TwoLevel) else whole
-        mean, upper = self._given(process, offset)
-        values = pyro.deterministic(name, mean + dense.solve(upper.T, noise))
-        process.values = values
-        pyro.factor(f"{name}_prior", 0.5 * (noise @ noise - values @ values) - dense.log_diagonal(upper))
+        _place(name, process, noise, *self._given(process, offset))
 
     def _given(self, process: Conditional, offset: Tensor | None) -> tuple[Tensor, Tensor]:
         """The mean of that process's whitened values, and the upper factor U of their precision U Uᵀ."""
@@ -72,8 +92,38 @@ class InducingSurrogate(Frozen):
         effect = self._offset_effect
         if offset is not None and effect is not None:
             pull = pull - effect.slope @ (take_rows(offset, effect.rows) - effect.offset)
-        upper = dense.upper_cholesky(torch.eye(len(carry)).to(carry) + carry.T @ self.gram @ carry)
-        return dense.solve(upper.T, dense.solve(upper, carry.T @ pull, upper=True)), upper
+        return _conditional(carry.T @ self.gram @ carry, carry.T @ pull)
+
+
+class RowSurrogate(Frozen):
+    """The log likelihood Σ pull f - curvature f² / 2 of the rows' values f.
+
+    Under Gaussian noise, the conditional that it gives is the proposal of appendix A.7 of Monterrubio-Gómez
+    and Wade.
+    """
+
+    def __init__(self, curvature: Tensor, pull: Tensor) -> None:
+        self.curvature = curvature
+        self.pull = pull
+
+    def place(self, name: str, f: Mixtures, noise: Tensor) -> None:
+        """As :meth:`InducingSurrogate.place`, for the process behind all the fitted rows' marginals."""
+        _place(name, f._process.lower, noise, *_conditional(*self._summed(f)))
+
+    def log_evidence(self, f: Mixtures) -> Tensor:
+        """The collapsed bound of these quadratics at the mean log length scales, but for a constant."""
+        gram, pull = self._summed(f)
+        mean, upper = _conditional(gram, pull)
+        prior_mean, _ = _linear_form(f)
+        at_prior_mean = prior_mean * (self.pull - 0.5 * self.curvature * prior_mean)
+        unexplained = self.curvature * f._central.variance
+        return (at_prior_mean - 0.5 * unexplained).sum() + 0.5 * pull @ mean - dense.log_diagonal(upper)
+
+    def _summed(self, f: Mixtures) -> tuple[Tensor, Tensor]:
+        """The gram matrix and the pull of the whitened inducing values."""
+        prior_mean, loadings = _linear_form(f)
+        gram = (loadings * self.curvature) @ loadings.T
+        return gram, loadings @ (self.pull - self.curvature * prior_mean)
 
 
 @torch.no_grad()
@@ -88,9 +138,8 @@ def surrogate_at_mode(observations: Expected, y: Tensor) -> InducingSurrogate:
     rows = torch.arange(0, len(y), math.ceil(len(y) / _MOST_ROWS), device=y.device)
     weight = len(y) / len(rows)
     some = observations._at(rows)
-    normals: Marginals = some.f.given(some.f.upper.mean) if isinstance(some.f, Mixtures) else some.f
-    prior_mean, amplitude = normals._prior_mean_and_amplitude
-    loadings = normals._loadings * amplitude
+    normals = some.f._central if isinstance(some.f, Mixtures) else some.f
+    prior_mean, loadings = _linear_form(normals)
     identity = torch.eye(len(loadings)).to(loadings)
 
     def log_likelihood(f: Tensor) -> Tensor:
@@ -126,3 +175,15 @@ def surrogate_at_mode(observations: Expected, y: Tensor) -> InducingSurrogate:
             rows, normals._row_map.offset.detach().expand(len(rows)), weighted
         )
     return surrogate
+
+
+@torch.no_grad()
+def row_surrogate_at_mode(observations: Expected, y: Tensor) -> RowSurrogate:
+    """Each row's quadratic at the mode. The arguments are those of :func:`surrogate_at_mode`."""
+    summed = surrogate_at_mode(observations, y)
+    mode, _ = _conditional(summed.gram, summed.pull)
+    prior_mean, loadings = _linear_form(observations.f)
+    f = prior_mean + mode @ loadings
+    slope, curvature = slope_and_curvature(lambda value: observations._given(value).log_prob(y), f)
+    curvature = curvature.clamp(min=0)
+    return RowSurrogate(curvature, slope + curvature * f)

@@ -75,6 +75,11 @@ class Mixtures:
         kernel = with_site_ranges(self._process.base, log_length_scale)
         return Marginals(self._process.lower, self.upper._x, kernel, self._row_map)
 
+    @lazy_property
+    def _central(self) -> Marginals:
+        """The rows' normals at their mean log length scales."""
+        return self.given(self.upper.mean)
+
     def components_over(self, shape: torch.Size) -> tuple[Marginals, Tensor]:
         """The normals at each quadrature node, along an axis before ``shape``, and their weights."""
         mean = self.upper.mean[(None,) * (len(shape) - self.upper.mean.dim())]

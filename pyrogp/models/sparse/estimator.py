@@ -191,15 +191,13 @@ class SparseGP(ReadyMade[SparseProgram]):
             return self._svi_plan(program, options)
         if method == "nuts":
             options.setdefault("full_mass", True)
-        if self._likelihood.is_gaussian and method != "pseudo-marginal":
+        if method == "pseudo-marginal":
+            return pseudo_marginal_plan(program, options)
+        if self._likelihood.is_gaussian:
             return self._collapsed_plan(program, method, options)
-        if method not in ("nuts", "pseudo-marginal"):
-            return common_plan(program, options)
-        arguments: tuple = (*program.arguments, schemes.find_surrogate(program))
-        model = functools.partial(schemes.surrogate_model, *arguments)
         if method == "nuts":
-            return Plan(model, options)
-        return pseudo_marginal_plan(model, options)
+            return Plan(schemes.around_the_data(program), options)
+        return common_plan(program, options)
 
     def _collapsed_plan(self, program: SparseProgram, method: str, options: Options) -> Plan:
         model = functools.partial(schemes.collapsed_model, *program.arguments)

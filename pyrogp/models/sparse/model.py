@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import pyro
@@ -52,15 +53,24 @@ def standard_normal(inducing: Inducing) -> dist.TorchDistribution:
     return dist.Normal(inducing.points.new_zeros(len(inducing.points)), 1.0).to_event(1)
 
 
+def _sample_upper(inducing: Inducing, values: Values) -> Tensor:
+    return pyro.sample("hyper_inducing", standard_normal(inducing))
+
+
 def sample_parameters(
-    inducing: Inducing, rows: Rows, likelihood: Likelihood, priors: Priors, variation: Variation
+    inducing: Inducing,
+    rows: Rows,
+    likelihood: Likelihood,
+    priors: Priors,
+    variation: Variation,
+    sample_upper: Callable[[Inducing, Values], Tensor] = _sample_upper,
 ) -> tuple[Values, Values]:
     """Sample all but the inducing values. Returns the process's parameters and the likelihood's arguments."""
     values = priors.sample_each(["loc", "scale", "length_scale"])
     parameters = priors.sample_each(likelihood.parameters)
     if "hyper_scale" in priors:  # The range varies, by a second process on the same points.
         values |= priors.sample_each(["hyper_scale", "hyper_length_scale"])
-        values["hyper_inducing"] = pyro.sample("hyper_inducing", standard_normal(inducing))
+        values["hyper_inducing"] = sample_upper(inducing, values)
     values |= rows.sample_effects(priors)
     deviations = variation.sample(priors)
     if "scale" in deviations:
@@ -74,13 +84,16 @@ def covariance(nu: float, values: Values) -> RBF | Matern:
     return Matern(nu, values["length_scale"], values["scale"], ard=True)
 
 
+def upper_covariance(inducing: Inducing, values: Values) -> RBF:
+    return RBF(values["hyper_length_scale"] * inducing.spread, values["hyper_scale"], ard=True)
+
+
 def build_process(inducing: Inducing, values: Values, whitened: Tensor | None) -> Conditional | TwoLevel:
     """The process given its ``whitened`` inducing values."""
     kernel = covariance(inducing.nu, values)
     if "hyper_inducing" not in values:
         return Conditional(inducing.points, kernel, whitened, values["loc"])
-    smooth = RBF(values["hyper_length_scale"] * inducing.spread, values["hyper_scale"], ard=True)
-    upper = Conditional(inducing.points, smooth, values["hyper_inducing"])
+    upper = Conditional(inducing.points, upper_covariance(inducing, values), values["hyper_inducing"])
     return TwoLevel(upper, kernel, whitened, values["loc"], inducing.order)
 
 

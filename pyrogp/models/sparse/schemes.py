@@ -25,6 +25,7 @@ from pyrogp.models.base.rows import Rows
 from pyrogp.models.base.variation import Variation
 from pyrogp.models.sparse.model import (
     Inducing,
+    Values,
     at_rows,
     build_process,
     covariance,
@@ -34,6 +35,7 @@ from pyrogp.models.sparse.model import (
 from pyrogp.models.sparse.program import SparseProgram
 from pyrogp.ops import dense
 from pyrogp.results.fit import Fit, keep_uncertainty
+from pyrogp.sparse import Expected
 from pyrogp.sparse.collapsed import collapsed
 from pyrogp.sparse.surrogate import InducingSurrogate, surrogate_at_mode
 
@@ -138,11 +140,16 @@ def collapsed_mode(program: SparseProgram) -> dict[str, Tensor]:
     return {name: value for name, value in values.items() if name != "inducing_whitened"}
 
 
-def find_surrogate(program: SparseProgram) -> InducingSurrogate:
-    """What the rows say of the inducing values, under the starting parameters."""
-    inducing, rows, likelihood, priors, variation = program.arguments
+def starting_parameters(program: SparseProgram) -> tuple[Values, Values]:
+    """The process's parameters and the likelihood's arguments at the program's start."""
     with isolated(0), InitMessenger(init_to_value(values=program.start, fallback=init_to_median)):
-        values, arguments = sample_parameters(inducing, rows, likelihood, priors, variation)
+        return sample_parameters(*program.arguments)
+
+
+def starting_observations(program: SparseProgram) -> tuple[Expected, Tensor]:
+    """The distribution and the values that a surrogate stands for, under the starting parameters."""
+    inducing, rows, likelihood, _, _ = program.arguments
+    values, arguments = starting_parameters(program)
     y = program._y
     if is_robust(likelihood):  # Far values would drag a Gaussian surrogate with them.
         y = y + program._level.pulled_in
@@ -151,7 +158,18 @@ def find_surrogate(program: SparseProgram) -> InducingSurrogate:
         likelihood = GaussianLikelihood()
         arguments = {"noise_scale": arguments["noise_scale"]}
     process = build_process(inducing, values, inducing.points.new_zeros(len(inducing.points)))
-    return surrogate_at_mode(expected(at_rows(process, rows, values), likelihood, arguments), y)
+    return expected(at_rows(process, rows, values), likelihood, arguments), y
+
+
+def find_surrogate(program: SparseProgram) -> InducingSurrogate:
+    """What the rows say of the inducing values, under the starting parameters."""
+    return surrogate_at_mode(*starting_observations(program))
+
+
+def around_the_data(program: SparseProgram) -> Model:
+    """The program's ``surrogate_model``, with its arguments bound."""
+    arguments: tuple = (*program.arguments, find_surrogate(program))
+    return functools.partial(surrogate_model, *arguments)
 
 
 def make_layer(program: SparseProgram, surrogate: InducingSurrogate) -> "SparseLayer":
