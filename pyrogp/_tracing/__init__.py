@@ -2,7 +2,7 @@
 
 ``record`` notes each tensor operation of one call on a ``tape``, while ``watcher`` looks for sampled values
 that leave by other ways. ``replay`` repeats the operations that depend on the input into the same memory, and
-``lowering`` and ``codegen`` turn the small ones into C. ``TracedFunction`` ties them together.
+``lowering``, ``fusion`` and ``codegen`` turn the small ones into C. ``TracedFunction`` ties them together.
 """
 
 from pyrogp._tracing.function import History, TracedFunction

@@ -31,10 +31,11 @@ static inline double smaller(double a, double b) { return a < b || a != a ? a : 
 _VECTOR_MATH = """__attribute__((simd("notinbranch"))) double exp(double);
 __attribute__((simd("notinbranch"))) double log(double);
 __attribute__((simd("notinbranch"))) double log1p(double);
+__attribute__((simd("notinbranch"))) double expm1(double);
 """
 _PROBE = """void probe(double *x) {
 #pragma omp simd
-for (int i = 0; i < 64; i++) x[i] = exp(log(log1p(x[i]))); }"""
+for (int i = 0; i < 64; i++) x[i] = expm1(exp(log(log1p(x[i])))); }"""
 
 
 def build(source: str, vector_math: bool) -> ctypes.CDLL | None:

@@ -164,6 +164,7 @@ class TracedFunction:
         try:
             with _autograd_mode(self._grad_enabled):
                 calls, output = record(self._function, *self._inputs)
+            self._result = output
             self._output = output.numpy()
             self._stages = split(calls, self._inputs)
             self._uncompiled = {mask: list(map(as_step, stage)) for mask, stage in self._stages.items()}
@@ -184,7 +185,9 @@ class TracedFunction:
             self._uncompiled = {}
             self._steps = {}
         elif self.mode not in (mode, "eager") and self._may_compile:
-            steps = compile_steps(self._stages, self._uncompiled) if mode == "compiled" else self._uncompiled
+            steps: dict[int, list[Step]] | None = self._uncompiled
+            if mode == "compiled":
+                steps = compile_steps(self._stages, self._uncompiled, self._result)
             if steps is None:
                 self._why_uncompiled = "the C compiler refused it" if has_compiler() else NO_COMPILER
             else:

@@ -41,6 +41,15 @@ class Loop:
         return self.target if self.accumulate else self.sources[0]
 
 
+def loop_axes(loop: Loop) -> list[int]:
+    """The axes to loop over, from the outermost. Given a choice, the shortest stride is innermost."""
+    axes = [axis for axis, size in enumerate(loop.shape) if size != 1]
+    if loop.index is None:
+        tensors = (loop.target, *loop.sources)
+        axes.sort(key=lambda axis: max(tensor.stride(axis) for tensor in tensors), reverse=True)
+    return axes
+
+
 def copy_loop(target: Tensor, source: Tensor) -> Loop:
     return Loop(target, "{0}", (source,))
 

@@ -53,13 +53,23 @@ _LIBM = {
     **{name: name + "({self})" for name in ["exp", "expm1", "log", "log1p", "sin", "cos", "tanh"]},
     "sigmoid": "1 / (1 + exp(-{self}))",
     "pow": "pow({self}, {exponent})",
+    "xlogy": "{self} * log({self} == 0 && {other} == {other} ? 1 : {other})",
     "lgamma": "lgamma({self})",
     "softplus": "{self} * {beta} > {threshold} ? {self} : log1p(exp({self} * {beta})) / {beta}",
     "softplus_backward": "{grad_output} / ({self} * {beta} > {threshold} ? 1 : 1 + exp(-{self} * {beta}))",
     "log_sigmoid_forward": "smaller({self}, 0) - log1p(exp(-fabs({self})))",
     "log_sigmoid_backward": "{grad_output} / (1 + exp({self}))",
 }
-_VECTORIZED = ("exp", "log", "log1p", "sigmoid", "log_sigmoid_forward", "log_sigmoid_backward")
+_VECTORIZED = (
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "xlogy",
+    "sigmoid",
+    "log_sigmoid_forward",
+    "log_sigmoid_backward",
+)
 _POWERS: dict[object, str] = {
     1: "{self}",
     2: "{self} * {self}",

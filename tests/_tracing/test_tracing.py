@@ -44,8 +44,22 @@ def reshapes(x):
     return torch.cat([*sums, torch.stack([matrix, -matrix], 1).flatten(), x[:0], x.float().square().double()])
 
 
+def crosses_elements(x):
+    """Long loops that may not share a pass: each reads a total, or another's neighbouring elements."""
+    wave = (x[:, None] * torch.arange(1.0, 41.0)).flatten().cos()
+    centered = wave - wave.mean()
+    shifted = centered.clone()
+    shifted[1:] += 2 * centered[:-1]
+    shifted[::2] *= centered[1::2]
+    rows = shifted.reshape(3, 80)
+    mixed = (x.reshape(2, 3) @ rows).expm1() * rows[1].float() + rows.sum(0) * (rows[2] > 0)
+    return torch.cat([mixed.flatten(), torch.xlogy(wave.clamp(min=0), wave.abs()), shifted / shifted.sum()])
+
+
 @pytest.mark.parametrize("compiled", [False, True])
-@pytest.mark.parametrize("original", [writes_in_place, with_gradient, branches_on_constants, reshapes])
+@pytest.mark.parametrize(
+    "original", [writes_in_place, with_gradient, branches_on_constants, reshapes, crosses_elements]
+)
 def test_replay_matches_the_function(original, compiled):
     traced = TracedFunction(original, np.random.randn(6), pytest.fail)
     if compiled:
@@ -61,7 +75,7 @@ def test_c_agrees_with_pytorch_on_special_values(dtype):
     def everything(x):
         a, b = x.to(dtype).reshape(-1, 2).T
         unary = "neg reciprocal abs sqrt rsqrt sgn exp expm1 log log1p sin cos tanh sigmoid isnan".split()  # noqa: SIM905
-        binary = "add sub mul div maximum minimum eq ne lt le gt ge logical_and pow".split()  # noqa: SIM905
+        binary = "add sub mul div maximum minimum eq ne lt le gt ge logical_and pow xlogy".split()  # noqa: SIM905
         results = [getattr(torch, name)(a) for name in unary] + [
             getattr(torch, name)(a, b) for name in binary
         ]
