@@ -1,5 +1,14 @@
 """One transition of the no-U-turn sampler, over a flat vector.
 
+A step kicks the momentum by ε / 2 times the gradient, moves the position by δ times the momentum, and kicks
+again. Any δ is reversible and keeps volume, so the draws are exact. The leapfrog has δ = ε. With
+
+    δ = ε / (1 + c ε² / 4)
+
+the step is an exact rotation for a normal of precision c. In a direction of precision λ, its error in the
+energy goes with λ - c where the leapfrog's goes with λ. Once the metric has made most directions nearly
+standard, c = 1 allows steps that no longer shrink with their number.
+
 Reference:
     Hoffman and Gelman (2014), with the multinomial weights and U-turn checks that Stan uses.
 """
@@ -10,9 +19,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pyrogp._hamiltonian.metric import Metric
+from pyrogp._hamiltonian.momentum import draw_momentum
 
 _SEARCH_ACCEPTANCE = 0.6  # The acceptance rate of a single leapfrog step at a reasonable step size.
 _MAX_DOUBLINGS = 100
+# The most of ε √c for which δ is corrected. Seven such steps cross a normal, and longer ones would only
+# diverge sooner in the few directions that are not normal.
+_WIDEST_EXACT_STEP = 0.5
 
 
 class Energy(Protocol):
@@ -24,11 +37,16 @@ class Energy(Protocol):
 
 
 class State(NamedTuple):
-    """A position, with the potential energy and its gradient there."""
+    """A position, with the potential energy and its gradient there.
+
+    Attributes:
+        kinetic: The kinetic energy with which the chain came to it, for the next momentum to oppose.
+    """
 
     position: np.ndarray
     gradient: np.ndarray
     potential: float
+    kinetic: float | None = None
 
     @classmethod
     def at(cls, position: np.ndarray, potential: Energy) -> "State":
@@ -59,18 +77,21 @@ def transition(
     rng: np.random.Generator,
     multinomial: bool = True,
     shortest: int = 0,
+    curvature: float = 0.0,
 ) -> tuple[State, Statistics]:
     """Double a trajectory in random directions until it turns back, and pick one of its states.
 
     A tree of fewer than ``shortest`` states never stops. A longer one stops if any part of it has turned:
     testing only the whole would miss every turn whenever its length is near a multiple of the period.
+    The ``curvature`` is the c for which steps are exact.
     """
     from pyrogp.ops.loops import trajectory as loops
 
     size = len(state.position)
     point = potential.point
     scale, basis, stretch = metric
-    momentum = rng.standard_normal(size)
+    drift_scale = scale / (1 + min(curvature * step_size**2, _WIDEST_EXACT_STEP**2) / 4)
+    momentum = draw_momentum(size, state.kinetic, rng)
     start_energy = state.potential + 0.5 * float(np.square(momentum).sum())
     ceiling = math.inf if multinomial else start_energy + rng.exponential()
 
@@ -103,7 +124,7 @@ def transition(
         tally[loops.LOG_WEIGHT] = -math.inf
         may_stop = leaves >= shortest
         for leaf in range(leaves):
-            loops.begin_step(end, step, scale, basis, stretch, point)
+            loops.begin_step(end, step, drift_scale, basis, stretch, point)
             status = loops.finish_step(
                 end, step, scale, basis, stretch, potential(),
                 leaf, may_stop, spans, proposal, tally, start_energy, ceiling, uniforms[leaf],
@@ -130,12 +151,18 @@ def transition(
 
 
 def find_step_size(
-    state: State, potential: Energy, metric: Metric, step_size: float, rng: np.random.Generator
+    state: State,
+    potential: Energy,
+    metric: Metric,
+    step_size: float,
+    rng: np.random.Generator,
+    curvature: float = 0.0,
 ) -> float:
     """Double or halve the step size until one leapfrog step is accepted about half the time."""
+    state = state._replace(kinetic=None)
     growing = None
     for _ in range(_MAX_DOUBLINGS):
-        _, trial = transition(state, potential, metric, step_size, 1, rng)
+        _, trial = transition(state, potential, metric, step_size, 1, rng, curvature=curvature)
         is_easy = trial.acceptance_rate > _SEARCH_ACCEPTANCE
         if growing is not None and growing != is_easy:
             break

@@ -14,6 +14,10 @@ _WINDOW_VALUES = 2**24  # The most numbers that a window of draws may hold.
 _LEAST_WINDOW = 25  # The draws that it holds however large the model is.
 _LOG_STEP_LIMIT = 200  # Keeps a step size finite and above zero.
 
+# Dual averaging's γ. Stan's swings the step size widely, which costs long trees but ends on a safer step.
+_DAMPING = 0.05
+_STEADY_DAMPING = 0.15
+
 # The metric is updated soon and often at first, when any estimate helps.
 _FIRST_UPDATE = 8
 _UPDATE_GROWTH = 1.5
@@ -64,6 +68,13 @@ class Warmup:
         target: The acceptance rate to aim for, or None to keep the step size.
         blocks: Indices of each dense block of the mass matrix, or None to keep the first metric.
         watched: The parameters for whose sake trajectories may be lengthened.
+        is_large: Whether it is the number of parameters that limits the step, rather than the hardest one.
+            Acceptance is then a steady guide to the step size, and a step that is exact for a standard
+            normal can be longer.
+
+    Attributes:
+        curvature: The one for which steps are to be exact. It is 0, the leapfrog's, unless both the step
+            size and the metric are tuned.
     """
 
     _resumed = ("step_size", "metric", "_window", "_averaging", "_time", "_duration")
@@ -76,6 +87,7 @@ class Warmup:
         target: float | None,
         blocks: Sequence[np.ndarray] | None,
         watched: np.ndarray | slice = slice(None),
+        is_large: bool = False,
     ) -> None:
         self.num_steps = num_steps
         self.target = target
@@ -84,8 +96,10 @@ class Warmup:
         self.metric = Metric.diagonal(np.ones(size))
         self._watched = watched
         self._updates = [] if blocks is None else _update_times(num_steps)
+        self.curvature = float(is_large and target is not None and bool(self._updates))
         self._window: deque[State] = deque(maxlen=max(_LEAST_WINDOW, _WINDOW_VALUES // size))
-        self._averaging = DualAveraging(math.log(self.step_size))
+        self._damping = _STEADY_DAMPING if is_large else _DAMPING
+        self.restart(self.step_size)
         self._time = 0
         self._duration = 0.0
 
@@ -105,11 +119,11 @@ class Warmup:
     def restart(self, step_size: float) -> None:
         """Forget what is known of the step size, and adapt around this one."""
         self.step_size = step_size
-        self._averaging = DualAveraging(math.log(step_size))
+        self._averaging = DualAveraging(math.log(step_size), gamma=self._damping)
 
     def search_step_size(self, state: State, potential: Energy, rng: np.random.Generator) -> None:
         """Restart from a step size that suits the present metric."""
-        self.restart(find_step_size(state, potential, self.metric, self.step_size, rng))
+        self.restart(find_step_size(state, potential, self.metric, self.step_size, rng, self.curvature))
 
     def observe(self, state: State, acceptance: float) -> bool:
         """Learn from one transition. True if the step size should now be found afresh."""

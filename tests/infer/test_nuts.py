@@ -85,6 +85,28 @@ def test_a_least_trajectory_length_near_the_period_still_stops(monkeypatch):
     assert (fit.stats["n_steps"] == 63).all()
 
 
+@pytest.mark.parametrize("multinomial", [True, False])
+def test_the_moves_of_a_large_model_are_exact(monkeypatch, multinomial):
+    """On few parameters, where a fault in the momentum's length would show most."""
+    monkeypatch.setattr("pyrogp.infer.nuts.kernel._MANY_PARAMETERS", 0)
+    gamma = dist.Gamma(torch.tensor([2.0, 0.7], dtype=torch.float64), 1.0).to_event(1)
+    kernel = NUTS(lambda: pyro.sample("x", gamma), use_multinomial_sampling=multinomial)
+    logs = run(kernel, draws=4000)["x"].log()
+    shape = gamma.base_dist.concentration
+    assert_moments(logs, shape.digamma(), shape.polygamma(1))
+
+
+def test_a_large_normal_takes_long_steps_and_its_energy_mixes():
+    """Leapfrog trees would have 15 steps, and fresh momenta would correlate successive energies by 0.5."""
+    normal = dist.Normal(torch.zeros(2000, dtype=torch.float64), 3.0).to_event(1)
+    kernel = NUTS(lambda: pyro.sample("x", normal))
+    fit = pyrogp.sample(kernel, num_samples=600, warmup_steps=150, num_chains=1, seed=0, progress_bar=False)
+    energy = fit.stats["energy"][0]
+    assert fit.stats["n_steps"].double().mean() < 8
+    assert np.corrcoef(energy[1:], energy[:-1])[0, 1] < 0.25
+    assert_moments(fit.samples["x"].square().sum(-1) / 9, 2000.0, 4000.0)
+
+
 def test_the_mass_matrix_of_a_gaussian_is_learned():
     covariance = torch.tensor([[1e-4, 0.99], [0.99, 1e4]])
     kernel = NUTS(

@@ -27,6 +27,7 @@ from pyrogp._util.torch_modes import autograd_enabled
 from pyrogp.infer.nuts.mass_matrix import MassMatrixLink, SiteGroup, dense_groups
 
 _LARGEST_HYPERPARAMETER = 32  # A larger site is taken for a field.
+_MANY_PARAMETERS = 100  # With more, their number limits the step size, and their energy the mixing.
 _LARGEST_BLOCK_SHOWN = 1000  # A larger block of the mass matrix is formed only if it is asked for.
 
 
@@ -92,6 +93,10 @@ class NUTS(pyro.infer.NUTS):
         return type(self._adapter.mass_matrix_adapter) is not BlockMassMatrix
 
     @property
+    def _is_large(self) -> bool:
+        return self._layout.size > _MANY_PARAMETERS
+
+    @property
     def _settings(self) -> str | None:
         """What a checkpoint must agree on, or None if there can be none."""
         if self._has_custom_adapter:
@@ -153,6 +158,7 @@ class NUTS(pyro.infer.NUTS):
             target=adapter.target_accept_prob if adapter.adapt_step_size else None,
             blocks=[layout.indices(group) for group in dense] if adapter.adapt_mass_matrix else None,
             watched=np.repeat(sizes <= _LARGEST_HYPERPARAMETER, sizes),
+            is_large=self._is_large,
         )
         first_scale = math.sqrt(adapter.mass_matrix_adapter._init_scale)
         self._warmup.metric = Metric.diagonal(np.full(layout.size, first_scale))
@@ -216,6 +222,7 @@ class NUTS(pyro.infer.NUTS):
             self._rng,
             self.use_multinomial_sampling,
             warmup.shortest,
+            warmup.curvature,
         )
         if was_traced and self._potential.mode == "eager":  # The trace has just been caught out.
             if not is_warming:
@@ -257,6 +264,6 @@ class NUTS(pyro.infer.NUTS):
             self._divergences.append(step_in_phase)
         self._mean_accept_prob += (statistics.acceptance_rate - self._mean_accept_prob) / (step_in_phase + 1)
         self._t += 1
-        self._state = state
+        self._state = state._replace(kinetic=statistics.energy + statistics.lp) if self._is_large else state
         self._statistics = statistics
         self._adapter.step_size = self._warmup.step_size
