@@ -107,6 +107,16 @@ def test_a_large_normal_takes_long_steps_and_its_energy_mixes():
     assert_moments(fit.samples["x"].square().sum(-1) / 9, 2000.0, 4000.0)
 
 
+@pytest.mark.filterwarnings("ignore::pyrogp.ConvergenceWarning")
+def test_a_large_model_resumes_with_its_kinetic_energy(tmp_path):
+    normal = dist.Normal(torch.zeros(150), 1.0).to_event(1)
+    kernel = NUTS(lambda: pyro.sample("x", normal))
+    options = {"warmup_steps": 20, "num_chains": 1, "seed": 0, "progress_bar": False}
+    pyrogp.sample(kernel, num_samples=5, checkpoint=tmp_path / "run", **options)
+    resumed = pyrogp.sample(kernel, num_samples=10, checkpoint=tmp_path / "run", **options)
+    assert torch.equal(resumed.samples["x"], pyrogp.sample(kernel, num_samples=10, **options).samples["x"])
+
+
 def test_the_mass_matrix_of_a_gaussian_is_learned():
     covariance = torch.tensor([[1e-4, 0.99], [0.99, 1e4]])
     kernel = NUTS(
