@@ -1,39 +1,20 @@
 """One transition of the no-U-turn sampler, over a flat vector.
 
-A step kicks the momentum by ε / 2 times the gradient, moves the position by δ times the momentum, and kicks
-again. Any δ is reversible and keeps volume, so the draws are exact. The leapfrog has δ = ε. With
-
-    δ = ε / (1 + c ε² / 4)
-
-the step is an exact rotation for a normal of precision c. In a direction of precision λ, its error in the
-energy goes with λ - c where the leapfrog's goes with λ. Once the metric has made most directions nearly
-standard, c = 1 allows steps that no longer shrink with their number.
-
 Reference:
     Hoffman and Gelman (2014), with the multinomial weights and U-turn checks that Stan uses.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from pyrogp._hamiltonian.metric import Metric
 from pyrogp._hamiltonian.momentum import draw_momentum
+from pyrogp._hamiltonian.steps import Energy, Stepper
 
 _SEARCH_ACCEPTANCE = 0.6  # The acceptance rate of a single leapfrog step at a reasonable step size.
 _MAX_DOUBLINGS = 100
-# The most of ε √c for which δ is corrected. Seven such steps cross a normal, and longer ones would only
-# diverge sooner in the few directions that are not normal.
-_WIDEST_EXACT_STEP = 0.5
-
-
-class Energy(Protocol):
-    """Gives (potential energy, *gradient) at the contents of ``point``, as a ``TracedFunction`` does."""
-
-    point: np.ndarray
-
-    def __call__(self) -> np.ndarray: ...
 
 
 class State(NamedTuple):
@@ -78,19 +59,19 @@ def transition(
     multinomial: bool = True,
     shortest: int = 0,
     curvature: float = 0.0,
+    splits: bool = False,
 ) -> tuple[State, Statistics]:
     """Double a trajectory in random directions until it turns back, and pick one of its states.
 
     A tree of fewer than ``shortest`` states never stops. A longer one stops if any part of it has turned:
     testing only the whole would miss every turn whenever its length is near a multiple of the period.
-    The ``curvature`` is the c for which steps are exact.
+    The ``curvature`` is the c for which steps are exact, and ``splits`` lets failing ones be split.
     """
     from pyrogp.ops.loops import trajectory as loops
 
     size = len(state.position)
-    point = potential.point
     scale, basis, stretch = metric
-    drift_scale = scale / (1 + min(curvature * step_size**2, _WIDEST_EXACT_STEP**2) / 4)
+    stepper = Stepper(potential, metric, step_size, curvature)
     momentum = draw_momentum(size, state.kinetic, rng)
     start_energy = state.potential + 0.5 * float(np.square(momentum).sum())
     ceiling = math.inf if multinomial else start_energy + rng.exponential()
@@ -101,6 +82,7 @@ def transition(
     ends[:, 1] = momentum
     loops.pull_back(state.gradient, scale, basis, stretch, ends[0, 2])
     ends[1, 2] = ends[0, 2]
+    end_energies = [start_energy, start_energy]
     # A span is its first momentum, its last, and the sum of them all.
     whole = np.empty((3, size))
     whole[2] = momentum
@@ -119,14 +101,21 @@ def transition(
         forward = int(uniforms.pop() < 0.5)
         end = ends[forward]
         step = step_size if forward else -step_size
+        last_kick = 0.0 if splits else step  # A split step is already whole.
         whole[0] = ends[1 - forward, 1]
         whole[1] = end[1]
         tally[loops.LOG_WEIGHT] = -math.inf
         may_stop = leaves >= shortest
         for leaf in range(leaves):
-            loops.begin_step(end, step, drift_scale, basis, stretch, point)
+            if not splits:
+                result = stepper.begin(end, step)
+            elif (taken := stepper.split(end, step, end_energies[forward])) is not None:
+                result, end_energies[forward] = taken
+            else:
+                status = loops.TURNED
+                break
             status = loops.finish_step(
-                end, step, scale, basis, stretch, potential(),
+                end, last_kick, scale, basis, stretch, result,
                 leaf, may_stop, spans, proposal, tally, start_energy, ceiling, uniforms[leaf],
             )  # fmt: skip
             if status:

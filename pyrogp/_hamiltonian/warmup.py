@@ -8,7 +8,8 @@ import numpy as np
 from pyro.ops.dual_averaging import DualAveraging
 
 from pyrogp._hamiltonian.metric import Metric, estimate
-from pyrogp._hamiltonian.tree import Energy, State, find_step_size
+from pyrogp._hamiltonian.steps import Energy
+from pyrogp._hamiltonian.tree import State, find_step_size
 
 _WINDOW_VALUES = 2**24  # The most numbers that a window of draws may hold.
 _LEAST_WINDOW = 25  # The draws that it holds however large the model is.

@@ -12,6 +12,8 @@ from pyro.infer.mcmc import ArrowheadMassMatrix, BlockMassMatrix
 
 import pyrogp
 from pyrogp import Grid
+from pyrogp._hamiltonian.metric import Metric
+from pyrogp._hamiltonian.tree import State, transition
 from pyrogp._hamiltonian.warmup import Warmup
 from pyrogp.distributions import OrnsteinUhlenbeck
 from pyrogp.infer import NUTS
@@ -94,6 +96,32 @@ def test_the_moves_of_a_large_model_are_exact(monkeypatch, multinomial):
     logs = run(kernel, draws=4000)["x"].log()
     shape = gamma.base_dist.concentration
     assert_moments(logs, shape.digamma(), shape.polygamma(1))
+
+
+class HalfStiff:
+    """A normal of sd 1 to the right of zero, and of sd 1 / 4 to the left, which has a fifth of the mass."""
+
+    def __init__(self):
+        self.point = np.zeros(1)
+
+    def __call__(self):
+        (x,) = self.point
+        gradient = 16 * x if x < 0 else x
+        return np.array([gradient * x / 2, gradient])
+
+
+def test_split_steps_are_exact_where_whole_ones_are_unstable():
+    potential, rng = HalfStiff(), np.random.default_rng(0)
+    state, metric = State.at(np.ones(1), potential), Metric.diagonal(np.ones(1))
+    draws = []
+    for _ in range(10000):
+        state, statistics = transition(state, potential, metric, 1.2, 4, rng, curvature=1.0, splits=True)
+        assert not statistics.diverging
+        draws.append(state.position)
+    draws = torch.from_numpy(np.array(draws))[None]
+    mean = 0.75 * np.sqrt(2 / np.pi)
+    assert_moments(draws, mean, 0.8 + 0.2 / 16 - mean**2)
+    assert_moments((draws < 0).double(), 0.2, 0.16)
 
 
 def test_a_large_normal_takes_long_steps_and_its_energy_mixes():

@@ -12,7 +12,8 @@ from pyro.ops.integrator import potential_grad
 from torch import Tensor
 
 from pyrogp._hamiltonian.metric import Metric
-from pyrogp._hamiltonian.tree import Energy, State, Statistics, transition
+from pyrogp._hamiltonian.steps import Energy
+from pyrogp._hamiltonian.tree import State, Statistics, transition
 from pyrogp._hamiltonian.warmup import Warmup
 from pyrogp._program.density import Potential
 from pyrogp._program.handover import Handover
@@ -223,6 +224,7 @@ class NUTS(pyro.infer.NUTS):
             self.use_multinomial_sampling,
             warmup.shortest,
             warmup.curvature,
+            splits=bool(warmup.curvature) and not is_warming,  # Warm-up must see a step fail to tune it.
         )
         if was_traced and self._potential.mode == "eager":  # The trace has just been caught out.
             if not is_warming:
