@@ -27,7 +27,7 @@ from pyrogp._hamiltonian.metric import Metric
 # The most of ε √c for which δ is corrected. Seven such steps cross a normal, and longer ones would only
 # fail sooner in the few directions that are not normal.
 _WIDEST_EXACT_STEP = 0.5
-_LARGEST_ERROR = 1.0  # In the energy, over one step. A tuned step errs by about a quarter of this.
+_LARGEST_ERROR = 3.0  # In the energy, over one step. Less would cut trajectories short in the bulk too.
 _PARTS = (1, 2, 4, 8)
 
 
