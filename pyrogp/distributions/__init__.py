@@ -10,7 +10,7 @@ from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.gaussian import Gaussian
 from pyrogp.distributions.kronecker.additive import KroneckerAdditive
 from pyrogp.distributions.kronecker.field import KroneckerGP
-from pyrogp.distributions.low_rank import LowRankGP, SpatialBasis
+from pyrogp.distributions.low_rank import LocalBasis, LowRankGP, SpatialBasis
 from pyrogp.distributions.marginal import Marginal, Posterior
 from pyrogp.distributions.nngp.field import NNGP
 from pyrogp.distributions.nngp.space_time import SpaceTimeGP
@@ -31,6 +31,7 @@ __all__ = [
     "GaussianField",
     "KroneckerAdditive",
     "KroneckerGP",
+    "LocalBasis",
     "LowRankGP",
     "Marginal",
     "MarkovForm",

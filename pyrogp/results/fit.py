@@ -329,6 +329,8 @@ class Fit:
             notes.insert(0, f"Learned, and in params: {summary.describe_parameters(self.params)}.")
         if "held" in self.route:
             notes.insert(0, f"Held fixed: {self.route['held']}.")
+        if "model" in self.route:
+            notes.insert(0, f"Chosen: {self.route['model']}.")
         if len(table) > _MOST_ROWS_SHOWN:
             notes.insert(0, f"... and {len(table) - _MOST_ROWS_SHOWN} more rows in summary().")
         return table.head(_MOST_ROWS_SHOWN), notes

@@ -2,5 +2,6 @@
 
 from pyrogp.distributions.low_rank.basis import SpatialBasis
 from pyrogp.distributions.low_rank.field import LowRankGP
+from pyrogp.distributions.low_rank.local import LocalBasis
 
-__all__ = ["LowRankGP", "SpatialBasis"]
+__all__ = ["LocalBasis", "LowRankGP", "SpatialBasis"]

@@ -18,11 +18,18 @@ from pyrogp.geometry.sphere import canonical
 from pyrogp.likelihoods import Likelihood
 from pyrogp.models.base.methods import Options, Plan, gibbs_plan
 from pyrogp.models.base.ready_made import VARYING, ReadyMade, check_smoothness
-from pyrogp.models.spatial import axes, schemes
+from pyrogp.models.spatial import axes, choice, schemes
 from pyrogp.models.spatial.program import SpatialProgram
 from pyrogp.results import Fit
+from pyrogp.results.fit import add_held
 
-_USUAL_NU = 1.5
+
+class _Unset(float):
+    """A default, which ``vary="auto"`` may replace as it may not the same number from a user."""
+
+
+_USUAL_NU = _Unset(1.5)
+_HOLD_LEVELS = ("map", "laplace")  # These would spend a gradient on each of hundreds of weights.
 _BATCH_SIZE = 4096
 _LEAST_BATCHES = 10  # SVI takes minibatches by itself once the sites would fill this many.
 
@@ -36,7 +43,8 @@ class SpatialGP(ReadyMade[SpatialProgram]):
     Args:
         nu: The Matérn smoothness; ``math.inf`` is the RBF kernel. "auto" takes that of 0.5, 1.5 and 2.5
             which best explains patches of neighbouring sites, and keeps it as ``fit.program.nu``.
-        vary: Any of "range", "scale" and "noise".
+        vary: Any of "range", "scale" and "noise". "auto" lets the evidence choose what varies and how finely,
+            and also ``nu`` and the ellipse unless they are given. ``fit.route["model"]`` says what it chose.
         anisotropic: Whether the range is an ellipse. If the range varies, so does the ellipse's shape.
         sphere: Whether x begins with longitude and latitude. Length scales are then in degrees of arc.
         likelihood: A :class:`~pyrogp.likelihoods.Likelihood` or its shorthand.
@@ -65,7 +73,7 @@ class SpatialGP(ReadyMade[SpatialProgram]):
 
     def __init__(
         self,
-        nu: float | Literal["auto"] = 1.5,
+        nu: float | Literal["auto"] = _USUAL_NU,
         vary: str | Sequence[str] = (),
         anisotropic: bool = False,
         sphere: bool = False,
@@ -78,12 +86,19 @@ class SpatialGP(ReadyMade[SpatialProgram]):
         priors: Mapping[str, Prior] | None = None,
         device: torch.device | str | None = None,
     ) -> None:
-        super().__init__(likelihood, vary, priors, device)
+        self._is_automatic = isinstance(vary, str) and vary == "auto"
+        super().__init__(likelihood, () if self._is_automatic else vary, priors, device)
+        has_own_fields = (field_prior, num_basis, field_length_scale) != ("low-rank", DEFAULT_RANK, None)
+        if self._is_automatic and (has_own_fields or any(n.endswith("_variation") for n in self._priors)):
+            raise ValueError(
+                "vary='auto' chooses the varying parameters' fields itself, so it takes no field_prior, "
+                "num_basis, field_length_scale or prior on a variation. Name what varies instead."
+            )
         check_choice(field_prior, "field_prior", ("low-rank", "nngp"))
         if field_length_scale is not None and not 0 < field_length_scale < math.inf:
             raise ValueError(f"field_length_scale must be positive, but is {field_length_scale}.")
-        self._chooses_nu = nu == "auto"
-        self._nu = _USUAL_NU if nu == "auto" else check_smoothness(nu)
+        self._chooses_nu = nu == "auto" or (self._is_automatic and isinstance(nu, _Unset))
+        self._nu = float(_USUAL_NU) if nu == "auto" else check_smoothness(nu)
         self._anisotropic = bool(anisotropic)
         self._sphere = bool(sphere)
         self._num_neighbors = as_count(num_neighbors, "num_neighbors")
@@ -133,6 +148,8 @@ class SpatialGP(ReadyMade[SpatialProgram]):
     def _check_columns(self, names: list[str]) -> None:
         super()._check_columns(names)
         for name in VARYING:
+            if f"{name}_covariates" in names and self._is_automatic:
+                raise ValueError(f"vary='auto' takes no {name}_covariates. Name what varies instead.")
             if f"{name}_covariates" in names and name not in self._vary:
                 raise ValueError(
                     f"{name}_covariates is given, but the {name} is constant: add {name!r} to vary."
@@ -157,10 +174,14 @@ class SpatialGP(ReadyMade[SpatialProgram]):
             num_basis=self._num_basis,
             field_length_scale=self._field_length_scale,
         )
-        if self._anisotropic:
+        if self._anisotropic or (self._is_automatic and program.table.x.shape[1] > 1):
             program = self._with_axes(program)
         if program.graph.num_sites < 2:
             raise ValueError("x must hold two or more distinct places on the sphere.")
+        if self._is_automatic:
+            has_axes = program.units is not None or program.axis_scale is not None
+            program = dataclasses.replace(program, anisotropic=self._anisotropic or has_axes)
+            return choice.choose(program, choice.SMOOTHNESSES if self._chooses_nu else [self._nu])
         if self._chooses_nu:
             program = dataclasses.replace(program, nu=program._variography.smoothness())
         return program
@@ -177,11 +198,18 @@ class SpatialGP(ReadyMade[SpatialProgram]):
 
     def _route(self, program: SpatialProgram) -> dict[str, str]:
         route = {}
-        if self._chooses_nu:
+        if self._is_automatic:
+            route["model"] = choice.describe(program)
+        elif self._chooses_nu:
             route["smoothness"] = f"nu = {program.nu}, which best explains patches of neighbouring sites"
-        if self._anisotropic:
+        if program.anisotropic:
             route["axes"] = axes.Axes(program.units, program.axis_scale).describe()
         return route
+
+    def _record(self, fit: Fit, program: SpatialProgram) -> None:
+        super()._record(fit, program)
+        if program.levels and fit.method in _HOLD_LEVELS:
+            add_held(fit, "the varying parameters' fields, at the mode that the choice reached")
 
     def _plan(self, program: SpatialProgram, method: str, options: Options) -> Plan:
         if method == "interweave":
@@ -193,6 +221,8 @@ class SpatialGP(ReadyMade[SpatialProgram]):
             raise ValueError(
                 "field_prior='nngp' has no meaningful mode. Use method='nuts', or the low-rank prior."
             )
+        if program.levels and method in _HOLD_LEVELS:
+            return Plan(functools.partial(program.model, *schemes.held_arguments(program)), options)
         arguments = schemes.fitting_arguments(program)
         is_given = "batch_size" in options
         if method == "svi" and (size := self._batch_size(program, options)):
@@ -204,7 +234,7 @@ class SpatialGP(ReadyMade[SpatialProgram]):
             reason = "the fit is distributed" if distributed else f"there are {program.graph.num_sites:,}"
             route = {} if is_given else {"minibatches": f"of {size:,} sites, as {reason}"}
             return Plan(functools.partial(schemes.minibatch_model, *arguments), options, route=route)
-        if method == "nuts" and self._likelihood.is_gaussian:
+        if method == "nuts" and self._likelihood.is_gaussian and not program.levels:
             options.setdefault("full_mass", True)
         return Plan(functools.partial(program.model, *arguments), options)
 

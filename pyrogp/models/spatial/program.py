@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -13,17 +13,18 @@ from pyrogp._defaults.basis import SHARE_OF_EXTENT, smooth_kernel
 from pyrogp._defaults.priors import log_span
 from pyrogp._tables import Table
 from pyrogp._util.priors import Prior, log_normal, normal
-from pyrogp.distributions import NNGP
+from pyrogp.distributions import NNGP, LocalBasis
 from pyrogp.geometry import NeighborGraph, sphere
 from pyrogp.models.base.priors import Shape
 from pyrogp.models.base.program import Program
 from pyrogp.models.base.variation import Variation
 from pyrogp.models.spatial import axes
 from pyrogp.models.spatial.full_rank import FullRankVariation, as_processes
+from pyrogp.models.spatial.levels import Level, LevelVariation, function_means
 from pyrogp.models.spatial.model import spatial_model, traceless
 from pyrogp.results.draws import Draws
 
-_ANISOTROPY_SCALE = 0.7  # The prior's sd, under which an ellipse's axes typically differ by a factor of 2.7.
+ANISOTROPY_SCALE = 0.7  # The prior's sd, under which an ellipse's axes typically differ by a factor of 2.7.
 _MOST_DRAWS_AT_ONCE = 16
 _FEW_PLOTS = 4
 
@@ -40,6 +41,9 @@ class SpatialProgram(Program):
 
     The field lives on the inputs divided by ``units``, and among those its neighbours are sought in units of
     ``axis_scale``. Both are None unless the model is anisotropic and the axes plainly differ.
+
+    Under ``vary="auto"``, ``levels`` has the rank and scale of each level of each parameter that varies, and
+    ``chosen_values`` has the sites' values at which the choice ended.
     """
 
     name = "SpatialGP"
@@ -54,6 +58,8 @@ class SpatialProgram(Program):
     field_length_scale: float | None
     units: Tensor | None = None
     axis_scale: Tensor | None = None
+    levels: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
+    chosen_values: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def _is_on_sphere(self) -> bool:
@@ -89,7 +95,7 @@ class SpatialProgram(Program):
     def _varying_shapes(self) -> dict[str, Shape]:
         """If the range varies, so does its ellipse's shape."""
         shapes: dict[str, Shape] = dict.fromkeys(self.vary, ())
-        if self.anisotropic and "range" in self.vary:
+        if "anisotropy" in self.levels or (self.anisotropic and "range" in self.vary and not self.levels):
             shapes["anisotropy"] = self._ellipse_shape
         return shapes
 
@@ -103,7 +109,7 @@ class SpatialProgram(Program):
         priors = self._shared_priors(list(self._varying_shapes))
         priors["length_scale"] = log_normal(center, max(spread, 1.0))
         if self.anisotropic:
-            priors["anisotropy"] = normal(0.0, _ANISOTROPY_SCALE)
+            priors["anisotropy"] = normal(0.0, ANISOTROPY_SCALE)
         return priors
 
     def _isotropic_inputs(self) -> tuple[Tensor, float]:
@@ -116,18 +122,21 @@ class SpatialProgram(Program):
 
     def _start(self) -> dict[str, Tensor | float]:
         """The ellipse starts at the ranges that the neighbours follow, and its size at any short scale."""
+        if self.chosen_values:
+            return dict(self.chosen_values)
         start: dict[str, Tensor | float] = {}
         if self.axis_scale is not None and "anisotropy" not in self.given_priors:
             shapes = traceless(torch.eye(*self._ellipse_shape).to(self.axis_scale), len(self.axis_scale))
-            start["anisotropy_whitened"] = (
-                shapes.diagonal(0, 1, 2) @ self.axis_scale.log() / _ANISOTROPY_SCALE
-            )
+            start["anisotropy_whitened"] = shapes.diagonal(0, 1, 2) @ self.axis_scale.log() / ANISOTROPY_SCALE
         found = self._variography.along(0) if self.table.x.shape[1] == 1 else self._variography.joint
         if found is not None and starts.is_short(found, math.exp(self._log_lengths[0])):
             start["length_scale"] = found.length_scale
             if self.likelihood.in_units_of_y:
                 start.update(starts.variance_start(self._variography.joint))
         return start
+
+    def _describe_start(self) -> str:
+        return "where the choice of the model ended" if self.chosen_values else super()._describe_start()
 
     def _warn_of_inputs(self) -> None:
         if not self.anisotropic and not self.sphere and self.table.x.shape[1] > 1:
@@ -137,7 +146,7 @@ class SpatialProgram(Program):
         return {"anisotropy": self._ellipse_shape}
 
     def _basis_supports(self) -> dict[str, tuple[NeighborGraph, Tensor | float]]:
-        if not self.vary or self.is_full_rank:
+        if not self.vary or self.is_full_rank or self.levels:
             return {}
         return {"sites": (self.graph, self._smooth_length_scale)}
 
@@ -164,12 +173,28 @@ class SpatialProgram(Program):
         places = {name: rows if name == "noise" else slice(None) for name in shapes}
         if not shapes:
             return Variation()
+        if self.levels:
+            levels = {name: self._levels_at(name, graph, places[name]) for name in shapes}
+            return LevelVariation(shapes, levels=levels)
         if self.is_full_rank:
             process = NNGP(graph, smooth_kernel(self._smooth_length_scale))
             return FullRankVariation(shapes, {}, covariates, process=process, places=places)
         basis = self._bases["sites"]
         matrix = basis.matrix if graph is self.graph else basis.at(graph)
         return Variation(shapes, {name: matrix[places[name]] for name in shapes}, covariates)
+
+    @cached_property
+    def _local_bases(self) -> dict[int, LocalBasis]:
+        ranks = {rank for levels in self.levels.values() for rank, _ in levels}
+        return {rank: LocalBasis(self.graph, rank) for rank in ranks}
+
+    def _levels_at(self, name: str, graph: NeighborGraph, places: Tensor | slice) -> list[Level]:
+        levels = []
+        for rank, scale in self.levels[name]:
+            fitted = self._local_bases[rank]
+            basis = fitted if graph is self.graph else fitted.at(graph)
+            levels.append(Level(basis[places], function_means(fitted), scale))
+        return levels
 
     def _standardized(self, name: str, table: Table, graph: NeighborGraph) -> Tensor:
         """A parameter's covariates in standard units: for the noise by row, and otherwise by site."""

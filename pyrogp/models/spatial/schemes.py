@@ -36,6 +36,16 @@ def fitting_arguments(program: SpatialProgram, centered: bool = False) -> tuple:
     return graph, rows, likelihood, priors, variation, nu, frames
 
 
+def held_arguments(program: SpatialProgram) -> tuple:
+    """The arguments of a program with levels, whose varying parameters stay as they were chosen."""
+    graph, rows, likelihood, _, variation, nu, frames = program.arguments
+    values = {name: value.to(rows.x) for name, value in program.chosen_values.items()}
+    spreads = {f"{name}_variation": values[f"{name}_variation"] for name in program.levels}
+    priors = Priors(program._chosen_priors() | spreads, program._vector_shapes, device=rows.x.device)
+    held = {name: values[f"{name}_field_whitened"] for name in program.levels}
+    return graph, rows, likelihood, priors, dataclasses.replace(variation, held=held), nu, frames
+
+
 def minibatch_model(
     graph: NeighborGraph,
     rows: Rows,
