@@ -23,7 +23,7 @@ from scipy.optimize import minimize_scalar
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg
 
-_SCALES = (0.01, 1.5)  # The range in which a scale is sought.
+_LEAST_SCALE = 0.01
 _LOG_SCALE_TOLERANCE = 0.15
 _LEAST_GAIN = 3.0  # The log evidence that a group must add, to be kept.
 _NEWTON_STEPS = 3  # With one information matrix.
@@ -52,6 +52,7 @@ class Group:
 
     basis: sparse.csr_array
     weights: np.ndarray
+    largest_scale: float
     scale: float = 0.0
     is_fixed: bool = False
 
@@ -86,13 +87,13 @@ class Information:
         return float(slope @ self.solve(factor, slope) / 2 - np.log(factor[0] * scale).sum())
 
 
-def _best_scale(information: Information, slope: np.ndarray) -> tuple[float, float]:
+def _best_scale(information: Information, slope: np.ndarray, largest: float) -> tuple[float, float]:
     """The scale of greatest evidence and its gain over zero, or zeros if that gain is not clear."""
     if slope @ slope <= information.trace:  # The evidence falls from zero.
         return 0.0, 0.0
     best = minimize_scalar(
         lambda log_scale: -information.log_evidence(slope, math.exp(log_scale)),
-        bounds=np.log(_SCALES),
+        bounds=np.log([_LEAST_SCALE, largest]),
         options={"xatol": _LOG_SCALE_TOLERANCE},
     )
     return (math.exp(best.x), -best.fun) if -best.fun > _LEAST_GAIN else (0.0, 0.0)
@@ -112,7 +113,9 @@ class _Quadratic:
 
     def priority(self, slope: np.ndarray) -> float:
         """Groups can stand in for each other, so of those not yet in use the most promising goes first."""
-        return math.inf if self.group.scale else _best_scale(self.information, self.slope_at_zero(slope))[1]
+        if self.group.scale:
+            return math.inf
+        return _best_scale(self.information, self.slope_at_zero(slope), self.group.largest_scale)[1]
 
 
 class Scoring:
@@ -145,7 +148,7 @@ class Scoring:
             information = quadratic.information
             at_zero = quadratic.slope_at_zero(slope)
             if not group.is_fixed:
-                group.scale, _ = _best_scale(information, at_zero)
+                group.scale, _ = _best_scale(information, at_zero, group.largest_scale)
             mean = np.zeros_like(at_zero)
             if group.scale:
                 factor = information.factor(group.scale)

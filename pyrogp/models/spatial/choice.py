@@ -5,6 +5,7 @@ settles the smoothness, and then the scale of each level of each parameter, from
 """
 
 import dataclasses
+import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -28,8 +29,11 @@ from pyrogp.ops.quadrature import slope_and_curvature
 from pyrogp.results import ConvergenceWarning
 
 SMOOTHNESSES = (1.5, 0.5, 2.5)
-_RANKS = (20, 80, 320, 1280)
+#: By each level's rank. They fall as those of a continuous field do.
+_LARGEST_SCALES = {20: 1.5, 80: 0.85, 320: 0.5, 1280: 0.3}
 _SITES_A_KNOT = 12  # With fewer, the mode of a level's weights is a poor summary of them.
+#: These are tried first. A varying range can mimic them, and a search that begins with it stays there.
+_AMPLITUDES = ("scale", "noise")
 _OVERALL = {"loc": "loc", "range": "length_scale", "scale": "scale", "noise": "noise_scale"}
 _OVERALL_SPREAD = 1.5  # Of the overall parameters about the stationary fit's, in logarithms.
 _STATIONARY_ROUNDS = 2
@@ -113,7 +117,7 @@ class _Search:
         self._num_rows = len(first)
         self._scoring = Scoring(data, np.repeat(first, len(data.y)))
         everywhere = sparse.csr_array(np.ones((len(data.y), 1)))
-        self._overall = [self._group(name, everywhere) for name in free]
+        self._overall = [self._group(name, everywhere, _OVERALL_SPREAD) for name in free]
         for name, group in zip(free, self._overall, strict=True):
             if name != "anisotropy" or not is_round:
                 group.scale = _OVERALL_SPREAD
@@ -122,17 +126,17 @@ class _Search:
         for _ in range(_STATIONARY_ROUNDS):
             self.energy = self._scoring.run_round(self._overall)
 
-    def _group(self, name: str, functions: sparse.csr_array) -> Group:
+    def _group(self, name: str, functions: sparse.csr_array, largest_scale: float) -> Group:
         basis = sparse.kron(np.eye(self._num_rows)[:, ROWS[name]], functions, format="csr")
-        return Group(sparse.csr_array(basis), np.zeros(basis.shape[1]))
+        return Group(sparse.csr_array(basis), np.zeros(basis.shape[1]), largest_scale)
 
     @property
     def values(self) -> np.ndarray:
         return self._scoring.values([*self._overall, *self._levels.values()])
 
-    def add_level(self, names: Sequence[str], basis: LocalBasis) -> None:
-        for name in names:
-            self._levels[name, basis.rank] = self._group(name, _as_matrix(basis))
+    def add_levels(self, names: Sequence[str], bases: Sequence[LocalBasis]) -> None:
+        for name, basis in itertools.product(names, bases):
+            self._levels[name, basis.rank] = self._group(name, _as_matrix(basis), _LARGEST_SCALES[basis.rank])
         self.refine()
 
     def refine(self) -> None:
@@ -196,9 +200,13 @@ def choose(program: SpatialProgram, smoothnesses: Sequence[float]) -> SpatialPro
         first = _first_values(program, mode)
         searches = (_Search(dataclasses.replace(data, nu=nu), first, free, is_round) for nu in smoothnesses)
         search = min(searches, key=lambda each: each.energy)
-        for rank in _RANKS:
-            if rank * _SITES_A_KNOT <= program.graph.num_sites:
-                search.add_level(varying, LocalBasis(program.graph, rank))
+        graph = program.graph
+        bases = [
+            LocalBasis(graph, rank) for rank in _LARGEST_SCALES if rank * _SITES_A_KNOT <= graph.num_sites
+        ]
+        for basis in bases:
+            search.add_levels([name for name in varying if name in _AMPLITUDES], [basis])
+        search.add_levels([name for name in varying if name not in _AMPLITUDES], bases)
         search.refine()
     return _chosen(program, search, mode["scale"].item(), is_round)
 
