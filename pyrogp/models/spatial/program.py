@@ -61,6 +61,9 @@ class SpatialProgram(Program):
     levels: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
     chosen_values: dict[str, Tensor] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"levels": {}, "chosen_values": {}} | state)  # An older pickle has neither.
+
     @property
     def _is_on_sphere(self) -> bool:
         return self.sphere
