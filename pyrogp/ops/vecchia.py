@@ -3,6 +3,8 @@
 ``axes`` (..., d) holds inverse length scales. ``values`` (..., sites, 2 + k) holds for each site a value, a
 variance and a metric; ``loops.blocks`` gives the covariance that they define. ``nu`` is infinite for RBF.
 For a sum of products, a recipe (``ops.recipe``) stands in for ``nu``, and its parameters for ``axes``.
+Under a single kernel, the last ``moving`` columns of ``values`` may be the sites' coordinates, with a
+gradient.
 """
 
 from collections.abc import Sequence
@@ -58,21 +60,21 @@ class Groups(NamedTuple):
 
 
 def _density_shapes(
-    axes: Tensor, values: Tensor, form: object, gradient: bool, *tiles: Tensor
+    axes: Tensor, values: Tensor, form: object, moving: int, gradient: bool, *tiles: Tensor
 ) -> list[Sequence[int]]:
     gradients: list[Sequence[int]] = [axes.shape, values.shape] if gradient else [(0,), (0,)]
     return [axes.shape[:1], *gradients]
 
 
 def _factor_shapes(
-    axes: Tensor, values: Tensor, form: object, count: int, *layout: Tensor
+    axes: Tensor, values: Tensor, form: object, moving: int, count: int, *layout: Tensor
 ) -> list[Sequence[int]]:
     width = Tiles(*layout[: len(Tiles._fields)]).members.shape[1] - 1
     return [(axes.shape[0], count, width), (axes.shape[0], count)]
 
 
-_KERNEL = "Tensor axes, Tensor values, float nu"
-_COMPOSITE = "Tensor axes, Tensor values, float[] recipe"
+_KERNEL = "Tensor axes, Tensor values, float nu, int moving"
+_COMPOSITE = "Tensor axes, Tensor values, float[] recipe, int moving"
 _TILES = ", ".join(f"Const {name}" for name in Tiles._fields)
 _GROUPS = ", ".join(f"Const {name}" for name in Groups._fields)
 _density = define(
@@ -90,17 +92,23 @@ _composite_factor = define(
 )
 
 
-def log_density(axes: Tensor, values: Tensor, form: float | Recipe, tiles: Tiles) -> Tensor:
+def log_density(axes: Tensor, values: Tensor, form: float | Recipe, tiles: Tiles, moving: int = 0) -> Tensor:
     """The sum of each block's conditional log density, without its 2π."""
     batch, flat = flatten_batch((axes, 1), (values, 2))
     gradient = needs_derivative(axes) or needs_derivative(values)
     if isinstance(form, tuple):
-        return _composite_density(*flat, as_numbers(form), gradient, *tiles)[0].reshape(batch)
-    return _density(*flat, form, gradient, *tiles)[0].reshape(batch)
+        return _composite_density(*flat, as_numbers(form), 0, gradient, *tiles)[0].reshape(batch)
+    return _density(*flat, form, moving, gradient, *tiles)[0].reshape(batch)
 
 
 def factor(
-    axes: Tensor, values: Tensor, form: float | Recipe, tiles: Tiles, count: int, groups: Groups | None = None
+    axes: Tensor,
+    values: Tensor,
+    form: float | Recipe,
+    tiles: Tiles,
+    count: int,
+    groups: Groups | None = None,
+    moving: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """The weights (..., count, m) on its neighbours and the variance (..., count) of each conditional.
 
@@ -109,9 +117,9 @@ def factor(
     """
     batch, flat = flatten_batch((axes, 1), (values, 2))
     if isinstance(form, tuple):
-        weights, variance = _composite_factor(*flat, as_numbers(form), count, *tiles)
-    elif groups is None:
-        weights, variance = _factor(*flat, form, count, *tiles)
+        weights, variance = _composite_factor(*flat, as_numbers(form), 0, count, *tiles)
+    elif groups is None or moving:
+        weights, variance = _factor(*flat, form, moving, count, *tiles)
     else:
-        weights, variance = _grouped_factor(*flat, form, count, *tiles, *groups)
+        weights, variance = _grouped_factor(*flat, form, 0, count, *tiles, *groups)
     return weights.reshape(batch + weights.shape[1:]), variance.reshape(*batch, count)

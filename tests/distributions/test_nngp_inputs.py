@@ -16,6 +16,8 @@ KERNELS = {
     "stationary": lambda: Matern(1.5, 0.4, 1.3),
     "ard": lambda: Matern(2.5, [0.3, 0.6], ard=True),
     "nonstationary": lambda: Nonstationary(Matern(1.5), torch.linspace(-1.5, -0.5, SIZE)),
+    "elliptic": lambda: Nonstationary.elliptic(Matern(1.5), torch.tensor([[-2.0, 0.5], [0.5, -1.0]])),
+    "rough": lambda: Matern(0.5, 0.4),
     "linear": lambda: Matern(0.5, 0.4) + (lambda a, b: a @ b.T),
 }
 

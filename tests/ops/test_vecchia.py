@@ -18,12 +18,12 @@ def arguments(entries):
 def test_operators(entries):
     graph, axes, values = arguments(entries)
     ops, tiles = torch.ops.pyrogp, graph.structure.blocks.tiles
-    torch.library.opcheck(ops.vecchia_factor, (axes, values, 1.5, 20, *tiles))
-    torch.library.opcheck(ops.vecchia_density, (axes, values, 1.5, True, *tiles))
+    torch.library.opcheck(ops.vecchia_factor, (axes, values, 1.5, 0, 20, *tiles))
+    torch.library.opcheck(ops.vecchia_density, (axes, values, 1.5, 0, True, *tiles))
     assert torch.autograd.gradcheck(lambda *a: vecchia.factor(*a, 1.5, tiles, 20), (axes, values))
     for fused in (False, True):  # A trace made without gradients must still give them.
         assert torch.autograd.gradcheck(
-            lambda *a, fused=fused: ops.vecchia_density(*a, 1.5, fused, *tiles)[0], (axes, values)
+            lambda *a, fused=fused: ops.vecchia_density(*a, 1.5, 0, fused, *tiles)[0], (axes, values)
         )
 
 
@@ -33,7 +33,7 @@ def test_the_grouped_operator():
     neighbors = np.array([[0, 1, 2 + row % 3, 5 + row % 4 if row % 2 else -1] for row in range(10)])
     blocks = Blocks(graph.structure.coordinates, own, neighbors, group_bounds=np.array([0, 7, 10]))
     torch.library.opcheck(
-        torch.ops.pyrogp.grouped_factor, (axes, values, 1.5, 10, *blocks.tiles, *blocks.groups)
+        torch.ops.pyrogp.grouped_factor, (axes, values, 1.5, 0, 10, *blocks.tiles, *blocks.groups)
     )
     alone = vecchia.factor(axes, values, 1.5, blocks.tiles, 10)
     torch.testing.assert_close(vecchia.factor(axes, values, 1.5, blocks.tiles, 10, blocks.groups), alone)

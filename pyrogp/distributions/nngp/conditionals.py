@@ -74,8 +74,8 @@ class Conditionals:
         jitter: Every variance is multiplied by ``1 + jitter``, before the noise is added.
         noise_variance: Of shape (..., sites) or (..., 1).
         dim: The number of input columns.
-        moving_points: The blocks' coordinates, if results must be differentiable in them. Only the PyTorch
-            path has that derivative.
+        moving_points: The blocks' coordinates, if results must be differentiable in them. For a sum or
+            a product of kernels, only the PyTorch path has that derivative.
 
     Attributes:
         amplitude: The factor (..., sites or 1) that the compiled loop leaves out of the kernel, or else 1.
@@ -94,8 +94,10 @@ class Conditionals:
         self.noise_variance = noise_variance
         self.batch_shape = broadcast_shapes(kernel.batch_shape, noise_variance.shape[:-1])
         self._moving_points = moving_points
-        can_compile = runs_loops(noise_variance) and moving_points is None
-        self.fused = covariance.fused(kernel, dim) if can_compile else None
+        self._moving = 0 if moving_points is None else dim
+        self.fused = covariance.fused(kernel, dim) if runs_loops(noise_variance) else None
+        if self._moving and self.fused is not None and isinstance(self.fused.form, tuple):
+            self.fused = None
         self.amplitude = noise_variance.new_ones(1) if self.fused is None else self.fused.amplitude
 
     def factor(self, blocks: Blocks, positive: bool = False) -> Factor:
@@ -105,7 +107,13 @@ class Conditionals:
         else:
             table = self._site_table(self.fused, self.amplitude.new_zeros(1), blocks)
             weights, variance = vecchia.factor(
-                self.fused.axes, table, self.fused.form, blocks.tiles, blocks.count, blocks.groups
+                self.fused.axes,
+                table,
+                self.fused.form,
+                blocks.tiles,
+                blocks.count,
+                blocks.groups,
+                self._moving,
             )
         _check_above(variance, 0.0 if positive else -math.inf)
         return Factor(weights, variance)
@@ -124,7 +132,9 @@ class Conditionals:
             return [Factor(by_member(b, 2)[k], by_member(v, 1)[k]) for k, (b, v) in enumerate(whole)]
         tables = by_member(self._site_table(self.fused, self.amplitude.new_zeros(1), each[0]), 2)
         factors = [
-            Factor(*vecchia.factor(axes, table, self.fused.form, blocks.tiles, blocks.count))
+            Factor(
+                *vecchia.factor(axes, table, self.fused.form, blocks.tiles, blocks.count, None, self._moving)
+            )
             for axes, table, blocks in zip(by_member(self.fused.axes, 1), tables, each, strict=True)
         ]
         _check_above(torch.stack([factor.variance for factor in factors]), 0.0)
@@ -137,7 +147,9 @@ class Conditionals:
         num_values = broadcast_shapes(self.batch_shape, value.shape[:-1]).numel()
         if self.fused is not None and num_values == self.batch_shape.numel():  # No factor is used twice.
             table = self._site_table(self.fused, value, blocks)
-            log_density = vecchia.log_density(self.fused.axes, table, self.fused.form, blocks.tiles)
+            log_density = vecchia.log_density(
+                self.fused.axes, table, self.fused.form, blocks.tiles, self._moving
+            )
             _check_above(log_density, -math.inf)
             return log_density - log_amplitude
         weights, variance = self.factor(blocks, positive=True)
@@ -150,7 +162,9 @@ class Conditionals:
         if signal is None:
             signal = covariance.diagonal(self.kernel, blocks.points_on(value.device))
         variance = (1 + self.jitter) * signal + self.noise_variance / self.amplitude.square()
-        columns = (value[..., None], variance[..., None], fused.metric)
+        columns = [value[..., None], variance[..., None], fused.metric]
+        if self._moving_points is not None:
+            columns.append(self._moving_points)
         shape = broadcast_shapes(*(column.shape[:-1] for column in columns), (len(blocks.points),))
         return torch.cat([column.expand(*shape, -1) for column in columns], -1)
 

@@ -235,7 +235,8 @@ def covariances_adjoint(
 ) -> None:  # fmt: skip
     """The adjoint of ``covariances``, for a gradient that is the outer product of two of the ``vectors``.
 
-    Sets the variance and metric columns of ``bars``, and adds the gradient of ``axes[0]`` to ``axes[1]``.
+    Sets the variance and metric columns of ``bars``, and adds the gradient of ``axes[0]`` to ``axes[1]``. If
+    ``bars`` has more columns than ``sites``, those get the coordinates' gradient.
     """
     sites = stack(site_rows)
     places = stack(place_rows)
@@ -243,10 +244,12 @@ def covariances_adjoint(
     kept = stack(kept_rows)
     vectors = stack(vector_rows)
     bars = stack(bar_rows)
-    entries = site_rows.shape[1] - METRIC
+    first_coordinate = site_rows.shape[1]
+    entries = first_coordinate - METRIC
+    moving = bar_rows.shape[1] - first_coordinate
     for i in range(size):
         bars[i, VARIANCE] = vectors[LAST_COLUMN, i] * vectors[WORK, i]
-        for k in range(entries):
+        for k in range(entries + moving):
             bars[i, METRIC + k] = 0.0
         for j in range(i):
             bar = vectors[LAST_COLUMN, i] * vectors[WORK, j] + vectors[LAST_COLUMN, j] * vectors[WORK, i]
@@ -264,6 +267,10 @@ def covariances_adjoint(
                     bars[j, METRIC + k] -= share
                     if on_diagonal:
                         axes[1, k] += 2.0 * square_bar * first * _step(places, i, j, k, dim)
+                    if k < moving:
+                        push = 2.0 * square_bar * first * axes[0, k]
+                        bars[i, first_coordinate + k] += push
+                        bars[j, first_coordinate + k] -= push
                 continue
             inverse = 1.0 / _mean_metric(sites, i, j, 0) if entries else splat(1.0)
             pull = square_bar * inverse
@@ -273,6 +280,10 @@ def covariances_adjoint(
                 term = pull * step * step * axes[0, k]
                 axes[1, k] += 2.0 * term
                 along += term * axes[0, k]
+            for k in range(moving):
+                push = 2.0 * pull * _step(places, i, j, k, dim) * axes[0, k] * axes[0, k]
+                bars[i, first_coordinate + k] += push
+                bars[j, first_coordinate + k] -= push
             if entries:
                 share = 0.5 * inverse * (along + (0.5 * dim) * bar * kept[j, i])
                 bars[i, METRIC] -= share

@@ -168,7 +168,7 @@ def _sweep(
                     weights[row, slot] = weight_rows[np.uint32(position), 0, lane] if position >= 0 else 0.0
 
 
-def grouped_factor(axes: Array, values: Array, nu: float, count: int, *arrays: Array) -> None:
+def grouped_factor(axes: Array, values: Array, nu: float, moving: int, count: int, *arrays: Array) -> None:
     """The loop of the operator, whose ``arrays`` are the tiles, the groups and then the two outputs."""
     groups = arrays[vecchia.NUM_TILE_ARRAYS : -2]
     weights, variance = arrays[-2:]
@@ -206,11 +206,13 @@ def grouped_factor(axes: Array, values: Array, nu: float, count: int, *arrays: A
     share(work, len(values) * tasks_a_member, _NANOSECONDS_A_WEIGHT * len(values) * positions.size)
 
 
-def grouped_factor_adjoint(axes: Array, values: Array, nu: float, count: int, *arrays: Array) -> None:
+def grouped_factor_adjoint(
+    axes: Array, values: Array, nu: float, moving: int, count: int, *arrays: Array
+) -> None:
     """The conditionals are those of ``vecchia_factor``, so its adjoint serves."""
     tiles = arrays[: vecchia.NUM_TILE_ARRAYS]
     outputs_and_gradients = arrays[vecchia.NUM_TILE_ARRAYS + len(Groups._fields) :]
-    vecchia.vecchia_factor_adjoint(axes, values, nu, count, *tiles, *outputs_and_gradients)
+    vecchia.vecchia_factor_adjoint(axes, values, nu, moving, count, *tiles, *outputs_and_gradients)
 
 
 @compiled

@@ -49,6 +49,7 @@ def _sweep(
     vectors = stack(vector_rows)
     bars = stack(bar_rows)
     columns = values.shape[1]
+    own_columns = site_rows.shape[1]  # Any others are coordinates, which stand in for those in ``places``.
     dim = places.shape[1] - 1
     log_density = 0.0
     for i in range(len(labels)):
@@ -64,12 +65,15 @@ def _sweep(
         # Gather the blocks, with each one's own site last, and factorise them.
         for i in range(size):
             slot = i + 1 if i < last else 0
-            for k in range(columns):
+            for k in range(own_columns):
                 for lane in range(WIDTH):
                     site_rows[i, k, lane] = local[np.uint32(members[tile, slot, lane]), k]
             for k in range(dim + 1):
                 for lane in range(WIDTH):
                     place_rows[i, k, lane] = places[np.uint32(members[tile, slot, lane]), k]
+            for k in range(own_columns, columns):
+                for lane in range(WIDTH):
+                    place_rows[i, 1 + k - own_columns, lane] = local[np.uint32(members[tile, slot, lane]), k]
         if factors is None:
             blocks.covariances(nu, table, size, dim, site_rows, place_rows, axis_rows, matrix_rows, kept_rows)
         else:
@@ -161,7 +165,7 @@ def _read_form(form: Form) -> tuple[float, Array | None, Array]:
 
 
 def _run(
-    task: int, axes: Array, values: Array, form: Form, tiles: Sequence[Array],
+    task: int, axes: Array, values: Array, form: Form, moving: int, tiles: Sequence[Array],
     factor: tuple[Array, Array] | None, bars: tuple[Array, Array] | None,
 ) -> Array:  # fmt: skip
     """Sweep every chunk of every member of the batch, and return the log densities.
@@ -180,7 +184,7 @@ def _run(
     num_kept = 1 if factors is None else 2 * len(factors)
     bounds = starts.tolist()
     shapes = (
-        (slots, columns),
+        (slots, columns - moving),
         (slots, places.shape[1]),
         (2, max(num_axes, 3)),
         (slots, slots),
@@ -214,18 +218,24 @@ def _run(
     return summed[:, 0]
 
 
-def vecchia_density(axes: Array, values: Array, form: Form, gradient: bool, *arrays: Array) -> None:
+def vecchia_density(
+    axes: Array, values: Array, form: Form, moving: int, gradient: bool, *arrays: Array
+) -> None:
     *tiles, log_density, axes_bar, values_bar = arrays
     if gradient:
-        log_density[:] = _run(_DENSITY_ADJOINT, axes, values, form, tiles, None, (axes_bar, values_bar))
+        log_density[:] = _run(
+            _DENSITY_ADJOINT, axes, values, form, moving, tiles, None, (axes_bar, values_bar)
+        )
     else:
-        log_density[:] = _run(_DENSITY, axes, values, form, tiles, None, None)
+        log_density[:] = _run(_DENSITY, axes, values, form, moving, tiles, None, None)
 
 
-def vecchia_density_adjoint(axes: Array, values: Array, form: Form, gradient: bool, *arrays: Array) -> None:
+def vecchia_density_adjoint(
+    axes: Array, values: Array, form: Form, moving: int, gradient: bool, *arrays: Array
+) -> None:
     *tiles, _, axes_unit, values_unit, seed, axes_bar, values_bar = arrays
     if not gradient:  # The forward pass did not know that a gradient would be wanted.
-        _run(_DENSITY_ADJOINT, axes, values, form, tiles, None, (axes_bar, values_bar))
+        _run(_DENSITY_ADJOINT, axes, values, form, moving, tiles, None, (axes_bar, values_bar))
         axes_unit = axes_bar
         values_unit = values_bar
     with np.errstate(all="ignore"):
@@ -233,14 +243,25 @@ def vecchia_density_adjoint(axes: Array, values: Array, form: Form, gradient: bo
         np.multiply(values_unit, seed[:, None, None], out=values_bar)
 
 
-def vecchia_factor(axes: Array, values: Array, form: Form, count: int, *arrays: Array) -> None:
+def vecchia_factor(axes: Array, values: Array, form: Form, moving: int, count: int, *arrays: Array) -> None:
     *tiles, weights, variance = arrays
-    _run(_FACTOR, axes, values, form, tiles, (weights, variance), None)
+    _run(_FACTOR, axes, values, form, moving, tiles, (weights, variance), None)
 
 
-def vecchia_factor_adjoint(axes: Array, values: Array, form: Form, count: int, *arrays: Array) -> None:
+def vecchia_factor_adjoint(
+    axes: Array, values: Array, form: Form, moving: int, count: int, *arrays: Array
+) -> None:
     *tiles, _, _, weights_bar, variance_bar, axes_bar, values_bar = arrays
-    _run(_FACTOR_ADJOINT, axes, values, form, tiles, (weights_bar, variance_bar), (axes_bar, values_bar))
+    _run(
+        _FACTOR_ADJOINT,
+        axes,
+        values,
+        form,
+        moving,
+        tiles,
+        (weights_bar, variance_bar),
+        (axes_bar, values_bar),
+    )
 
 
 # The operators for a sum of products differ only in the type of their form.
