@@ -123,6 +123,15 @@ class Approximation(Gaussian):
         """The residuals' posterior mean."""
         return self.jacobian.color((self.center + self.shift)[:, None])[:, 0]
 
+    @functools.cached_property
+    def mean_predictors(self) -> Tensor:
+        return self.jacobian.times((self.center + self.shift)[:, None])[:, 0]
+
+    @property
+    def mean_pseudo(self) -> PseudoData:
+        """Pseudo-data whose Gaussian is centred on the mean."""
+        return self.pseudo
+
     @property
     def slope(self) -> Tensor:
         """The log likelihood's gradient in the residuals, at the centre."""
@@ -181,14 +190,21 @@ class AtMode(Approximation):
         )
 
     @functools.cached_property
+    def _skew_in_predictors(self) -> Tensor:
+        """The gradient of t in the plain predictors."""
+        zeros = torch.zeros_like(self._predictors)
+        return self._differentiate(0.0, zeros)[0] if len(zeros) else zeros
+
+    @functools.cached_property
     def _skew(self) -> Tensor:
-        """The gradient of t in the coordinates, as a column."""
+        """That in the coordinates, as a column."""
         in_predictors = torch.zeros_like(self._at_center.slope)
-        if len(self._predictors):
-            in_predictors[: len(self._predictors)], _ = self._differentiate(
-                0.0, torch.zeros_like(self._predictors)
-            )
+        in_predictors[: len(self._predictors)] = self._skew_in_predictors
         return self.jacobian.transposed_times(in_predictors[:, None])
+
+    @property
+    def mean_pseudo(self) -> PseudoData:
+        return self.pseudo._replace(shift=self.pseudo.shift + self._skew_in_predictors)
 
     @functools.cached_property
     def shift(self) -> Tensor:

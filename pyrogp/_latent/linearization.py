@@ -5,6 +5,7 @@ marginal that is observed is *correlated*: it is compiled and has first derivati
 is quadratic in its mean, so its mean is its predictor, and differences give the rest exactly.
 """
 
+import copy
 import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, cast
@@ -127,6 +128,7 @@ class Linearization:
 
     Attributes:
         leaves: What the objective's gradient is taken in, if it is wanted.
+        values: The data of each jointly Gaussian site.
         correlated: The jointly Gaussian sites that depend on the latent Gaussians.
     """
 
@@ -145,9 +147,35 @@ class Linearization:
             tapping.check_done()
         self.reading = reading
         self._edges = [tapping.edges[tap] for tap in reading.taps]
-        self.correlated = [CorrelatedSite(as_site(sites.pop(name))) for name in reading.correlated]
-        self._unrelated = list(sites.values())
+        self._observe(sites)
+
+    def _observe(self, sites: Mapping[str, Message]) -> None:
+        self._sites = sites
+        self.values = {name: as_site(site)["value"] for name, site in sites.items()}
+        self.correlated = [CorrelatedSite(as_site(sites[name])) for name in self.reading.correlated]
+        self._unrelated = [site for name, site in sites.items() if name not in self.reading.correlated]
         self._sizes = [site.size for site in self.correlated]
+        vars(self).pop("_unrelated_value", None)
+
+    def without(self, rows: Mapping[str, Tensor]) -> "Linearization":
+        """The same run, with some rows of its marginals missing."""
+        sites = dict(self._sites)
+        for name, is_missing in rows.items():
+            value = self.values[name]
+            is_missing = is_missing.reshape(value.shape).to(value.device)
+            sites[name] = sites[name].copy()
+            sites[name]["value"] = torch.where(is_missing, torch.nan, value)
+        other = copy.copy(self)
+        other._observe(sites)
+        return other
+
+    def predictors_of(self, name: str) -> slice | None:
+        """Where a jointly Gaussian site's mean lies among the predictors, if it reads a latent Gaussian."""
+        if name not in self.reading.correlated:
+            return None
+        index = self.reading.correlated.index(name)
+        start = self.num_predictors - sum(self._sizes[index:])
+        return slice(start, start + self._sizes[index])
 
     @functools.cached_property
     def dependencies(self) -> Dependencies:

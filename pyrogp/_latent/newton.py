@@ -86,6 +86,10 @@ class Conditional:
         self._make_solver = make_solver
         self._latest: Expansion | None = None
 
+    def under(self, linearization: Linearization) -> "Conditional":
+        """The same, with other data at the correlated sites."""
+        return Conditional(self.position, linearization, self.rows, self.jacobian, self._make_solver)
+
     def solver_for(self, curvature: Curvature, last: Solver | None = None) -> Solver:
         if last is not None and torch.equal(last.curvature.plain.blocks, curvature.blocks):
             return last  # The likelihood is Gaussian.

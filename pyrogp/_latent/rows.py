@@ -31,7 +31,10 @@ class RowRun:
             self.run = model.run(position, zeros)
             self.value = plain_log_likelihood(self.run)
         tapping.check_done()
-        self.slope = gradient_of(self.value, self.predictors, create_graph=True)
+
+    @functools.cached_property
+    def slope(self) -> Tensor:
+        return gradient_of(self.value, self.predictors, create_graph=True)
 
     def curvature_times(self, vector: Tensor, create_graph: bool = False) -> Tensor:
         """Minus the Hessian, times a vector."""
@@ -46,13 +49,14 @@ class Rows:
 
     Attributes:
         coupling: Which predictors share an observation.
+        run: Makes an eager run at a position and some predictors.
     """
 
     def __init__(
         self, model: SplitModel, taps: Sequence[Tap], coupling: Coupling, notices: Notices | None = None
     ) -> None:
         self.coupling = coupling
-        self._run = functools.partial(RowRun, model, taps)
+        self.run = functools.partial(RowRun, model, taps)
         self._start = tiny(coupling.size).numpy()
         self._block_shape = (len(coupling.members), coupling.width, coupling.width)
         self._notices = notices
@@ -65,7 +69,7 @@ class Rows:
         return "eager" if self._expansion is None else self._expansion.execution
 
     def _expand_eagerly(self, predictors: Tensor, position: Tensor) -> Tensor:
-        run = self._run(position, predictors)
+        run = self.run(position, predictors)
         return torch.cat([run.value.reshape(1), run.slope, run.blocks(self.coupling).flatten()])
 
     def expand(self, position: Tensor, predictors: Tensor) -> tuple[Tensor, Tensor, Curvature]:
@@ -91,7 +95,7 @@ class Rows:
         size = self.coupling.size
         on_value, predictors, on_slope, on_blocks = point.split([1, size, size, len(point) - 1 - 2 * size])
         position = position.detach().requires_grad_()
-        run = self._run(position, predictors)
+        run = self.run(position, predictors)
         blocks = run.blocks(self.coupling, create_graph=True)
         combination = on_value[0] * run.value + on_slope @ run.slope + on_blocks @ blocks.flatten()
         gradients = flat_gradient(combination, [run.predictors, position, *self._learned])

@@ -17,6 +17,8 @@ from pyrogp._util.isolation import isolated
 from pyrogp._util.turns import takes_turn
 from pyrogp.results import diagnostics, export, overview, panels, residuals, signed, storage, summary
 from pyrogp.results.draws import Draws
+from pyrogp.results.left_out import CrossValidation
+from pyrogp.results.left_out.folds import as_labels
 from pyrogp.results.prediction import Prediction
 from pyrogp.results.predictor import AUXILIARY, Predictor
 
@@ -224,6 +226,28 @@ class Fit:
             found = residuals.of_predictions(signal, noisy, y.to(signal.mean.device))
         in_table_order = found.new_full((int(rows.max()) + 1,), torch.nan)
         return in_table_order.index_copy(0, rows.to(found.device), found)
+
+    @takes_turn
+    def cross_validate(self, groups: ArrayLike, *, progress_bar: bool = True) -> CrossValidation:
+        """For a ready-made model, :meth:`Predictive.cross_validate`, with the rows as in :meth:`residuals`.
+
+        Args:
+            groups: A label for each row of the table that was fitted.
+            progress_bar: Whether a call that takes over two seconds shows its progress.
+        """
+        if self.program is None:
+            raise ValueError("For your own model, use pyrogp.Predictive(model, fit, *args).cross_validate().")
+        rows, _ = self.program.observations
+        labels = as_labels(groups)
+        if labels.ndim != 1 or len(labels) <= rows.max():
+            raise ValueError(
+                f"groups needs a label for each of {rows.max() + 1} rows, but has shape {labels.shape}."
+            )
+        draws = dataclasses.replace(draws_of(self).without_signs(), quiet=not progress_bar)
+        with isolated(self.seed), torch.no_grad():
+            found = self.program.cross_validate(draws, labels[rows.numpy()])
+        found["y"] = found["y"].new_full(labels.shape, torch.nan).index_copy(0, rows, found["y"])
+        return found
 
     @takes_turn
     def dic(self) -> float:

@@ -22,7 +22,7 @@ from pyrogp.results import replay, residuals
 from pyrogp.results.draws import Draws
 from pyrogp.results.fit import Fit, draws_of
 from pyrogp.results.guides import draw_from_guide
-from pyrogp.results.left_out import left_out
+from pyrogp.results.left_out import CrossValidation, Groups, cross_validate, left_out
 from pyrogp.results.replay import Replayed
 
 _SIGNAL = "_signal"  # The ending of the entry for the noise-free signal behind a marginal.
@@ -131,11 +131,34 @@ class Predictive:
 
         Returns:
             For each observed site, a tensor (draws, rows) over at most ``num_draws`` distinct draws. A
-            missing row of a marginal is NaN.
+            missing row of a marginal is NaN. A ``pyro.factor`` adds to the rows of a site of its plates and
+            shape, or else is listed with rows of its own.
         """
         title = "Log likelihood" if self._progress_bar else None
         with self._running():
             return left_out(self._fitted_model, self._draws.each(self._device, title))
+
+    @takes_turn
+    def cross_validate(self, groups: Groups) -> CrossValidation:
+        """Each row's log density with its whole group left out, with no further fit.
+
+        The latent Gaussians are conditioned afresh without each group, and the hyperparameters' draws are
+        reweighted. A mode's hyperparameters, and any ``params``, stay as they were fitted to all the rows.
+
+        Args:
+            groups: A label for each row, such as its block, its subject or its year; or a dict of such labels
+                by the site's name. A row whose label is None or NaN is never left out.
+
+        Returns:
+            A dict with a tensor (rows,) for each observed site, which is NaN in rows that are missing or were
+            not left out. Its attribute ``effective_share`` has, for each group, the share of the draws that
+            the weights leave.
+
+        Warns:
+            ConvergenceWarning: If that is under a fifth for some groups, which then need fits of their own.
+        """
+        with self._running():
+            return cross_validate(self._fitted_model, self._draws, groups, self._device, self._progress_bar)
 
     @takes_turn
     def residuals(self) -> dict[str, Tensor]:

@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike
 from pyrogp.results.draws import Draws
+from pyrogp.results.left_out import CrossValidation
 from pyrogp.results.panels import AxisLabels
 from pyrogp.results.prediction import Prediction
 
@@ -68,6 +70,10 @@ class Predictor(ABC):
     @abstractmethod
     def left_out(self, draws: Draws) -> Tensor:
         """Each row's log density (draws, rows), as in ``Predictive.log_likelihood``."""
+
+    @abstractmethod
+    def cross_validate(self, draws: Draws, groups: np.ndarray) -> CrossValidation:
+        """As ``Predictive.cross_validate``, with labels and results in the order of ``observations``."""
 
     @abstractmethod
     def log_likelihood(self, draws: Draws) -> Tensor:

@@ -8,8 +8,10 @@ import torch
 from pyro.distributions import Normal, TorchDistribution
 from torch import Tensor
 
+from pyrogp._util.inputs import warn_at_user
 from pyrogp.distributions import Gaussian, Marginal
 from pyrogp.results import replay
+from pyrogp.results.left_out.rows import row_sites, row_terms
 from pyrogp.results.linked import LinkedPrediction
 from pyrogp.results.prediction import Prediction
 
@@ -55,6 +57,22 @@ def of_run(run: replay.Replayed) -> dict[str, Tensor]:
         elif not replay.is_factor(run.sites[name]) and not distribution.event_shape:
             y = torch.where(replay.mask_of(run.sites[name]), run.value(name), torch.nan)
             found[name] = _normal_scores(distribution, y)
+    return _without_factors(run, found)
+
+
+def _without_factors(run: replay.Replayed, found: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Set to NaN the rows that a factor takes part in, whose distribution is not known."""
+    factors = []
+    for name, sites in row_sites(run).items():
+        for factor in (each for each in sites if replay.is_factor(run.sites[each])):
+            terms, _ = row_terms([run.sites[factor]])
+            found[name] = torch.where(terms != 0, torch.nan, found.get(name, torch.nan))
+            factors.append(factor)
+    if factors:
+        warn_at_user(
+            f"The rows of the factors {factors} have no distribution to draw from, so their residuals are "
+            "NaN. If they are censored, the other rows' residuals lack that tail."
+        )
     return found
 
 

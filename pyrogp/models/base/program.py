@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Self
 
+import numpy as np
 import pyro
 import torch
 from torch import Tensor
@@ -31,7 +32,7 @@ from pyrogp.models.base.rows import Rows
 from pyrogp.models.base.variation import LEAST_VARIATION
 from pyrogp.results import Fit, Prediction, replay
 from pyrogp.results.draws import Draws
-from pyrogp.results.left_out import left_out
+from pyrogp.results.left_out import CrossValidation, cross_validate, left_out
 from pyrogp.results.panels import AxisLabels
 from pyrogp.results.predictor import Observations, Predictor
 
@@ -343,6 +344,11 @@ class Program(Predictor):
                 for count, run in runs
             ]
         )
+
+    def cross_validate(self, draws: Draws, groups: np.ndarray) -> CrossValidation:
+        draws = self._readable(draws)
+        model = functools.partial(self.model, *self.arguments)
+        return cross_validate(model, draws, groups, self.table.x.device, not draws.quiet, pinned=True)
 
     def _fitted_runs(
         self, draws: Draws, progress: str | None = None

@@ -1,5 +1,7 @@
-"""Each observed row's density with its own latent value integrated out, for leave-one-out."""
+"""Rows' densities given the others: draw by draw for leave-one-out, and by the core for whole groups."""
 
 from pyrogp.results.left_out.densities import left_out
+from pyrogp.results.left_out.folds import Groups
+from pyrogp.results.left_out.groups import CrossValidation, cross_validate
 
-__all__ = ["left_out"]
+__all__ = ["CrossValidation", "Groups", "cross_validate", "left_out"]

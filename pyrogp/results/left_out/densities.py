@@ -10,18 +10,14 @@ from torch import Tensor
 
 from pyrogp._latent import UNSUITABLE
 from pyrogp._latent.held import hold
+from pyrogp._latent.taps import flatten
 from pyrogp._program.masks import has_mask
 from pyrogp._program.sites import Model, is_tempered
 from pyrogp.distributions import GaussianField
 from pyrogp.results import replay
 from pyrogp.results.left_out.own_values import OwnValues, full_conditionals
-from pyrogp.results.left_out.rows import row_terms
+from pyrogp.results.left_out.rows import RowSites, check_observed, row_sites, row_terms
 from pyrogp.results.replay import Draw, Replayed
-
-
-def _is_rowwise(distribution: TorchDistribution) -> bool:
-    """Whether an observed site's rows are independent given the latent sites."""
-    return not (hasattr(distribution, "left_out") or isinstance(distribution, GaussianField))
 
 
 def _given_other_rows(distribution: TorchDistribution, y: Tensor) -> Tensor:
@@ -43,7 +39,7 @@ def _has_conditionals(distribution: TorchDistribution, value: Tensor) -> bool:
     return True
 
 
-def _own_values(model: Model, run: Replayed, observed: list[str], pinned: Iterable[str]) -> OwnValues | None:
+def _own_values(model: Model, run: Replayed, observed: RowSites, pinned: Iterable[str]) -> OwnValues | None:
     """What belongs to the rows, if the model has latent Gaussians that the core can follow."""
     latent = [name for name, site in run.sites.items() if not site["is_observed"]]
     gaussians = [
@@ -68,18 +64,19 @@ class _RowwiseSites:
     """The observed sites whose rows are independent given the latent ones."""
 
     def __init__(self, model: Model, run: Replayed, pinned: Iterable[str]) -> None:
-        self._names = [name for name in run.observed if _is_rowwise(run.distribution(name))]
+        rows = row_sites(run).items()
+        self._names = {name: sites for name, sites in rows if not hasattr(run.distribution(name), "left_out")}
         self._own = _own_values(model, run, self._names, pinned) if self._names else None
 
     def densities(self, run: Replayed) -> dict[str, Tensor]:
         if not self._names:
             return {}
-        terms, counted = zip(*(row_terms(run.sites[name]) for name in self._names), strict=True)
-        rows = torch.cat(terms).to("cpu", torch.float64)
+        parts = [row_terms([run.sites[name] for name in names]) for names in self._names.values()]
+        rows = flatten([terms for terms, _ in parts])
         if self._own is not None:
             self._own.integrate_out(run, rows.numpy())
-        rows = torch.where(torch.cat(counted).cpu(), rows, math.nan)
-        return dict(zip(self._names, rows.split([len(part) for part in terms]), strict=True))
+        rows = torch.where(flatten([counted for _, counted in parts]) > 0, rows, math.nan)
+        return dict(zip(self._names, rows.split([terms.numel() for terms, _ in parts]), strict=True))
 
 
 def left_out(model: Model, draws: Iterable[Draw], pinned: bool = False) -> dict[str, Tensor]:
@@ -94,13 +91,10 @@ def left_out(model: Model, draws: Iterable[Draw], pinned: bool = False) -> dict[
     with pyro.validation_enabled(False):
         for draw in draws:
             run = replay.run_fitted(model, draw, pinned)
-            if not run.observed:
-                raise ValueError(
-                    "The model observed nothing. Give Predictive the observations that were fitted."
-                )
+            check_observed(run)
             rowwise = rowwise or _RowwiseSites(model, run, draw if pinned else ())
             found = rowwise.densities(run)
-            for name in run.observed:
+            for name in dict.fromkeys([*run.observed, *found]):
                 if name not in found:
                     found[name] = _given_other_rows(run.distribution(name), run.evidence(name))
                 columns.setdefault(name, []).append(found[name].reshape(-1).to("cpu", torch.float64))

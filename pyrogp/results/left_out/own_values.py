@@ -1,11 +1,8 @@
 """Rows' densities with their own latent values integrated out, on the Gaussian core's split of the model."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from pyro.distributions import Normal, TorchDistribution
-from scipy import sparse
 from torch import Tensor
 
 from pyrogp._latent import SplitModel
@@ -15,10 +12,9 @@ from pyrogp._latent.loadings import Loadings, varying_loadings
 from pyrogp._latent.rows import RowRun
 from pyrogp._latent.taps import gradient_of
 from pyrogp._program.sites import site_log_prob, total
-from pyrogp.ops.probing import read_sparse
 from pyrogp.results.left_out.integration import Lines, integrate
 from pyrogp.results.left_out.ownership import Clusters, find_clusters
-from pyrogp.results.left_out.rows import RowLikelihood, terms_of
+from pyrogp.results.left_out.rows import RowLikelihood, RowSites, predictors_read, terms_of
 from pyrogp.results.replay import Replayed
 
 _NUDGE = 0.1  # In conditional standard deviations. It moves a row off its peak, where it has no slope.
@@ -34,22 +30,10 @@ def full_conditionals(distribution: TorchDistribution, value: Tensor) -> tuple[T
     return distribution.precision_diagonal.detach().rsqrt().expand(value.shape), slope
 
 
-def _predictors_read(terms: Tensor, predictors: Tensor, tolerance: float) -> sparse.csr_array | None:
-    """A 1 where a term depends on a predictor, or None if some depend on many."""
-    seed = torch.zeros_like(terms, requires_grad=True)
-    pulled = gradient_of(terms @ seed, predictors, create_graph=True)
-
-    def multiply(vector: np.ndarray) -> np.ndarray:
-        return gradient_of(pulled @ torch.from_numpy(vector), seed).numpy()
-
-    slopes = read_sparse(multiply, len(predictors), tolerance)
-    return None if slopes is None else sparse.csr_array(slopes != 0, dtype=float)
-
-
 class OwnValues:
     """What belongs to each row of the ``observed`` sites, as found at one run of a model."""
 
-    def __init__(self, model: SplitModel, observed: Sequence[str], run: Replayed) -> None:
+    def __init__(self, model: SplitModel, observed: RowSites, run: Replayed) -> None:
         self._model = model
         with torch.enable_grad():
             self._reading, coupling = find_structure(model)
@@ -65,13 +49,14 @@ class OwnValues:
         self._likelihood = RowLikelihood(model, observed, residuals) if self._clusters else None
 
     def _find_clusters(
-        self, rows: RowRun, observed: Sequence[str], curvature: np.ndarray, spread: np.ndarray
+        self, rows: RowRun, observed: RowSites, curvature: np.ndarray, spread: np.ndarray
     ) -> list[Clusters]:
         """A value stays put if any term but these rows reads it."""
-        reads = _predictors_read(terms_of(rows.run, observed), rows.predictors, self._model.resolution)
+        reads = predictors_read(terms_of(rows.run, observed), rows.predictors, self._model.resolution)
         if reads is None:
             return []
-        others = total([site_log_prob(site) for site in rows.run.observed if site["name"] not in observed])
+        counted = {name for names in observed.values() for name in names}
+        others = total([site_log_prob(site) for site in rows.run.observed if site["name"] not in counted])
         loadings = self._loadings.matrix
         is_closed = np.ones(loadings.shape[0], dtype=bool)  # The later ones are the correlated sites'.
         is_closed[: len(curvature)] = gradient_of(others, rows.predictors) != 0
