@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._program.observations import BoundModel
-from pyrogp._util.inputs import column_names, is_reordered, warn_about_data
+from pyrogp._util.inputs import is_reordered, warn_about_data
 from pyrogp.geometry import Adjacency, Grid, NeighborGraph
 
 _ROUNDING = 1e-6  # Data that were cast to float32 are still the same data.
@@ -71,14 +71,6 @@ def warn_of_row_orders(arguments: Sequence[object]) -> None:
             "Two of the model's pandas arguments have the same index in different orders, but a Pyro model "
             "pairs rows by position. Take them from one table, or reindex one by the other."
         )
-
-
-def check_columns(fitted: Sequence[object], new: Sequence[object]) -> None:
-    """Refuse a new table or graph that has the columns of the fitted one in another order."""
-    for before, now in zip(fitted, new, strict=False):
-        old_names, new_names = (column_names(each) for each in (before, now))
-        if old_names != new_names and sorted(old_names) == sorted(new_names):
-            raise ValueError(f"The fit had the columns {old_names}, and these are {new_names}. Reorder them.")
 
 
 def _stored_entries(sparse: Tensor) -> np.ndarray:

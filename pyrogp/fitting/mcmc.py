@@ -163,7 +163,7 @@ def sample(
             params=params,
             route=route | on_devices | {"execution": "; ".join([*run.executions, placement])},
         )
-        remember_arguments(fit, [args, model_kwargs])
+        remember_arguments(fit, model, args, kwargs)
         if params:
             add_held(fit, f"the pyro.param sites {', '.join(params)}, which have no priors")
         return report(fit)

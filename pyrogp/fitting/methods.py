@@ -85,5 +85,5 @@ def fit(
     with device_route() as route:
         result = with_missing_rows(run)(bound, seed=seed, **options)
     result.route |= route
-    remember_arguments(result, [args, model_kwargs])
+    remember_arguments(result, model, args, model_kwargs or {})
     return result

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from pyrogp._optimize.shrinkage import ScalePosterior
 from pyrogp._program.arguments import checksums, places
+from pyrogp._program.calls import settings
+from pyrogp._program.observations import BoundModel
 from pyrogp._program.sites import choose_sites
 from pyrogp._util.inputs import ArrayLike, as_count
 from pyrogp._util.isolation import isolated
@@ -92,6 +94,7 @@ class Fit:
         self._left_out = list(left_out)
         self._conditional = conditional
         self._checksums: list[float] = []
+        self._settings: dict[str, str] = {}
         self._places: list[Tensor] = []
         self._scale_posteriors: Mapping[str, ScalePosterior] = {}
 
@@ -325,15 +328,18 @@ class Fit:
         }
         content |= {"notes": self._notes, "conditional": self._conditional, "params": self.params}
         content |= {"checksums": self._checksums, "places": self._places, "model": model}
+        content |= {"settings": self._settings}
         storage.write(path, "fit", content)
 
     @classmethod
     def _restore(cls, content: dict) -> "Fit":
         model = content.pop("model")
         saved_checksums = content.pop("checksums", [])
+        saved_settings = content.pop("settings", {})
         saved_places = content.pop("places", [])
         fit = cls(**content)
         fit._checksums = saved_checksums
+        fit._settings = saved_settings
         fit._places = saved_places
         if model is not None:
             fit.program = Predictor.named(model["name"]).restore(model["fields"])
@@ -405,8 +411,11 @@ def replace_sites(
     vars(fit).pop("_diagnostics", None)
 
 
-def remember_arguments(fit: Fit, arguments: object) -> None:
+def remember_arguments(fit: Fit, model: object, args: Sequence[object], kwargs: Mapping[str, object]) -> None:
     """Keep the fitted arguments' checksums, for a ``Predictive`` to compare, and their places, for plots."""
+    arguments = [args, kwargs]
+    function = model if callable(model) else getattr(model, "model", None)  # A kernel may hold its model.
+    fit._settings = settings(BoundModel(function, *args, **kwargs)) if callable(function) else {}
     fit._checksums = checksums(arguments)
     fit._places = places(arguments)
 

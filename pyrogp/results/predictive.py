@@ -8,26 +8,27 @@ import pyro
 import torch
 from torch import Tensor
 
-from pyrogp._program.arguments import check_columns, checksums, have_changed, warn_of_row_orders
+from pyrogp._program.arguments import checksums, have_changed, warn_of_row_orders
+from pyrogp._program.calls import named, with_arguments, with_fitted_columns
 from pyrogp._program.observations import BoundModel
 from pyrogp._program.parameters import GivenParameters
 from pyrogp._program.plates import whole_plates
 from pyrogp._program.sites import choose_sites
-from pyrogp._util.inputs import as_count, check_memory, device_of, warn_at_user
+from pyrogp._util.inputs import as_count, check_memory, device_of
 from pyrogp._util.isolation import isolated, resolve_seed
 from pyrogp._util.streams import stream_for
 from pyrogp._util.turns import takes_turn
-from pyrogp.distributions import GaussianField
 from pyrogp.results import replay, residuals
 from pyrogp.results.draws import Draws
 from pyrogp.results.fit import Fit, draws_of
+from pyrogp.results.guards import Guards, warn_of_other_settings
 from pyrogp.results.guides import draw_from_guide
 from pyrogp.results.left_out import CrossValidation, Groups, cross_validate, left_out
 from pyrogp.results.replay import Replayed
+from pyrogp.results.trials import Trials
 
 _SIGNAL = "_signal"  # The ending of the entry for the noise-free signal behind a marginal.
 _GUIDE_STREAM = 0x67756964  # Apart from the streams of the calls.
-_LEAST_ROWS = 10  # A shorter site that has as many elements as the data has rows does so by chance.
 
 
 class Predictive:
@@ -50,6 +51,8 @@ class Predictive:
         model_kwargs: The keyword arguments that were fitted.
         sites: The sites to return; by default, all.
         redraw: Latent sites to draw afresh from their priors, such as an independent effect for each row.
+        grow: Latent sites that may be longer than fitted, such as an effect for old and new groups. The
+            fitted members come first and keep their values, and the rest are drawn from the prior.
         progress_bar: Whether a call that takes over two seconds shows its progress.
 
     Example:
@@ -73,6 +76,7 @@ class Predictive:
         model_kwargs: Mapping[str, object] | None = None,
         sites: str | Sequence[str] | None = None,
         redraw: str | Sequence[str] = (),
+        grow: str | Sequence[str] = (),
         progress_bar: bool = True,
     ) -> None:
         self._model = model
@@ -88,11 +92,19 @@ class Predictive:
             with self._running(_GUIDE_STREAM):
                 fit = draw_from_guide(guide, self._num_draws)
         self._draws = _read_draws(fit).without_signs().thinned(num_draws)
+        if isinstance(fit, Fit):
+            warn_of_other_settings(fit._settings, self._fitted_model)
+        draw = next(self._draws.each(self._device))
         with self._running():
-            first = replay.run_fitted(self._fitted_model, next(self._draws.each(self._device)))
+            first = replay.run_fitted(self._fitted_model, draw)
+        self._redraw = _latent_names(redraw, "redraw", first)
+        self._grow = _latent_names(grow, "grow", first)
+        if both := [name for name in self._grow if name in self._redraw]:
+            raise ValueError(f"{both} cannot be in both grow, which keeps fitted values, and redraw.")
+        from_prior = self._redraw + self._grow
+        self._guards = Guards(Trials(self._fitted_model, draw, first, from_prior, self._running), from_prior)
         if isinstance(fit, Fit) and have_changed(fit._checksums, checksums([args, model_kwargs])):
-            _warn_of_other_data(first)
-        self._redraw = _check_redraw(redraw, first)
+            self._guards.warn_of_other_data()
 
     @contextlib.contextmanager
     def _running(self, *stream: int) -> Iterator[None]:
@@ -107,19 +119,25 @@ class Predictive:
         Returns:
             For each site, a tensor (num_draws, ...). A site ``y`` that observes a field's ``marginal`` comes
             with ``y_signal``, which is the same draw without its noise.
+
+        Warns:
+            UserWarning: If a row's prediction depends on the other rows, a fitted argument is left out,
+                observations are passed in, or new rows inherit the fitted rows' effects.
         """
-        fitted = self._fitted_model
-        check_columns(fitted.args, args)
-        check_columns([fitted.keywords.get(name) for name in kwargs], list(kwargs.values()))
         warn_of_row_orders([*args, *kwargs.values()])
+        fitted = named(self._fitted_model)
         new_model = BoundModel(self._model, *args, **kwargs)
+        ordered = {name: with_fitted_columns(fitted.get(name), new) for name, new in named(new_model).items()}
+        new_model = with_arguments(new_model, ordered)
         found: dict[str, Tensor] = {}
-        with self._running(stream_for(args, kwargs)):
-            for row, values in enumerate(self._predictions(new_model)):
+        with self._running(stream_for(new_model.args, new_model.keywords)):
+            for row, (run, values) in enumerate(self._predictions(new_model)):
                 if row == 0:
                     found = self._allocate(values)
                 for name, column in found.items():
                     column[row] = values[name]
+                last = run
+        self._guards.check(new_model, last, found)
         return found
 
     @takes_turn
@@ -171,8 +189,8 @@ class Predictive:
         with self._running():
             return residuals.of_run(replay.run_fitted(self._fitted_model, draw))
 
-    def _predictions(self, new_model: BoundModel) -> Iterator[dict[str, Tensor]]:
-        """The sites of each run at the new arguments. Only the first run validates its distributions."""
+    def _predictions(self, new_model: BoundModel) -> Iterator[tuple[Replayed, dict[str, Tensor]]]:
+        """Each run at the new arguments, and its sites. Only the first validates its distributions."""
         repeats = Draws.spacing(self._num_draws, len(self._draws))
         draws = self._draws.each(self._device, "Predicting" if self._progress_bar else None)
         is_first = True
@@ -181,14 +199,12 @@ class Predictive:
                 fitted = replay.run_fitted(self._fitted_model, draw)
             for _ in range(count):
                 with pyro.validation_enabled(is_first and pyro.distributions.is_validation_enabled()):
-                    run, signals = replay.run_extended(new_model, draw, fitted, self._redraw)
-                if is_first and _inputs_differ(self._fitted_model, new_model):
-                    _warn_of_stale_values(fitted, run, self._redraw)
+                    run, signals = replay.run_extended(new_model, draw, fitted, self._redraw, self._grow)
                 is_first = False
                 values = {
                     name: run.value(name) for name, site in run.sites.items() if not replay.is_factor(site)
                 }
-                yield {name + _SIGNAL: signal for name, signal in signals.items()} | values
+                yield run, {name + _SIGNAL: signal for name, signal in signals.items()} | values
 
     def _allocate(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         names = choose_sites(self._sites, list(values))
@@ -211,55 +227,9 @@ def _read_draws(fit: Fit | Mapping[str, Tensor]) -> Draws:
     return Draws.unsigned(values)
 
 
-def _check_redraw(redraw: str | Sequence[str], fitted: Replayed) -> list[str]:
-    names = [redraw] if isinstance(redraw, str) else list(redraw)
+def _latent_names(given: str | Sequence[str], option: str, fitted: Replayed) -> list[str]:
+    names = [given] if isinstance(given, str) else list(given)
     latent = [name for name, site in fitted.sites.items() if not site["is_observed"]]
     if unknown := [name for name in names if name not in latent]:
-        raise ValueError(f"redraw has the unknown names {unknown}; the latent sites are {latent}.")
+        raise ValueError(f"{option} has the unknown names {unknown}; the latent sites are {latent}.")
     return names
-
-
-def _warn_of_other_data(fitted: Replayed) -> None:
-    """Hyperparameters may be used with other data, but a value for each row or site belongs to its own."""
-    for name, site in fitted.sites.items():
-        if not site["is_observed"] and fitted.value(name).numel() >= _LEAST_ROWS:
-            warn_at_user(
-                f"The arguments are not those that were fitted, so the draws of {name!r} may belong to other "
-                "rows. Give Predictive the fitted arguments in their fitted order, and call it with new ones."
-            )
-            return
-
-
-def _inputs_differ(fitted: BoundModel, new: BoundModel) -> bool:
-    """Whether any argument that both calls were given has other contents."""
-    pairs = [*zip(fitted.args, new.args, strict=False)]
-    pairs += [(value, new.keywords.get(name)) for name, value in fitted.keywords.items()]
-    return any(now is not None and stream_for(before) != stream_for(now) for before, now in pairs)
-
-
-def _fields_moved(run: Replayed) -> bool:
-    """Whether a sampled field is at other sites. With none in the model, nothing says that it is not."""
-    names = [name for name in run.conditionals if isinstance(run.distribution(name), GaussianField)]
-    return not names or any(run.conditionals[name].variance.max() > 0 for name in names)
-
-
-def _warn_of_stale_values(fitted: Replayed, run: Replayed, redraw: Sequence[str]) -> None:
-    """Warn of values for each row that reach new rows only because those are as many as the old."""
-    row_shapes = {fitted.value(name).shape for name in [*fitted.observed, *run.conditionals]}
-    for name, site in run.sites.items():
-        value = run.value(name)
-        if name not in fitted.sites or name in run.conditionals or name in redraw:
-            continue
-        if value.shape not in row_shapes or value.numel() < _LEAST_ROWS:
-            continue
-        if name in run.observed and torch.equal(value.nan_to_num(), fitted.value(name).nan_to_num()):
-            warn_at_user(
-                f"The site {name!r} still observes the fitted data, so it is not predicted. "
-                "Pass None for the observations, and do not wrap the model in pyro.condition."
-            )
-        elif not site["is_observed"] and not fitted.sites[name]["is_observed"] and _fields_moved(run):
-            warn_at_user(
-                f"The site {name!r} has a value for each row or site, and keeps its fitted values although "
-                f"the inputs have changed. If it is an independent effect, pass redraw=[{name!r}]. If it is "
-                "a Gaussian process, sample it from a field of pyrogp.distributions."
-            )

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import NoReturn, cast
+from typing import cast
 
 import torch
 from pyro.distributions import TorchDistribution, Unit
@@ -16,6 +16,7 @@ from pyrogp._program.sites import Model, is_derived
 from pyrogp.distributions import Gaussian, GaussianField, Marginal
 from pyrogp.distributions.internal import building_targets
 from pyrogp.reparam import SurrogateReparam, WhitenReparam
+from pyrogp.results.growth import grown, refuse_new_shape
 
 #: The value of each site in one draw.
 Draw = Mapping[str, Tensor]
@@ -143,6 +144,7 @@ class _Extend(_Replay):
         redraw: Latent sites to draw from their priors instead.
         at_mean: Whether to set each field and observation to its mean, and not draw it.
         drawn: Fields that are drawn even so.
+        grow: Latent sites that may be longer than fitted.
     """
 
     def __init__(
@@ -153,6 +155,7 @@ class _Extend(_Replay):
         redraw: Collection[str],
         at_mean: bool,
         drawn: Collection[str] = (),
+        grow: Collection[str] = (),
     ) -> None:
         super().__init__({**draw, **{name: fitted.value(name) for name in fitted.sites}}, pinned)
         self.draw = draw
@@ -160,6 +163,7 @@ class _Extend(_Replay):
         self.redraw = redraw
         self.at_mean = at_mean
         self.drawn = drawn
+        self.grow = grow
         self.signals: dict[str, Tensor] = {}
 
     def call(self, model: Model) -> Replayed:
@@ -175,13 +179,19 @@ class _Extend(_Replay):
         now = unwrapped(site)
         value = self.fitted.value(name)
         if isinstance(before, GaussianField) and isinstance(now, GaussianField):
+            if name in self.grow and before.batch_shape != now.batch_shape:
+                raise ValueError(
+                    f"A batch of fields cannot grow. Give each new member of {name!r} its own site."
+                )
             return self._extend(name, before, value, now)
         if isinstance(before, Marginal) and isinstance(now, Marginal):
             return self._observe_again(name, before, self.fitted.evidence(name), now)
         if self.fitted.sites[name]["is_observed"]:  # Data, even if ``obs_mask`` made them deterministic.
             return torch.zeros(()) if self.at_mean else None
+        if name in self.grow:
+            return grown(name, value, now)
         if not self.pinned and distribution_of(site).shape() != value.shape:
-            _refuse_new_shape(name, value.shape, distribution_of(site).shape())
+            refuse_new_shape(name, value.shape, distribution_of(site).shape())
         return value
 
     def _extend(
@@ -207,14 +217,6 @@ class _Extend(_Replay):
         return signal + now.noise_scale.to(signal) * torch.randn_like(signal)
 
 
-def _refuse_new_shape(name: str, before: torch.Size, now: torch.Size) -> NoReturn:
-    raise ValueError(
-        f"The site {name!r} had shape {tuple(before)} in the fit and has {tuple(now)} now. Only a field from "
-        "pyrogp.distributions can be extended to new inputs. If it is an independent effect for each row or "
-        f"site, pass redraw=[{name!r}] to Predictive, which draws it afresh from its prior."
-    )
-
-
 def run_fitted(model: Model, draw: Draw, pinned: bool = False) -> Replayed:
     """Run a model at its fitted arguments, with its latent sites set to a draw."""
     run = _Replay(draw, pinned).call(model)
@@ -227,21 +229,24 @@ def run_fitted(model: Model, draw: Draw, pinned: bool = False) -> Replayed:
 
 
 def run_extended(
-    model: Model, draw: Draw, fitted: Replayed, redraw: Collection[str] = ()
+    model: Model, draw: Draw, fitted: Replayed, redraw: Collection[str] = (), grow: Collection[str] = ()
 ) -> tuple[Replayed, dict[str, Tensor]]:
     """Run a model at new arguments, drawing its fields given a fitted run.
 
     Returns:
         The run, and the signal that was drawn behind each site whose field is integrated out.
     """
-    handler = _Extend(draw, False, fitted, redraw, at_mean=False)
+    handler = _Extend(draw, False, fitted, redraw, at_mean=False, grow=grow)
     return handler.call(model), handler.signals
 
 
-def run_at_means(model: Model, draw: Draw, fitted: Replayed, drawn: Collection[str] = ()) -> Replayed:
-    """Run a model at new arguments with its fields at their conditional means, and stored sites pinned.
+def run_at_means(
+    model: Model, draw: Draw, fitted: Replayed, drawn: Collection[str] = (), pinned: bool = True
+) -> Replayed:
+    """Run a model at new arguments with its fields at their conditional means.
 
     Args:
         drawn: Fields to draw instead, since the model is not linear in them.
+        pinned: Whether deterministic sites take their stored values.
     """
-    return _Extend(draw, True, fitted, (), at_mean=True, drawn=drawn).call(model)
+    return _Extend(draw, pinned, fitted, (), at_mean=True, drawn=drawn).call(model)
