@@ -7,6 +7,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyrogp.sparse.conditional import Conditional
 from pyrogp.sparse.expected import Expected
 from pyrogp.sparse.two_level import Mixtures
 
@@ -49,6 +50,16 @@ def num_inducing(expected: Expected) -> int:
     """The number of the process's inducing points."""
     normals = expected.f.upper if isinstance(expected.f, Mixtures) else expected.f
     return len(normals._process.points)
+
+
+def whitened_values(process: Conditional) -> Tensor:
+    """The process's whitened inducing values."""
+    return process._whitened
+
+
+def prior_factor(process: Conditional) -> Tensor:
+    """The Cholesky factor of their prior covariance."""
+    return process._factor
 
 
 def variational_draw(layer: "SparseLayer", batch_shape: Sequence[int] = ()) -> dist.Delta:

@@ -93,8 +93,8 @@ def test_operators(graph):
     values = torch.stack([torch.randn(1, 36), torch.full((1, 36), 9.0)], -1).requires_grad_()
     kernel = (fused.axes.requires_grad_(), values, as_numbers(fused.form))
     tiles = graph.structure.blocks.tiles
-    torch.library.opcheck(torch.ops.pyrogp.composite_factor, (*kernel, 36, *tiles))
-    torch.library.opcheck(torch.ops.pyrogp.composite_density, (*kernel, True, *tiles))
+    torch.library.opcheck(torch.ops.pyrogp.composite_factor, (*kernel, 0, 36, *tiles))
+    torch.library.opcheck(torch.ops.pyrogp.composite_density, (*kernel, 0, True, *tiles))
 
 
 @pytest.mark.filterwarnings("error", "ignore::pyrogp.ConvergenceWarning")

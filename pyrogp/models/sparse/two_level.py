@@ -23,6 +23,7 @@ from pyrogp.models.sparse.model import Inducing, Values
 from pyrogp.models.sparse.program import SparseProgram
 from pyrogp.models.sparse.schemes import starting_observations, starting_parameters
 from pyrogp.sparse import Conditional, Mixtures
+from pyrogp.sparse.internal import prior_factor, whitened_values
 from pyrogp.sparse.surrogate import InducingSurrogate, RowSurrogate, row_surrogate_at_mode
 
 _HESSIAN_STEP = 1e-5
@@ -41,7 +42,7 @@ def _noise(name: str, inducing: Inducing) -> Tensor:
 def _sample_upper(surrogate: InducingSurrogate, inducing: Inducing, values: Values) -> Tensor:
     process = _log_length_scale(inducing, values)
     surrogate.place("hyper_inducing", process, _noise("hyper_inducing", inducing))
-    return process._whitened
+    return whitened_values(process)
 
 
 def _at_rows(inducing: Inducing, rows: Rows, values: Values) -> Mixtures:
@@ -83,7 +84,7 @@ def _upper_surrogate(program: SparseProgram, lower: RowSurrogate) -> InducingSur
     curvatures, directions = torch.linalg.eigh(torch.from_numpy(hessian).to(start))
     gram = directions * curvatures.clamp(min=0) @ directions.T
     process = _log_length_scale(inducing, values)
-    return InducingSurrogate(gram, start + gram @ start, process._factor, process.loc)
+    return InducingSurrogate(gram, start + gram @ start, prior_factor(process), process.loc)
 
 
 def find_surrogates(program: SparseProgram) -> tuple[InducingSurrogate, RowSurrogate]:
