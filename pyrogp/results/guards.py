@@ -6,7 +6,7 @@ import torch
 
 from pyrogp._program.calls import DATA, defaults, named, settings
 from pyrogp._program.observations import BoundModel
-from pyrogp._program.overwriting import begins_with
+from pyrogp._program.overwriting import begins_with, lengths
 from pyrogp._util.inputs import warn_at_user
 from pyrogp._util.streams import stream_for
 from pyrogp.distributions import GaussianField
@@ -45,7 +45,7 @@ class Guards:
         self._trials = trials
         self._fitted = trials.fitted
         self._from_prior = from_prior
-        self._mixing: dict[tuple[str, bool], str | None] = {}
+        self._mixing: dict[tuple[str, bool, bool], str | None] = {}
 
     def warn_of_other_data(self) -> None:
         """Hyperparameters may serve other data, but a value for each row or site belongs to its own."""
@@ -69,7 +69,7 @@ class Guards:
         self._warn_of_defaults(model)
         self._warn_of_observations(run, returned)
         for name, value in changed.items():
-            self._warn_of_mixed_rows(name, begins_with(value, before[name]))
+            self._warn_of_mixed_rows(name, value, before[name])
         if changed:
             self._warn_of_inherited_effects(run)
 
@@ -106,17 +106,22 @@ class Guards:
                 "model in pyro.condition; or leave it out of sites."
             )
 
-    def _warn_of_mixed_rows(self, argument: str, is_continued: bool) -> None:
+    def _warn_of_mixed_rows(self, argument: str, new: object, fitted: object) -> None:
         """Rows that follow the fitted ones may depend on those, as in a running sum, but not the reverse."""
-        key = (argument, is_continued)
+        is_continued = begins_with(new, fitted)
+        is_resized = lengths(new) != lengths(fitted)
+        key = (argument, is_continued, is_resized)
         if key not in self._mixing:
-            self._mixing[key] = self._trials.site_that_mixes_rows(argument, only_last=is_continued)
+            site = self._trials.site_that_mixes_rows(argument, only_last=is_continued)
+            if site is None and is_resized:
+                site = self._trials.site_that_counts_rows(argument)
+            self._mixing[key] = site
         if site := self._mixing[key]:
             warn_at_user(
                 f"The prediction of {site!r} in one row depends on the other rows of {argument!r}, so new "
                 "rows are not treated as the fitted ones were. This happens when a model centres, "
-                "standardises or ranks an input, or builds a basis or a grid from it. Compute such means, "
-                "scales and knots once, from the fitted rows, outside the model."
+                "standardises or ranks an input, or builds a basis or a grid from it or its length. Compute "
+                "such means, scales and knots once, from the fitted rows, outside the model."
             )
 
     def _warn_of_inherited_effects(self, run: Replayed) -> None:

@@ -1,10 +1,11 @@
 """What a model does with its arguments and sites, found by varying one of them under one posterior draw."""
 
+import functools
 import warnings
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
-from functools import cached_property
 
+import numpy as np
 import pyro
 import torch
 from torch import Tensor
@@ -29,6 +30,7 @@ _REFUSALS = (
     ValueError,
 )
 _NOTICEABLE = 1e-4  # Of a quantity's spread over the rows.
+_FEWEST = 3  # Rows, for most of some of them to mean anything.
 _ROUNDING = 1e-5
 
 
@@ -75,21 +77,31 @@ class Trials:
         Rows keep their positions and number, so an index, a lag or a total over the rows is not taken for
         one.
         """
-        value = named(self.model)[argument]
+        arguments = named(self.model)
+        value = arguments[argument]
         for count in overwriting.row_counts(value):
-            if count < 3 or not any(count in each.shape for each in self._baseline.values()):
+            # The argument has a row for each row of a prediction, or for each group that such rows pick.
+            readings = [np.arange(count), *overwriting.indexes_into(count, arguments.values())]
+            readings = [index for index in readings if count >= _FEWEST and self._has_rows(len(index))]
+            if not readings:
                 continue
+            rows = len(readings[0])
             for sources in overwriting.row_maps(value, count, only_last):
-                try:
-                    varied = with_arguments(self.model, {argument: overwriting.take_rows(value, sources)})
-                except _REFUSALS:  # A container of the user's own need not let its rows be taken.
-                    return None
-                kept = torch.from_numpy(overwriting.kept_rows(value, sources))
-                for name, moved in self._moved(varied, self.fitted).items():
-                    if count in moved.shape:
-                        rows = moved.movedim(moved.shape.index(count), 0).reshape(count, -1).any(1)
-                        if 2 * rows[kept].sum() > kept.sum():
-                            return name
+                change = functools.partial(overwriting.take_rows, count=count, sources=sources)
+                kept = overwriting.kept_rows(value, sources)
+                kept = np.all([kept[index] for index in readings if len(index) == rows], 0)
+                if site := self._site_that_moves(self._varied([argument], change), rows, kept):
+                    return site
+        return None
+
+    def site_that_counts_rows(self, argument: str) -> str | None:
+        """A site whose prediction moves in most rows when the later rows of all arguments are dropped."""
+        arguments = named(self.model)
+        for count in filter(self._has_rows, overwriting.lengths(arguments[argument])):
+            kept = np.ones(count - count // 3, dtype=bool)
+            change = functools.partial(overwriting.first_rows, count=count, kept=len(kept))
+            if site := self._site_that_moves(self._varied(arguments, change), count, kept):
+                return site
         return None
 
     def is_local(self, site: str) -> bool:
@@ -98,8 +110,9 @@ class Trials:
         value.view(-1)[-1] += 1
         sites = self.fitted.sites | {site: self.fitted.sites[site].copy()}
         sites[site]["value"] = value
-        moved = self._moved(self.model, Replayed(sites, self.fitted.observed))
-        return any(0 < 2 * each.sum() <= each.numel() for each in moved.values())
+        now = self._predictions(self.model, Replayed(sites, self.fitted.observed))
+        moved = [_differs(self._baseline[name], now[name]) for name in self._baseline if name in now]
+        return any(0 < 2 * each.sum() <= each.numel() for each in moved)
 
     def serves_likelihood(self, argument: str, default: object) -> bool:
         """Whether an argument holds observations or says how they count, which no prediction needs."""
@@ -108,19 +121,39 @@ class Trials:
             return default is None
         return _weights(without[0]) != _weights(self.fitted)
 
-    @cached_property
+    @functools.cached_property
     def _baseline(self) -> Params:
-        found = self._attempt(self.model, self.fitted)
-        return found[1] if found else {}
+        return self._predictions(self.model, self.fitted)
 
-    def _moved(self, model: BoundModel, given: Replayed) -> Params:
-        """For each site, where a trial's prediction is not the fitted one."""
+    def _has_rows(self, count: int) -> bool:
+        """Whether some prediction has so many rows."""
+        return count >= _FEWEST and any(count in each.shape for each in self._baseline.values())
+
+    def _varied(self, names: Collection[str], change: Callable[[object], object]) -> Params:
+        """The predictions with some arguments changed."""
+        arguments = named(self.model)
+        try:
+            varied = with_arguments(self.model, {name: change(arguments[name]) for name in names})
+        except _REFUSALS:  # A container of the user's own need not let its rows be taken.
+            return {}
+        return self._predictions(varied, self.fitted)
+
+    def _site_that_moves(self, now: Params, count: int, kept: np.ndarray) -> str | None:
+        """The first site that has moved in most of the kept rows, which are among the first of ``count``."""
+        for name, baseline in self._baseline.items():
+            if name not in now or count not in baseline.shape:
+                continue
+            axis = baseline.shape.index(count)
+            before = baseline.narrow(axis, 0, len(kept))
+            if before.shape == now[name].shape:
+                moved = _differs(before, now[name]).movedim(axis, 0).reshape(len(kept), -1).any(1)
+                if 2 * moved.numpy()[kept].sum() > kept.sum():
+                    return name
+        return None
+
+    def _predictions(self, model: BoundModel, given: Replayed) -> Params:
         found = self._attempt(model, given)
-        now = found[1] if found else {}
-        alike = [
-            name for name, each in self._baseline.items() if name in now and now[name].shape == each.shape
-        ]
-        return {name: _differs(self._baseline[name], now[name]) for name in alike}
+        return found[1] if found else {}
 
     def _attempt(self, model: BoundModel, given: Replayed) -> tuple[Replayed, Params] | None:
         with self._running(), pyro.validation_enabled(False), warnings.catch_warnings(action="ignore"):
@@ -145,4 +178,6 @@ class Trials:
             return before.extend(self.fitted.evidence(name), now).mean + now.noise_scale
         if isinstance(before, GaussianField) and isinstance(now, GaussianField):
             return before.extend(self.fitted.value(name), now).mean
-        return now.log_prob(self.fitted.value(name).nan_to_num())
+        value = self.fitted.value(name)
+        first = tuple(slice(size) for size in run.value(name).shape)
+        return now.log_prob(value[first].nan_to_num())

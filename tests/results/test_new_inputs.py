@@ -45,16 +45,42 @@ def predict(model, x, new, **draw):
         lambda x: x[:, 1] / x[:, 1].max(),
         lambda x: x[:, 1] - x[:, 1].min(),
         lambda x: x[:, 0] - x[0, 0],
+        lambda x: x[:, 0] / len(x),
         lambda x: x[:, 0].argsort().argsort(),
         lambda x: (x[:, :1] - torch.linspace(x[:, 0].min(), x[:, 0].max(), 4)).abs().sum(1),
     ],
-    ids=["standardised", "median", "largest", "least", "first", "ranks", "knots"],
+    ids=["standardised", "median", "largest", "least", "first", "length", "ranks", "knots"],
 )
 def test_a_feature_that_depends_on_the_other_rows_is_explained(feature):
     x = torch.linspace(0, 0.99, ROWS)[torch.stack([torch.randperm(ROWS), torch.randperm(ROWS)], 1)]
     with pytest.warns(UserWarning, match=MIXED):
         predict(regression(feature), x, torch.rand(5, 2), slope=0.01)
     predict(regression(feature), x, x.clone(), slope=0.01)
+
+
+def test_a_grid_that_follows_the_inputs_or_their_number_is_explained():
+    def gridded(x, y=None):
+        heights = pyro.sample("heights", dist.Normal(torch.zeros(8), 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(Grid.covering(x, 8).interpolate(heights, x), 1.0).to_event(1), obs=y)
+
+    with pytest.warns(UserWarning, match=MIXED):
+        predict(gridded, torch.rand(ROWS), torch.rand(5), heights=torch.randn(8))
+    with pytest.warns(UserWarning, match=MIXED):
+        predict(regression(lambda count: torch.linspace(0, 1, count)), ROWS, ROWS + 5, slope=1.0)
+    predict(regression(torch.arange), ROWS, ROWS + 5, slope=1.0)
+
+
+def test_a_covariate_of_the_groups_is_watched_through_their_index():
+    def by_group(feature):
+        def model(x, group, y=None):
+            regression(lambda x: feature(x)[group])(x, y)
+
+        data = (torch.rand(8), torch.arange(ROWS) % 8, torch.randn(ROWS))
+        Predictive(model, one_draw(slope=1.0), *data, num_draws=1)(torch.rand(2), torch.tensor([0, 1, 1]))
+
+    by_group(torch.exp)
+    with pytest.warns(UserWarning, match=MIXED):
+        by_group(lambda x: x - x.mean())
 
 
 def test_groups_that_are_numbered_within_the_model_are_explained():
