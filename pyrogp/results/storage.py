@@ -7,11 +7,11 @@ mapping. Nothing is pickled, so loading runs no code.
 Version 2 adds a fit's ``notes``, its model's ``names`` and ``rows``, and the kind "checkpoint". Version 3
 adds a fit's ``conditional`` draws, its arguments' ``checksums`` and users' likelihoods, and holds a model's
 data as a ``table`` with its ``schema``. Version 4 adds a fit's ``route``, and version 5 its ``params``.
+A fit that has dropped its model may hold the ``element_names`` of its coefficients and effects.
 """
 
 import json
 import os
-import secrets
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -20,6 +20,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from pyrogp._util.files import replacing
 from pyrogp._version import __version__
 
 FORMAT_VERSION = 5
@@ -61,15 +62,8 @@ def write(path: PathLike, kind: str, content: Mapping[str, object]) -> None:
     arrays: dict[str, np.ndarray] = {}
     header = {"format": "pyrogp", "version": FORMAT_VERSION, "written_by": __version__, "kind": kind}
     text = json.dumps(header | {"content": _encode(content, kind, arrays)})
-    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with open(partial, "xb") as file:
-            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(target) as file:
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
 
 
 def read(path: PathLike) -> tuple[str, dict]:
