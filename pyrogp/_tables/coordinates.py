@@ -12,6 +12,7 @@ from torch import Tensor
 from pyrogp._tables.frames import Frame, as_numbers, contents, is_categorical, plain
 from pyrogp._tables.times import check_zone, holds_times, read_times
 from pyrogp._util.inputs import as_points, as_tensor, warn_about_data
+from pyrogp._util.spacing import find_distortion
 from pyrogp.results.panels import AxisLabels
 
 if TYPE_CHECKING:
@@ -74,7 +75,7 @@ class Coordinates:
             points = stack([_read_numbers(frame, position) for position in range(frame.width)])
         else:
             points = as_tensor(self._seconds(frame), frame.argument)[:, None]
-        as_points(points.detach(), frame.argument)
+        _check_points(frame, points.detach())
         return points
 
     def _seconds(self, frame: Frame) -> np.ndarray:
@@ -104,6 +105,24 @@ def unwrapped(points: np.ndarray, around: np.ndarray) -> np.ndarray:
     """Points with longitudes within 180° of others' circular mean, which keeps a region in one piece."""
     center = np.degrees(np.angle(np.exp(1j * np.radians(around[:, 0])).mean()))
     return np.column_stack([(points[:, 0] - center + 180) % 360 - 180 + center, points[:, 1:]])
+
+
+def _check_points(frame: Frame, points: Tensor) -> None:
+    try:
+        as_points(points, frame.argument)
+    except ValueError as error:
+        if frame.headers is None:
+            raise
+        position = int(points.isfinite().all(0).int().argmin())
+        raise ValueError(f"{error} The first gaps are in {frame.headers[position]!r}.") from None
+
+
+def check_spacing(frame: Frame, points: Tensor) -> None:
+    """Warn of inputs that are dates written as digits, or that float32 has merged."""
+    if found := find_distortion(points.numpy(force=True)):
+        position, doubt = found
+        name = "" if frame.series_name is None else f" ({frame.series_name!r})"
+        warn_about_data(f"{frame.describe(position)}{name} {doubt}")
 
 
 def _kind(frame: Frame) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +10,14 @@ import torch
 from torch import Tensor
 
 from pyrogp._tables.coordinates import stack
-from pyrogp._tables.frames import Frame, as_numbers, contents, is_categorical, plain
+from pyrogp._tables.frames import Frame, as_numbers, contents, filled, is_categorical, plain
 from pyrogp._tables.levels import describe_names, find_levels, read_codes
+from pyrogp._tables.spelling import check_quantities, is_formatted_number
 from pyrogp._util.inputs import describe_rows, warn_about_data
+from pyrogp._util.spacing import digit_dates
 
 #: Text that spells whole numbers is a set of codes if it has at most this many values, and else a quantity.
 _MOST_CODES = 20
-#: A number with a decimal comma, thousands separators or a percent sign, which only its writer can read.
-_FORMATTED_NUMBER = r"\s*[-+]?\d[\d.]*(,[\d.,]+\s*%?|\s*%)\s*"
 
 
 @dataclass(frozen=True)
@@ -66,15 +67,20 @@ class Coding:
                 codes = read_codes(column, description, levels, needed, remedy)
                 columns += [torch.from_numpy(codes == code).double() for code in range(1, len(levels))]
         matrix = stack(columns)
-        check_finite(matrix, frame.argument, needed)
+        check_finite(matrix, frame.argument, needed, self.labels if self.names else ())
         return matrix
 
 
-def check_finite(matrix: Tensor, argument: str, needed: np.ndarray) -> None:
+def check_finite(matrix: Tensor, argument: str, needed: np.ndarray, labels: Sequence[str] = ()) -> None:
     """Refuse a matrix that is missing or infinite in any of the rows ``needed``."""
     bad = torch.from_numpy(needed) & ~matrix.isfinite().all(1).cpu()
     if bad.any():
-        raise ValueError(f"{argument} is NaN or infinite in {describe_rows(bad)}; drop or impute them.")
+        is_whole = matrix.isfinite().cpu()[bad].all(0)
+        names = [label for label, whole in zip(labels, is_whole, strict=False) if not whole]
+        where = f" The gaps are in {describe_names(names)}." if names else ""
+        raise ValueError(
+            f"{argument} is NaN or infinite in {describe_rows(bad)}; drop or impute them.{where}"
+        )
 
 
 def _levels(frame: Frame, position: int, observed: np.ndarray) -> list[str] | None:
@@ -85,6 +91,8 @@ def _levels(frame: Frame, position: int, observed: np.ndarray) -> list[str] | No
         values = as_numbers(column, description).detach().cpu().numpy()[observed]
         if np.isfinite(values[0]) and (values == values[0]).all():
             raise _constant(frame, position)
+        if doubt := digit_dates(values):
+            warn_about_data(f"{description} {doubt}")
         return None
     levels = find_levels(column, description, observed)
     if len(levels) == 1:
@@ -118,8 +126,9 @@ def _holds_categories(frame: Frame, position: int, observed: np.ndarray) -> bool
 
     import pandas as pd
 
-    values = pd.Series(plain(column)[observed].dropna().unique(), dtype=object)
-    formatted = values[values.astype(str).str.fullmatch(_FORMATTED_NUMBER)]
+    cells = filled(column)
+    values = pd.Series(cells[observed].dropna().unique(), dtype=object)
+    formatted = values[np.array([is_formatted_number(str(value)) for value in values], dtype=bool)]
     parsed = pd.to_numeric(values, errors="coerce")
     if len(formatted) > 0 and 2 * (len(formatted) + parsed.count()) > len(values):
         raise ValueError(
@@ -128,7 +137,12 @@ def _holds_categories(frame: Frame, position: int, observed: np.ndarray) -> bool
         )
     quantities = parsed.dropna()
     whole = bool((quantities % 1 == 0).all())
+    all_numbers = pd.to_numeric(cells, errors="coerce").count() == cells.count()
+    if all_numbers and cells.count() < plain(column).count():  # Only its blank cells made it text.
+        return False
     if (whole and len(quantities) <= _MOST_CODES) or 2 * len(quantities) <= len(values):
+        if not all_numbers:
+            check_quantities([str(value) for value in cells.dropna().unique()], description)
         return True
     if len(quantities) < len(values):
         words = [str(value) for value in values[parsed.isna()]]

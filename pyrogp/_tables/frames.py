@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._tables.spelling import is_blank
 from pyrogp._util.inputs import as_tensor
 
 if TYPE_CHECKING:
@@ -118,6 +119,15 @@ def plain(column: Column) -> pd.Series:
     return typed(series.astype(object)) if is_categorical(series) else series
 
 
+def filled(column: Column) -> pd.Series:
+    """A column's plain values, in which text that shows nothing is missing."""
+    series = plain(column)
+    if series.dtype.kind not in "OU":
+        return series
+    blank = series.astype(object).map(is_blank).astype(bool)
+    return typed(series.astype(object).mask(blank)) if blank.any() else series
+
+
 def contents(column: Column) -> str:
     """What a column's values are: "numbers", "datetimes", "durations" or "text", which is all else."""
     if isinstance(column, Tensor):
@@ -125,7 +135,7 @@ def contents(column: Column) -> str:
 
     import pandas as pd
 
-    values = plain(column).dropna()
+    values = filled(column).dropna()
     if values.dtype.kind in "biufc":
         return "numbers"
     found = pd.api.types.infer_dtype(values)
@@ -140,4 +150,4 @@ def contents(column: Column) -> str:
 
 def as_numbers(column: Column, description: str) -> Tensor:
     """A column as float64, with NaN where it is missing."""
-    return column if isinstance(column, Tensor) else as_tensor(plain(column), description)
+    return column if isinstance(column, Tensor) else as_tensor(filled(column), description)

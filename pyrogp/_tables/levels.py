@@ -9,8 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from pyrogp._tables.frames import Column, as_series, is_categorical, plain
-from pyrogp._util.inputs import describe_rows, warn_about_data
+from pyrogp._tables.frames import Column, as_series, filled, is_categorical, plain
+from pyrogp._tables.spelling import check_spellings, is_blank
+from pyrogp._util.inputs import describe_rows
 
 _MOST_SHOWN = 8  # Levels in a message.
 
@@ -43,13 +44,8 @@ def find_levels(column: Column, description: str, observed: np.ndarray) -> list[
         values = list(series.cat.remove_unused_categories().cat.categories)
     else:
         values = sorted(series.unique(), key=_sort_key)
-    levels = list(dict.fromkeys(map(label, values)))
-    padded = [level for level in levels if level != level.strip() and level.strip() in levels]
-    if padded:
-        warn_about_data(
-            f"The levels {padded[0]!r} and {padded[0].strip()!r} of {description} differ only by spaces, but "
-            "are fitted apart. Strip the spaces if they are one level."
-        )
+    levels = [level for level in dict.fromkeys(map(label, values)) if not is_blank(level)]
+    check_spellings(levels, description)
     return levels
 
 
@@ -65,12 +61,12 @@ def read_codes(
     column: Column, description: str, levels: Sequence[str], needed: np.ndarray, remedy: str
 ) -> np.ndarray:
     """Each row's position among the levels, refusing ``needed`` rows that have none."""
-    series = plain(column)
-    missing = needed & series.isna().to_numpy()
+    series = filled(column)
+    codes = find_codes(column, levels)
+    missing = needed & (codes < 0) & series.isna().to_numpy()
     if missing.any():
         rows = describe_rows(torch.from_numpy(missing))
         raise ValueError(f"{description} is missing in {rows}; drop them, or give them a level of their own.")
-    codes = find_codes(column, levels)
     unseen = needed & (codes < 0)
     if unseen.any():
         names = [label(value) for value in series[unseen].unique()]

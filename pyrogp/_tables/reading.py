@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._tables.conversion import as_frame
-from pyrogp._tables.coordinates import Coordinates
+from pyrogp._tables.coordinates import Coordinates, check_spacing
 from pyrogp._tables.covariates import Coding
 from pyrogp._tables.fitted_checks import check_fitted
 from pyrogp._tables.indexes import align
@@ -49,6 +49,8 @@ def read_table(
     response, classes = read_response(y_frame, len(inputs))
     response = response.to(device)
     observed = ~response.isnan().cpu().numpy()
+    if coordinates.kind == "numbers":
+        check_spacing(x_frame, inputs)
     _check_enough(inputs, observed)
     if check_x is not None:
         check_x(inputs)

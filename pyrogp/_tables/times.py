@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import datetime
+import re
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pyrogp._tables.frames import Column, Frame, contents, plain
+from pyrogp._tables.frames import Column, Frame, contents, filled
 from pyrogp._util.inputs import warn_about_data
 
 if TYPE_CHECKING:
@@ -24,19 +25,19 @@ class Times(NamedTuple):
 
 
 def holds_times(column: Column) -> bool:
-    """Whether a column holds datetimes of any kind, or strings that start with a year and a month."""
+    """Whether a column holds datetimes of any kind, or mostly strings that start with a year and a month."""
     kind = contents(column)
     if kind != "text":
         return kind == "datetimes"
-    values = plain(column).dropna()
-    return len(values) > 0 and bool(values.astype(str).str.match(_ISO_DATE).all())
+    values = filled(column).dropna()
+    return bool(2 * values.astype(str).str.match(_ISO_DATE).sum() > len(values))
 
 
 def read_times(column: Column, argument: str) -> Times:
     """Read a column of times. A date or a period stands for its start."""
     import pandas as pd
 
-    values = plain(column)
+    values = filled(column)
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.start_time
     if values.dtype.kind != "M":
@@ -54,6 +55,12 @@ def _parse(values: pd.Series, argument: str) -> pd.Series:
     import pandas as pd
 
     items = values.astype(object).where(values.notna(), None)
+    for row, item in enumerate(items):
+        if isinstance(item, str) and not re.match(_ISO_DATE, item):
+            raise ValueError(
+                f"{argument} holds dates, but is {item!r} in row {row}. Drop that row, or write its date "
+                "with the year first."
+            )
     try:
         stamps = [item.start_time if isinstance(item, pd.Period) else pd.Timestamp(item) for item in items]
     except (TypeError, ValueError) as error:

@@ -52,9 +52,13 @@ def _refuse(bad: Tensor, values: Tensor, rule: str) -> None:
         raise ValueError(f"{rule}, but is {values[bad][0].item():g} in {describe_rows(bad)}.")
 
 
+def _describe_groups(frame: Frame) -> str:
+    return f"column {frame.headers[0]!r} of groups" if frame.headers else "groups"
+
+
 def find_groups(frame: Frame, observed: np.ndarray) -> list[str]:
     """The groups that have an observed row."""
-    levels = find_levels(only_column(frame, len(observed)), "groups", observed)
+    levels = find_levels(only_column(frame, len(observed)), _describe_groups(frame), observed)
     if len(levels) == 1:
         raise ValueError(
             f"groups is {levels[0]!r} in every observed row, which the intercept covers. Leave groups out."
@@ -65,7 +69,8 @@ def find_groups(frame: Frame, observed: np.ndarray) -> list[str]:
 def read_groups(frame: Frame, levels: list[str], needed: np.ndarray) -> Tensor:
     """Each row's group as an int64 code, which may be -1 in rows that are not ``needed``."""
     remedy = "Leave groups out to predict for a typical group."
-    return torch.from_numpy(read_codes(only_column(frame, len(needed)), "groups", levels, needed, remedy))
+    column = only_column(frame, len(needed))
+    return torch.from_numpy(read_codes(column, _describe_groups(frame), levels, needed, remedy))
 
 
 def read_response(frame: Frame, count: int) -> tuple[Tensor, list[str] | None]:

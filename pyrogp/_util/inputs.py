@@ -3,7 +3,6 @@
 import datetime
 import functools
 import numbers
-import os
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
@@ -14,8 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._util.limits import find_room
+from pyrogp._util.spacing import find_distortion
 from pyrogp._util.torch_internals import validates_by_default
-from pyrogp._util.transforms import all_members, anywhere, everywhere, is_mapped
+from pyrogp._util.transforms import all_members, anywhere, everywhere, is_mapped, to_numpy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +39,8 @@ _LIBRARIES = frozenset({"pyrogp", "pyro", "torch", "contextlib", "functools"})
 _MOST_ROWS_SHOWN = 5
 _FLOAT64_BYTES = 8
 _GIGABYTE = 2**30
-_ASSUMED_MEMORY = 64 * _GIGABYTE  # Where the system will not say; generous, so as to refuse little.
+_NEGLIGIBLE_BYTES = 2**25  # Less is quicker to fill than the limits are to look up.
+_LARGE_OFFSET = 4  # In widths of the inputs. Dates are further from zero.
 
 
 class ParameterError(ValueError):
@@ -189,7 +191,20 @@ def as_points(x: ArrayLike, name: str, dim: int | None = None) -> Tensor:
         bad = ~points.isfinite().all(-1)
         if anywhere(bad):
             raise ValueError(f"{name} is NaN or infinite in {describe_rows(bad)}; drop or correct them.")
+    _check_spacing(x, points, name)
     return points
+
+
+def _check_spacing(given: ArrayLike, points: Tensor, name: str) -> None:
+    """Warn of dates as digits or in float32. Float64 tensors pass, as the library hands those to itself."""
+    is_double = isinstance(given, Tensor) and given.dtype == torch.float64
+    if is_double or not validating() or points.requires_grad or is_mapped(points) or len(points) < 2:
+        return
+    low, high = points.detach().aminmax(dim=0)
+    has_offset = high.abs() > _LARGE_OFFSET * (high - low)
+    if anywhere(has_offset) and (found := find_distortion(to_numpy(points))):
+        position, doubt = found
+        warn_about_data(f"{name} {doubt}" if len(low) == 1 else f"Column {position} of {name} {doubt}")
 
 
 def as_point_batch(x: ArrayLike, name: str, dim: int | None = None) -> Tensor:
@@ -202,7 +217,8 @@ def as_point_batch(x: ArrayLike, name: str, dim: int | None = None) -> Tensor:
             f"of fields, each with its own inputs, give (..., rows, {dim or 'd'})."
         )
     if points.dim() == 2:
-        return as_points(points, name)
+        _check_spacing(x, as_points(points, name), name)
+        return points
     if (validating() or not points.requires_grad) and anywhere(~points.isfinite()):
         *member, row, _ = (~points.isfinite()).nonzero()[0].tolist()
         raise ValueError(
@@ -254,21 +270,20 @@ def as_parameter(value: ArrayLike, name: str, positive: bool = False) -> Tensor:
     return tensor
 
 
-@functools.cache
-def _physical_memory() -> int:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return _ASSUMED_MEMORY
+def fits_in_memory(num_values: float) -> bool:
+    """Whether this process may take so many more float64 values."""
+    needed = _FLOAT64_BYTES * num_values
+    return needed < _NEGLIGIBLE_BYTES or needed <= find_room().free
 
 
 def check_memory(num_values: float, what: str, remedy: str) -> None:
-    """Refuse a request for more float64 values than the machine can hold."""
-    needed = _FLOAT64_BYTES * num_values
-    if needed > _physical_memory():
+    """Refuse a request for more float64 values than this process may take."""
+    if not fits_in_memory(num_values):
+        room = find_room()
         raise ValueError(
-            f"{what} needs about {needed / _GIGABYTE:,.0f} GB, and this machine has "
-            f"{_physical_memory() / _GIGABYTE:,.0f} GB. {remedy}"
+            f"{what} needs about {_FLOAT64_BYTES * num_values / _GIGABYTE:,.1f} GB of memory, and "
+            f"{room.owner} has {room.free / _GIGABYTE:,.1f} GB left of {room.limit / _GIGABYTE:,.1f} GB. "
+            f"{remedy}"
         )
 
 

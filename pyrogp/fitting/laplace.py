@@ -15,6 +15,7 @@ from pyrogp._util.isolation import resolve_seed
 from pyrogp.fitting.core import find_core_peak
 from pyrogp.fitting.learning import learning
 from pyrogp.fitting.reporting import as_stats, begin_fit, padding_at, report, searching
+from pyrogp.fitting.room import check_room_for_draws
 from pyrogp.results import Fit
 
 _MAX_STEPS = 1000
@@ -81,13 +82,14 @@ def laplace(
         split = split_model(survey).whitened()
         trust.check_suitable(split)
         kept = choose_sites(sites, list(survey.dtypes))
+        count = count or _default_draws(split.gaussians.size)
+        check_room_for_draws(survey, kept, count)
         learned = stack.enter_context(learning(survey, split, max_steps, refine, progress))
         split = learned.starting(split)
         objective, mode, core_stats, notes, core_route = find_core_peak(
             split, max_steps, refine, progress.stage(0.5)
         )
         best = mode.peak.point.state
-        count = count or _default_draws(split.gaussians.size)
         objective.advance = progress.stage(0.9)
         points = (wanted, wanted) if wanted else _default_points(best.jacobian)
         design = integrate(objective, mode.peak, *points)

@@ -21,6 +21,7 @@ from pyrogp._util.isolation import isolated
 from pyrogp.fitting.checkpoint import Checkpoint
 from pyrogp.fitting.mode import direct_mode
 from pyrogp.fitting.reporting import as_stats, begin_fit, overfitting_notes, report
+from pyrogp.fitting.room import check_room_for_draws
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.infer import AutoField
 from pyrogp.infer.svi import parallel
@@ -94,6 +95,7 @@ def approximate(
     rank, ranks = parallel.place(distributed)
     with isolated(0):
         survey = begin_fit(model, "svi", init_strategy)
+    check_room_for_draws(survey, sites, num_samples)
     settings = {"method": "svi", "learning_rate": float(learning_rate), "ranks": ranks}
     opening = functools.partial(Checkpoint, checkpoint, model, seed, settings)
     store: Checkpoint = parallel.on_first_rank(opening) if distributed else opening()

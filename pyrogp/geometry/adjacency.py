@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from pyrogp._util.frozen import Frozen
-from pyrogp._util.inputs import ArrayLike, as_count, describe_rows, warn_about_data
+from pyrogp._util.inputs import ArrayLike, as_count, check_memory, describe_rows, warn_about_data
 from pyrogp._util.memo import Memo
 from pyrogp.geometry.labels import as_labels
 
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array, sparray, spmatrix
 
 _KEPT_STRUCTURES = 4  # One for each device, in and out of inference mode.
+_VALUES_PER_NODE = 16  # The graph's own arrays, and the pattern and the factor of a field on it.
 
 
 def _rows_of(bad: np.ndarray) -> str:
@@ -32,6 +33,19 @@ def _pairs_of_list(edges: ArrayLike, num_nodes: int) -> np.ndarray:
     if loops.any():
         raise ValueError(f"edges links a node to itself in {_rows_of(loops)}; drop them.")
     return pairs
+
+
+def _as_scipy(matrix: torch.Tensor) -> "sparray":
+    from scipy.sparse import coo_array
+
+    entries = matrix.detach().cpu().to_sparse_coo().coalesce()
+    if entries.sparse_dim() != 2 or entries.dense_dim():
+        raise ValueError(
+            f"edges must be a matrix that is sparse in both axes, but has shape {tuple(matrix.shape)}."
+        )
+    return coo_array(
+        (entries.values().double().numpy(), tuple(entries.indices().numpy())), tuple(matrix.shape)
+    )
 
 
 def _pairs_of_matrix(matrix: "sparray | spmatrix", num_nodes: int) -> np.ndarray:
@@ -61,8 +75,9 @@ class Adjacency(Frozen):
     numbered. Build it once, outside the model, since it keeps the sparse factor that those fields share.
 
     Args:
-        edges: Pairs of node numbers counted from 0, of shape (E, 2); or a SciPy sparse matrix that is not
-            zero where two nodes are neighbours. An edge may be given either way round, and more than once.
+        edges: Pairs of node numbers counted from 0, of shape (E, 2); or a sparse matrix of SciPy or
+            PyTorch that is not zero where two nodes are neighbours. An edge may be given either way round,
+            and more than once.
         num_nodes: How many nodes there are, islands included. A matrix needs none.
 
     Attributes:
@@ -79,10 +94,14 @@ class Adjacency(Frozen):
     def __init__(self, edges: "ArrayLike | sparray | spmatrix", num_nodes: int | None = None) -> None:
         from scipy.sparse import csgraph, issparse
 
+        if isinstance(edges, torch.Tensor) and edges.layout != torch.strided:
+            edges = _as_scipy(edges)
         is_matrix = issparse(edges)
         if is_matrix and num_nodes is None:
             num_nodes = np.shape(edges)[0]  # type: ignore[arg-type]
         self.num_nodes = as_count(num_nodes, "num_nodes")
+        remedy = "num_nodes counts the nodes. Number them from 0, as pandas.factorize does."
+        check_memory(_VALUES_PER_NODE * self.num_nodes, f"A graph of {self.num_nodes:,} nodes", remedy)
         read = _pairs_of_matrix if is_matrix else _pairs_of_list
         self.edges = np.unique(np.sort(read(edges, self.num_nodes)), axis=0)
         self.degrees = np.bincount(self.edges.ravel(), minlength=self.num_nodes)

@@ -26,6 +26,8 @@ _PADDING = 3
 #: An input this many steps from a grid point counts as on it, even with no rounding error to allow for.
 _LEAST_SLACK = 1e-6
 
+_VALUES_PER_POINT = 8  # A field, its noise and its spectrum, with their gradients.
+
 _COVER_ALL = "Build it over all inputs, with Grid.covering."
 
 
@@ -71,6 +73,10 @@ class Grid(Frozen):
         self.shape = torch.Size(_counts(shape, "shape", 1))
         if not 1 <= len(self.shape) <= 3:
             raise ValueError(f"shape must have one to three axes, but is {tuple(self.shape)}.")
+        remedy = "Use a coarser grid, or NNGP at the inputs themselves."
+        check_memory(
+            _VALUES_PER_POINT * math.prod(self.shape), f"A grid of shape {tuple(self.shape)}", remedy
+        )
         self.spacing = _per_axis(spacing, "spacing", len(self.shape))
         self.origin = _per_axis(origin, "origin", len(self.shape))
         if min(self.spacing) <= 0:
@@ -138,7 +144,7 @@ class Grid(Frozen):
             for size, length, step in zip(inner, lengths, self.spacing, strict=True)
         ]
         remedy = "Use a shorter length scale, or NNGP."
-        check_memory(8 * math.prod(sizes), f"A grid padded to {sizes}", remedy)
+        check_memory(_VALUES_PER_POINT * math.prod(sizes), f"A grid padded to {sizes}", remedy)
         shape = [
             next_fast_len(size, real=True) if size > unpadded else unpadded
             for size, unpadded in zip(sizes, inner, strict=True)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyrogp.ops.operator import broadcast_shapes, define
-from pyrogp.ops.supernodal import analyze_in_order
+from pyrogp.ops.supernodal import analyze_in_order, check_fill
 
 _LAYOUT = "Const order, Const starts, Const rows"
 _cholesky = define(
@@ -73,6 +73,7 @@ def analyze(size: int, rows: np.ndarray, columns: np.ndarray) -> tuple[Symmetric
     keys, places = np.unique(np.concatenate([given, _keys(nodes, nodes, size)]), return_inverse=True)
     later, earlier = np.divmod(keys, size)
     indptr = np.searchsorted(later, np.arange(size + 1))
+    check_fill(size, earlier, later)  # QDLDL factorises as it orders.
     symbolic = analyze_in_order(earlier, later, _minimum_degree_order(indptr, earlier))
     parts = (indptr, earlier, symbolic.places, symbolic.order, symbolic.starts, symbolic.rows)
     return SymmetricPattern(*map(torch.from_numpy, parts)), places[: len(given)]

@@ -11,7 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from pyrogp._util.inputs import check_memory, fits_in_memory
+from pyrogp._util.limits import find_room
 from pyrogp.ops.ordering import Elimination, Graph, eliminate, find_order
+
+_VALUES_PER_ENTRY = 4  # A factor's entry, its row, and its inverse or gradient with their workspace.
+_FILLS_IN = (
+    "Its graph has links between distant nodes, which fill the factor in. Drop those, or use fewer nodes."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,12 +135,49 @@ def analyze(
     Args:
         size: The matrix's number of rows.
         rows: With ``columns``, the distinct entries of one triangle, and the whole diagonal.
-        most_flops: For a large pattern, an estimate from a part of it may be what exceeds this.
+        most_flops: For a large pattern, an estimate from a part of it may be what exceeds this. Under
+            any such bound, a factor that would not fit in memory gives None too.
     """
     rows, columns = _read_entries(size, rows, columns)
     graph = Graph.of(size, rows, columns)
     elimination = find_order(graph, most_flops)
-    return None if elimination is None else _lay_out(graph, elimination, rows, columns)
+    if elimination is None:
+        return None
+    if most_flops < math.inf and not fits_in_memory(_VALUES_PER_ENTRY * int(elimination.counts.sum())):
+        return None
+    return _lay_out(graph, elimination, rows, columns)
+
+
+def check_fill(size: int, rows: np.ndarray, columns: np.ndarray) -> None:
+    """Refuse a pattern, given as to ``analyze``, whose factor would not fit in memory in a good order."""
+    if fits_in_memory(_VALUES_PER_ENTRY * size**2 / 2):
+        return
+    rows, columns = _read_entries(size, rows, columns)
+    graph = Graph.of(size, rows, columns)
+    if fits_in_memory(_VALUES_PER_ENTRY * _envelope(graph, rows, columns)):
+        return
+    # A column of length c implies c² / 2 entries, so a factor with e entries costs at most e √(2 e).
+    too_many = 2 * find_room().free / (_VALUES_PER_ENTRY * np.float64().itemsize)
+    elimination = find_order(graph, too_many * math.sqrt(2 * too_many))
+    if elimination is None:
+        check_memory(_VALUES_PER_ENTRY * too_many, f"Even a part of the factor of {size:,} nodes", _FILLS_IN)
+    else:
+        _check_entries(size, int(elimination.counts.sum()))
+
+
+def _envelope(graph: Graph, rows: np.ndarray, columns: np.ndarray) -> int:
+    """The most entries that the factor has in a banded order, which is quick to find."""
+    from scipy.sparse import csgraph, csr_array
+
+    links = csr_array((np.ones(len(graph.neighbors), bool), graph.neighbors, graph.indptr), (graph.size,) * 2)
+    steps = np.argsort(csgraph.reverse_cuthill_mckee(links, symmetric_mode=True))
+    widths = np.zeros(graph.size, np.int64)
+    np.maximum.at(widths, np.maximum(steps[rows], steps[columns]), np.abs(steps[rows] - steps[columns]))
+    return int(widths.sum()) + graph.size
+
+
+def _check_entries(size: int, count: float) -> None:
+    check_memory(_VALUES_PER_ENTRY * count, f"The sparse factor of {size:,} nodes", _FILLS_IN)
 
 
 def analyze_in_order(rows: np.ndarray, columns: np.ndarray, order: np.ndarray) -> Symbolic:
@@ -158,6 +202,7 @@ def _lay_out(graph: Graph, elimination: Elimination, rows: np.ndarray, columns: 
     from pyrogp.ops.loops.elimination import list_rows, pad_supernodes, postorder
     from pyrogp.ops.loops.supernodes import find_places
 
+    _check_entries(graph.size, int(elimination.counts.sum()))
     ranks = np.empty(graph.size + 1, np.int64)
     postorder(elimination.parents, ranks)
     by_rank = np.argsort(ranks[:-1])

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyrogp._util.inputs import check_memory
 from pyrogp._util.progress import progress as show_progress
 from pyrogp.results import signed
 
@@ -40,6 +41,7 @@ class Draws:
     @staticmethod
     def spacing(count: int, total: int) -> Tensor:
         """``count`` evenly spaced indices below ``total``, which repeat if there are more of them."""
+        check_memory(3 * count, f"Choosing {count:,} draws", "Lower num_draws.")
         return torch.arange(count, device="cpu") * total // count
 
     def thinned(self, most: int) -> "Draws":

@@ -20,7 +20,6 @@ from pyro.infer.mcmc.util import initialize_model
 import pyrogp
 from pyrogp._program.density import Potential
 from pyrogp._program.start import find_start
-from pyrogp._util import inputs as _inputs
 from pyrogp.models import AdditiveGP, LatentGP, SparseGP, SpatialGP, TwoLevelGP
 from pyrogp.reparam.auto import whitened
 from tests import scripts
@@ -193,7 +192,7 @@ def test_other_bad_input_is_named(subject):
     ids=MODELS,
 )
 def test_what_cannot_fit_in_memory_is_refused_at_once(model, remedy, monkeypatch):
-    monkeypatch.setattr(_inputs, "_physical_memory", lambda: 2**34)
+    monkeypatch.setattr("pyrogp._util.limits._physical_memory", lambda: 2**34)
     x = torch.rand(100_000, 1 if isinstance(model, TwoLevelGP) else 2)
     with pytest.raises(ValueError, match=f"needs about .* GB.*{remedy}"):
         model.fit(x, torch.randn(len(x)))
