@@ -15,7 +15,7 @@ MAX_R_HAT = 1.05
 MIN_ESS = 100
 _MOST_NEGATIVE_SIGNS = 0.1  # As a share of the draws.
 _MOST_CUT_SHORT = 0.2  # The share of trajectories that may reach the depth limit without comment.
-_BLOCK = 2**20  # The most values to diagnose at once.
+_BLOCK = 2**17  # The most values to diagnose at once.
 
 
 class ConvergenceWarning(UserWarning):

@@ -93,18 +93,27 @@ class Fit:
         self._notes = list(notes)
         self._left_out = list(left_out)
         self._conditional = conditional
+        self._labels_without_program: dict[str, list[str]] = {}
         self._checksums: list[float] = []
         self._settings: dict[str, str] = {}
         self._places: list[Tensor] = []
         self._scale_posteriors: Mapping[str, ScalePosterior] = {}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"route": {}, "params": {}} | state)  # An older pickle has neither.
+        later: dict[str, object] = {"route": {}, "params": {}, "_labels_without_program": {}}
+        vars(self).update(later | state)  # An older pickle lacks them.
 
     @property
     def _shape(self) -> torch.Size:
         """The numbers of chains and draws."""
         return next((value.shape[:2] for value in self.samples.values()), torch.Size([1, 1]))
+
+    @property
+    def _labels(self) -> dict[str, list[str]]:
+        """The table's names for the elements of the stored coefficients and effects."""
+        labels = self._labels_without_program if self.program is None else self.program.labels()
+        stored = {name: value.shape[2:] for name, value in self.samples.items()}
+        return {name: names for name, names in labels.items() if stored.get(name) == (len(names),)}
 
     @property
     def _is_mode(self) -> bool:
@@ -153,7 +162,7 @@ class Fit:
         """A pandas table of moments, quantiles, bulk ESS and rank-normalised R-hat.
 
         For a model whose parameters may vary in space, the column ``supported`` says whether they do.
-        With categorical covariates or groups, the column ``label`` names each coefficient and effect.
+        The column ``label`` gives each coefficient's and effect's name in the table, if it had one.
 
         Args:
             sites: The sites to list, element by element. By default all are listed, and a site of over 20
@@ -167,11 +176,11 @@ class Fit:
             names = [name for name in names if not name.endswith(AUXILIARY)]
         chosen = {name: self.samples[name] for name in names}
         table = summary.summarize(chosen, self._diagnostics, self._signs.numpy(), pool_large=sites is None)
-        if self.program is None:
-            return table
-        labels = {row: label for row, label in self.program.labels().items() if row in table.index}
+        labels = {row: label for row, label in summary.by_row(self._labels).items() if row in table.index}
         if labels:
             table["label"] = pd.Series(labels, dtype="string")
+        if self.program is None:
+            return table
         support = self.program.support(self.samples, self.stats)
         if support:
             supported = {name: probability >= _SUPPORTED for name, probability in support.items()}
@@ -280,7 +289,7 @@ class Fit:
         chosen = {name: self.samples[name] for name in choose_sites(sites, list(self.samples))}
         if sites is None and not self._is_mode:
             chosen = {name: draws for name, draws in chosen.items() if (draws != draws[0, 0]).any()} or chosen
-        return overview.draw(chosen, self._signs.numpy(), self._places, self._is_mcmc)
+        return overview.draw(chosen, self._signs.numpy(), self._places, self._is_mcmc, self._labels)
 
     def plot_elbo(self) -> "Figure":
         """A matplotlib figure of the ELBO at each step of SVI."""
@@ -306,19 +315,21 @@ class Fit:
         draws = draws_of(self)
         if isinstance(log_likelihood, Mapping):
             left = draws.survivors() if self._is_mcmc else torch.arange(self._shape.numel())
-            return export.with_given(groups, self._shape, left, log_likelihood)
+            return export.with_given(groups, self._shape, left, log_likelihood, self._labels)
         if (self._signs < 0).any():
             groups = export.without_signs(groups, self._signs.reshape(self._shape))
             draws = Draws.unsigned({name: value.flatten(0, 1) for name, value in groups["posterior"].items()})
         is_asked = bool(log_likelihood)
         if self.program is not None and not self._is_mode and (is_asked or log_likelihood is None):
-            return export.with_pointwise(groups, self._shape, draws, self.program, self.seed, is_asked)
+            return export.with_pointwise(
+                groups, self._shape, draws, self.program, self.seed, is_asked, self._labels
+            )
         if is_asked:
             raise ValueError(
                 "log_likelihood needs posterior draws from one of pyrogp.models. For your own model, pass "
                 "pyrogp.Predictive(model, fit, *args).log_likelihood()."
             )
-        return export.to_arviz(groups)
+        return export.to_arviz(groups, self._labels)
 
     def save(self, path: storage.PathLike) -> None:
         """Write one ``.npz`` file, atomically, that :func:`pyrogp.load` opens in any later release."""
@@ -329,6 +340,8 @@ class Fit:
         content |= {"notes": self._notes, "conditional": self._conditional, "params": self.params}
         content |= {"checksums": self._checksums, "places": self._places, "model": model}
         content |= {"settings": self._settings}
+        if self._labels_without_program:
+            content["element_names"] = self._labels_without_program
         storage.write(path, "fit", content)
 
     @classmethod
@@ -337,7 +350,9 @@ class Fit:
         saved_checksums = content.pop("checksums", [])
         saved_settings = content.pop("settings", {})
         saved_places = content.pop("places", [])
+        labels = content.pop("element_names", {})
         fit = cls(**content)
+        fit._labels_without_program = labels
         fit._checksums = saved_checksums
         fit._settings = saved_settings
         fit._places = saved_places
@@ -387,6 +402,8 @@ def attach(fit: Fit, program: Predictor) -> None:
     """Give a fit its ready-made model, unless it has left out a site that predictions need."""
     if all(name.endswith(AUXILIARY) for name in fit._left_out):
         fit.program = program
+    else:
+        fit._labels_without_program = program.labels()
 
 
 def keep_uncertainty(fit: Fit, draws: Mapping[str, Tensor]) -> None:

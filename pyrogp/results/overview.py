@@ -1,5 +1,6 @@
 """The plot of a fit to a user's own model: a panel for each site."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -8,12 +9,15 @@ import torch
 from torch import Tensor
 
 from pyrogp.results import panels
+from pyrogp.results.predictor import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_INTERVALS = 20  # A site with up to so many elements is a list of coefficients, and not a field.
+_MOST_NAMES = 60  # Of more elements, only some are named.
+_NAME_HEIGHT = 0.18  # In inches.
 _PANELS_IN_A_ROW = 3
 _PANEL_SIZE = (4.2, 2.8)
 
@@ -23,6 +27,17 @@ def _draw_intervals(ax: "Axes", draws: Tensor, signs: np.ndarray) -> None:
     elements = np.arange(len(middle))
     ax.errorbar(elements, middle, (middle - low, high - middle), fmt="o", markersize=4)
     ax.locator_params("x", integer=True)
+
+
+def _draw_named(ax: "Axes", name: str, draws: Tensor, signs: np.ndarray, labels: Sequence[str]) -> None:
+    """The intervals of draws (chains, draws, elements), from the top down, each beside its name."""
+    middle, low, high = panels.quantiles_of(draws.flatten(0, 1).double(), signs)
+    elements = np.arange(len(labels))
+    ax.axvline(0, color="0.8", linewidth=0.8)
+    ax.errorbar(middle, elements, xerr=(middle - low, high - middle), fmt="o", markersize=4)
+    step = math.ceil(len(labels) / _MOST_NAMES)
+    ax.set_yticks(elements[::step], labels[::step], parse_math=False)
+    ax.set(xlabel=name, ylim=(len(labels) - 0.5, -0.5))
 
 
 def _points_of(shape: list[int], places: Sequence[Tensor]) -> Tensor | None:
@@ -66,18 +81,29 @@ def _draw_site(ax: "Axes", name: str, draws: Tensor, signs: np.ndarray, places: 
 
 
 def draw(
-    samples: Mapping[str, Tensor], signs: np.ndarray, places: Sequence[Tensor], are_chains: bool
+    samples: Mapping[str, Tensor],
+    signs: np.ndarray,
+    places: Sequence[Tensor],
+    are_chains: bool,
+    labels: Labels,
 ) -> "Figure":
     """The trace or histogram of a number, the intervals of a few, and the band or the map of a field.
 
     Args:
         places: The points of each grid or graph among the model's arguments. A site of their shape
             is drawn on them.
+        labels: The names of some sites' elements.
     """
-    figure, axes = panels.wrapped(len(samples), _PANELS_IN_A_ROW, _PANEL_SIZE)
+    num_names = min(max((len(labels.get(name, ())) for name in samples), default=0), _MOST_NAMES)
+    width, height = _PANEL_SIZE
+    figure, axes = panels.wrapped(
+        len(samples), _PANELS_IN_A_ROW, (width, max(height, _NAME_HEIGHT * num_names))
+    )
     for ax, (name, draws) in zip(axes, samples.items(), strict=True):
         if draws[0, 0].numel() == 1:
-            _draw_number(ax, name, draws, are_chains)
+            _draw_number(ax, f"{name}[{labels[name][0]}]" if name in labels else name, draws, are_chains)
+        elif name in labels:
+            _draw_named(ax, name, draws, signs, labels[name])
         else:
             _draw_site(ax, name, draws, signs, places)
     return figure

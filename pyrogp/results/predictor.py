@@ -1,7 +1,7 @@
 """What a fit asks of the ready-made model that made it, so that it can predict and plot after loading."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 #: The endings of a ready-made model's sites that only serve sampling.
 AUXILIARY = ("_whitened", "_centered")
+
+#: For some sites, a name for each element.
+Labels = Mapping[str, Sequence[str]]
 
 
 class Observations(NamedTuple):
@@ -80,8 +83,8 @@ class Predictor(ABC):
         """The log density of all the fitted data under each draw."""
 
     @abstractmethod
-    def labels(self) -> dict[str, str]:
-        """The table's names for some rows of the summary, such as ``coefficients[0]``."""
+    def labels(self) -> dict[str, list[str]]:
+        """For each site of coefficients or effects, the table's names for its elements, if it had any."""
 
     @abstractmethod
     def support(self, samples: Mapping[str, Tensor], stats: Mapping[str, Tensor]) -> dict[str, float]:

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from pyrogp.results import signed
+from pyrogp.results import pooled, signed
 from pyrogp.results.diagnostics import Diagnostics, worst
+from pyrogp.results.predictor import Labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,21 +26,30 @@ def summarize(
 
     rows = {}
     for name, values in samples.items():
-        draws = values.flatten(0, 1).double().numpy()
+        draws = values.flatten(0, 1)
         r_hat, ess = diagnostics[name]
         if pool_large and r_hat.numel() > _MOST_ELEMENTS:
             slices = ", ".join(f":{size}" for size in r_hat.shape)
             least_ess = worst(ess, largest=False)
             rows[f"{name}[{slices}]"] = [
-                *signed.describe(draws, signs),
+                *pooled.describe(draws, signs),
                 least_ess,
                 worst(r_hat, largest=True),
             ]
             continue
         for index in np.ndindex(*r_hat.shape):
             label = f"{name}{list(index)}" if index else name
-            rows[label] = [*signed.describe(draws[:, *index], signs), float(ess[index]), float(r_hat[index])]
+            rows[label] = [
+                *signed.describe(draws[:, *index].double().numpy(), signs),
+                float(ess[index]),
+                float(r_hat[index]),
+            ]
     return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)
+
+
+def by_row(labels: Labels) -> dict[str, str]:
+    """The names of some sites' elements, under their rows of the summary."""
+    return {f"{site}[{k}]": name for site, names in labels.items() for k, name in enumerate(names)}
 
 
 def _format_column(column: "pd.Series") -> "pd.Series":
@@ -48,10 +58,14 @@ def _format_column(column: "pd.Series") -> "pd.Series":
 
 
 def as_text(summary: "pd.DataFrame", is_mode: bool) -> "pd.DataFrame":
-    """A summary with its numbers rounded, and without what is undefined."""
+    """A summary with its numbers rounded and its rows named, and without what is undefined."""
     table = summary.dropna(axis=1, how="all").astype(object).fillna("")
+    if "label" in summary:
+        names = summary["label"].dropna().items()
+        rows = {row: f"{row.partition('[')[0]}[{name}]" for row, name in names}
+        table = table.drop(columns="label").rename(index=rows)
     if is_mode:
-        table = table.filter(["mean", "label", "supported"]).rename(columns={"mean": "mode"})
+        table = table.filter(["mean", "supported"]).rename(columns={"mean": "mode"})
     return table.apply(_format_column)
 
 

@@ -18,7 +18,7 @@ from pyrogp._defaults import priors as defaults
 from pyrogp._defaults.basis import DEFAULT_RANK, CenteredBasis
 from pyrogp._program.strategies import InitStrategy
 from pyrogp._tables import Schema, Table
-from pyrogp._util.inputs import ArrayLike
+from pyrogp._util.inputs import ArrayLike, check_memory
 from pyrogp._util.isolation import isolated
 from pyrogp._util.priors import Prior
 from pyrogp._util.streams import stream_for
@@ -40,6 +40,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BLOCK = 2**18  # The most (draw, row) pairs to condition at once.
+_COPIES_OF_SAMPLES = 3  # As they are drawn, joined and passed through the link.
+_COPIES_OF_MOMENTS = 2  # Each draw's mean and variance.
 _UNSAVED = ("given_priors",)
 _ONLY_FOR_NOISE = ("noise_covariates", "trials", "errors")
 
@@ -308,6 +310,9 @@ class Program(Predictor):
         return self._predict_at(draws, new, noise, count, seed)
 
     def _predict_at(self, draws: Draws, new: Table, noise: bool, count: int, seed: int) -> Prediction:
+        size = (_COPIES_OF_SAMPLES * count + _COPIES_OF_MOMENTS * len(draws)) * len(new.x)
+        remedy = "Lower num_draws, or predict at fewer rows at a time."
+        check_memory(size, f"Predicting {len(new.x):,} rows with {max(count, len(draws)):,} draws", remedy)
         has_gradient = any(value.requires_grad for value in [new.x, *new.columns.values()])
         with isolated(seed, stream_for(new.x, new.columns)), torch.set_grad_enabled(has_gradient):
             mixture = mixing.Mixture(new, self.likelihood, draws, count, noise)
@@ -361,16 +366,14 @@ class Program(Predictor):
                 run = replay.run_fitted(model, draw, pinned=True)
             yield count, run
 
-    def labels(self) -> dict[str, str]:
-        coding = self.schema.codings.get("covariates")
-        has_contrasts = coding is not None and any(levels is not None for levels in coding.levels)
-        if not has_contrasts and "groups" not in self.table.columns:
-            return {}
-        sites = {
-            "coefficients": self.schema.labels("covariates"),
-            "group_effects": self.schema.labels("groups"),
+    def labels(self) -> dict[str, list[str]]:
+        groups = self.schema.labels("groups")
+        named = {
+            argument.removesuffix("covariates") + "coefficients": coding.labels
+            for argument, coding in self.schema.codings.items()
+            if groups or coding.labels != [str(position) for position in range(len(coding.labels))]
         }
-        return {f"{site}[{k}]": label for site, labels in sites.items() for k, label in enumerate(labels)}
+        return named | {"group_effects": groups} if groups else named
 
     def support(self, samples: Mapping[str, Tensor], stats: Mapping[str, Tensor]) -> dict[str, float]:
         found = {}
