@@ -6,7 +6,7 @@ from pyrogp._util.devices import float32_arithmetic
 from pyrogp._util.inputs import DataWarning
 from pyrogp._version import __version__
 from pyrogp.fitting import fit, sample
-from pyrogp.geometry import Adjacency, Grid, NeighborGraph, SpaceTimeGraph
+from pyrogp.geometry import Adjacency, Grid, Mesh, NeighborGraph, SpaceTimeGraph
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.results import ConvergenceWarning, Fit, Prediction, Predictive, load
 
@@ -16,6 +16,7 @@ __all__ = [
     "DataWarning",
     "Fit",
     "Grid",
+    "Mesh",
     "NeighborGraph",
     "PaddingWarning",
     "Prediction",

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyrogp._program.observations import BoundModel
 from pyrogp._util.inputs import is_reordered, warn_about_data
-from pyrogp.geometry import Adjacency, Grid, NeighborGraph
+from pyrogp.geometry import Adjacency, Grid, Mesh, NeighborGraph
 
 _ROUNDING = 1e-6  # Data that were cast to float32 are still the same data.
 
@@ -25,6 +25,8 @@ def _parts(value: object) -> list[object] | None:
         return [value.points, value.index]
     if isinstance(value, Adjacency):
         return [value.edges, value.num_nodes]
+    if isinstance(value, Mesh):
+        return [value.vertices, value.triangles]
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
     if isinstance(value, Mapping):
@@ -52,9 +54,11 @@ def leaves(value: object) -> Iterator[np.ndarray | str | float]:
 
 
 def places(value: object) -> list[Tensor]:
-    """The points (..., d) of each grid and graph among a model's arguments: a graph's sites, and rows."""
+    """The points (..., d) of each grid, mesh and graph in a model's arguments: a graph's sites, and rows."""
     if isinstance(value, Grid):
         return [value.points.reshape(*value.shape, -1).cpu()]
+    if isinstance(value, Mesh):
+        return [value.points]
     if isinstance(value, NeighborGraph):
         has_repeats = len(value.index) > value.num_sites
         return [value.points.cpu(), value.points[value.index].cpu()] if has_repeats else [value.points.cpu()]

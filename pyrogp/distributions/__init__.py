@@ -12,6 +12,7 @@ from pyrogp.distributions.kronecker.additive import KroneckerAdditive
 from pyrogp.distributions.kronecker.field import KroneckerGP
 from pyrogp.distributions.low_rank import LocalBasis, LowRankGP, SpatialBasis
 from pyrogp.distributions.marginal import Marginal, Posterior
+from pyrogp.distributions.mesh.field import MeshGP
 from pyrogp.distributions.nngp.field import NNGP
 from pyrogp.distributions.nngp.space_time import SpaceTimeGP
 from pyrogp.distributions.rfft.field import RFFTGP
@@ -36,6 +37,7 @@ __all__ = [
     "Marginal",
     "MarkovForm",
     "MarkovPattern",
+    "MeshGP",
     "NonstationaryGMRF",
     "OrnsteinUhlenbeck",
     "Posterior",

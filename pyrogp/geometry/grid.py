@@ -43,7 +43,7 @@ def _counts(shape: int | Sequence[int], name: str, minimum: int) -> tuple[int, .
 
 
 class PaddingWarning(UserWarning):
-    """A periodic field's length scale is too long for its grid's padding.
+    """A length scale is too long for its grid's padding or its mesh's margin, or too short for its mesh.
 
     Example:
         >>> import warnings

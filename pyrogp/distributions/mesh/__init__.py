@@ -1,0 +1,1 @@
+"""The Matérn field on a triangulation, by finite elements."""
