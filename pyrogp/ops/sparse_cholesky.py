@@ -125,6 +125,12 @@ class SparseCholesky(NamedTuple):
         diagonal, _ = _inverse_diagonal(self.entries.reshape(-1, self.entries.shape[-1]), *self._layout)
         return diagonal.reshape(*self.entries.shape[:-1], -1)
 
+    def inverse_entries(self) -> Tensor:
+        """The inverse of L Lᵀ where that matrix has entries, at the same cost. It has no derivative."""
+        factors = self.entries.detach().reshape(-1, self.entries.shape[-1])
+        _, inverse = _inverse_diagonal(factors, *self._layout)
+        return inverse.reshape(self.entries.shape).index_select(-1, self.pattern.places.to(inverse.device))
+
     def solve(self, vector: Tensor) -> Tensor:
         """L⁻¹ times vector (..., size)."""
         return self._apply(_solve, vector, False)

@@ -21,7 +21,7 @@ from pyrogp.distributions import (
 )
 from pyrogp.kernels import Matern, Nonstationary
 from tests import oracles
-from tests.distributions import areal_cases, series_cases
+from tests.distributions import areal_cases, mesh_cases, series_cases
 
 
 class Case:
@@ -437,6 +437,7 @@ CASES = [
     areal_cases.Intrinsic,
     areal_cases.Convolution,
     areal_cases.Leroux,
+    mesh_cases.Coastal,
     series_cases.Series,
     series_cases.Seasonal,
 ]

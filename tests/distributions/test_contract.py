@@ -221,6 +221,7 @@ def test_bad_input_is_named(case):
         field.marginal(0.5).log_prob(y)
 
 
+@pytest.mark.filterwarnings("ignore::pyrogp.PaddingWarning")
 @pytest.mark.parametrize("log_length", [-300.0, -40.0, 40.0, 300.0])
 @pytest.mark.parametrize("log_noise", [-40.0, 0.0])
 def test_extreme_parameters_never_give_a_high_density(case, log_length, log_noise):

@@ -10,7 +10,7 @@ from pyrogp.distributions import BYM2, ICAR, NNGP, StateSpaceGP
 from pyrogp.distributions.markov import markov_entries, markov_form
 from pyrogp.kernels import Matern
 from tests import oracles
-from tests.distributions import areal_cases, cases, series_cases
+from tests.distributions import areal_cases, cases, mesh_cases, series_cases
 
 LENGTH, SCALE = 0.8, 1.3
 MARKOV = [
@@ -24,6 +24,8 @@ MARKOV = [
     areal_cases.Intrinsic,
     areal_cases.Convolution,
     areal_cases.Leroux,
+    mesh_cases.OnMesh,
+    mesh_cases.Coastal,
     series_cases.Series,
 ]
 
@@ -71,7 +73,7 @@ def agrees(prior, covariance):
 @pytest.mark.parametrize("n", [1, 2, 7, 8])
 def test_the_covariance_and_the_log_determinant(kind, n):
     case = kind(n)
-    agrees(case.field(LENGTH, SCALE, 0.4), case.covariance(LENGTH, SCALE)[:n, :n])
+    agrees(case.field(LENGTH, SCALE, 0.4), case.covariance(LENGTH, SCALE)[:-5, :-5])
 
 
 def test_a_batch_is_block_diagonal(kind):

@@ -7,7 +7,7 @@ import pyro.distributions as dist
 import scipy.sparse
 import torch
 
-from pyrogp import Adjacency, Grid, NeighborGraph, SpaceTimeGraph
+from pyrogp import Adjacency, Grid, Mesh, NeighborGraph, SpaceTimeGraph
 from pyrogp.distributions import (
     BYM2,
     ICAR,
@@ -17,6 +17,7 @@ from pyrogp.distributions import (
     KroneckerAdditive,
     KroneckerGP,
     LowRankGP,
+    MeshGP,
     NonstationaryGMRF,
     OrnsteinUhlenbeck,
     SpaceTimeGP,
@@ -26,6 +27,7 @@ from pyrogp.distributions import (
 from pyrogp.kernels import Matern
 from tests import oracles
 from tests.distributions.areal_cases import dense_laplacian, icar_covariance
+from tests.distributions.mesh_cases import finite_element_covariance
 
 LENGTH = 0.6
 SCALE = 1.3
@@ -237,6 +239,28 @@ class Leroux(Convolution):
         return torch.inverse(0.7 * dense_laplacian(self.edges, 6) + 0.3 * torch.eye(6))
 
 
+class Triangulated(Scattered):
+    """The rows interpolate one mesh."""
+
+    mesh = Mesh(
+        [(0, 0), (1.3, 0), (1.3, 1), (0, 1), (0.6, 0.45)], [(0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)]
+    )
+
+    def field(self, x):
+        return MeshGP(self.mesh, LENGTH, SCALE)
+
+    def read(self, f, x):
+        return self.mesh.interpolate(f, x)
+
+    def marginal(self, x, offset):
+        return self.field(x).marginal(NOISE, at=x, offset=offset)
+
+    def covariance(self):
+        reading = self.mesh.interpolate(torch.eye(5), torch.cat([self.mesh.points, self.old, self.new]))
+        at_vertices = finite_element_covariance(self.mesh, LENGTH**2 * torch.eye(2).expand(4, 2, 2))
+        return SCALE**2 * reading.T @ at_vertices @ reading
+
+
 CASES = [
     Scattered(),
     Neighbors(),
@@ -251,6 +275,7 @@ CASES = [
     Convolution(),
     Intrinsic(),
     Leroux(),
+    Triangulated(),
 ]
 
 

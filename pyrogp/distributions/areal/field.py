@@ -78,8 +78,17 @@ class GraphMarginal(Marginal):
     def __init__(self, field: GraphField, noise_scale: ArrayLike, at: ArrayLike, offset: ArrayLike) -> None:
         self._nodes = None if at is None else field._read_nodes(at, "at")
         rows = field.event_shape if self._nodes is None else self._nodes.shape
-        super().__init__(field, noise_scale, rows, self._nodes)
-        self._loc = _at_nodes(field.loc, self._nodes) + self._read_offset(offset)
+        self._setup(field, noise_scale, rows, self._nodes, offset)
+
+    def _setup(
+        self, field: GraphField, noise_scale: ArrayLike, rows: torch.Size, at: ArrayLike, offset: ArrayLike
+    ) -> None:
+        super().__init__(field, noise_scale, rows, at)
+        self._loc = self._read(field.loc) + self._read_offset(offset)
+
+    def _read(self, values: Tensor) -> Tensor:
+        """Values (..., nodes) at the rows."""
+        return _at_nodes(values, self._nodes)
 
     @property
     def noise_shape(self) -> torch.Size:
@@ -87,11 +96,11 @@ class GraphMarginal(Marginal):
 
     @property
     def site_variance(self) -> Tensor:
-        return _at_nodes(self.field.site_variance, self._nodes) + self.noise_scale.square()
+        return self._read(self.field.site_variance) + self.noise_scale.square()
 
     def color_residual(self, noise: Tensor) -> Tensor:
         error, own = noise.split([self.event_shape[0], self.field.noise_shape[0]], -1)
-        return _at_nodes(self.field.color_residual(own), self._nodes) + self.noise_scale * error
+        return self._read(self.field.color_residual(own)) + self.noise_scale * error
 
     def _pooled(self, rows: Tensor) -> Tensor:
         """The sum over each node's rows."""
@@ -106,7 +115,7 @@ class GraphMarginal(Marginal):
     def residual_log_density(self, residual: Tensor, present: Tensor) -> Tensor:
         """The joint density at the field's posterior mean, over the posterior's density there."""
         mean, log_ratio = self._given(residual, present).pull_back(residual.new_zeros(self.field.noise_shape))
-        error = (residual - _at_nodes(mean, self._nodes)) / self.noise_scale
+        error = (residual - self._read(mean)) / self.noise_scale
         return log_ratio - (present * (0.5 * error.square() + self.noise_scale.log())).sum(-1)
 
     def make_posterior(
@@ -114,16 +123,17 @@ class GraphMarginal(Marginal):
     ) -> "GraphPosterior":
         return GraphPosterior(self, residual, present, dtype)
 
-    def extend_residual(self, residual: Tensor, present: Tensor, onto: "GraphMarginal") -> Gaussian:
+    def extend_residual(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
         self.field._residual_on(self.field.loc, onto.field)  # It raises unless the field is the same.
-        return self._signal(residual, present, onto._nodes)
+        return self._signal(residual, present, onto)
 
-    def _signal(self, residual: Tensor, present: Tensor, nodes: Tensor | None) -> Gaussian:
+    def _signal(self, residual: Tensor, present: Tensor, onto: Self) -> Gaussian:
+        """The field's residual at the rows of ``onto``, given these rows."""
         signal = Shifted(self.make_posterior(residual, present, torch.float64), -self.field.loc)
-        return signal if nodes is None else Placed(signal, nodes)
+        return signal if onto._nodes is None else Placed(signal, onto._nodes)
 
     def _left_out(self, residual: Tensor, present: Tensor) -> Tensor:
-        return self._left_out_by_leverage(self._signal(residual, present, self._nodes), residual, present)
+        return self._left_out_by_leverage(self._signal(residual, present, self), residual, present)
 
 
 class GraphPosterior(Posterior):

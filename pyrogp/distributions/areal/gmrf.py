@@ -90,8 +90,9 @@ class SparseGMRF(GraphField):
         there = onto._precision
         return all(map(torch.equal, (here.values, *here.pattern[:2]), (there.values, *there.pattern[:2])))
 
-    def _given(self, precision: Tensor, shift: Tensor) -> "_AddedPrecision":
-        return _AddedPrecision(self, precision, shift)
+    def _given(self, precision: Tensor, shift: Tensor) -> "AddedPrecision":
+        factor = SparseCholesky.of(self._precision.pattern, self._precision.values, precision)
+        return AddedPrecision(self, factor, shift)
 
 
 def _lower_triangle(indptr: Tensor, indices: Tensor) -> MarkovPattern:
@@ -100,22 +101,22 @@ def _lower_triangle(indptr: Tensor, indices: Tensor) -> MarkovPattern:
     return MarkovPattern(size, np.arange(size).repeat(np.diff(to_numpy(indptr))), to_numpy(indices))
 
 
-class _AddedPrecision(GraphTransport):
-    """Pseudo-observations add to the diagonal of the precision, which keeps its pattern."""
+class AddedPrecision(GraphTransport):
+    """The field given pseudo-observations, from the ``factor`` of its precision with theirs added."""
 
     field: SparseGMRF
 
-    def __init__(self, field: SparseGMRF, precision: Tensor, shift: Tensor) -> None:
+    def __init__(self, field: SparseGMRF, factor: SparseCholesky, shift: Tensor) -> None:
         self.field = field
-        self._factor = SparseCholesky.of(field._precision.pattern, field._precision.values, precision)
-        self._center = self._factor.solve(shift)
-        self._inner_log_det = field.log_jacobian - self._factor.log_det()
+        self.factor = factor
+        self._center = self.factor.solve(shift)
+        self._inner_log_det = field.log_jacobian - self.factor.log_det()
 
     def color(self, noise: Tensor) -> Tensor:
-        return self._factor.color(self._center + noise)
+        return self.factor.color(self._center + noise)
 
     def whiten(self, residual: Tensor) -> Tensor:
-        return self._factor.whiten(residual) - self._center
+        return self.factor.whiten(residual) - self._center
 
     def _inner(self, noise: Tensor) -> Tensor:
         return self.field.whiten_residual(self.color(noise))
@@ -125,4 +126,4 @@ class _AddedPrecision(GraphTransport):
         return residual, self._inner_log_det - 0.5 * self.field.whiten_residual(residual).square().sum(-1)
 
     def variance(self) -> Tensor:
-        return self._factor.inverse_diagonal()
+        return self.factor.inverse_diagonal()

@@ -1,4 +1,4 @@
-"""The finite-element matrices of a mesh, as fixed patterns that a triangle's coefficients are summed into.
+"""The finite-element matrices of a mesh, as fixed patterns that the triangles' coefficients are summed into.
 
 With φ the vertices' hat functions, K = C + G is the operator 1 - ∇·H∇. C is diagonal and holds ∫φ, and G
 holds ∫∇φᵀ H ∇φ for an H that is constant on each triangle. A symmetric matrix is stored as its lower
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrogp._util.memo import Memo
 from pyrogp.distributions.sparse_form import MarkovPattern
 from pyrogp.geometry.mesh.mesh import Mesh
 from pyrogp.geometry.mesh.triangles import sides, slopes
@@ -18,6 +19,8 @@ from pyrogp.ops.sparse_cholesky import SymmetricPattern, analyze
 
 #: The pairs of a triangle's corners.
 FIRST, SECOND = (0, 1, 2, 1, 2, 2), (0, 1, 2, 0, 0, 1)
+
+_KEPT_ROWS = 4  # Sets of a marginal's rows.
 
 
 def summed(values: Tensor, places: np.ndarray | Tensor, size: int) -> Tensor:
@@ -45,6 +48,7 @@ class Elements:
         self.corners = mesh.triangles.T.copy()
         points = mesh.vertices[mesh.triangles]
         self.sizes = np.linalg.norm(sides(points), axis=-1).mean(-1)
+        self._row_places = Memo(_KEPT_ROWS)
         self._thirds = mesh.areas / 3
         masses = np.bincount(self.corners.ravel(), np.tile(self._thirds, 3), self.size)
         self.is_unused = (masses == 0).astype(np.float64)
@@ -138,4 +142,9 @@ class Elements:
 
     def precision_places(self, corners: np.ndarray) -> np.ndarray:
         """Where the precision has each pair (pairs, m) of some triangles' ``corners`` (3, m)."""
-        return np.searchsorted(self._products[-1], self._keys(corners[list(FIRST)], corners[list(SECOND)]))
+
+        def search() -> np.ndarray:
+            pairs = self._keys(corners[list(FIRST)], corners[list(SECOND)])
+            return np.searchsorted(self._products[-1], pairs)
+
+        return self._row_places.recall([corners], search)

@@ -6,6 +6,7 @@ of the hat functions times 4π √det H. So whitening is a product with K, and t
 """
 
 import math
+from typing import Self
 
 import numpy as np
 import torch
@@ -27,15 +28,19 @@ from pyrogp.distributions.areal.field import GraphField
 from pyrogp.distributions.areal.gmrf import SparseGMRF
 from pyrogp.distributions.areal.precision import Precision
 from pyrogp.distributions.gaussian import Gaussian, Known
+from pyrogp.distributions.marginal import Marginal
 from pyrogp.distributions.mesh.elements import Elements
+from pyrogp.distributions.mesh.marginal import MeshMarginal
 from pyrogp.distributions.sparse_form import MarkovForm
 from pyrogp.geometry.grid import PaddingWarning
 from pyrogp.geometry.mesh.mesh import Mesh, locate, margin_of, read_barrier
 from pyrogp.geometry.mesh.polygons import PolygonsLike
+from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
 from pyrogp.ops.sparse_cholesky import SparseCholesky
 
 _LAND_SHARE = 0.01  # The length scale on land, as a share of that at sea.
+_ASYMMETRY = 1e-5  # Of a log metric. It allows for float32.
 _COARSE_SHARE = 0.75  # Of the triangles. Fewer may be those of a margin, which are meant to be large.
 
 
@@ -70,6 +75,10 @@ class MeshGP(SparseGMRF):
         barriers".
     """
 
+    #: The log metric less its mean eigenvalue, of shape (..., 2, 2, vertices or 1), if the range is an
+    #: ellipse.
+    _ellipse: Tensor | None = None
+
     def __init__(
         self,
         mesh: Mesh,
@@ -95,6 +104,32 @@ class MeshGP(SparseGMRF):
         GraphField.__init__(self, loc, batch_shape, sites, float_dtype(length_scale, scale), device)
         if validating():
             self._check_mesh(barrier is not None)
+
+    @classmethod
+    def elliptic(
+        cls,
+        mesh: Mesh,
+        log_metric: ArrayLike,
+        scale: ArrayLike = 1.0,
+        barrier: PolygonsLike = None,
+        loc: ArrayLike = 0.0,
+    ) -> Self:
+        """The field whose range is an ellipse, A = exp(log_metric), with eigenvalues ℓ².
+
+        ``log_metric`` is a symmetric matrix (2, 2), or one for each vertex (..., n, 2, 2), as for
+        ``Nonstationary.elliptic``. ``2 log ℓ · I`` is round. The other arguments are the class's.
+        """
+        matrix = as_parameter(log_metric, "log_metric")
+        if matrix.shape[-2:] != (2, 2):
+            raise ValueError(f"log_metric must have shape (..., vertices, 2, 2), not {tuple(matrix.shape)}.")
+        if validating() and anywhere((matrix - matrix.mT).abs() > _ASYMMETRY * (1 + matrix.abs())):
+            raise ValueError("log_metric must be symmetric in its last two axes; use (m + m.mT) / 2.")
+        size = matrix.diagonal(0, -2, -1).mean(-1)
+        field = cls(mesh, (size / 2).exp(), scale, barrier, loc)
+        ellipse = (matrix + matrix.mT) / 2 - size[..., None, None] * torch.eye(2).to(matrix)
+        field._ellipse = ellipse.reshape(*field.length_scale.shape, 2, 2).movedim(-3, -1).to(field._device)
+        field._dtype = float_dtype(log_metric, scale, loc)
+        return field
 
     def _check_mesh(self, has_barrier: bool) -> None:
         """Warn if the mesh cannot stand for this field."""
@@ -129,7 +164,11 @@ class MeshGP(SparseGMRF):
         """K and D^½."""
         shares = self.loc.new_tensor(np.where(self.barrier, _LAND_SHARE, 1.0))
         diffusion = (shares * self._elements.on_triangles(self.length_scale.log()).exp()).square() / 2
-        operator = self._elements.operator(diffusion[..., None, :])
+        parts = diffusion[..., None, :]
+        if self._ellipse is not None:
+            ellipse = dense.symmetric_exp(self._elements.on_triangles(self._ellipse).movedim(-1, -3))
+            parts = parts * torch.stack([ellipse[..., 0, 0], ellipse[..., 1, 1], ellipse[..., 0, 1]], -2)
+        operator = self._elements.operator(parts)
         return operator, self._elements.lumped(4 * math.pi * diffusion).sqrt()
 
     @property
@@ -174,6 +213,10 @@ class MeshGP(SparseGMRF):
 
     def _sparse_entries(self) -> int:
         return len(self._elements.markov_pattern.rows)
+
+    def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
+        """As :meth:`GaussianField.marginal`. ``at`` holds inputs (m, 2) anywhere on the mesh."""
+        return MeshMarginal(self, self.mesh, noise_scale, at, offset)
 
     def predict(self, value: ArrayLike, x_new: ArrayLike) -> Gaussian:
         """The ``value`` at inputs (m, 2) on the mesh, as ``mesh.interpolate`` reads it."""

@@ -28,7 +28,8 @@ from pyrogp.geometry.mesh.triangles import read_triangles, read_vertices, signed
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_REMEMBERED = 12  # A field's matrices, a barrier, and a few sets of inputs.
+_KEPT_STRUCTURES = 8  # A field's matrices, in and out of inference mode, and a few barriers.
+_KEPT_LOOKUPS = 32  # Sets of inputs and regions: a model may read one for each year.
 _DOUBLE_ROUNDING = 1e-13  # How far rounding may have moved an input, as a share of the largest coordinate.
 _SINGLE_ROUNDING = 2e-7
 _UNCOVERED_SHARE = 1e-6  # Of a polygon's area, which rounding may leave outside the mesh.
@@ -62,7 +63,8 @@ class Mesh(Frozen):
         self.vertices = read_vertices(vertices)
         self.triangles = read_triangles(triangles, self.vertices)
         self.areas = signed_areas(self.vertices[self.triangles])
-        self.memo = Memo(_REMEMBERED)
+        self.memo = Memo(_KEPT_STRUCTURES)
+        self._lookups = Memo(_KEPT_LOOKUPS)
         for array in (self.vertices, self.triangles, self.areas):
             array.setflags(write=False)
 
@@ -125,7 +127,9 @@ class Mesh(Frozen):
             return self._summed(np.repeat(self.areas / 3, 3))
         parts = read_polygons(polygons, "polygons")
         key = ["weights", *(ring for polygon in parts for ring in polygon)]
-        weights = self._summed(self.memo.recall(key, lambda: hat_integrals(parts, self._finder, self.areas)))
+        weights = self._lookups.recall(
+            key, lambda: self._summed(hat_integrals(parts, self._finder, self.areas))
+        )
         area = area_of(parts)
         if (uncovered := area - weights.sum().item()) > _UNCOVERED_SHARE * area:
             raise ValueError(
@@ -236,7 +240,7 @@ def locate(mesh: Mesh, x: ArrayLike, name: str) -> Located:
         return found, mesh.triangles[found].T.copy(), mesh._finder.shares(fixed, found).T.copy()
 
     is_moving = varies(points)
-    found, corners, shares = search() if is_moving else mesh.memo.recall([rounding, fixed], search)
+    found, corners, shares = search() if is_moving else mesh._lookups.recall([rounding, fixed], search)
     located = Located(torch.from_numpy(corners), torch.from_numpy(shares)).to(points.device)
     if not is_moving:
         return located
