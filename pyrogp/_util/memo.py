@@ -60,5 +60,32 @@ class Memo:
         self._entries = [entry, *others][: self.capacity]
         return cast(Result, entry[1])
 
-    def __reduce__(self) -> tuple[type["Memo"], tuple[int]]:
+    def __reduce__(self) -> tuple[type["Memo"], tuple[int, ...]]:
         return Memo, (self.capacity,)
+
+
+class GrowingMemo(Memo):
+    """A memo of large results, which grows by one, up to ``most``, when it has dropped one too soon.
+
+    A memo that is smaller than a cycle of keys would never find any. This one grows to the cycle's length,
+    and stays small while no key comes again.
+    """
+
+    def __init__(self, capacity: int, most: int) -> None:
+        super().__init__(capacity)
+        self._most = most
+        self._seen = Memo(most)
+
+    def recall(self, key: Sequence[object], compute: Callable[[], Result]) -> Result:
+        mark = object()
+        is_new = self._seen.recall(key, lambda: mark) is mark
+
+        def grow_and_compute() -> Result:
+            if not is_new:
+                self.capacity = min(self.capacity + 1, self._most)
+            return compute()
+
+        return super().recall(key, grow_and_compute)
+
+    def __reduce__(self) -> tuple[type[Memo], tuple[int, ...]]:
+        return GrowingMemo, (self.capacity, self._most)

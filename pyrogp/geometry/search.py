@@ -67,7 +67,10 @@ class Search:
 
     Attributes:
         schedule: The points' labels, with near ones together.
+        best_ordering: The ordering in which these points' neighbours tell the most.
     """
+
+    best_ordering = "maxmin"
 
     def __init__(self, points: np.ndarray, axis_scale: np.ndarray) -> None:
         from pyrogp.ops.loops import kd_tree

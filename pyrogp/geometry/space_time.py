@@ -18,7 +18,7 @@ from pyrogp.geometry.graph import (
 from pyrogp.geometry.space import Space
 from pyrogp.geometry.time_search import TimeSearch
 
-_DEFAULT_NEIGHBORS = 2 * DEFAULT_NEIGHBORS + 1  # A place's neighbours at two times, and its own last value.
+_DEFAULT_NEIGHBORS = 2 * DEFAULT_NEIGHBORS + 1  # Neighbours at the site's own time, and at earlier ones.
 
 
 def _read_time(time: ArrayLike, num_rows: int) -> Tensor:
@@ -90,10 +90,10 @@ class SpaceTimeGraph(NeighborGraph):
         self._across_times = across_times
         self._parted: list[SpaceTimeGraph] = []  # Filled on first use.
         sites = read_sites(rows, sphere, axis_scale, True, make_search)._replace(dtype=dtype)
-        order = sites.search.order("maxmin")
+        order = sites.search.order("time")
         width = min(num_neighbors, len(order) - 1)
         check_width(len(order), width, "Lower num_neighbors.")
-        self._link(sites, "maxmin", 0, order, sites.search.earlier(order, width))
+        self._link(sites, "time", 0, order, sites.search.earlier(order, width))
 
     def _like(self, x: np.ndarray) -> "SpaceTimeGraph":
         structure = self.structure
@@ -148,7 +148,7 @@ def within_times(graph: SpaceTimeGraph) -> SpaceTimeGraph:
         search = TimeSearch(structure.coordinates, place_scale, across_times=False)
         sites = graph._sites(structure.axis_scale)._replace(search=search)
         num_neighbors = max(graph.num_neighbors // 2, 1)
-        parted = graph._relinked(sites, "maxmin", search.order("maxmin"), num_neighbors)
+        parted = graph._relinked(sites, "time", search.order("time"), num_neighbors)
         parted = parted._with(_across_times=False)
     graph._parted.append(parted)
     return parted

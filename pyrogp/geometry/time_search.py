@@ -1,29 +1,33 @@
 """Orderings and neighbour searches over sites that are a place and a time, which is their last column.
 
 No one distance suits space and time, since which matters more depends on parameters that are yet to be
-fitted. So a site takes some neighbours at its own time, some at the times just before and after, and the
-rest at any time. Times come in turn, and each one's places in max-min order.
+fitted. Times come in turn, and each one's places in max-min order. A site takes as neighbours:
 
-A *panel* visits nearly the same places at every time. There the places come in turn, and a site takes its
-place's last visit and that place's neighbours at both times. With no visit missing, that is the Kronecker
-product of a spatial NNGP and an exact Markov chain.
+1. the nearest sites at its own time;
+2. the nearest at other times, fewer the farther those are, since noisy rows do not screen off their past;
+3. the *predecessor* of each of the first, which is the nearest site to it at the time before;
+4. the nearest at any time, for what room is left.
 
-The shares below gave the least Kullback-Leibler divergence from the exact process, over scattered, rotating
-and gappy designs, and correlations in time from 0.3 to 0.97.
+A site and its predecessor show what is new at their time. Without such pairs the news at distant places would
+be nearly independent, and a regional mean would change too little. For the same places at every time, they
+make the Kronecker product of a spatial NNGP and a Markov chain. Every share grows with the number of
+neighbours.
+
+The shares gave about the least Kullback-Leibler divergence from the exact process, with and without noise,
+over repeated, gappy and fresh places, and correlations in time from 0.4 to 0.95.
 """
 
 import functools
 
 import numpy as np
 
-from pyrogp.geometry.labels import unique_rows
 from pyrogp.geometry.search import Search
 
 _APART = 4.0  # Times lie this many diameters of the region apart, so that a search exhausts one time first.
-_OWN_SHARE = 3  # One in this many of a site's neighbours is at its own time, except in a panel.
-_ADJACENT_SHARE = 4  # Each adjacent time gives one in this many.
+_OWN_SHARE = 0.36  # The share of a site's neighbours that are at its own time.
+_ADJACENT_SHARE = 0.2  # That at the next time. The time k steps away has this over k to the power _DECAY.
+_DECAY = 1.5
 _LONGEST_SPAN = 0.5  # In the search at any time, all the times span at most this share of the region's width.
-_PANEL_REVISITS = 0.95  # The share of a panel's sites whose place was also visited the time before.
 _MOST_SAMPLED = 2048  # Sites that measure the typical spacing.
 
 
@@ -38,6 +42,8 @@ class TimeSearch(Search):
     Args:
         across_times: Whether a point may have neighbours at other times than its own.
     """
+
+    best_ordering = "time"
 
     def __init__(self, points: np.ndarray, place_scale: np.ndarray, across_times: bool) -> None:
         self._sites = points
@@ -58,17 +64,12 @@ class TimeSearch(Search):
         return super().scaled(np.column_stack([points[:, :-1], layers]))
 
     @functools.cached_property
-    def _panel_order(self) -> np.ndarray | None:
-        """The points by their places in max-min order and then by time, or None if they are no panel."""
-        if not self._across_times:
-            return None
-        first, place_of_site = unique_rows(self._sites[:, :-1])
-        by_place = np.lexsort([self._layers, place_of_site])
-        revisits = (np.diff(place_of_site[by_place]) == 0) & (np.diff(self._layers[by_place]) == 1)
-        if revisits.sum() < _PANEL_REVISITS * np.count_nonzero(self._layers):
-            return None
-        ranks = Search(self._sites[first, :-1], self._place_scale).order("maxmin").argsort()
-        return np.lexsort([self._layers, ranks[place_of_site]])
+    def _predecessors(self) -> np.ndarray:
+        """For each point, the nearest at the time before, or -1. The last entry is for the label -1."""
+        found, _ = self._nearest_in_layers(
+            self.schedule, len(self._sites), self._sites[:, :-1], self._layers - 1, 1
+        )
+        return np.append(found, np.int32(-1))
 
     def _typical_spacing(self) -> float:
         """The median distance from a site to the nearest other at its time, which is infinite for none."""
@@ -90,10 +91,10 @@ class TimeSearch(Search):
         return Search(self._sites, np.append(self._place_scale, 1 / (speed or 1.0)))
 
     def order(self, name: str, seed: int = 0) -> np.ndarray:
-        """The points' labels, with places in one of the ``ORDERINGS``. A panel's are always in max-min."""
-        if self._panel_order is not None:
-            return self._panel_order
-        order = super().order(name, seed)
+        """The points' labels in one of the ``ORDERINGS``, or by "time" and then in max-min order."""
+        if name != self.best_ordering:
+            return super().order(name, seed)
+        order = super().order("maxmin")
         return order[self._layers[order].argsort(kind="stable")]
 
     def earlier(self, order: np.ndarray, count: int) -> np.ndarray:
@@ -120,17 +121,21 @@ class TimeSearch(Search):
         padded = np.append(self._times, np.inf)
         is_before_nearer = np.abs(times - padded[before]) <= padded[after] - times
         nearest_layer = np.where(is_known, before + 1, np.where(is_before_nearer, before, after))
-        is_panel = self._panel_order is not None
-        num_own = max((count - 1) // 2 if is_panel else count // _OWN_SHARE, 1)
-        num_adjacent = max(count // _ADJACENT_SHARE, 1)
-        own, squares = in_layers(nearest_layer, num_own)
-        previous, _ = in_layers(before, num_own + 1 if is_panel else num_adjacent)
-        following, _ = in_layers(after, num_adjacent)
-        is_latest_visit = self._starts_at(previous, places) & ~self._starts_at(following, places)
-        previous[~is_latest_visit, num_adjacent:] = -1
-        others, _ = self._any_time.nearest(order, among, points, count)
+        own, squares = in_layers(nearest_layer, max(round(_OWN_SHARE * count), 1))
+        candidates = [own]
+        for lag in range(1, len(self._times)):
+            number = round(_ADJACENT_SHARE * count / lag**_DECAY)
+            if number == 0:
+                break
+            candidates += [in_layers(nearest_layer + step, number)[0] for step in (-lag, lag)]
+
+        predecessors = self._predecessors[own]
+        ranks = np.empty_like(order)
+        ranks[order] = np.arange(len(order))
+        candidates.append(np.where(ranks[predecessors] < np.reshape(among, (-1, 1)), predecessors, -1))
+        candidates.append(self._any_time.nearest(order, among, points, count)[0])
         chosen = np.empty((len(points), count), np.int32)
-        first_distinct(np.hstack([own, previous, following, others]), len(order), chosen)
+        first_distinct(np.hstack(candidates), len(order), chosen)
         return chosen, squares
 
     def _nearest_in_layers(
@@ -143,8 +148,3 @@ class TimeSearch(Search):
         found[elsewhere] = -1
         squares[elsewhere] = np.inf
         return found, squares
-
-    def _starts_at(self, neighbors: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Whether each row's first neighbour is at the row's own place."""
-        first = neighbors[:, 0]
-        return (first >= 0) & (self._sites[first, :-1] == places).all(1)

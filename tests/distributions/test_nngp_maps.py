@@ -1,6 +1,7 @@
 """Predictions on fine maps: shared factorisations, Matheron's rule, and weights that are used again."""
 
 import math
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -29,6 +30,7 @@ def parts_of(prediction):
 )
 def test_points_that_share_their_work_are_each_kriged_from_their_own_sites(kind, nu, monkeypatch):
     monkeypatch.setattr(surroundings, "_ROWS", 256)
+    monkeypatch.setattr(surroundings, "_COARSE", 400)  # With sites in common everywhere, all would share.
     x = torch.rand(400, 2)
     x_new = torch.cat([cells(15, 0.4, 0.5), torch.rand(70, 2), cells(6, 1.2, 1.25)])[torch.randperm(331)]
     lengths = (0.2 + 0.1 * torch.rand(731, 2)).requires_grad_()
@@ -121,6 +123,28 @@ def test_weights_are_used_again_only_for_the_same_kernel_noise_and_points(monkey
     length.requires_grad_()
     assert is_recomputed()
     assert is_recomputed()
+
+
+@pytest.mark.parametrize("num_fields", [1, 3])
+def test_a_large_map_keeps_the_weights_that_come_again_and_no_others(monkeypatch, num_fields):
+    monkeypatch.setattr(surroundings, "_KEPT_WEIGHTS", 10)
+    factor = Mock(wraps=vecchia.factor)
+    monkeypatch.setattr(vecchia, "factor", factor)
+    graph = NeighborGraph(torch.rand(150, 2))
+
+    def draw(lengths):
+        for length in lengths:
+            field = NNGP(graph, Matern(1.5, length))
+            prediction = field.marginal(0.1).posterior(torch.zeros(150)).predict(cells(20))
+            prediction.sample()
+        return prediction._weights.surroundings.memo.capacity
+
+    assert draw([0.5, 0.6, 0.7, 0.8]) == 1
+    cycle = [0.2, 0.3, 0.4][:num_fields]
+    assert draw(3 * cycle) == num_fields
+    factor.reset_mock()
+    draw(cycle)
+    assert not factor.called
 
 
 def test_a_large_batch_is_kriged_part_by_part(monkeypatch):

@@ -76,3 +76,20 @@ def test_a_sign_that_even_gaps_cannot_show_is_warned_of():
 def test_bad_input_is_named(act, message):
     with pytest.raises(ValueError, match=message):
         act(SpaceTimeGraph(torch.rand(5, 2), YEARS))
+
+
+@pytest.mark.parametrize("places", ["repeated", "fresh"])
+def test_more_neighbours_converge_on_the_noisy_process(places):
+    x = torch.rand(25, 2).repeat(20, 1) if places == "repeated" else torch.rand(500, 2)
+    days = torch.arange(20.0).repeat_interleave(25)
+    covariance = separable(torch.column_stack([x, days]), lambda s, t: 0.9 ** (s - t).abs())
+    exact = MultivariateNormal(torch.zeros(500), covariance + 0.5**2 * torch.eye(500))
+
+    def divergence(num_neighbors):
+        field = SpaceTimeGP(SpaceTimeGraph(x, days, num_neighbors), Matern(1.5, 0.3, 1.3), "ar1", 0.9)
+        root = field.marginal(0.5).color(torch.eye(500))
+        return kl_divergence(exact, MultivariateNormal(torch.zeros(500), root.T @ root))
+
+    few, more, many = map(divergence, (15, 45, 135))
+    assert many < more / 3 < few / 9
+    assert many < 0.5

@@ -16,6 +16,7 @@ from pyrogp.kernels.base import Kernel
 # noise's variance reaches these shares of the signal's.
 _NOISY = 0.1
 _VERY_NOISY = 0.4
+_SLIGHTLY_NOISY = 0.005  # From this share, it takes far sites too, until it is very noisy.
 
 
 class Evidence(NamedTuple):
@@ -35,13 +36,13 @@ class Evidence(NamedTuple):
         )
 
     @torch.no_grad()
-    def widening(self) -> int:
-        """The factor on the number of near sites that a prediction needs at this level of noise."""
+    def widening(self) -> tuple[int, bool]:
+        """The factor on a prediction's near sites at this level of noise, and whether it needs far ones."""
         noise = all_members(self.noise_variance).median()
         if noise == 0:
-            return 1
+            return 1, False
         sites = self.graph.structure.blocks.points_on(noise.device)
         signal = all_members(covariance.diagonal(self.kernel, sites)).median()
         if noise < _NOISY * signal:
-            return 1
-        return 2 if noise < _VERY_NOISY * signal else 4
+            return 1, bool(noise >= _SLIGHTLY_NOISY * signal)
+        return (2, True) if noise < _VERY_NOISY * signal else (4, False)

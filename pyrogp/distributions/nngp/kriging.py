@@ -41,14 +41,9 @@ class Kriging(JointMoments):
 
     @lazy_property
     def _moments(self) -> tuple[Tensor, Tensor]:
-        mean = self._weights.krige(self._residual)
+        mean = self._weights.mean(self._residual)
         variance = self._weights.variance
-        twins = self._weights.twins
-        if twins is None:
-            return self._loc + mean, variance
-        share = self._weights.share_left_by_twins(variance)
-        observed = self._residual[..., twins.clamp(min=0)]
-        return self._loc + (share * mean + (1 - share) * observed), share * variance
+        return self._loc + mean, self._weights.share_left_by_twins(variance) * variance
 
     @lazy_property
     def _errors(self) -> ChainErrors | MatheronErrors:

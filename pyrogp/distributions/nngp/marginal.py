@@ -20,6 +20,7 @@ from pyrogp.distributions.nngp.evidence import Evidence
 from pyrogp.distributions.nngp.kriging import Kriging
 from pyrogp.distributions.nngp.members import log_density_by_member
 from pyrogp.distributions.nngp.rows import SiteRows, merge, sum_by_site, take
+from pyrogp.distributions.nngp.variance import needs_own_variance, own_variance
 from pyrogp.distributions.nngp.vecchia import VecchiaField
 from pyrogp.distributions.nngp.weights import KrigingWeights, Targets
 from pyrogp.geometry.graph import moving_coordinates, site_coordinates
@@ -104,8 +105,16 @@ class NNGPMarginal(Marginal):
 
     @property
     def site_variance(self) -> Tensor:
-        x = site_coordinates(self._rows.graph).to(self._device)
-        signal = (1 + self.field.jitter) * covariance.diagonal(self._kernel_at(self._rows), x)
+        graph = self._rows.graph
+        if needs_own_variance(graph):
+            zeros = self.noise_scale.new_zeros(self.event_shape)
+            evidence, _ = self._reduce(_Observed(self._rows, zeros, self.noise_scale))
+            conditionals = evidence.conditionals()
+            noisy = own_variance(graph, conditionals, conditionals.factor(graph.structure.blocks))
+            signal = noisy - evidence.noise_variance
+        else:
+            x = site_coordinates(graph).to(self._device)
+            signal = (1 + self.field.jitter) * covariance.diagonal(self._kernel_at(self._rows), x)
         return take(signal, self._rows.index) + self.noise_scale.square()
 
     def _observed(self, residual: Tensor, present: Tensor) -> _Observed:
@@ -275,6 +284,10 @@ class NNGPPosterior(Posterior):
         twins[self._observed_sites[in_field]] = np.flatnonzero(in_field)
         targets = Targets(site_coordinates(field.graph), field.loc, field.kernel, twins)
         return Kriging(self.evidence, targets, self.batch_shape, self._dtype)
+
+    @property
+    def noise_shape(self) -> torch.Size:
+        return self._at_sites.noise_shape
 
     def predict(
         self, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: KernelLike | None = None

@@ -1,20 +1,24 @@
 """The law of an NNGP, on which its marginal, transport and square root are built."""
 
+import contextlib
+
 import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
-from pyrogp._util.inputs import ArrayLike, device_of, float_dtype
+from pyrogp._util.inputs import ArrayLike, device_of, float_dtype, validating
 from pyrogp._util.memo import Memo
 from pyrogp._util.resident import resident
+from pyrogp._util.torch_internals import is_transforming
 from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.field import GaussianField
 from pyrogp.distributions.nngp.conditionals import Conditionals, Factor
+from pyrogp.distributions.nngp.variance import needs_own_variance, own_variance, rough_variance, warn_if_poor
 from pyrogp.distributions.nngp.weights import Targets
 from pyrogp.distributions.sparse_form import Gram, MarkovForm
 from pyrogp.geometry import NeighborGraph
-from pyrogp.geometry.graph import moving_coordinates, site_coordinates
+from pyrogp.geometry.graph import moving_coordinates, site_coordinates, unmoved
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel, KernelLike
 from pyrogp.ops import triangular
@@ -36,6 +40,8 @@ class VecchiaField(GaussianField):
         dtype = float_dtype(graph.structure.dtype, self.kernel.dtype)
         device = device_of(graph, self.kernel, loc)
         super().__init__(loc, self.kernel.batch_shape, (graph.num_sites,), dtype, device)
+        if graph.structure.ordering == "edges" and validating() and not is_transforming():
+            unmoved(graph).structure.memo.recall(["checked"], self._check_network)
 
     @lazy_property
     def _conditionals(self) -> Conditionals:
@@ -59,10 +65,28 @@ class VecchiaField(GaussianField):
         return self._factor.variance.sqrt()
 
     @property
-    def site_variance(self) -> Tensor:
-        """The kernel's own variance, which the approximation's tends to."""
+    def _kernel_variance(self) -> Tensor:
         x = site_coordinates(self.graph).to(self._device)
         return (1 + self.jitter) * covariance.diagonal(self.kernel, x)
+
+    @property
+    def site_variance(self) -> Tensor:
+        """That of the draws, or on a large graph of nearest sites the kernel's, which that tends to."""
+        if not needs_own_variance(self.graph):
+            return self._kernel_variance
+        variance = own_variance(self.graph, self._conditionals, self._factor)
+        if validating():
+            warn_if_poor(self.graph, variance, self._kernel_variance)
+        return variance
+
+    def _check_network(self) -> None:
+        """Warn if a network's edges, which were not chosen for a kernel, do not suit this one."""
+        with torch.no_grad(), contextlib.suppress(torch.linalg.LinAlgError):  # With noise it may factorise.
+            no_noise = self.loc.new_zeros(1)
+            dim = self.graph.structure.space.kernel_dim
+            conditionals = Conditionals(self.kernel, self.jitter, no_noise, dim)
+            factor = conditionals.factor(self.graph.structure.blocks, positive=True)
+            warn_if_poor(self.graph, rough_variance(self.graph, conditionals, factor), self._kernel_variance)
 
     @property
     def log_jacobian(self) -> Tensor:

@@ -10,6 +10,7 @@ from torch.distributions.utils import lazy_property
 from torch.nn.functional import pad
 
 from pyrogp._util.devices import working
+from pyrogp._util.memo import Memo
 from pyrogp._util.resident import resident
 from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.nngp.conditionals import Conditionals, Factor
@@ -23,6 +24,7 @@ from pyrogp.ops import triangular
 
 Result = TypeVar("Result")
 
+_KINDS_OF_WEIGHTS = 4  # Those of kriging, of the chain, and of the prior on two graphs.
 _MOST_BATCHED_WEIGHTS = 2**24  # A batch with more, 128 MB, computes them part by part at each use.
 
 
@@ -60,7 +62,7 @@ class KrigingWeights:
         twins = np.full(len(points), -1) if targets.twins is None else targets.twins
         widening = evidence.widening()
         self.surroundings = graph.structure.memo.recall(
-            ["surroundings", widening, points, twins], lambda: Surroundings(graph, points, twins, widening)
+            ["surroundings", widening, points, twins], lambda: Surroundings(graph, points, twins, *widening)
         )
         self.twins = torch.from_numpy(twins).to(evidence.residual.device) if (twins >= 0).any() else None
         self.moves = carries_gradient(targets.coordinates) or carries_gradient(graph.structure.source)
@@ -99,10 +101,16 @@ class KrigingWeights:
         """Compute something, unless a recent prediction had the same points, kernel and noise."""
         if self._key is None:
             return compute()
-        return self.surroundings.memo.recall([name, *self._key], compute)
+        return self._kept.recall([name], compute)
+
+    @lazy_property
+    def _kept(self) -> Memo:
+        """What this kernel and noise have given, which is kept or dropped as a whole."""
+        return self.surroundings.memo.recall(self._key or [], lambda: Memo(_KINDS_OF_WEIGHTS))
 
     def _each_factor(self) -> Iterable[Factor]:
-        factors = map(self.conditionals.factor, self.surroundings.parts)
+        parts = map(self.surroundings.for_one_use, self.surroundings.parts)
+        factors = map(self.conditionals.factor, parts)
         if not self._fits_in_memory:
             return factors
         if self._factors is None:
@@ -124,6 +132,14 @@ class KrigingWeights:
             variances.append(factor.variance)
         self._variances = variances
         return self.in_target_order(means) * self.target_amplitude
+
+    def mean(self, values: Tensor) -> Tensor:
+        """As ``krige``, with each target's twin taken in."""
+        mean = self.krige(values)
+        if self.twins is None:
+            return mean
+        share = self.share_left_by_twins(self.variance)
+        return share * mean + (1 - share) * values[..., self.twins.clamp(min=0)]
 
     @lazy_property
     def variance(self) -> Tensor:
