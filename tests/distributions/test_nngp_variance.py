@@ -61,3 +61,11 @@ def test_good_graphs_are_not_warned_of():
             torch.testing.assert_close(
                 NNGP(graph, Matern(0.5, 0.3)).variance, torch.ones(200), rtol=0.02, atol=0
             )
+
+
+def test_a_large_posterior_still_colors_one_value_a_site():
+    graph = NeighborGraph(torch.rand(1500, 2))
+    posterior = NNGP(graph, Matern(0.5, 0.2)).marginal(0.3).posterior(torch.randn(1500))
+    assert posterior.noise_shape != posterior.event_shape
+    scores = (posterior.color(torch.randn(20, 1500)) - posterior.mean) / posterior.stddev
+    assert scores.std().item() == pytest.approx(1, abs=0.05)

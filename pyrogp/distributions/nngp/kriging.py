@@ -49,6 +49,11 @@ class Kriging(JointMoments):
     def _errors(self) -> ChainErrors | MatheronErrors:
         return kriging_errors(self._weights)
 
+    @lazy_property
+    def chain(self) -> ChainErrors:
+        """The errors that take one value of noise for each point."""
+        return ChainErrors(self._weights)
+
     @property
     def noise_shape(self) -> torch.Size:
         return torch.Size([self._errors.noise_size])

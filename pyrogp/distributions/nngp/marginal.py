@@ -277,7 +277,7 @@ class NNGPPosterior(Posterior):
             self._observed_sites = np.zeros(0, np.int64)
 
     @lazy_property
-    def _at_sites(self) -> Gaussian:
+    def _at_sites(self) -> Kriging:
         field = self.field
         in_field = self._observed_sites >= 0
         twins = np.full(field.graph.num_sites, -1)
@@ -288,6 +288,13 @@ class NNGPPosterior(Posterior):
     @property
     def noise_shape(self) -> torch.Size:
         return self._at_sites.noise_shape
+
+    def color(self, noise: ArrayLike) -> Tensor:
+        """Map standard normal noise to a draw. Noise of the ``event_shape`` is always taken, by the chain."""
+        if np.shape(noise)[-1:] != self.event_shape:
+            return super().color(noise)
+        errors = self._at_sites.chain.color(self._accept(noise, "noise", self.event_shape))
+        return self._finish(self.site_mean + errors, self.event_shape, noise)
 
     def predict(
         self, x_new: ArrayLike, *, loc: ArrayLike = None, kernel: KernelLike | None = None
