@@ -18,6 +18,7 @@ from pyrogp.distributions import (
     LowRankGP,
     NonstationaryGMRF,
     OrnsteinUhlenbeck,
+    RandomWalkGP,
     SpaceTimeGP,
     SparseGMRF,
     SpatialBasis,
@@ -124,6 +125,19 @@ def space_time_gp(axes):
     images(axes, dict(zip(years, value.reshape(3, -1), strict=True)))
 
 
+def random_walk_gp(axes):
+    x = torch.rand(80).sort().values
+    for order, ax in zip((1, 2), axes, strict=False):
+        ax.plot(x, RandomWalkGP(x, 1.0, order).sample((3,)).T, linewidth=0.9)
+        ax.set_title(f"order {order}")
+    walk = RandomWalkGP(x, 1.0, 2)
+    value = walk.sample()
+    later = torch.linspace(x[-1], 1.3, 30)
+    axes[2].plot(later, walk.predict(value, later).sample((20,)).T, color="C1", linewidth=0.5)
+    axes[2].plot(x, value)
+    axes[2].set_title("forecasts")
+
+
 def lines():
     side = Grid(120, 1 / 119)
     return NonstationaryGMRF(side, -1 - 3 * side.points), DenseGP(side.points, RBF(0.15))
@@ -161,6 +175,7 @@ if __name__ == "__main__":
         space_time_gp,
         areal,
         state_space_gp,
+        random_walk_gp,
         low_rank_gp,
         rfft_gp,
         kronecker_gp,

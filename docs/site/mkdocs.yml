@@ -62,6 +62,7 @@ nav:
           - distributions/space_time_gp.md
           - distributions/areal.md
           - distributions/state_space_gp.md
+          - distributions/random_walk_gp.md
           - distributions/ornstein_uhlenbeck.md
           - distributions/nonstationary_gmrf.md
           - distributions/rfft_gp.md

@@ -20,6 +20,7 @@ from pyrogp.distributions.series.field import StateSpaceGP
 from pyrogp.distributions.sparse_form import MarkovForm, MarkovPattern
 from pyrogp.distributions.square_root import FieldRoot
 from pyrogp.distributions.transport import Surrogate, Transport
+from pyrogp.distributions.walk.field import RandomWalkGP
 
 __all__ = [
     "BYM2",
@@ -41,6 +42,7 @@ __all__ = [
     "NonstationaryGMRF",
     "OrnsteinUhlenbeck",
     "Posterior",
+    "RandomWalkGP",
     "SpaceTimeGP",
     "SparseGMRF",
     "SpatialBasis",

@@ -5,6 +5,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 
 from pyrogp._util.inputs import ArrayLike, check_memory, describe_rows, float_dtype, validating
 from pyrogp._util.subclasses import inherits
@@ -119,6 +120,11 @@ class GaussianField(FieldCore):
         """
         return None
 
+    @property
+    def _isometries(self) -> list[Transform | None]:
+        """For each axis, the map onto the residuals that the field can take: see ``subspace``."""
+        return [None] * self.event_dim
+
     def _sparse_entries(self) -> int | None:
         """About how many numbers ``sparse_precision`` holds for each member. A family need not build it."""
         form = self.sparse_precision()
@@ -142,6 +148,9 @@ class GaussianField(FieldCore):
         size = self.noise_shape.numel() * self.event_shape.numel()
         check_memory(6 * size, "This field's surrogate", "Use WhitenReparam.")
         return MatrixTransport(self, self._flat_root(), surrogate)
+
+    #: Whether ``make_transport`` is exact for any precisions, and forms no dense matrix.
+    _has_sparse_transport = False
 
     def _pool(self, precision: Tensor) -> Tensor:
         """The nearest precision that ``make_transport`` can use."""

@@ -13,7 +13,7 @@ from pyrogp.distributions.roots import GaussianPrior
 from pyrogp.distributions.sparse_form import MarkovForm, MarkovPattern
 from pyrogp.ops import dense
 
-__all__ = ["MarkovForm", "MarkovPattern", "markov_entries", "markov_form"]
+__all__ = ["MarkovForm", "MarkovPattern", "markov_entries", "markov_form", "member_form"]
 
 #: The largest multivariate normal whose dense precision is offered as a sparse one.
 _LARGEST_DENSE = 500
@@ -24,7 +24,7 @@ _BLOCK_DIAGONALS = weakref.WeakKeyDictionary()
 
 def markov_form(prior: GaussianPrior) -> MarkovForm | None:
     """A prior's sparse precision, on the CPU, with a block for each member of its batch; or None."""
-    member = _member_form(prior)
+    member = member_form(prior)
     if member is None:
         return None
     batch_shape = prior.batch_shape
@@ -48,7 +48,7 @@ def markov_entries(prior: GaussianPrior) -> int | None:
     return None if entries is None else entries * prior.batch_shape.numel()
 
 
-def _member_form(prior: GaussianPrior) -> MarkovForm | None:
+def member_form(prior: GaussianPrior) -> MarkovForm | None:
     """The form of one member, whose tensors broadcast over the batch."""
     if isinstance(prior, Normal):
         scale = prior.scale.double()

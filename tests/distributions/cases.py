@@ -21,7 +21,7 @@ from pyrogp.distributions import (
 )
 from pyrogp.kernels import Matern, Nonstationary
 from tests import oracles
-from tests.distributions import areal_cases, mesh_cases, series_cases
+from tests.distributions import areal_cases, mesh_cases, series_cases, walk_cases
 
 
 class Case:
@@ -440,4 +440,6 @@ CASES = [
     mesh_cases.Coastal,
     series_cases.Series,
     series_cases.Seasonal,
+    walk_cases.Walk,
+    walk_cases.SmoothWalk,
 ]

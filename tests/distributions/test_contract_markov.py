@@ -10,7 +10,7 @@ from pyrogp.distributions import BYM2, ICAR, NNGP, StateSpaceGP
 from pyrogp.distributions.markov import markov_entries, markov_form
 from pyrogp.kernels import Matern
 from tests import oracles
-from tests.distributions import areal_cases, cases, mesh_cases, series_cases
+from tests.distributions import areal_cases, cases, mesh_cases, series_cases, walk_cases
 
 LENGTH, SCALE = 0.8, 1.3
 MARKOV = [
@@ -27,6 +27,9 @@ MARKOV = [
     mesh_cases.OnMesh,
     mesh_cases.Coastal,
     series_cases.Series,
+    cases.Kronecker,
+    walk_cases.Walk,
+    walk_cases.SmoothWalk,
 ]
 
 
@@ -62,6 +65,11 @@ def dense(form):
     return reading @ torch.linalg.solve(restricted, reading.T), restricted.logdet()
 
 
+def at_sites(case, length_scale, scale):
+    """The oracle's covariance, without the five new inputs."""
+    return case.covariance(length_scale, scale)[:-5, :-5]
+
+
 def agrees(prior, covariance):
     form = markov_form(prior)
     actual, log_det = dense(form)
@@ -73,14 +81,14 @@ def agrees(prior, covariance):
 @pytest.mark.parametrize("n", [1, 2, 7, 8])
 def test_the_covariance_and_the_log_determinant(kind, n):
     case = kind(n)
-    agrees(case.field(LENGTH, SCALE, 0.4), case.covariance(LENGTH, SCALE)[:-5, :-5])
+    agrees(case.field(LENGTH, SCALE, 0.4), at_sites(case, LENGTH, SCALE))
 
 
 def test_a_batch_is_block_diagonal(kind):
     case = kind(6)
     lengths = [0.5, LENGTH, 1.1]
     field = case.field(torch.tensor(lengths), SCALE).expand((2, 3))
-    agrees(field, torch.block_diag(*[case.covariance(length, SCALE)[:6, :6] for length in 2 * lengths]))
+    agrees(field, torch.block_diag(*[at_sites(case, length, SCALE) for length in 2 * lengths]))
 
 
 @pytest.mark.parametrize("batch_shape", [(), (2,)])
@@ -94,7 +102,7 @@ def test_the_pattern_is_one_object_whatever_the_parameters(kind, batch_shape):
 
 def test_the_gradients(kind):
     case = kind(6)
-    weights = torch.randn(6, 6)
+    weights = torch.randn_like(at_sites(case, LENGTH, SCALE))
     parameters = torch.tensor([LENGTH, SCALE], requires_grad=True)
     form = markov_form(case.field(*parameters))
     covariance, log_det = dense(form)
@@ -103,7 +111,7 @@ def test_the_gradients(kind):
         return torch.autograd.grad(scalar, parameters, retain_graph=True)[0]
 
     def oracle(step):
-        return (weights * case.covariance(*(parameters.detach() + step).tolist())[:6, :6]).sum()
+        return (weights * at_sites(case, *(parameters.detach() + step).tolist())).sum()
 
     steps = 1e-3 * torch.eye(2)
     differences = [

@@ -1,10 +1,11 @@
 """The latent Gaussians as Markov states, in which H = Q + Ãᵀ W Ã is sparse. Here Ã is A times the readout."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
-from scipy import sparse
+from scipy import linalg, sparse
 from torch import Tensor
 
 from pyrogp._latent.curvature import Coupling
@@ -48,6 +49,12 @@ class States:
         mirrored = entries[self.rows != self.columns]
         positions = (np.r_[self.rows, self.columns[mirrored]], np.r_[self.columns, self.rows[mirrored]])
         self._numbered = sparse.csr_array((1 + np.r_[entries, mirrored], positions), (self.size, self.size))
+
+    @functools.cached_property
+    def anchors(self) -> np.ndarray:
+        """A state for each constraint, such that fixing them all leaves Q no singular direction."""
+        _, pivots = linalg.qr(self.constraints, mode="r", pivoting=True)
+        return pivots[: len(self.constraints)].astype(np.int64)
 
     def matrix(self, values: np.ndarray) -> sparse.csr_array:
         """Q, from the values of its lower triangle."""

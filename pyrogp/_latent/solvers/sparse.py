@@ -58,7 +58,7 @@ class SparseSolver(Solver):
             self._log_det = self._factor.log_det
             self._minus = self._plus = self._conditions = torch.zeros(jacobian.size, 0, dtype=torch.float64)
             return
-        anchors = np.abs(constraints).argmax(1)
+        anchors = jacobian.states.anchors
         places = np.flatnonzero(pooling.rows == pooling.columns)[anchors]
         strengths = np.where(values[places] > 0, values[places], 1.0)
         values[places] += strengths

@@ -42,6 +42,7 @@ class GraphField(GaussianField):
         raise NotImplementedError
 
     has_cheap_transport = True
+    _has_sparse_transport = True
 
     def make_transport(self, surrogate: Surrogate) -> GraphTransport:
         precision = surrogate.precision.expand(*surrogate.precision.shape[:-1], *self.event_shape)

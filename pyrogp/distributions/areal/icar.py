@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Transform, biject_to
 
 from pyrogp._util.inputs import ArrayLike, as_parameter, describe_rows, device_of, float_dtype, validating
 from pyrogp._util.transforms import anywhere
@@ -94,6 +95,10 @@ class ICAR(AdjacencyField):
     @property
     def support(self) -> ZeroSums:
         return ZeroSums(self._standard.pieces, self.loc)
+
+    @property
+    def _isometries(self) -> list[Transform | None]:
+        return [biject_to(ZeroSums(self._standard.pieces, self.loc.new_zeros(1)))]
 
     @property
     def noise_shape(self) -> torch.Size:

@@ -105,6 +105,7 @@ class BandedField(GridField):
         return read_at(residual, position.to(self._device))
 
     has_cheap_transport = True
+    _has_sparse_transport = True
 
     def make_transport(self, surrogate: Surrogate) -> Transport:
         return _BandedTransport(self, surrogate)

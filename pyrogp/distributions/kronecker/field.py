@@ -1,26 +1,34 @@
 """The product of one-dimensional fields, on a grid of any number of axes."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Self
 
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike
 from pyrogp.distributions.extension import UncertainExtension, check_same_kind
 from pyrogp.distributions.field import GaussianField, PooledField
-from pyrogp.distributions.gaussian import Gaussian, Shifted, sum_last
-from pyrogp.distributions.kronecker.lines import Line
+from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.kronecker.marginal import Product
+from pyrogp.distributions.kronecker.precision import count_entries, product_form
 from pyrogp.distributions.kronecker.separable import SeparableField, check_lines
-from pyrogp.distributions.transport import Surrogate, Transport, WhitenedTransport
+from pyrogp.distributions.kronecker.transport import EigenTransport, ModeTransport
+from pyrogp.distributions.markov import MarkovForm, markov_entries, member_form
+from pyrogp.distributions.subspace import SubspaceField
+from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.ops import kronecker
 from pyrogp.ops.operator import broadcast_shapes
 
 #: The most multiplications along one axis in a transport that is chosen unasked.
 _MOST_TRANSPORT_WORK = 2**25
+
+#: The longest axis of a sparse factor that a transport makes dense, which costs the cube of its length.
+_LONGEST_DENSE = 256
 
 
 def _along_each(lines: Sequence[Gaussian], maps: list[Callable[[Tensor], Tensor]], value: Tensor) -> Tensor:
@@ -30,10 +38,11 @@ def _along_each(lines: Sequence[Gaussian], maps: list[Callable[[Tensor], Tensor]
     return value
 
 
-class KroneckerGP(SeparableField, PooledField):
+class KroneckerGP(SeparableField, PooledField, SubspaceField):
     """The field whose covariance is the Kronecker product of one-dimensional fields' covariances.
 
-    The product is never formed: a density or a draw applies each factor along its axis.
+    The product is never formed: a density or a draw applies each factor along its axis. If every factor has a
+    sparse precision then so has the product. An intrinsic factor's constraints hold on each line of its axis.
 
     Args:
         factors: A field for each axis. Their scales multiply, and their means are not used.
@@ -64,9 +73,29 @@ class KroneckerGP(SeparableField, PooledField):
 
     @property
     def log_jacobian(self) -> Tensor:
-        num_cells = self.event_shape.numel()
-        parts = (factor.log_jacobian * (num_cells // factor.event_shape[0]) for factor in self.factors)
-        return torch.as_tensor(sum(parts))
+        ranks = list(map(min, self.event_shape, self.noise_shape))
+        num_lines = [math.prod(ranks[:axis] + ranks[axis + 1 :]) for axis in range(self.event_dim)]
+        pairs = zip(self.factors, num_lines, strict=True)
+        return torch.as_tensor(sum(factor.log_jacobian * count for factor, count in pairs))
+
+    @property
+    def _isometries(self) -> list[Transform | None]:
+        return [factor._isometries[0] for factor in self.factors]
+
+    def sparse_precision(self) -> MarkovForm | None:
+        """The Kronecker product of the factors' precisions, if they all have one."""
+        forms = self._factor_forms()
+        return None if forms is None else functools.reduce(product_form, forms)
+
+    def _sparse_entries(self) -> int | None:
+        forms = self._factor_forms()
+        return None if forms is None else count_entries([form.pattern for form in forms])
+
+    def _factor_forms(self) -> list[MarkovForm] | None:
+        if None in map(markov_entries, self.factors):
+            return None
+        forms = [form for form in map(member_form, self.factors) if form is not None]
+        return forms if len(forms) == len(self.factors) else None
 
     @property
     def site_variance(self) -> Tensor:
@@ -76,12 +105,31 @@ class KroneckerGP(SeparableField, PooledField):
     def _precision_diagonal(self) -> Tensor:
         return kronecker.outer([factor._precision_diagonal for factor in self.factors])
 
+    @lazy_property
+    def _long_axis(self) -> int | None:
+        """That of a long sparse factor, if the other axes together are short."""
+        size = max(self.event_shape)
+        axis = self.event_shape.index(size)
+        if self.event_dim == 1 or not self.event_shape.numel() // size <= _LONGEST_DENSE < size:
+            return None
+        return axis if self.factors[axis]._has_sparse_transport else None
+
     @property
     def has_cheap_transport(self) -> bool:
+        if self._long_axis is not None:
+            return True
         return self.event_shape.numel() * max(self.event_shape) <= _MOST_TRANSPORT_WORK
 
+    def _pool(self, precision: Tensor) -> Tensor:
+        if self._long_axis is None:
+            return super()._pool(precision)
+        others = [axis - self.event_dim for axis in range(self.event_dim) if axis != self._long_axis]
+        return precision.mean(others, keepdim=True)
+
     def make_transport(self, surrogate: Surrogate) -> Transport:
-        return _KroneckerTransport(self, surrogate)
+        if self._long_axis is None:
+            return EigenTransport(self, self.factors, surrogate)
+        return ModeTransport(self, self.factors, self._long_axis, surrogate)
 
     def _same_sites(self, onto: Self) -> bool:
         if onto.event_dim != self.event_dim:
@@ -133,30 +181,3 @@ class _KroneckerExtension(Gaussian):
         is_fitted = [torch.arange(size, device=self._device) < fitted for size, fitted in sizes]
         fresh_noise = noise * ~kronecker.outer(is_fitted)
         return _along_each(self._lines, [line.color_residual for line in self._lines], fresh_noise)
-
-
-class _KroneckerTransport(WhitenedTransport):
-    """The exact transport for one precision w at every site.
-
-    The precision of the whitened noise is I + w G₁ ⊗ G₂ ⊗ ..., where Gₐ = RₐᵀRₐ for each factor's root. Its
-    symmetric root is used, since eigenvectors themselves are not smooth in the hyperparameters.
-    """
-
-    def __init__(self, field: KroneckerGP, surrogate: Surrogate) -> None:
-        self.field = field
-        precision = field._pool(surrogate.precision)
-        self._roots = [Line(factor).nodes for factor in field.factors]
-        grams = [root.mT @ root for root in self._roots]
-        grams[0] = grams[0] * precision.flatten(-field.event_dim)[..., None]
-        self._eigen = kronecker.Eigen(grams, precision.new_ones((1,) * field.event_dim))
-        pull = kronecker.multiply([root.mT for root in self._roots], surrogate.shift - precision * field.loc)
-        self._center = self._eigen.solve(self._eigen.rotate(pull))
-        self._inner_log_det = -0.5 * sum_last(self._eigen.spectrum.log(), field.event_dim)
-
-    def _inner(self, noise: Tensor) -> Tensor:
-        return self._eigen.unrotate(self._center + self._eigen.inverse_root(self._eigen.rotate(noise)))
-
-    def whiten(self, residual: Tensor) -> Tensor:
-        whitened = kronecker.multiply([torch.linalg.pinv(root) for root in self._roots], residual)
-        centred = self._eigen.rotate(whitened) - self._center
-        return self._eigen.unrotate(centred * self._eigen.spectrum.sqrt())

@@ -134,6 +134,7 @@ class StateSpaceGP(GaussianField):
         return len(self.x) * sum(size * (3 * size + 1) // 2 for size in map(math.prod, products))
 
     has_cheap_transport = True
+    _has_sparse_transport = True
 
     def make_transport(self, surrogate: Surrogate) -> Transport:
         return SeriesTransport(self, self._form, self._timeline, self._factor, surrogate)

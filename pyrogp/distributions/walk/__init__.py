@@ -1,0 +1,1 @@
+"""Intrinsic random walks on one input."""
