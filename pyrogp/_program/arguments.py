@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyrogp._program.observations import BoundModel
 from pyrogp._util.inputs import is_reordered, warn_about_data
+from pyrogp._util.maps import load_shapely, shapes_of
 from pyrogp.geometry import Adjacency, Grid, Mesh, NeighborGraph
 
 _ROUNDING = 1e-6  # Data that were cast to float32 are still the same data.
@@ -33,6 +34,8 @@ def _parts(value: object) -> list[object] | None:
         return [value[key] for key in sorted(value, key=str)]
     if hasattr(value, "columns"):
         return [value[column] for column in sorted(value.columns, key=str)]  # type: ignore[index]
+    if (shapes := shapes_of(value)) is not None:
+        return [load_shapely().get_coordinates(shapes)]
     if isinstance(value, list | tuple):
         return list(value)
     return None

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyrogp._program.observations import BoundModel
 from pyrogp._util.inputs import column_names
+from pyrogp._util.maps import check_same_crs, crs_of
 
 DATA = "data"  # The description of an argument that is no mere number, string or None.
 _BY_POSITION = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
@@ -65,10 +66,12 @@ def with_fitted_columns(fitted: object, new: object) -> object:
     """A new argument whose tables have their columns in the fitted order, and any further ones last.
 
     Raises:
-        ValueError: For a graph that was built from the fitted columns in another order.
+        ValueError: For a graph that was built from the fitted columns in another order, and for places
+            in another CRS.
     """
     if type(new) is dict and isinstance(fitted, Mapping):
         return {key: with_fitted_columns(fitted.get(key), value) for key, value in new.items()}
+    check_same_crs(crs_of(fitted), crs_of(new), "A new argument")
     old_names = column_names(fitted)
     new_names = column_names(new)
     shared = [name for name in old_names if name in new_names]

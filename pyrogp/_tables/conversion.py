@@ -15,6 +15,7 @@ from torch import Tensor
 from pyrogp._tables.frames import Frame, typed
 from pyrogp._tables.indexes import align
 from pyrogp._util.inputs import ArrayLike, as_tensor
+from pyrogp._util.maps import axis_names, coordinates_of, crs_of
 
 if TYPE_CHECKING:
     import narwhals as nw
@@ -56,6 +57,18 @@ def as_frame(value: ArrayLike, argument: str) -> Frame:
     if isinstance(table, nw.Series) and not table.dtype.is_nested():
         return Frame(argument, [_from_narwhals(table)], table.shape, series_name=table.name or None)
     return _from_array(value, argument)
+
+
+def as_inputs(value: ArrayLike, argument: str) -> Frame:
+    """As ``as_frame``, but points, and a GeoDataFrame of them, become their two coordinates."""
+    coordinates = coordinates_of(value, argument)
+    if coordinates is None:
+        return as_frame(value, argument)
+
+    import pandas as pd
+
+    index = value.index if isinstance(value, pd.Series | pd.DataFrame) else None
+    return replace(as_frame(coordinates, argument), names=axis_names(crs_of(value)), index=index)
 
 
 def _holds_tensors(value: object) -> bool:

@@ -23,6 +23,11 @@ def _find(name: str, given: list[str], wanted: list[str]) -> int | None:
     return given.index(similar[0]) if len(similar) == len(rivals) == 1 else None
 
 
+def has_all(given: list[str], wanted: list[str]) -> bool:
+    """Whether each of the fit's columns is found among the given ones."""
+    return all(_find(name, given, wanted) is not None for name in wanted)
+
+
 def as_rows(frame: Frame, wanted: list[str] | None, width: int) -> Frame:
     """Read a vector as a single row if it can be nothing else, as with ``table.iloc[0]``."""
     if len(frame.shape) != 1:
@@ -31,8 +36,7 @@ def as_rows(frame: Frame, wanted: list[str] | None, width: int) -> Frame:
     if wanted is not None and frame.index is not None:
         has_text_labels = frame.index.dtype.kind == "O"
         labels = [str(label) for label in frame.index] if has_text_labels or is_row_long else []
-        all_wanted = all(_find(name, labels, wanted) is not None for name in wanted)
-        if all_wanted or (has_text_labels and is_row_long):
+        if has_all(labels, wanted) or (has_text_labels and is_row_long):
             return frame.as_row(named=True)
     if is_row_long and frame.series_name is None:
         return frame.as_row(named=False)

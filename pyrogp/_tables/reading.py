@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._tables.conversion import as_frame
+from pyrogp._tables.conversion import as_frame, as_inputs
 from pyrogp._tables.coordinates import Coordinates, check_spacing
 from pyrogp._tables.covariates import Coding
 from pyrogp._tables.fitted_checks import check_fitted
@@ -15,6 +15,7 @@ from pyrogp._tables.schema import Schema
 from pyrogp._tables.table import VECTORS, Table
 from pyrogp._tables.vectors import find_groups, read_groups, read_response, read_vector
 from pyrogp._util.inputs import ArrayLike, device_of
+from pyrogp._util.maps import crs_of, shapes_of
 
 
 def read_table(
@@ -39,8 +40,9 @@ def read_table(
         check_x: Called likewise with ``x``.
     """
     device = device or device_of(x, y)
-    arguments = {"x": x, "y": y} | {name: value for name, value in given.items() if value is not None}
-    frames = align({name: as_frame(value, name) for name, value in arguments.items()})
+    arguments = {"y": y} | {name: value for name, value in given.items() if value is not None}
+    frames = {name: as_frame(value, name) for name, value in arguments.items()}
+    frames = align({"x": as_inputs(x, "x")} | frames)
     x_frame = frames.pop("x")
     y_frame = frames.pop("y")
 
@@ -78,6 +80,8 @@ def read_table(
         coordinates=coordinates,
         codings=codings,
         levels=levels,
+        has_shapes=shapes_of(x) is not None,
+        crs=crs_of(x),
     )
     rows = _sorted_rows([inputs, response, *(columns[name] for name in sorted(columns))], observed)
     table = Table(inputs[rows], response[rows], rows, {name: value[rows] for name, value in columns.items()})

@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from pyrogp._tables.conversion import as_frame
+from pyrogp._tables.conversion import as_frame, as_inputs
 from pyrogp._tables.coordinates import Coordinates, Seconds
 from pyrogp._tables.covariates import Coding
 from pyrogp._tables.dummies import check_indicators
 from pyrogp._tables.frames import Frame
-from pyrogp._tables.headers import as_rows, match_columns
+from pyrogp._tables.headers import as_rows, has_all, match_columns
 from pyrogp._tables.indexes import align
 from pyrogp._tables.new_checks import check_new
 from pyrogp._tables.table import VECTORS, Table
 from pyrogp._tables.vectors import read_groups, read_vector
-from pyrogp._util.inputs import ArrayLike, as_points
+from pyrogp._util.inputs import ArrayLike, as_points, column_names
+from pyrogp._util.maps import check_same_crs, crs_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +38,8 @@ class Schema:
         codings: How each table of covariates became a matrix.
         levels: The levels of "groups", and of "y" if it held classes.
         released: Whether the fit was saved by a version that kept no schema. It then accepts all that it did.
+        has_shapes: Whether ``x`` held shapely's points.
+        crs: Their coordinate reference system, if they had one.
     """
 
     names: list[str] | None = None
@@ -46,6 +49,8 @@ class Schema:
     codings: dict[str, Coding] = field(default_factory=dict)
     levels: dict[str, list[str]] = field(default_factory=dict)
     released: bool = False
+    has_shapes: bool = False
+    crs: str | None = None
 
     def state(self) -> dict[str, Any]:
         """The schema as JSON values."""
@@ -101,7 +106,7 @@ class Schema:
         _check_arguments(arguments, fitted, optional)
         dim = fitted.x[0].numel()
         headers = self.names if self.x_name is None else [self.x_name]
-        frames = {"x_new": as_rows(as_frame(x_new, "x_new"), headers, dim)}
+        frames = {"x_new": as_rows(self._new_inputs(x_new, headers), headers, dim)}
         for name, value in arguments.items():
             frames[name] = as_frame(value, name)
             if name in self.codings:
@@ -123,6 +128,14 @@ class Schema:
             in_seconds = self.coordinates.kind != "numbers"
             check_new(fitted, table, headers, labels, periodic, in_seconds)
         return table
+
+    def _new_inputs(self, x_new: ArrayLike, headers: list[str] | None) -> Frame:
+        """A GeoDataFrame stands for its points, unless the fit was to columns that it also has."""
+        has_columns = headers is not None and has_all(column_names(x_new), headers)
+        if has_columns and not self.has_shapes:
+            return as_frame(x_new, "x_new")
+        check_same_crs(self.crs, crs_of(x_new), "x_new")
+        return as_inputs(x_new, "x_new")
 
     def _read(self, frame: Frame, count: int, fitted: Table) -> Tensor:
         """One argument for ``count`` new rows."""

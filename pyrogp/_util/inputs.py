@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.limits import find_room
+from pyrogp._util.maps import axis_names, coordinates_of, crs_of, shapes_of
 from pyrogp._util.spacing import find_distortion
 from pyrogp._util.torch_internals import validates_by_default
 from pyrogp._util.transforms import all_members, anywhere, everywhere, is_mapped, to_numpy
@@ -134,6 +135,8 @@ def _own_float_dtype(value: object) -> torch.dtype | None:
         return dtype if dtype.is_floating_point else None
     if isinstance(value, numbers.Number):
         return None
+    if shapes_of(value) is not None:
+        return torch.float64
     if dtype is None:
         is_frame = hasattr(value, "columns")
         return _own_float_dtype(np.asarray(value)) if is_frame else None
@@ -147,6 +150,11 @@ def _own_float_dtype(value: object) -> torch.dtype | None:
 def column_names(table: object) -> list[str]:
     """The names of a data frame's columns, or of those from which a graph was built. Otherwise none."""
     return [name for name in getattr(table, "columns", ()) if isinstance(name, str)]
+
+
+def coordinate_names(x: object) -> list[str]:
+    """The names of the columns that inputs have once they are read."""
+    return column_names(x) if shapes_of(x) is None else axis_names(crs_of(x))
 
 
 def label_order(index: "pd.Index", wanted: "pd.Index") -> np.ndarray | None:
@@ -181,9 +189,14 @@ def describe_rows(bad: Tensor) -> str:
     return f"rows {shown} and {hidden} more" if hidden > 0 else f"rows {shown}"
 
 
+def _as_inputs(x: ArrayLike, name: str) -> Tensor:
+    coordinates = coordinates_of(x, name)
+    return as_tensor(x if coordinates is None else coordinates, name)
+
+
 def as_points(x: ArrayLike, name: str, dim: int | None = None) -> Tensor:
-    """Convert inputs of shape (n,) or (n, d) to a finite float64 tensor of shape (n, d)."""
-    given = as_tensor(x, name)
+    """Convert inputs of shape (n,) or (n, d), or shapely's points, to a finite float64 tensor (n, d)."""
+    given = _as_inputs(x, name)
     points = given.reshape(-1, 1) if given.dim() < 2 else given
     if points.dim() != 2 or points.shape[1] == 0 or dim not in (None, points.shape[1]):
         raise ValueError(f"{name} must have shape (rows, {dim or 'd'}), but has shape {tuple(given.shape)}.")
@@ -209,7 +222,7 @@ def _check_spacing(given: ArrayLike, points: Tensor, name: str) -> None:
 
 def as_point_batch(x: ArrayLike, name: str, dim: int | None = None) -> Tensor:
     """As ``as_points``, but inputs (..., n, d) with over two axes are a set for each member of a batch."""
-    given = as_tensor(x, name)
+    given = _as_inputs(x, name)
     points = given.reshape(-1, 1) if given.dim() < 2 else given
     if points.shape[-1] == 0 or dim not in (None, points.shape[-1]):
         raise ValueError(

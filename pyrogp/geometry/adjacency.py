@@ -1,5 +1,6 @@
 """Which areas border on which."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,8 +8,10 @@ import torch
 
 from pyrogp._util.frozen import Frozen
 from pyrogp._util.inputs import ArrayLike, as_count, check_memory, describe_rows, warn_about_data
+from pyrogp._util.maps import crs_of
 from pyrogp._util.memo import Memo
 from pyrogp.geometry.labels import as_labels
+from pyrogp.geometry.polygons import bordering_pairs, read_polygons
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array, sparray, spmatrix
@@ -84,12 +87,16 @@ class Adjacency(Frozen):
         edges: Each edge once, as a read-only array (E, 2) with the lower node first.
         degrees: How many neighbours each node has.
         pieces: The number of each node's connected piece, from 0 to ``num_pieces`` - 1.
+        polygons: Each node's shape, if the graph was built from them, and ``crs`` their reference system.
 
     Example:
         >>> adjacency = Adjacency([(0, 1), (1, 2), (2, 1)], num_nodes=4)
         >>> adjacency.degrees.tolist(), adjacency.num_pieces
         ([1, 2, 1, 0], 2)
     """
+
+    polygons: np.ndarray | None = None
+    crs: str | None = None
 
     def __init__(self, edges: "ArrayLike | sparray | spmatrix", num_nodes: int | None = None) -> None:
         from scipy.sparse import csgraph, issparse
@@ -109,6 +116,31 @@ class Adjacency(Frozen):
         self.memo = Memo(_KEPT_STRUCTURES)
         for array in (self.edges, self.degrees, self.pieces):
             array.setflags(write=False)
+
+    @classmethod
+    def from_polygons(
+        cls, geometry: Iterable[object], *, corners: bool = True, tolerance: float | None = None
+    ) -> "Adjacency":
+        """The graph of a map, in which node i is the i-th polygon, whatever a table's index says.
+
+        Areas are neighbours if they touch, overlap or nearly touch. A multipolygon is one area, and an
+        outline that crosses itself is repaired. ``plots.field`` draws values on this graph as a choropleth.
+
+        Args:
+            geometry: A GeoSeries, a GeoDataFrame or shapely polygons. None may be missing or empty.
+            corners: Whether areas that meet only at a point are neighbours ("queen"), or not ("rook").
+            tolerance: The widest gap between neighbours, in the map's units. By default it is a thousandth
+                of the square root of the smaller one's area.
+
+        Example:
+            >>> from shapely import box
+            >>> Adjacency.from_polygons([box(0, 0, 1, 1), box(5, 5, 6, 6), box(1, 0, 2, 1)]).edges.tolist()
+            [[0, 2]]
+        """
+        polygons = read_polygons(geometry)
+        adjacency = cls(bordering_pairs(polygons, corners, tolerance), len(polygons))
+        vars(adjacency).update(polygons=polygons, crs=crs_of(geometry))
+        return adjacency
 
     @property
     def matrix(self) -> "csr_array":

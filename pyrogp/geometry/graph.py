@@ -16,13 +16,15 @@ from pyrogp._util.inputs import (
     as_tensor,
     check_choice,
     check_memory,
-    column_names,
+    coordinate_names,
     device_of,
     float_dtype,
     validating,
 )
+from pyrogp._util.maps import crs_of
 from pyrogp._util.transforms import to_numpy, varies
 from pyrogp.geometry.blocks import Blocks
+from pyrogp.geometry.degrees import warn_of_degrees
 from pyrogp.geometry.labels import as_labels, unique_rows
 from pyrogp.geometry.search import ORDERINGS, Search
 from pyrogp.geometry.space import Space, carries_gradient
@@ -68,7 +70,9 @@ def read_sites(
     rows = as_points(x, "x")
     if len(rows) == 0:
         raise ValueError("x is empty; a graph needs at least one input.")
-    space = Space(int(rows.shape[1]), bool(sphere))
+    space = Space(int(rows.shape[1]), bool(sphere), crs_of(x))
+    if not sphere:
+        warn_of_degrees(x, "x", rows)
     if merge_equal_rows:
         first, index = unique_rows(space.read(rows, "x"))
     else:
@@ -119,7 +123,7 @@ class NeighborGraph(Frozen):
     Building takes O(n log n) time. The graph does not depend on the rows' order, units or offset.
 
     Args:
-        x: Inputs of shape (n,) or (n, d). Equal rows become one site.
+        x: Inputs of shape (n,) or (n, d), or a GeoSeries of points. Equal rows become one site.
         num_neighbors: How many earlier sites each is conditioned on. Cost grows with its cube.
         ordering: "maxmin", "random", "coordinate", "middle-out", or a permutation of the rows.
         sphere: Whether the first two columns are longitude and latitude in degrees. Kernels then see three
@@ -133,6 +137,7 @@ class NeighborGraph(Frozen):
         points: The sites' coordinates in float64, of shape (sites, d).
         num_sites: The number of sites.
         columns: The names of the columns of ``x``, if it was a data frame.
+        crs: The coordinate reference system of ``x``, if it had one.
 
     Example:
         >>> graph = NeighborGraph([[0.0, 0.0], [1.0, 0.5], [0.0, 0.0]])
@@ -147,6 +152,7 @@ class NeighborGraph(Frozen):
     points: Tensor
     structure: Structure
     columns: tuple[str, ...] = ()
+    crs: str | None = None
     _unmoved: "NeighborGraph | None" = None  # For a moved graph, the one that found its links.
 
     def __init__(
@@ -160,7 +166,8 @@ class NeighborGraph(Frozen):
         seed: int = 0,
     ) -> None:
         self.num_neighbors = as_count(num_neighbors, "num_neighbors")
-        self.columns = tuple(column_names(x))
+        self.columns = tuple(coordinate_names(x))
+        self.crs = crs_of(x)
         seed = as_count(seed, "seed", 0)
         sites = read_sites(x, sphere, axis_scale, merge_equal_rows=True)
         if isinstance(ordering, str):

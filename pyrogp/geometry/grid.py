@@ -18,7 +18,9 @@ from pyrogp._util.inputs import (
     check_memory,
     describe_rows,
 )
+from pyrogp._util.maps import check_same_crs, crs_of
 from pyrogp._util.transforms import anywhere
+from pyrogp.geometry.degrees import warn_of_degrees
 
 #: The padding of a periodic field, in length scales. Correlations across it are a few hundredths at most.
 _PADDING = 3
@@ -65,6 +67,8 @@ class Grid(Frozen):
         tensor([1., 4.])
     """
 
+    crs: str | None = None  # That of the points which it was built to cover.
+
     # Of a padded grid: the original shape, and the length scales allowed for.
     _inner: torch.Size | None = None
     _reach: tuple[float, ...] | None = None
@@ -95,6 +99,7 @@ class Grid(Frozen):
         points = as_points(x, "x")
         if len(points) == 0:
             raise ValueError("x is empty; a grid needs at least one input to cover.")
+        warn_of_degrees(x, "x", points)
         dim = points.shape[1]
         shape = _counts(size, "size", 2)
         if len(shape) not in (1, dim):
@@ -107,7 +112,12 @@ class Grid(Frozen):
         width = points.amax(0) - low + margin
         if (width == 0).any():
             raise ValueError("x takes a single value on some axis; give a positive pad.")
-        return cls(shape, width / (points.new_tensor(shape) - 1), low).to(points.device)
+        return cls(shape, width / (points.new_tensor(shape) - 1), low).to(points.device)._in(crs_of(x))
+
+    def _in(self, crs: str | None) -> "Grid":
+        if crs is not None:  # Otherwise it stays equal to a grid that was built by hand.
+            self.crs = crs
+        return self
 
     @property
     def points(self) -> Tensor:
@@ -149,7 +159,7 @@ class Grid(Frozen):
             next_fast_len(size, real=True) if size > unpadded else unpadded
             for size, unpadded in zip(sizes, inner, strict=True)
         ]
-        longer = Grid(shape, self.spacing, self.origin).to(self.device)
+        longer = Grid(shape, self.spacing, self.origin).to(self.device)._in(self.crs)
         longer._inner = inner
         longer._reach = tuple(
             (size - unpadded) * step / _PADDING
@@ -210,6 +220,7 @@ def padding_reach(grid: Grid) -> tuple[float, ...] | None:
 
 def position_of(grid: Grid, x: ArrayLike, name: str) -> Tensor:
     """Inputs as fractional indices (m, d), which may lie outside the grid."""
+    check_same_crs(grid.crs, crs_of(x), name)
     points = as_points(x, name, len(grid.shape))
     return (points - points.new_tensor(grid.origin)) / points.new_tensor(grid.spacing)
 

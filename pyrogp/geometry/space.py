@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_points
+from pyrogp._util.maps import check_same_crs, crs_of
 from pyrogp._util.transforms import is_mapped, needs_derivative, to_numpy
 from pyrogp.geometry import sphere
 
@@ -21,6 +22,7 @@ class Space(NamedTuple):
 
     dim: int
     on_sphere: bool
+    crs: str | None = None
 
     @property
     def kernel_dim(self) -> int:
@@ -33,15 +35,21 @@ class Space(NamedTuple):
 
     def check_same(self, new: "Space") -> None:
         """Check that new inputs have the columns of these, the fitted ones."""
-        if new != self:
+        check_same_crs(self.crs, new.crs, "The new graph")
+        if (new.dim, new.on_sphere) != (self.dim, self.on_sphere):
             raise ValueError(
                 f"The fitted inputs have {self.dim} columns and sphere={self.on_sphere}, but the new ones "
                 f"have {new.dim} and sphere={new.on_sphere}. Build both graphs alike."
             )
 
+    def points(self, x: ArrayLike, name: str) -> Tensor:
+        """A user's inputs (n, dim), checked to lie in this space."""
+        check_same_crs(self.crs, crs_of(x), name)
+        return as_points(x, name, self.dim)
+
     def read(self, x: ArrayLike, name: str) -> np.ndarray:
         """A user's inputs, checked, and written so that equal places have equal rows."""
-        points = to_numpy(as_points(x, name, self.dim))
+        points = to_numpy(self.points(x, name))
         return sphere.canonical(points, name) if self.on_sphere else points
 
     def embed(self, points: np.ndarray, name: str) -> np.ndarray:
@@ -54,7 +62,7 @@ class Space(NamedTuple):
 
     def coordinates(self, x: ArrayLike, name: str) -> Tensor:
         """A user's inputs as kernels see them, differentiable in ``x``."""
-        points = as_points(x, name, self.dim)
+        points = self.points(x, name)
         if not self.on_sphere:
             return points
         embedded = torch.from_numpy(self.embed(self.read(points, name), name)).to(points.device)

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._util.inputs import ArrayLike, as_count, as_points, column_names, float_dtype
+from pyrogp._util.inputs import ArrayLike, as_count, as_points, coordinate_names, float_dtype
+from pyrogp._util.maps import crs_of
+from pyrogp.geometry.degrees import warn_of_degrees
 from pyrogp.geometry.graph import (
     DEFAULT_NEIGHBORS,
     NeighborGraph,
@@ -66,9 +68,12 @@ class SpaceTimeGraph(NeighborGraph):
         *,
         axis_scale: ArrayLike = 1.0,
     ) -> None:
-        self.columns = tuple(column_names(x))
+        self.columns = tuple(coordinate_names(x))
+        self.crs = crs_of(x)
         places = as_points(x, "x")
         space = Space(int(places.shape[1]), bool(sphere))
+        if not sphere:
+            warn_of_degrees(x, "x", places)
         space.read(places[:1], "x")  # Time must not pass for a latitude.
         rows = torch.cat([places, _read_time(time, len(places)).to(places.device)], 1)
         lengths = np.append(read_axis_scale(axis_scale, space), 1.0)

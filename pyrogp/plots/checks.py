@@ -104,8 +104,9 @@ def variogram(values: ArrayLike, on: Geometry, *, ax: "Axes | None" = None) -> "
     """
     found = as_tensor(in_order_of(values, on), "values").numpy(force=True).ravel()
     points, label = _in_distance_units(read_places(on, len(found), "values"))
-    points = points[~np.isnan(found)]
-    found = found[~np.isnan(found)]
+    is_known = ~(np.isnan(found) | np.isnan(points).any(1))
+    points = points[is_known]
+    found = found[is_known]
     rng = np.random.default_rng(0)
     pairs = _pairs(points, rng)
     distances = np.linalg.norm(points[pairs[0]] - points[pairs[1]], axis=1)

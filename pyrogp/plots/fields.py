@@ -8,6 +8,7 @@ from torch import Tensor
 from pyrogp._util.inputs import ArrayLike, as_tensor
 from pyrogp.geometry import Adjacency, Grid
 from pyrogp.geometry.grid import unpadded_shape
+from pyrogp.plots.areas import choropleth
 from pyrogp.plots.places import Geometry, Places, in_order_of, read_places
 from pyrogp.results import Prediction, panels
 
@@ -31,8 +32,9 @@ def _as_draws(values: ArrayLike, on: Geometry) -> Tensor:
 def _draw_edges(ax: "Axes", adjacency: Adjacency, places: Places) -> None:
     from matplotlib.collections import LineCollection
 
+    zorder = 0 if places.polygons is None else 2  # Under dots, but over areas.
     ends = places.points.numpy()[adjacency.edges]
-    ax.add_collection(LineCollection(list(ends), colors="0.7", linewidths=0.7, zorder=0))
+    ax.add_collection(LineCollection(list(ends), colors="0.7", linewidths=0.7, zorder=zorder))
 
 
 def field(
@@ -44,7 +46,7 @@ def field(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
-    """Draw values where they belong: along a line, as an image, at scattered sites or on a graph.
+    """Draw values where they belong: along a line, as an image, at scattered sites, in areas or on a graph.
 
     Given draws, a line shows their median and 95% interval, and a map shows their mean. To map anything
     else, pass it: ``draws.std(0)``, or ``draws > 0.2`` for the probability of exceeding 0.2.
@@ -52,10 +54,12 @@ def field(
     Args:
         values: One for each place, with any leading axes of draws: a site of a ``Fit`` or a ``Predictive``.
             A ``Prediction`` stands for its samples.
-        on: A ``Grid``, whose padding is cut off; a ``NeighborGraph``; an ``Adjacency``; or the places as one
-            or two columns, whose names label the axes. One column may hold dates.
+        on: A ``Grid``, whose padding is cut off; a ``NeighborGraph``; an ``Adjacency``; polygons or points,
+            as a GeoSeries, a GeoDataFrame or shapely's; or the places as one or two columns, whose names
+            label the axes. One column may hold dates.
         label: What the values are.
-        positions: For an ``Adjacency``, two columns with each node's place. By default they are laid out.
+        positions: For an ``Adjacency``, two columns with each node's place. By default they are laid out,
+            unless it was built from polygons, which are then filled.
         ax: Where to draw.
         **style: For a line, its ``color``. For a map, Matplotlib's ``cmap``, ``vmin``, ``vmax`` or ``norm``.
 
@@ -75,11 +79,13 @@ def field(
     if dim == 1:
         panels.band_of_draws(ax, places.labels.along(places.points[:, 0]), draws, label, **style)
         ax.set_ylabel(label or ax.get_ylabel())
+    elif places.polygons is not None:
+        choropleth(ax, places.polygons, draws.mean(0), label, places.labels.sphere, **style)
     else:
         aspect = panels.map_aspect(places.points, places.labels.sphere)
         panels.surface(ax, places.points, draws.mean(0), label, aspect, **style)
     places.labels.apply(ax, dim)
-    if isinstance(on, Adjacency):
+    if isinstance(on, Adjacency) and (positions is not None or on.polygons is None):
         _draw_edges(ax, on, places)
         if positions is None:
             ax.set(xticks=np.empty(0), yticks=np.empty(0))

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._tables.conversion import as_frame
+from pyrogp._tables.conversion import as_inputs
 from pyrogp._tables.coordinates import Coordinates
-from pyrogp._util.inputs import ArrayLike, as_points, column_names, label_order
+from pyrogp._util.inputs import ArrayLike, as_points, as_tensor, coordinate_names, label_order
+from pyrogp._util.maps import axis_names, coordinates_of, crs_of, is_geographic, load_shapely, shapes_of
 from pyrogp.geometry import Adjacency, Grid, NeighborGraph
 from pyrogp.geometry.grid import unpadded_shape
 from pyrogp.results.panels import AxisLabels
@@ -19,18 +20,32 @@ _LANDMARKS = 50  # A layout keeps the distances from so many nodes.
 
 
 class Places(NamedTuple):
-    """The ``points`` (n, d) of some values, and how to label their axes."""
+    """The ``points`` (n, d) of some values, how to label their axes, and any ``polygons`` (n,) they fill."""
 
     points: Tensor
     labels: AxisLabels
+    polygons: np.ndarray | None = None
 
 
 def _of_table(table: ArrayLike) -> Places:
-    frame = as_frame(table, "on")
+    frame = as_inputs(table, "on")
     coordinates = Coordinates.of(frame)
-    names = column_names(table) or [str(getattr(table, "name", None) or "")]
-    labels = AxisLabels(names, coordinates.epoch, coordinates.zone)
+    names = coordinate_names(table) or [str(getattr(table, "name", None) or "")]
+    labels = AxisLabels(names, coordinates.epoch, coordinates.zone, is_geographic(crs_of(table)))
     return Places(coordinates.read(frame, None).detach().cpu(), labels)
+
+
+def _polygons_of(on: Geometry) -> np.ndarray | None:
+    if isinstance(on, Adjacency):
+        return on.polygons
+    shapes = shapes_of(on)
+    return shapes if shapes is not None and (load_shapely().get_dimensions(shapes) == 2).any() else None
+
+
+def _of_polygons(polygons: np.ndarray, crs: str | None) -> Places:
+    """Areas, at their centroids. A missing one is at NaN."""
+    centroids = as_tensor(coordinates_of(load_shapely().centroid(polygons), "on"), "on")
+    return Places(centroids, AxisLabels(axis_names(crs), sphere=is_geographic(crs)), polygons)
 
 
 def _of_grid(grid: Grid, count: int) -> Places:
@@ -77,7 +92,9 @@ def in_order_of(values: ArrayLike, places: Geometry) -> ArrayLike:
 
 def read_places(on: Geometry, count: int, name: str) -> Places:
     """The places of ``count`` values, which the argument ``name`` holds."""
-    if isinstance(on, Grid):
+    if (polygons := _polygons_of(on)) is not None:
+        places = _of_polygons(polygons, crs_of(on))
+    elif isinstance(on, Grid):
         places = _of_grid(on, count)
     elif isinstance(on, NeighborGraph):
         places = _of_graph(on, count)

@@ -13,6 +13,7 @@ from pyrogp.results import signed
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
 _EMPTIEST_LATTICE = 3  # Points are drawn as an image if their lattice has at most this many cells for each.
@@ -150,6 +151,11 @@ def surface(
         drawn = ax.scatter(
             points[:, 0], points[:, 1], c=colors, s=max(size, 1.0), linewidths=0, rasterized=True, **options
         )
+    finish_map(ax, drawn, title, aspect)
+
+
+def finish_map(ax: "Axes", drawn: "ScalarMappable", title: str, aspect: float | None) -> None:
+    """Give a map its shape, its colour bar, plain ticks and a title."""
     if aspect is not None:
         ax.set_aspect(aspect)
     ax.figure.colorbar(drawn, cax=ax.inset_axes((1.03, 0.0, 0.04, 1.0)))  # As tall as the map itself.

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions.utils import lazy_property
 
 from pyrogp._util.inputs import ArrayLike, as_jitter, as_point_batch, check_memory, device_of, float_dtype
+from pyrogp._util.maps import check_same_crs, crs_of
 from pyrogp._util.transforms import varies
 from pyrogp.distributions.dense.kriging import DenseEvidence, DenseKriging, ReplayingKriging
 from pyrogp.distributions.dense.root import DenseRoot
@@ -16,6 +17,7 @@ from pyrogp.distributions.gaussian import Gaussian, Shifted
 from pyrogp.distributions.marginal import Marginal, Posterior, left_out_density
 from pyrogp.distributions.square_root import Root
 from pyrogp.distributions.transport import MatrixTransport, Surrogate, Transport
+from pyrogp.geometry.degrees import warn_of_degrees
 from pyrogp.kernels import covariance
 from pyrogp.kernels.base import Kernel, KernelLike, as_kernel
 from pyrogp.ops import dense, normal
@@ -50,12 +52,16 @@ class DenseGP(GaussianField):
         tensor([1.1000])
     """
 
+    _crs: str | None = None
+
     def __init__(self, x: ArrayLike, kernel: KernelLike, jitter: float = 1e-6, loc: ArrayLike = 0.0) -> None:
         self.kernel = as_kernel(kernel)
         device = device_of(x, self.kernel, loc)
         self.x = as_point_batch(x, "x").to(device)
         if self.x.numel() == 0:
             raise ValueError("x is empty; a field needs at least one input.")
+        warn_of_degrees(x, "x", self.x)
+        self._crs = crs_of(x)
         self.jitter = as_jitter(jitter)
         covariance.check_sites(self.kernel, self.x.shape[-2], "x")
         self._covariance_batch = broadcast_shapes(self.kernel.batch_shape, self.x.shape[:-2])
@@ -129,6 +135,7 @@ class DenseGP(GaussianField):
 
     def _read_targets(self, x: ArrayLike, kernel: KernelLike | None, name: str) -> tuple[Tensor, Kernel]:
         """Check new inputs and the kernel that continues this field's there."""
+        check_same_crs(self._crs, crs_of(x), name)
         points = as_point_batch(x, name, self.x.shape[-1]).to(self._device)
         return points, covariance.continued(self.kernel, kernel, points.shape[-2], name)
 

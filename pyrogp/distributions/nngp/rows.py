@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrogp._util.inputs import ArrayLike, as_points
+from pyrogp._util.inputs import ArrayLike
 from pyrogp._util.memo import as_key
 from pyrogp._util.resident import resident
 from pyrogp._util.torch_internals import without_transforms
@@ -55,7 +55,7 @@ class SiteRows:
     def at(cls, graph: NeighborGraph, inputs: ArrayLike) -> "SiteRows":
         """Rows at other inputs, on a graph like the field's."""
         space = graph.structure.space
-        rows = as_points(inputs, "at", space.dim)
+        rows = space.points(inputs, "at")
         if len(rows) == 0:
             return replace(cls.own(graph), index=graph.index[:0])
 

@@ -23,6 +23,7 @@ from pyrogp._util.turns import takes_turn
 from pyrogp.fitting.checkpoint import OtherModelError
 from pyrogp.fitting.methods import METHODS
 from pyrogp.fitting.reporting import as_stats
+from pyrogp.geometry.degrees import warn_of_degrees
 from pyrogp.likelihoods import Likelihood
 from pyrogp.likelihoods.base import arguments_of
 from pyrogp.likelihoods.names import as_likelihood
@@ -143,6 +144,8 @@ class ReadyMade(ABC, Generic[ProgramType]):
                 vary=self._vary,
                 given_priors=self._priors,
             )
+            if not program._is_on_sphere:
+                warn_of_degrees(x, "x", table.x)
             program._warn_of_inputs()
             return program
 
