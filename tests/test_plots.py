@@ -13,7 +13,7 @@ import scipy.stats
 import torch
 
 import pyrogp
-from pyrogp import Adjacency, Grid, NeighborGraph, plots
+from pyrogp import Adjacency, Grid, Mesh, NeighborGraph, plots
 from pyrogp._util.progress import progress
 from pyrogp.distributions import NNGP, RFFTGP
 from pyrogp.kernels import Matern
@@ -220,3 +220,16 @@ def test_off_a_terminal_progress_is_a_line_now_and_then(monkeypatch):
         "MCMC: 10000/10000",
         "",
     ]
+
+
+def test_a_mesh_is_shaded_between_its_vertices_without_its_margin():
+    mesh = Mesh.around([(0.0, 0.0), (4.0, 0.0), (4.0, 2.0), (0.0, 2.0)], spacing=0.5, margin=20.0)
+    ax = plots.field(mesh.points[:, 0], mesh, cmap="gray")
+    ax.figure.canvas.draw()
+    image = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
+    east = np.array([0.3, 1.9, 3.6])
+    column, row = ax.transData.transform(np.column_stack([east, np.ones(3)])).astype(int).T
+    np.testing.assert_allclose(image[row, column, 0] / 255, ax.collections[0].norm(east), atol=0.02)
+    left, right = ax.get_xlim()
+    assert -10 < left <= 0 and 4 <= right < 14
+    assert ax.collections[0].norm.vmax < 20

@@ -1,4 +1,4 @@
-"""Values that fill polygons: a choropleth."""
+"""Values that fill areas: the polygons of a choropleth, or the triangles of a mesh."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,6 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from pyrogp._util.maps import load_shapely
+from pyrogp.geometry import Mesh
+from pyrogp.geometry.mesh.mesh import margin_of
 from pyrogp.results import panels
 
 if TYPE_CHECKING:
@@ -43,3 +45,23 @@ def choropleth(
     ax.update_datalim(bounds)
     ax.autoscale_view()
     panels.finish_map(ax, drawn, title, panels.map_aspect(values.new_tensor(bounds), sphere) or 1.0)
+
+
+def shade_mesh(ax: "Axes", mesh: Mesh, values: Tensor, title: str, **style: Any) -> None:
+    """Blend each vertex's value across its triangles. The margin is cut off, and sets no colour."""
+    corners = mesh.vertices[mesh.triangles]
+    low = corners.min((0, 1)) + margin_of(mesh)
+    high = corners.max((0, 1)) - margin_of(mesh)
+    colors = values.numpy(force=True)
+    is_in_view = ((corners.max(1) >= low) & (corners.min(1) <= high)).all(1)
+    is_known = ~np.isnan(colors[mesh.triangles]).any(1)
+    if not (is_in_view & is_known).any():
+        raise ValueError("values is NaN at a corner of every triangle, which leaves nothing to draw.")
+    shown, triangles = np.unique(mesh.triangles[is_in_view & is_known], return_inverse=True)
+    east, north = mesh.vertices[shown].T
+    drawn = ax.tripcolor(
+        east, north, colors[shown], triangles=triangles.reshape(-1, 3), shading="gouraud", **style
+    )
+    drawn.set_rasterized(True)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    panels.finish_map(ax, drawn, title, 1.0)

@@ -6,9 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike, as_tensor
-from pyrogp.geometry import Adjacency, Grid
+from pyrogp.geometry import Adjacency, Grid, Mesh
 from pyrogp.geometry.grid import unpadded_shape
-from pyrogp.plots.areas import choropleth
+from pyrogp.plots.areas import choropleth, shade_mesh
 from pyrogp.plots.places import Geometry, Places, in_order_of, read_places
 from pyrogp.results import Prediction, panels
 
@@ -54,9 +54,9 @@ def field(
     Args:
         values: One for each place, with any leading axes of draws: a site of a ``Fit`` or a ``Predictive``.
             A ``Prediction`` stands for its samples.
-        on: A ``Grid``, whose padding is cut off; a ``NeighborGraph``; an ``Adjacency``; polygons or points,
-            as a GeoSeries, a GeoDataFrame or shapely's; or the places as one or two columns, whose names
-            label the axes. One column may hold dates.
+        on: A ``Grid`` or a ``Mesh``, whose padding or margin is cut off; a ``NeighborGraph``; an
+            ``Adjacency``; polygons or points, as a GeoSeries, a GeoDataFrame or shapely's; or the places as
+            one or two columns, whose names label the axes. One column may hold dates.
         label: What the values are.
         positions: For an ``Adjacency``, two columns with each node's place. By default they are laid out,
             unless it was built from polygons, which are then filled.
@@ -79,6 +79,8 @@ def field(
     if dim == 1:
         panels.band_of_draws(ax, places.labels.along(places.points[:, 0]), draws, label, **style)
         ax.set_ylabel(label or ax.get_ylabel())
+    elif isinstance(where, Mesh):
+        shade_mesh(ax, where, draws.mean(0), label, **style)
     elif places.polygons is not None:
         choropleth(ax, places.polygons, draws.mean(0), label, places.labels.sphere, **style)
     else:

@@ -10,11 +10,11 @@ from pyrogp._tables.conversion import as_inputs
 from pyrogp._tables.coordinates import Coordinates
 from pyrogp._util.inputs import ArrayLike, as_points, as_tensor, coordinate_names, label_order
 from pyrogp._util.maps import axis_names, coordinates_of, crs_of, is_geographic, load_shapely, shapes_of
-from pyrogp.geometry import Adjacency, Grid, NeighborGraph
+from pyrogp.geometry import Adjacency, Grid, Mesh, NeighborGraph
 from pyrogp.geometry.grid import unpadded_shape
 from pyrogp.results.panels import AxisLabels
 
-Geometry = Grid | NeighborGraph | Adjacency | ArrayLike
+Geometry = Grid | Mesh | NeighborGraph | Adjacency | ArrayLike
 
 _LANDMARKS = 50  # A layout keeps the distances from so many nodes.
 
@@ -96,6 +96,8 @@ def read_places(on: Geometry, count: int, name: str) -> Places:
         places = _of_polygons(polygons, crs_of(on))
     elif isinstance(on, Grid):
         places = _of_grid(on, count)
+    elif isinstance(on, Mesh):
+        places = Places(on.points, AxisLabels())
     elif isinstance(on, NeighborGraph):
         places = _of_graph(on, count)
     elif isinstance(on, Adjacency):
