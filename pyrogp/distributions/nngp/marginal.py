@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from pyrogp._util.inputs import ArrayLike, describe_rows
+from pyrogp._util.inputs import ArrayLike, as_tensor, describe_rows
 from pyrogp._util.transforms import anywhere, everywhere, to_numpy
 from pyrogp.distributions.gaussian import HALF_LOG_TWO_PI, Gaussian, Known, Placed
 from pyrogp.distributions.marginal import Marginal, Posterior
@@ -291,7 +291,7 @@ class NNGPPosterior(Posterior):
 
     def color(self, noise: ArrayLike) -> Tensor:
         """Map standard normal noise to a draw. Noise of the ``event_shape`` is always taken, by the chain."""
-        if np.shape(noise)[-1:] != self.event_shape:
+        if as_tensor(noise, "noise").shape[-1:] != self.event_shape:
             return super().color(noise)
         errors = self._at_sites.chain.color(self._accept(noise, "noise", self.event_shape))
         return self._finish(self.site_mean + errors, self.event_shape, noise)
