@@ -27,7 +27,7 @@ _NO_NOISE = 1e-100
 def restore(restore_current: Callable[[dict], Fit | Prediction], content: dict) -> Fit | Prediction:
     """Bring the saved fields of a fit's program up to date, and then restore it as any other."""
     model = content["model"]
-    if model is None:
+    if model is None or model["name"] not in _OWN_FIELDS:
         return restore_current(content)
     fields = model["fields"]
     if "table" not in fields:

@@ -26,6 +26,7 @@ def read_table(
     dim: int | None = None,
     check_y: Callable[[Tensor, Mapping[str, Tensor]], None] | None = None,
     check_x: Callable[[Tensor], None] | None = None,
+    every_group: bool = False,
 ) -> tuple[Schema, Table]:
     """Read the rows that have an observation, in an order that the user's does not affect.
 
@@ -38,6 +39,7 @@ def read_table(
         check_y: Called with ``y`` and the columns, for all rows in the user's order, so that its errors name
             the user's rows. Where ``y`` is NaN the columns may hold anything.
         check_x: Called likewise with ``x``.
+        every_group: Whether a group gets an effect even if none of its rows is observed.
     """
     device = device or device_of(x, y)
     arguments = {"y": y} | {name: value for name, value in given.items() if value is not None}
@@ -64,7 +66,7 @@ def read_table(
         if name in VECTORS:
             values = read_vector(frame, observed)
         elif name == "groups":
-            levels[name] = find_groups(frame, observed)
+            levels[name] = find_groups(frame, observed | every_group)
             values = read_groups(frame, levels[name], observed)
         else:
             codings[name] = Coding.of(frame, observed)
@@ -87,6 +89,15 @@ def read_table(
     table = Table(inputs[rows], response[rows], rows, {name: value[rows] for name, value in columns.items()})
     check_fitted(table, {name: coding.labels for name, coding in codings.items()})
     return schema, table
+
+
+def read_amounts(y: ArrayLike) -> Tensor:
+    """Observations that must be numbers, in the user's order, with NaN where they are missing."""
+    frame = as_frame(y, "y")
+    values, classes = read_response(frame, frame.shape[0] if frame.shape else 1)
+    if classes is not None:
+        raise ValueError(f"y must hold amounts, but holds the classes {classes}.")
+    return values
 
 
 def _check_enough(x: Tensor, observed: np.ndarray) -> None:

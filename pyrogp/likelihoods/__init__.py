@@ -1,6 +1,6 @@
 """How observations depend on a Gaussian process: likelihoods for any model, and a base for your own."""
 
-from pyrogp.likelihoods.amounts import GammaLikelihood, TweedieLikelihood
+from pyrogp.likelihoods.amounts import GammaLikelihood, LogNormalLikelihood, TweedieLikelihood
 from pyrogp.likelihoods.base import Likelihood
 from pyrogp.likelihoods.continuous import GaussianLikelihood, StudentTLikelihood, VolatilityLikelihood
 from pyrogp.likelihoods.counts import (
@@ -9,16 +9,25 @@ from pyrogp.likelihoods.counts import (
     ZeroInflatedNegativeBinomialLikelihood,
     ZeroInflatedPoissonLikelihood,
 )
-from pyrogp.likelihoods.labels import BernoulliLikelihood, BinomialLikelihood, OrdinalLikelihood
+from pyrogp.likelihoods.hurdle import Hurdle
+from pyrogp.likelihoods.labels import (
+    BernoulliLikelihood,
+    BetaLikelihood,
+    BinomialLikelihood,
+    OrdinalLikelihood,
+)
 from pyrogp.likelihoods.ordered_probit import OrderedProbit
 from pyrogp.likelihoods.tweedie import Tweedie
 
 __all__ = [
     "BernoulliLikelihood",
+    "BetaLikelihood",
     "BinomialLikelihood",
     "GammaLikelihood",
     "GaussianLikelihood",
+    "Hurdle",
     "Likelihood",
+    "LogNormalLikelihood",
     "NegativeBinomialLikelihood",
     "OrderedProbit",
     "OrdinalLikelihood",

@@ -31,10 +31,40 @@ class GammaLikelihood(Likelihood):
         return {"shape": log_normal(math.log(5), 2.0)}
 
     def check(self, y: Tensor, trials: Tensor | None = None) -> None:
-        refuse(y <= 0, y, 'positive amounts ("tweedie" allows zeros)')
+        refuse(y <= 0, y, 'positive amounts ("tweedie" and "delta_gamma" allow zeros)')
 
     def guess(self, y: Tensor, trials: Tensor | None = None) -> Tensor:
         return y.log()
+
+
+class LogNormalLikelihood(Likelihood):
+    """Positive amounts with the mean exp(f), whose logarithm is normal with the sd ``sdlog``.
+
+    The shorthand is "lognormal".
+
+    Example:
+        >>> LogNormalLikelihood()(torch.tensor(0.0), sdlog=torch.tensor(0.5)).mean
+        tensor(1.)
+    """
+
+    def forward(self, f: Tensor, sdlog: Tensor) -> dist.LogNormal:
+        return dist.LogNormal(f - sdlog**2 / 2, sdlog)
+
+    def signal(self, f: Tensor) -> Tensor:
+        return f.exp()
+
+    def priors(self, y: Tensor, scale: float) -> dict[str, Prior]:
+        return {"sdlog": log_normal(math.log(0.5), 1.0)}
+
+    def check(self, y: Tensor, trials: Tensor | None = None) -> None:
+        refuse(y <= 0, y, 'positive amounts ("delta_lognormal" allows zeros)')
+
+    def guess(self, y: Tensor, trials: Tensor | None = None) -> Tensor:
+        return y.log()
+
+    def cdf(self, y: Tensor, f: Tensor, **parameters: Tensor) -> Tensor:
+        sdlog = parameters["sdlog"]
+        return torch.special.ndtr((y.clamp(min=0).log() - f) / sdlog + sdlog / 2)
 
 
 class TweedieLikelihood(Likelihood):

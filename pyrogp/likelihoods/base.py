@@ -30,17 +30,17 @@ class Likelihood(ABC):
             with the data. Otherwise f is taken to be on a log or logit scale.
 
     Example:
-        >>> class BetaLikelihood(Likelihood):
-        ...     def forward(self, f, precision):
-        ...         return dist.Beta(precision * f.sigmoid(), precision * (-f).sigmoid())
+        >>> class WeibullLikelihood(Likelihood):
+        ...     def forward(self, f, shape):
+        ...         return dist.Weibull(f.exp(), shape)
         ...
         ...     def signal(self, f):
-        ...         return f.sigmoid()
+        ...         return f.exp()
         ...
         ...     def priors(self, y, scale):
-        ...         return {"precision": dist.LogNormal(3.0, 1.0)}
-        >>> BetaLikelihood().parameters
-        ('precision',)
+        ...         return {"shape": dist.LogNormal(0.0, 1.0)}
+        >>> WeibullLikelihood().parameters
+        ('shape',)
     """
 
     in_units_of_y: ClassVar[bool] = False

@@ -1,10 +1,12 @@
 """Likelihoods of labels, proportions and ordered classes."""
 
+import math
+
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyrogp._util.priors import Prior
+from pyrogp._util.priors import Prior, log_normal
 from pyrogp.likelihoods.base import Likelihood, refuse, scipy_special
 from pyrogp.likelihoods.ordered_probit import OrderedProbit
 
@@ -61,6 +63,36 @@ class BinomialLikelihood(BernoulliLikelihood):
         if trials is None:
             raise ValueError("The binomial likelihood needs trials=, the number of trials in each row.")
         super().check(y, trials)
+
+
+class BetaLikelihood(Likelihood):
+    """Proportions with the mean μ = sigmoid(f) and the variance μ (1 - μ) / (1 + ``precision``).
+
+    The shorthand is "beta".
+
+    Example:
+        >>> BetaLikelihood()(torch.tensor(0.0), precision=torch.tensor(4.0)).variance
+        tensor(0.0500)
+    """
+
+    def forward(self, f: Tensor, precision: Tensor) -> dist.Beta:
+        return dist.Beta(precision * f.sigmoid(), precision * (-f).sigmoid())
+
+    def signal(self, f: Tensor) -> Tensor:
+        return f.sigmoid()
+
+    def priors(self, y: Tensor, scale: float) -> dict[str, Prior]:
+        return {"precision": log_normal(math.log(20), 2.0)}
+
+    def check(self, y: Tensor, trials: Tensor | None = None) -> None:
+        refuse((y <= 0) | (y >= 1), y, "proportions strictly between 0 and 1")
+
+    def guess(self, y: Tensor, trials: Tensor | None = None) -> Tensor:
+        return ((y + y.mean()) / 2).logit()  # A row's own logit has far longer tails than f.
+
+    def cdf(self, y: Tensor, f: Tensor, **parameters: Tensor) -> Tensor:
+        precision = parameters["precision"]
+        return scipy_special("betainc", precision * f.sigmoid(), precision * (-f).sigmoid(), y.clamp(0, 1))
 
 
 class OrdinalLikelihood(Likelihood):

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from pyrogp._util.inputs import warn_at_user
-from pyrogp.likelihoods.amounts import GammaLikelihood, TweedieLikelihood
+from pyrogp.likelihoods.amounts import GammaLikelihood, LogNormalLikelihood, TweedieLikelihood
 from pyrogp.likelihoods.base import Likelihood
 from pyrogp.likelihoods.continuous import GaussianLikelihood, StudentTLikelihood, VolatilityLikelihood
 from pyrogp.likelihoods.counts import (
@@ -16,13 +16,19 @@ from pyrogp.likelihoods.counts import (
     ZeroInflatedNegativeBinomialLikelihood,
     ZeroInflatedPoissonLikelihood,
 )
-from pyrogp.likelihoods.labels import BernoulliLikelihood, BinomialLikelihood, OrdinalLikelihood
+from pyrogp.likelihoods.labels import (
+    BernoulliLikelihood,
+    BetaLikelihood,
+    BinomialLikelihood,
+    OrdinalLikelihood,
+)
 
 SHORTHAND: dict[str, type[Likelihood]] = {
     "gaussian": GaussianLikelihood,
     "student_t": StudentTLikelihood,
     "volatility": VolatilityLikelihood,
     "gamma": GammaLikelihood,
+    "lognormal": LogNormalLikelihood,
     "tweedie": TweedieLikelihood,
     "poisson": PoissonLikelihood,
     "negative_binomial": NegativeBinomialLikelihood,
@@ -30,21 +36,35 @@ SHORTHAND: dict[str, type[Likelihood]] = {
     "zero_inflated_negative_binomial": ZeroInflatedNegativeBinomialLikelihood,
     "bernoulli": BernoulliLikelihood,
     "binomial": BinomialLikelihood,
+    "beta": BetaLikelihood,
     "ordinal": OrdinalLikelihood,
 }
 
+#: The shorthands that give a ready-made model two fields, each with the likelihood of its positive rows.
+DELTA = {"delta_gamma": "gamma", "delta_lognormal": "lognormal"}
+
 #: A shorthand, or for a user's likelihood the "module" and "class" that define it, and its "attributes".
 SavedLikelihood = str | Mapping[str, object]
+
+
+def positive_part(likelihood: str | Likelihood) -> str | None:
+    """If this is a delta model's shorthand, that of its positive rows."""
+    return DELTA.get(likelihood.replace("-", "_")) if isinstance(likelihood, str) else None
 
 
 def as_likelihood(likelihood: str | Likelihood) -> Likelihood:
     """Accept a likelihood or its shorthand."""
     if isinstance(likelihood, str) and likelihood.replace("-", "_") in SHORTHAND:
         return SHORTHAND[likelihood.replace("-", "_")]()
+    if positive_part(likelihood):
+        raise ValueError(
+            f"{likelihood!r} has a field for each of its two parts, and here there is only one. Use a model "
+            "of pyrogp.models, or observe pyrogp.likelihoods.Hurdle in your own."
+        )
     if isinstance(likelihood, type) and issubclass(likelihood, Likelihood):
         raise ValueError(f"likelihood must be an instance: write {likelihood.__name__}().")
     if not isinstance(likelihood, Likelihood):
-        names = ", ".join(map(repr, SHORTHAND))
+        names = ", ".join(map(repr, [*SHORTHAND, *DELTA]))
         raise ValueError(
             f"likelihood must be one of {names}, or a pyrogp.likelihoods.Likelihood, but is {likelihood!r}."
         )

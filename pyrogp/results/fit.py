@@ -17,7 +17,7 @@ from pyrogp._program.sites import choose_sites
 from pyrogp._util.inputs import ArrayLike, as_count
 from pyrogp._util.isolation import isolated
 from pyrogp._util.turns import takes_turn
-from pyrogp.results import diagnostics, export, overview, panels, residuals, signed, storage, summary
+from pyrogp.results import diagnostics, export, overview, panels, signed, storage, summary
 from pyrogp.results.draws import Draws
 from pyrogp.results.left_out import CrossValidation
 from pyrogp.results.left_out.folds import as_labels
@@ -232,10 +232,8 @@ class Fit:
         if self.program is None:
             raise ValueError("For your own model, use pyrogp.Predictive(model, fit, *args).residuals().")
         draw = draws_of(self).without_signs().middle()
-        rows, y = self.program.observations
-        signal, noisy = (self.program.predict_fitted(draw, noise, self.seed) for noise in (False, True))
-        with isolated(self.seed), torch.no_grad():
-            found = residuals.of_predictions(signal, noisy, y.to(signal.mean.device))
+        rows, _ = self.program.observations
+        found = self.program.residuals(draw, self.seed)
         in_table_order = found.new_full((int(rows.max()) + 1,), torch.nan)
         return in_table_order.index_copy(0, rows.to(found.device), found)
 

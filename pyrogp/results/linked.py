@@ -28,6 +28,14 @@ _MOST_STEPS = 200
 ALL = slice(None)
 
 
+def crps_of_samples(samples: Tensor, y: Tensor) -> Tensor:
+    """An unbiased estimate of the CRPS at each of m values, from samples (draws, m)."""
+    count = len(samples)
+    ordered = samples.sort(0).values
+    ranks = 2 * torch.arange(count).to(ordered) - count + 1
+    return (ordered - y).abs().mean(0) - ranks @ ordered / (count * max(count - 1, 1))
+
+
 class LinkedPrediction(Prediction):
     """The signal at m inputs, such as a rate or a probability, or with ``noise`` new observations there.
 
@@ -215,10 +223,7 @@ class LinkedPrediction(Prediction):
         return super()._observed(y)
 
     def _crps(self, y: Tensor) -> Tensor:
-        count = len(self.samples)
-        ordered = self.samples.sort(0).values
-        ranks = 2 * torch.arange(count).to(ordered) - count + 1
-        return (ordered - y).abs().mean(0) - ranks @ ordered / (count * max(count - 1, 1))
+        return crps_of_samples(self.samples, y)
 
     def _content(self) -> dict[str, object]:
         return {

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from pyrogp.results import storage
+from pyrogp.results.delta_prediction import DeltaPrediction
 from pyrogp.results.fit import Fit
 from pyrogp.results.linked import LinkedPrediction
 from pyrogp.results.panels import AxisLabels
@@ -13,6 +14,7 @@ RESTORERS: dict[str, Callable[[dict], Fit | Prediction]] = {
     "fit": Fit._restore,
     Prediction._kind: Prediction._restore,
     LinkedPrediction._kind: LinkedPrediction._restore,
+    DeltaPrediction._kind: DeltaPrediction._restore,
 }
 
 

@@ -5,13 +5,16 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyrogp._util.inputs import ArrayLike
+from pyrogp._util.isolation import isolated
 from pyrogp.results.draws import Draws
 from pyrogp.results.left_out import CrossValidation
 from pyrogp.results.panels import AxisLabels
 from pyrogp.results.prediction import Prediction
+from pyrogp.results.residuals import of_predictions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,6 +72,12 @@ class Predictor(ABC):
         seed: int,
     ) -> Prediction:
         """Mix over the draws, and make ``count`` joint samples."""
+
+    def residuals(self, draw: Draws, seed: int) -> Tensor:
+        """The fitted rows' randomised quantile residuals, given one draw."""
+        signal, noisy = (self.predict_fitted(draw, noise, seed) for noise in (False, True))
+        with isolated(seed), torch.no_grad():
+            return of_predictions(signal, noisy, self.observations.y.to(signal.mean.device))
 
     @abstractmethod
     def left_out(self, draws: Draws) -> Tensor:

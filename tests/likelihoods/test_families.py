@@ -71,6 +71,7 @@ FAMILIES = {
     "student_t": ({"noise_scale": 0.3, "df": 4.0}, lambda f: st.t(4, f, 0.3)),
     "volatility": ({}, lambda f: st.norm(0, np.exp(f))),
     "gamma": ({"shape": 3.0}, lambda f: st.gamma(3, scale=np.exp(f) / 3)),
+    "lognormal": ({"sdlog": 0.6}, lambda f: st.lognorm(0.6, scale=np.exp(f - 0.18))),
     "tweedie": ({"dispersion": 1.5, "power": 1.5}, lambda f: CompoundGamma(np.exp(f), 1.5)),
     "poisson": ({}, lambda f: st.poisson(np.exp(f))),
     "negative_binomial": ({"concentration": 3.0}, lambda f: negative_binomial(np.exp(f), 3)),
@@ -81,6 +82,7 @@ FAMILIES = {
     ),
     "bernoulli": ({}, lambda f: st.bernoulli(scipy.special.expit(f))),
     "binomial": ({"trials": 7.0}, lambda f: st.binom(7, scipy.special.expit(f))),
+    "beta": ({"precision": 12.0}, lambda f: st.beta(12 / (1 + np.exp(-f)), 12 / (1 + np.exp(f)))),
     "ordinal": ({"cutpoints": CUTPOINTS}, Ordinal),
 }
 
@@ -142,7 +144,7 @@ def test_each_likelihood_finds_the_signal(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["gamma", "tweedie", "zero_inflated_negative_binomial"])
+@pytest.mark.parametrize("name", ["gamma", "lognormal", "beta", "tweedie", "zero_inflated_negative_binomial"])
 @pytest.mark.parametrize(
     "model", [SpatialGP, partial(AdditiveGP, stationary=True), LatentGP, partial(SparseGP, num_inducing=10)]
 )
@@ -151,7 +153,7 @@ def test_amounts_and_excess_zeros_in_every_model(model, name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["gamma", "tweedie", "zero_inflated_poisson"])
+@pytest.mark.parametrize("name", ["gamma", "lognormal", "beta", "tweedie", "zero_inflated_poisson"])
 def test_amounts_and_excess_zeros_by_nuts(name, tmp_path):
     assert_recovers(TwoLevelGP(likelihood=name, stationary=True, grid_size=60), name, tmp_path, num_chains=2)
 
@@ -165,6 +167,8 @@ def test_a_users_class_is_never_taken_for_the_built_in_one_of_its_name():
     ("name", "y", "message"),
     [
         ("gamma", [1.0, 0.0, 2.0], 'positive amounts .*"tweedie".* row 1'),
+        ("lognormal", [1.0, 0.0, 2.0], "positive amounts.* row 1"),
+        ("beta", [0.5, 1.0, 0.2], "strictly between 0 and 1.* row 1"),
         ("tweedie", [1.0, -1.0, 2.0], "zero or positive.* row 1"),
         ("tweedie", [0.0, 0.0, 0.0], "0 in every row"),
         ("zero_inflated_poisson", [1.0, 0.5, 2.0], "counts.* row 1"),

@@ -1,12 +1,13 @@
 """The base of the ready-made models: their common settings, and the way from a table to a fit."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from pyrogp._defaults import priors as defaults
 from pyrogp._tables import as_device, check_offset, read_table
 from pyrogp._util.devices import device_route
 from pyrogp._util.inputs import ArrayLike, check_choice, warn_at_user
+from pyrogp._util.isolation import resolve_seed
 from pyrogp._util.priors import Prior
 from pyrogp._util.torch_modes import default_device, with_autograd
 from pyrogp._util.turns import takes_turn
@@ -24,14 +26,16 @@ from pyrogp.fitting.checkpoint import OtherModelError
 from pyrogp.fitting.methods import METHODS
 from pyrogp.fitting.reporting import as_stats
 from pyrogp.geometry.degrees import warn_of_degrees
-from pyrogp.likelihoods import Likelihood
+from pyrogp.likelihoods import BernoulliLikelihood, Likelihood
 from pyrogp.likelihoods.base import arguments_of
-from pyrogp.likelihoods.names import as_likelihood
+from pyrogp.likelihoods.names import as_likelihood, positive_part
+from pyrogp.models.base import delta
 from pyrogp.models.base.methods import Options, Plan
 from pyrogp.models.base.priors import check_kinds
 from pyrogp.models.base.program import Program
 from pyrogp.models.base.variation import LEAST_VARIATION
 from pyrogp.results import ConvergenceWarning, Fit
+from pyrogp.results.delta import amount_seed, join_fits, split_names
 from pyrogp.results.fit import add_held, add_problems, attach, probabilities_above
 
 VARYING = ("range", "scale", "noise")
@@ -53,6 +57,10 @@ class ReadyMade(ABC, Generic[ProgramType]):
     _own_columns: ClassVar[tuple[str, ...]] = ()
     #: How many inputs it takes, if that is fixed.
     _num_inputs: ClassVar[int | None] = None
+    #: Whether it is fitted twice, for presence and for the amounts, whose likelihood is ``_likelihood``.
+    _is_delta = False
+    #: Whether it is one of those two. Then a group that has only zeros still needs an effect on the amounts.
+    _is_part = False
 
     def __init__(
         self,
@@ -61,7 +69,8 @@ class ReadyMade(ABC, Generic[ProgramType]):
         priors: Mapping[str, Prior] | None,
         device: torch.device | str | None,
     ) -> None:
-        self._likelihood = as_likelihood(likelihood)
+        self._is_delta = positive_part(likelihood) is not None
+        self._likelihood = as_likelihood(positive_part(likelihood) or likelihood)
         names = (vary,) if isinstance(vary, str) else tuple(vary or ())
         for name in names:
             check_choice(name, "each of vary", VARYING)
@@ -128,11 +137,16 @@ class ReadyMade(ABC, Generic[ProgramType]):
     @takes_turn
     def prepare(self, x: ArrayLike, y: ArrayLike, **columns: ArrayLike) -> ProgramType:
         """The model's Pyro program and its arguments for a table, given as to ``fit``, without fitting it."""
+        if self._is_delta:
+            raise ValueError(
+                "A delta model has a program for each part. Prepare one with likelihood='bernoulli' for "
+                "y > 0, and one with 'gamma' or 'lognormal' for the positive rows."
+            )
         given = {name: value for name, value in columns.items() if value is not None}
         self._check_columns(list(given))
         with default_device("cpu"):
             schema, table = read_table(
-                x, y, given, self._device, self._num_inputs, self._check_y, self._check_x
+                x, y, given, self._device, self._num_inputs, self._check_y, self._check_x, self._is_part
             )
             self._check_classes(schema.levels.get("y"))
             defaults.check_support(table, self._likelihood, self._priors)
@@ -192,6 +206,8 @@ class ReadyMade(ABC, Generic[ProgramType]):
             name = type(self).__name__
             raise ValueError(f"device is a setting of the model, as in {name}(device='cuda'), not of fit.")
         with default_device("cpu"):
+            if self._is_delta:
+                return self._fit_parts(x, y, columns, method, resolve_seed(seed), options)
             program = self.prepare(x, y, **columns)
             held = _with_noise_held(program) if method in _OPTIMIZERS else program
             try:
@@ -201,6 +217,35 @@ class ReadyMade(ABC, Generic[ProgramType]):
                     with contextlib.suppress(OtherModelError):
                         return self._run(earlier(self, program), method, seed, options)
                 raise
+
+    def _fit_parts(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        columns: Mapping[str, ArrayLike],
+        method: str,
+        seed: int,
+        options: Options,
+    ) -> Fit:
+        """Fit this model to whether each row is positive, and again to the positive amounts."""
+        self._check_columns([name for name, value in columns.items() if value is not None])
+        is_positive, amounts = delta.split_response(y)
+        presence_priors, amount_priors = split_names(self._priors)
+        presence_options, amount_options = delta.split_options(options)
+        for_presence = self._part(BernoulliLikelihood(), presence_priors)
+        for_amounts = self._part(self._likelihood, amount_priors)
+        amount = for_amounts._fit(x, amounts, columns, method, amount_seed(seed), amount_options)
+        without_offset = {**columns, "offset": None}
+        presence = for_presence._fit(x, is_positive, without_offset, method, seed, presence_options)
+        return join_fits(presence, amount)
+
+    def _part(self, likelihood: Likelihood, priors: dict[str, Prior]) -> Self:
+        part = copy.copy(self)
+        part._is_delta = False
+        part._is_part = True
+        part._likelihood = likelihood
+        part._priors = priors
+        return part
 
     def _run(self, program: ProgramType, method: str, seed: int | None, options: Options) -> Fit:
         plan = self._plan(program, method, dict(options))
