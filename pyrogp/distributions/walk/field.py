@@ -16,8 +16,10 @@ from pyrogp.distributions.kronecker.marginal import Product, TermMarginal
 from pyrogp.distributions.marginal import Marginal
 from pyrogp.distributions.sparse_form import MarkovForm
 from pyrogp.distributions.subspace import SubspaceField
+from pyrogp.distributions.transport import Surrogate, Transport
 from pyrogp.distributions.walk.continuation import Continuation
 from pyrogp.distributions.walk.standard import StandardWalk, WalkIsometry
+from pyrogp.distributions.walk.transport import WalkTransport
 
 _WALKS = Memo(32)  # A model builds its walks afresh in every run.
 
@@ -97,7 +99,7 @@ class RandomWalkGP(SubspaceField):
         return self.scale[..., None] * self._standard.color(noise)
 
     def whiten_residual(self, residual: Tensor) -> Tensor:
-        return self._standard.whiten(residual) / self.scale[..., None]
+        return self._standard.whiten(self._standard.at_knots(residual)) / self.scale[..., None]
 
     @property
     def log_jacobian(self) -> Tensor:
@@ -116,6 +118,12 @@ class RandomWalkGP(SubspaceField):
             return None
         pattern, values = self._standard.precision
         return MarkovForm(pattern, values / self.scale[..., None].square().cpu(), self._log_det)
+
+    has_cheap_transport = True
+    _has_sparse_transport = True
+
+    def make_transport(self, surrogate: Surrogate) -> Transport:
+        return WalkTransport(self, self._standard, self.scale, surrogate)
 
     def _same_sites(self, onto: Self) -> bool:
         if onto.order != self.order:

@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 
 from pyrogp._util.transforms import to_numpy
 from pyrogp.distributions.sparse_form import Gram, MarkovPattern
+from pyrogp.distributions.walk.complement import Complement
 
 _ROUNDING = 1e-16
 
@@ -29,10 +30,6 @@ def running_sum(steps: Tensor) -> Tensor:
 def _later_sum(values: Tensor) -> Tensor:
     """The transpose of ``running_sum``."""
     return values[..., 1:].flip(-1).cumsum(-1).flip(-1)
-
-
-def _reflect(values: Tensor, normal: Tensor) -> Tensor:
-    return values - 2 * (values * normal).sum(-1, keepdim=True) * normal
 
 
 class StandardWalk:
@@ -80,15 +77,30 @@ class StandardWalk:
         walk = self._summed(noise)
         return (self.gain * (walk - walk @ self.trends.T @ self.trends)).index_select(-1, self.places)
 
-    def whiten(self, rows: Tensor) -> Tensor:
-        steps = self.at_knots(rows).diff()
+    def whiten(self, at_knots: Tensor) -> Tensor:
+        """From values at the knots to the noise."""
+        steps = at_knots.diff()
         changes = steps if self.order == 1 else (steps / self.gaps).diff()
         return changes / (self.gain * self._shocks)
 
+    @property
+    def bands(self) -> Tensor:
+        """``whiten`` as ``ops.banded`` takes it, with a row of zeros for each constraint."""
+        weights = 1 / (self.gain * self._shocks)
+        none = torch.zeros_like(self.knots)
+        if self.order == 1:
+            return torch.stack([pad(weights, (1, 0)), none, none])
+        return torch.stack(
+            [pad(weights / self.gaps[:-1], (1, 1)), none, pad(weights / self.gaps[1:], (1, 1))]
+        )
+
+    def totals(self, rows: Tensor) -> Tensor:
+        """The sum of each knot's rows."""
+        return rows.new_zeros(*rows.shape[:-1], len(self.knots)).index_add(-1, self.places, rows)
+
     def at_knots(self, rows: Tensor) -> Tensor:
         """The mean of each knot's rows."""
-        totals = rows.new_zeros(*rows.shape[:-1], len(self.knots)).index_add(-1, self.places, rows)
-        return totals / self.counts
+        return self.totals(rows) / self.counts
 
     def _summed(self, noise: Tensor) -> Tensor:
         once = running_sum(self._shocks * noise)
@@ -128,9 +140,6 @@ class StandardWalk:
 class WalkIsometry(Transform):
     """Orthonormal coordinates of the rows' values that a walk can take.
 
-    Each knot is weighted by the root of its count. Householder's reflections then turn the first axes onto
-    the constraints, and the other axes are the coordinates.
-
     Attributes:
         log_stretch: Of volumes, from the knots' values to the rows'.
     """
@@ -142,24 +151,15 @@ class WalkIsometry(Transform):
     def __init__(self, walk: StandardWalk) -> None:
         self._walk = walk
         self._weights = walk.counts.sqrt()
-        self._normals: list[Tensor] = []
-        self.log_stretch = self._weights.log().sum()
-        axes = torch.arange(len(walk.knots), device=walk.knots.device)
-        for axis, constraint in enumerate(walk.trends / self._weights):
-            rest = functools.reduce(_reflect, self._normals, constraint) * (axes >= axis)
-            length = rest.square().sum().sqrt()
-            normal = rest + torch.where(rest < 0, -length, length) * (axes == axis)
-            self._normals.append(normal / normal.square().sum().sqrt())
-            self.log_stretch = self.log_stretch + length.log()
+        self._free = Complement(list(walk.trends / self._weights))
+        self.log_stretch = self._weights.log().sum() + self._free.log_volume
         super().__init__()
 
     def _call(self, x: Tensor) -> Tensor:
-        weighted = functools.reduce(_reflect, self._normals[::-1], pad(x, (self._walk.order, 0)))
-        return (weighted / self._weights).index_select(-1, self._walk.places)
+        return (self._free.embed(x) / self._weights).index_select(-1, self._walk.places)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        weighted = self._weights * self._walk.at_knots(y)
-        return functools.reduce(_reflect, self._normals, weighted)[..., self._walk.order :]
+        return self._free.coordinates(self._weights * self._walk.at_knots(y))
 
     def forward_shape(self, shape: torch.Size) -> torch.Size:
         return torch.Size([*shape[:-1], len(self._walk.places)])
