@@ -64,3 +64,18 @@ def test_mauna_loa_has_the_dense_likelihood(run):
 def test_beilschmiedia_favours_high_and_steep_ground(run):
     summary = run("beilschmiedia", "bei_counts.csv")
     assert (summary.loc[["slopes[0]", "slopes[1]"], "2.5%"] > 0).all()
+
+
+def test_areas_over_time_recovers_the_truth_and_forecasts(tmp_path, default_float32):
+    fit, comparison, coverage = importlib.import_module("examples.gallery.areas_over_time").main(tmp_path)
+    assert fit.problems == []
+    assert ((comparison["mean"] - comparison["truth"]).abs() < 2 * comparison["sd"]).all()
+    assert coverage["fitted"] == pytest.approx(0.9, abs=0.04)
+    assert coverage["forecast"] == pytest.approx(0.9, abs=0.08)
+
+
+def test_two_responses_have_the_dense_posterior(tmp_path, default_float32):
+    fit, comparison = importlib.import_module("examples.gallery.two_responses").main(tmp_path)
+    assert fit.problems == []
+    assert ((comparison["mean"] - comparison["dense mean"]).abs() < 0.2 * comparison["dense sd"]).all()
+    assert (comparison["sd"] / comparison["dense sd"]).between(0.8, 1.25).all()

@@ -18,3 +18,11 @@ def compare(draws, published):
 def save(figure, folder, name):
     Path(folder).mkdir(exist_ok=True)
     figure.savefig(Path(folder, f"{name}.png"), dpi=100)
+
+
+def compare_with_truth(draws, truth):
+    """Print and return each quantity's posterior mean and sd, beside the value that was simulated."""
+    rows = {name: (draws[name].mean().item(), draws[name].std().item(), truth[name]) for name in truth}
+    table = pd.DataFrame(rows, index=["mean", "sd", "truth"]).T
+    print(table.round(3).to_string())
+    return table
