@@ -9,7 +9,7 @@ import pyrogp
 from pyrogp.distributions import RandomWalkGP, Surrogate
 from tests import oracles
 from tests.distributions import walk_cases
-from tests.distributions.test_contract import close
+from tests.distributions.test_contract import agrees, close
 
 pytestmark = pytest.mark.parametrize("order", [1, 2])
 
@@ -29,6 +29,18 @@ def test_the_units_and_the_origin_change_nothing(order):
     walk = RandomWalkGP(x, 1.0, order)
     value = walk.sample()
     close(RandomWalkGP(1.7e9 + 60 * x, 1.0, order).log_prob(value), walk.log_prob(value))
+
+
+def test_rows_at_and_between_the_inputs_predict_elsewhere(order):
+    x = torch.tensor([0.0, 1.0, 3.0, 4.0])
+    at = torch.tensor([1.0, 2.0, 2.0, 4.0, 5.0])
+    x_new = torch.tensor([2.0, 2.5, 3.0, 6.0])
+    y = torch.randn(5)
+    joint = walk_cases.walk_covariance(x, torch.cat([at, x_new]), order)[4:, 4:]
+    joint[:5, :5] += 0.25 * torch.eye(5)
+    mean, covariance = oracles.condition(torch.zeros(9), joint, torch.arange(5), y)
+    posterior = RandomWalkGP(x, 1.0, order).marginal(0.5, at).posterior(y)
+    agrees(posterior.predict(x_new), mean[5:], covariance[5:, 5:])
 
 
 def test_bad_input_is_named(order):

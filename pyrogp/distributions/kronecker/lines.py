@@ -47,6 +47,17 @@ def grid_of(field: GaussianField) -> Grid | None:
     return getattr(field, "grid", None)
 
 
+def _square_root_of(rest: Gaussian) -> Tensor:
+    """A root of the covariance with one column a point, although the noise may be longer."""
+    root = rest._covariance_root()
+    if root.shape[-1] == root.shape[-2]:
+        return root
+    # A known point gets a unit variance, so that the matrix can be factorised, and is then zeroed.
+    is_known = (root == 0).all(-1)
+    square = dense.semidefinite_root(root @ root.mT + torch.diag_embed(is_known.double()))
+    return square * ~is_known[..., None]
+
+
 class Line:
     """A one-dimensional field as a matrix on its weights, at its sites and at the ``coordinates`` of rows.
 
@@ -130,7 +141,7 @@ class Line:
     def _extra_root(self) -> Tensor:
         """The matrix from the extra weights to what the sites leave unexplained at the rows' coordinates."""
         assert self._coordinates is not None
-        return self._unexplained(self._coordinates)._covariance_root()
+        return _square_root_of(self._unexplained(self._coordinates))
 
     def _predict(self, residual: Tensor, x: Tensor) -> Gaussian:
         # Fields that are not on a grid take the mean at the new inputs.
@@ -174,7 +185,7 @@ class _BeyondRows(Gaussian):
         """The features at x, and a root of the covariance that they leave."""
         line = self._line
         assert line._coordinates is not None
-        joint_root = line._unexplained(torch.cat([line._coordinates, x]))._covariance_root()
+        joint_root = _square_root_of(line._unexplained(torch.cat([line._coordinates, x])))
         at_rows, at_x = joint_root.split([line._extra, len(x)], -2)
         negligible = _NEGLIGIBLE_SHARE * line.field.site_variance.detach().amax(-1).sqrt()
         gain = at_x @ torch.linalg.pinv(at_rows, atol=negligible)

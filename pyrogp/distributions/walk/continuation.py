@@ -12,7 +12,6 @@ from torch import Tensor
 
 from pyrogp.distributions.gaussian import Gaussian, safe_sqrt
 from pyrogp.distributions.walk.standard import StandardWalk, running_sum
-from pyrogp.ops import dense
 from pyrogp.ops.operator import broadcast_shapes
 
 
@@ -59,22 +58,12 @@ class Continuation(Gaussian):
         return self._scale.square() * (gap * bridge.square() / 3 + forecast)
 
     def color_residual(self, noise: Tensor) -> Tensor:
-        return self._scale * self._error(noise)
-
-    def _covariance_root(self) -> Tensor:
-        """A square one. An input at a knot gets a unit variance for the factorisation, and is then zeroed."""
-        loadings = self._error(dense.identity(self.noise_shape[0], self._position))
-        is_known = (self._share == 0) | (self._share == 1)
-        root = dense.semidefinite_root(loadings.T @ loadings + is_known.double().diag())
-        return (self._scale * ~is_known)[..., None] * root
-
-    def _error(self, noise: Tensor) -> Tensor:
-        """What the mean's rule misses of the fresh path."""
         knots = self._walk.knots
         times = torch.cat([knots, self._position])
         order = times.argsort(stable=True)
         path = self._path(times[order], noise).index_select(-1, order.argsort())
-        return path[..., len(knots) :] - self._read(path[..., : len(knots)]) + self._turns(noise)
+        missed = path[..., len(knots) :] - self._read(path[..., : len(knots)])
+        return self._scale * (missed + self._turns(noise))
 
     def _path(self, times: Tensor, noise: Tensor) -> Tensor:
         """The fresh path at rising times."""
