@@ -7,10 +7,10 @@ SLOW_CASES = {
     # Every field's gradient is checked, trained by stock SVI and sampled by pyrogp's NUTS.
     "test_stock_nuts_runs": "^(?!(Dense|Ornstein|Neighbors|LowRank|Circulant)-)",
     # These differ from a quick case only in their kernel, their shape or their terms.
-    "test_svi_and_predictive": "Seasonal|InPyTorch|Elliptic|Uneven|Yearly|Truncated|MainEffects|Plane",
-    "test_every_field_is_traced_and_compiled": "Yearly|Truncated|MainEffects|Plane",
-    "test_every_field_trains": "Yearly|Truncated|MainEffects|Plane",
-    "test_every_field_with_an_intercept_in_its_loc": "Yearly|Truncated|MainEffects|Plane",
+    "test_svi_and_predictive": "Seasonal|InPyTorch|Elliptic|Uneven|Yearly|Truncated|MainEffects|Plane|^Walk",
+    "test_every_field_is_traced_and_compiled": "Yearly|Truncated|MainEffects|Plane|^Walk",
+    "test_every_field_trains": "Yearly|Truncated|MainEffects|Plane|^Walk",
+    "test_every_field_with_an_intercept_in_its_loc": "Yearly|Truncated|MainEffects|Plane|^Walk",
     "test_importance_ratios_of_exact_draws_give_the_dense_leave_one_out": "Yearly|Leroux",
     # Each step is also checked without the whitening, and the whitening with a random walk.
     "test_strategies": "whitened (Fisher|NUTS)",

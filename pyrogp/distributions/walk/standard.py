@@ -131,7 +131,8 @@ class StandardWalk:
         if self.order == 1:
             differences = self.gaps.new_tensor([-1.0, 1.0])
         else:
-            before, after = 1 / self.gaps[:-1], 1 / self.gaps[1:]
+            before = 1 / self.gaps[:-1]
+            after = 1 / self.gaps[1:]
             differences = torch.stack([before, -before - after, after], -1)
         values = gram.values(differences / (self.gain * self._shocks[:, None]))
         return dataclasses.replace(gram.pattern, constraints=to_numpy(self.trends)), values
