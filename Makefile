@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS := two_level spatial maps laplace tmb fields gallery grids reparam surveys samplers sparse minibatches training growth trust gpu
+BENCHMARKS := two_level spatial maps meshes laplace tmb fields gallery grids reparam surveys samplers sparse minibatches training growth trust gpu
 
 # The install compiles no bytecode, so Python must be free to cache the little that gets imported.
 unexport PYTHONDONTWRITEBYTECODE

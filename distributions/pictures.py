@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import scipy.sparse
 import torch
 
-from pyrogp import Adjacency, Grid, NeighborGraph, SpaceTimeGraph
+from pyrogp import Adjacency, Grid, Mesh, NeighborGraph, SpaceTimeGraph
 from pyrogp.distributions import (
     BYM2,
     ICAR,
@@ -16,6 +16,7 @@ from pyrogp.distributions import (
     KroneckerAdditive,
     KroneckerGP,
     LowRankGP,
+    MeshGP,
     NonstationaryGMRF,
     OrnsteinUhlenbeck,
     RandomWalkGP,
@@ -104,6 +105,17 @@ def areal(axes):
     images(axes, {title: field.sample() for title, field in fields.items()})
 
 
+def mesh_gp(axes):
+    wall = [(0.45, -1.0), (0.55, -1.0), (0.55, 0.75), (0.45, 0.75)]
+    Mesh.around(SQUARE.points, 0.07, margin=0.25).plot(wall, axes[0]).set_title("A mesh and a barrier")
+    mesh = Mesh.around(SQUARE.points, 0.008)
+    lengths = 0.02 * 10 ** mesh.points[:, 0].clamp(0, 1)
+    fields = {"barrier=": MeshGP(mesh, 0.3, barrier=wall), "A varying length scale": MeshGP(mesh, lengths)}
+    images(
+        axes[1:], {title: mesh.interpolate(each.sample(), SQUARE.points) for title, each in fields.items()}
+    )
+
+
 def state_space_gp(axes):
     kernel = Matern(2.5, 0.4, 2.0) + Periodic(0.1) * Matern(1.5, 0.5)
     marginal = StateSpaceGP(LINE.points, kernel).marginal(0.2)
@@ -174,6 +186,7 @@ if __name__ == "__main__":
         nngp,
         space_time_gp,
         areal,
+        mesh_gp,
         state_space_gp,
         random_walk_gp,
         low_rank_gp,

@@ -56,6 +56,13 @@ def test_gaussian_analyses_match_dense_algebra(run, name, file):
     assert (comparison["sd"] / comparison["its error"]).between(0.8, 1.25).all()
 
 
+def test_a_barrier_has_the_correlations_of_finite_differences(tmp_path, default_float32):
+    fit, comparison = importlib.import_module("examples.gallery.coast").main(tmp_path)
+    coastal, plain = comparison.loc["with the coast"], comparison.loc["without"]
+    assert fit.problems == [] and coastal["RMSE"] < plain["RMSE"]
+    assert coastal["worst correlation"] < 0.05 and plain["worst correlation"] > 0.3
+
+
 def test_mauna_loa_has_the_dense_likelihood(run):
     comparison = run("mauna_loa", "mauna_loa_co2.csv")
     assert comparison["state space"] == pytest.approx(comparison["dense"], rel=1e-6)

@@ -61,6 +61,7 @@ nav:
           - distributions/nngp.md
           - distributions/space_time_gp.md
           - distributions/areal.md
+          - distributions/mesh_gp.md
           - distributions/state_space_gp.md
           - distributions/random_walk_gp.md
           - distributions/ornstein_uhlenbeck.md

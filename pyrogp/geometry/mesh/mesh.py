@@ -115,9 +115,10 @@ class Mesh(Frozen):
         return locate(self, x, "x").read(values)
 
     def weights(self, polygons: PolygonsLike = None) -> Tensor:
-        """The area (n,) that each vertex stands for, in float64: ``values @ weights`` integrates ``values``.
+        """The area (n,) that each vertex stands for, in float64.
 
-        That is exact for what ``interpolate`` reads. For an intensity, use ``f.exp() @ weights``.
+        ``(values * weights).sum(-1)`` is the exact integral of what ``interpolate`` reads. For the total of
+        an intensity, the values are ``f.exp()``.
 
         Args:
             polygons: The region, by default the whole mesh: an outline's vertices (k, 2), a shapely polygon
