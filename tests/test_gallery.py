@@ -42,11 +42,12 @@ def test_rongelaps_published_estimates_are_within_a_posterior_sd(run):
     assert (gaps(comparison) < comparison["sd"]).all()
 
 
-def test_the_cod_index_is_within_the_published_intervals(run):
+def test_the_cod_index_is_within_a_tenth_of_the_published_one_on_its_mesh(run):
+    data_file("pcod_mesh_vertices.csv")
     comparison = run("cod", "pcod.csv")
-    is_within = comparison["index"].between(comparison["its lower"], comparison["its upper"])
-    assert is_within.drop(2003).all()  # The gallery's page explains 2003, which lies at the upper end.
-    assert comparison["published"].between(comparison["lower"] / 1.1, comparison["upper"]).all()
+    published = comparison["sdmTMB's Tweedie"]
+    assert (comparison["Tweedie", "index"] / published["index"]).between(0.9, 1.1).all()
+    assert comparison["delta-gamma", "index"].between(published["lower"], published["upper"]).all()
 
 
 @pytest.mark.parametrize(("name", "file"), [("meuse", "meuse.csv"), ("light_curve", "agn_light_curve.csv")])
