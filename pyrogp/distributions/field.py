@@ -152,6 +152,11 @@ class GaussianField(FieldCore):
     #: Whether ``make_transport`` is exact for any precisions, and forms no dense matrix.
     _has_sparse_transport = False
 
+    @property
+    def _iteration_cost(self) -> float:
+        """What an iterative solver spends on each value, as a multiple of what it does for most fields."""
+        return 1.0
+
     def _pool(self, precision: Tensor) -> Tensor:
         """The nearest precision that ``make_transport`` can use."""
         return precision

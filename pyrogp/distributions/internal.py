@@ -78,3 +78,8 @@ def exact_centering_shift(
 def mode_variances(prior: Distribution) -> Tensor | None:
     """The variance of each Hartley mode of a single FFT field that keeps them all; otherwise None."""
     return prior._mode_variances() if isinstance(prior, GaussianField) else None
+
+
+def iteration_cost(prior: Distribution) -> float:
+    """What an iterative solver spends on each of a prior's values, as a multiple of the usual."""
+    return prior._iteration_cost if isinstance(prior, GaussianField) else 1.0

@@ -20,6 +20,7 @@ from pyrogp._latent.solvers.jacobian import WhitenedJacobian
 from pyrogp._latent.solvers.markov import MarkovJacobian, Pooling, States, by_block, count_pairs
 from pyrogp._latent.solvers.sparse import SparsePlan, SparseSolver
 from pyrogp._latent.solvers.whitened import DenseSolver, IterativeSolver, Probes
+from pyrogp.distributions.internal import iteration_cost
 from pyrogp.distributions.markov import MarkovForm, markov_entries, markov_form
 from pyrogp.distributions.roots import GaussianPrior
 from pyrogp.ops.supernodal import analyze
@@ -115,7 +116,8 @@ class SolverChooser:
         size = sum(map(_noise_size, priors.values()))
         longest = max(size, *loadings.matrix.shape)
         of_loadings = _FOR_EACH_ITERATED_LOADING * loadings.matrix.nnz
-        self.seconds["iterative"] = _ITERATION_OVERHEAD + _FOR_EACH_ITERATED_VALUE * size + of_loadings
+        iterated = sum(_noise_size(prior) * iteration_cost(prior) for prior in priors.values())
+        self.seconds["iterative"] = _ITERATION_OVERHEAD + _FOR_EACH_ITERATED_VALUE * iterated + of_loadings
         if longest * size <= _LARGEST_DENSE:
             pooled = min(longest, 2 * max(size, loadings.matrix.shape[1]))  # Many rows at a site are pooled.
             self.seconds["dense"] = _FOR_EACH_DENSE_PRODUCT * size**2 * pooled

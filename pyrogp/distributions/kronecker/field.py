@@ -30,6 +30,9 @@ _MOST_TRANSPORT_WORK = 2**25
 #: The longest axis of a sparse factor that a transport makes dense, which costs the cube of its length.
 _LONGEST_DENSE = 256
 
+#: Beyond that, iteration is about this much dearer: each step solves with a sparse factor for every mode.
+_COST_OF_MODES = 7.0
+
 
 def _along_each(lines: Sequence[Gaussian], maps: list[Callable[[Tensor], Tensor]], value: Tensor) -> Tensor:
     """Apply to each axis a map of vectors that is batched like that axis's line."""
@@ -119,6 +122,10 @@ class KroneckerGP(SeparableField, PooledField, SubspaceField):
         if self._long_axis is not None:
             return True
         return self.event_shape.numel() * max(self.event_shape) <= _MOST_TRANSPORT_WORK
+
+    @property
+    def _iteration_cost(self) -> float:
+        return 1.0 if self._long_axis is None else _COST_OF_MODES
 
     def _pool(self, precision: Tensor) -> Tensor:
         if self._long_axis is None:
