@@ -29,6 +29,7 @@ _LARGEST = 1e100  # Stands in for a derivative that has overflowed.
 # A monotone slope bounds the end correction. Beyond this share of that bound it meets a wall, as of exp(s).
 _MOST_CORRECTION = 0.9
 _VARIANCE_CHANGE = 4.0  # The nodes cannot resolve a larger change in one sweep, either way.
+_BLOCK = 2**14  # Predictors that are integrated at once, which bounds the temporary arrays.
 _MOST_SWEEPS = 60
 _LEAST_DAMPING = 1 / 64
 
@@ -88,12 +89,19 @@ def _tilt(conditional: Conditional, mean: Tensor, spread: Tensor, pull: Tensor, 
         is_finite = slopes.isfinite() & curvatures.isfinite()
         slopes = torch.where(is_finite, slopes, -_LARGEST * _NODES[:, None])
         curvatures = torch.where(is_finite, curvatures, 0.0)
-    log_weights = log_tilted(slopes, curvatures, spread, pull, precision)
+    blocks = (part.split(_BLOCK, -1) for part in (slopes, curvatures, spread, pull, precision))
+    log_mass, center, variance = torch.cat(
+        [_moments(log_tilted(*block)) for block in zip(*blocks, strict=True)], 1
+    )
+    return Tilted(predictors, slopes, curvatures, log_mass.sum(), center, variance)
+
+
+def _moments(log_weights: Tensor) -> Tensor:
+    """The log total, the mean and the variance (3, predictors) of weights on the nodes. They are lost."""
     largest = log_weights.amax(0)
     mass, first, second = torch.vander(_NODES, 3, increasing=True).T @ log_weights.sub_(largest).exp_()
     center = first / mass
-    variance = (second / mass - center.square()) / _NODE_VARIANCE
-    return Tilted(predictors, slopes, curvatures, (mass.log() + largest).sum(), center, variance)
+    return torch.stack([mass.log() + largest, center, (second / mass - center.square()) / _NODE_VARIANCE])
 
 
 def propagate(
