@@ -18,7 +18,8 @@ from pyrogp.geometry.mesh.triangles import sides, slopes
 from pyrogp.ops.sparse_cholesky import SymmetricPattern, analyze
 
 #: The pairs of a triangle's corners.
-FIRST, SECOND = (0, 1, 2, 1, 2, 2), (0, 1, 2, 0, 0, 1)
+FIRST = (0, 1, 2, 1, 2, 2)
+SECOND = (0, 1, 2, 0, 0, 1)
 
 _KEPT_ROWS = 4  # Sets of a marginal's rows.
 
@@ -61,8 +62,9 @@ class Elements:
         self._mass = np.bincount(places[len(pairs) :], masses + self.is_unused, len(keys))
 
         # What H's entries xx, yy and xy each add to G, at every pair of corners: (3, pairs, triangles).
-        x, y = slopes(points).T
-        x1, y1, x2, y2 = x[list(FIRST)], y[list(FIRST)], x[list(SECOND)], y[list(SECOND)]
+        gradients = slopes(points).T
+        x1, y1 = gradients[:, list(FIRST)]
+        x2, y2 = gradients[:, list(SECOND)]
         self._stiffness = mesh.areas * np.stack([x1 * x2, y1 * y2, x1 * y2 + y1 * x2])
         self._round_stiffness = self._stiffness[:1] + self._stiffness[1:2]
 
