@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import pyrogp
-from pyrogp import Adjacency, DataWarning, Grid, NeighborGraph, plots
+from pyrogp import Adjacency, DataWarning, Grid, Mesh, NeighborGraph, plots
 from pyrogp.distributions import NNGP, DenseGP
 from pyrogp.kernels import Matern
 from pyrogp.models import SpatialGP
@@ -44,10 +44,13 @@ def test_a_fit_to_points_is_that_to_their_coordinates_and_remembers_their_crs(tm
 
 def test_fields_refuse_another_crs():
     grid = Grid.covering(TABLE, 8)
+    mesh = Mesh.around(TABLE, 2e3)
     for predict in (
         lambda x: DenseGP(TABLE, KERNEL).predict(Y, x),
         lambda x: NNGP(NeighborGraph(TABLE), KERNEL).predict(Y, x),
         lambda x: NNGP(NeighborGraph(TABLE), KERNEL).marginal(0.1, at=x),
+        lambda x: mesh.interpolate(mesh.points[:, 0], x),
+        lambda x: mesh.weights(x[:1].buffer(100)),
         lambda x: grid.interpolate(torch.zeros(8, 8), x),
     ):
         predict(TABLE.geometry)

@@ -10,7 +10,7 @@ import pytest
 import torch
 from scipy.spatial import Delaunay
 
-from pyrogp import Adjacency, DataWarning, Grid, NeighborGraph, SpaceTimeGraph, plots
+from pyrogp import Adjacency, DataWarning, Grid, Mesh, NeighborGraph, SpaceTimeGraph, plots
 from pyrogp.distributions import DenseGP
 from pyrogp.kernels import Matern
 from pyrogp.models import SpatialGP
@@ -118,6 +118,7 @@ PLANAR = {
     "graph": NeighborGraph,
     "space and time": lambda x: SpaceTimeGraph(x, np.arange(len(x)) % 2),
     "grid": lambda x: Grid.covering(x, 8),
+    "mesh": lambda x: Mesh.around(x, 1.0),
     "dense": lambda x: DenseGP(x, Matern(1.5, 1.0)),
     "ready-made": lambda x: SpatialGP().prepare(x, np.sin(XY[:, 0])),
 }

@@ -41,6 +41,7 @@ from pyrogp.ops.sparse_cholesky import SparseCholesky
 
 _LAND_SHARE = 0.01  # The length scale on land, as a share of that at sea.
 _ASYMMETRY = 1e-5  # Of a log metric. It allows for float32.
+_COST_OF_ITERATION = 10.0  # Each step solves with a sparse factor, and data between vertices take many steps.
 _COARSE_SHARE = 0.75  # Of the triangles. Fewer may be those of a margin, which are meant to be large.
 
 
@@ -213,6 +214,10 @@ class MeshGP(SparseGMRF):
 
     def _sparse_entries(self) -> int:
         return len(self._elements.markov_pattern.rows)
+
+    @property
+    def _iteration_cost(self) -> float:
+        return _COST_OF_ITERATION
 
     def marginal(self, noise_scale: ArrayLike, at: ArrayLike = None, *, offset: ArrayLike = 0.0) -> Marginal:
         """As :meth:`GaussianField.marginal`. ``at`` holds inputs (m, 2) anywhere on the mesh."""

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from pyrogp._util.frozen import Frozen
 from pyrogp._util.inputs import ArrayLike, ParameterError, as_points, as_tensor, describe_rows, float_dtype
+from pyrogp._util.maps import check_same_crs, crs_of
 from pyrogp._util.memo import Memo
 from pyrogp._util.transforms import to_numpy, varies
+from pyrogp.geometry.degrees import warn_of_degrees
 from pyrogp.geometry.mesh.finder import Finder
 from pyrogp.geometry.mesh.lattice import triangulate_around
 from pyrogp.geometry.mesh.polygons import (
@@ -57,6 +59,7 @@ class Mesh(Frozen):
         tensor([2.5000])
     """
 
+    crs: str | None = None  # That of the points which it was built around.
     _margin = 0.0  # That which ``around`` left, if it built the mesh.
 
     def __init__(self, vertices: ArrayLike, triangles: ArrayLike) -> None:
@@ -88,6 +91,8 @@ class Mesh(Frozen):
         margin = half_diagonal if margin is None else _read_length(margin, "margin")
         mesh = cls(*triangulate_around(points, spacing, margin))
         mesh._margin = margin
+        mesh.crs = crs_of(x)
+        warn_of_degrees(x, "x", points)
         return mesh
 
     @property
@@ -117,8 +122,8 @@ class Mesh(Frozen):
     def weights(self, polygons: PolygonsLike = None) -> Tensor:
         """The area (n,) that each vertex stands for, in float64.
 
-        ``(values * weights).sum(-1)`` is the exact integral of what ``interpolate`` reads. For the total of
-        an intensity, the values are ``f.exp()``.
+        That is exact for what ``interpolate`` reads. Integrate an intensity on a finer mesh than its
+        field's, as the gallery's point pattern does.
 
         Args:
             polygons: The region, by default the whole mesh: an outline's vertices (k, 2), a shapely polygon
@@ -126,6 +131,7 @@ class Mesh(Frozen):
         """
         if polygons is None:
             return self._summed(np.repeat(self.areas / 3, 3))
+        check_same_crs(self.crs, crs_of(polygons), "polygons")
         parts = read_polygons(polygons, "polygons")
         key = ["weights", *(ring for polygon in parts for ring in polygon)]
         weights = self._lookups.recall(
@@ -194,6 +200,7 @@ def read_barrier(mesh: Mesh, barrier: PolygonsLike) -> np.ndarray:
     count = len(mesh.triangles)
     if barrier is None:
         return np.zeros(count, dtype=bool)
+    check_same_crs(mesh.crs, crs_of(barrier), "barrier")
     if isinstance(barrier, Shape) or depth_of(barrier) > 1:
         return mesh.within(barrier)
     flags = to_numpy(as_tensor(barrier, "barrier"))
@@ -224,6 +231,7 @@ class Located(NamedTuple):
 
 def locate(mesh: Mesh, x: ArrayLike, name: str) -> Located:
     """Inputs (m, 2) on a mesh, differentiably. One that is outside it is an error."""
+    check_same_crs(mesh.crs, crs_of(x), name)
     points = as_points(x, name, 2)
     fixed = to_numpy(points)
     rounding = _SINGLE_ROUNDING if float_dtype(x) == torch.float32 else _DOUBLE_ROUNDING
