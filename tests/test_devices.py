@@ -18,6 +18,7 @@ from pyrogp.reparam import SurrogateReparam
 from tests import accelerator
 from tests.distributions import cases
 from tests.distributions.areal_cases import OnGraph
+from tests.distributions.mesh_cases import OnMesh
 from tests.distributions.series_cases import Series
 from tests.distributions.test_contract import arguments, members
 from tests.distributions.test_contract_extend import members as extensions
@@ -65,7 +66,7 @@ def test_fields_give_the_same_values_and_gradients(kind, device, crossings):
     inputs = arguments(case)
     for there, here in zip(results([t.to(device, copy=True) for t in inputs]), results(inputs), strict=True):
         agree(there, here, device)
-    sequential = OnGraph | Series
+    sequential = OnGraph | OnMesh | Series
     if not issubclass(kind, sequential):
         assert not crossings
 

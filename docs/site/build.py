@@ -41,7 +41,7 @@ def _reference(module):
 
 def stage():
     shutil.rmtree(STAGE, ignore_errors=True)
-    for folder in ("docs", "distributions", "examples"):
+    for folder in ("docs", "distributions", "examples", "notebooks"):
         shutil.copytree(ROOT / folder, STAGE / folder, ignore=shutil.ignore_patterns("__pycache__", "site"))
     shutil.copy(ROOT / "README.md", STAGE)
     gallery = STAGE / "docs" / "gallery.md"

@@ -49,8 +49,8 @@ def _least_duration(draws: np.ndarray, metric: Metric, watched: np.ndarray | sli
     """How long trajectories should last, if a watched parameter is clearly wider than the metric makes it.
 
     In a field, hundreds of well-scaled parameters decide when a trajectory turns, and the few wide ones have
-    not yet crossed their range. Their ESS grows with the square of the duration until they do. Under a
-    diagonal metric this gains nothing, since correlations make every parameter look wide.
+    not yet crossed their range. Their ESS grows with the square of the duration until they do. A small
+    model under a diagonal metric gains nothing, since correlations make every parameter look wide.
     """
     widths = draws.std(0) / np.sqrt(metric.variances())
     widest = widths[watched].max(initial=0)
@@ -149,5 +149,6 @@ class Warmup:
         gradients = np.stack([state.gradient for state in recent])
         self.metric = estimate(draws, gradients, blocks, self.metric)
         if self._time == max(self._updates):
-            self._duration = _least_duration(draws, self.metric, self._watched) if blocks else 0.0
+            may_lengthen = bool(blocks) or self.curvature > 0
+            self._duration = _least_duration(draws, self.metric, self._watched) if may_lengthen else 0.0
             self._window = deque(maxlen=0)
