@@ -218,3 +218,12 @@ def test_a_users_model_shrinks_the_level_that_the_data_do_not_need():
 
     fit = pyrogp.fit(model, method="map", **QUIET)
     assert fit.samples["spread_80"] < 0.5 * fit.samples["spread_20"]
+
+
+def test_noise_that_varies_along_an_axis_that_the_mean_ignores_is_found():
+    rng = np.random.default_rng(0)
+    x = rng.random((300, 2))
+    y = np.sin(5 * x[:, 0]) + np.where(x[:, 1] > 0.5, 0.5, 0.03) * rng.normal(size=300)
+    fit = SpatialGP(vary="auto").fit(x, y, method="map", seed=0)
+    quiet, loud = fit.predict([[0.5, 0.1], [0.5, 0.9]], noise=True).std
+    assert quiet < 0.1 and 0.3 < loud < 0.9

@@ -202,7 +202,7 @@ def choose(program: SpatialProgram, smoothnesses: Sequence[float]) -> SpatialPro
         search = min(searches, key=lambda each: each.energy)
         graph = program.graph
         bases = [
-            LocalBasis(graph, rank) for rank in _LARGEST_SCALES if rank * _SITES_A_KNOT <= graph.num_sites
+            program.local_basis(rank) for rank in _LARGEST_SCALES if rank * _SITES_A_KNOT <= graph.num_sites
         ]
         for basis in bases:
             search.add_levels([name for name in varying if name in _AMPLITUDES], [basis])

@@ -131,7 +131,7 @@ class SpatialGP(ReadyMade[SpatialProgram]):
             scale_covariates: Likewise, for the log scale.
             noise_covariates: Of shape (n, p), for the log noise scale.
             **options: The method's. "svi" also takes ``batch_size``: sites under Gaussian noise, and else
-            rows.
+                rows.
         """
         columns = {
             "range_covariates": range_covariates,

@@ -186,10 +186,16 @@ class SpatialProgram(Program):
         matrix = basis.matrix if graph is self.graph else basis.at(graph)
         return Variation(shapes, {name: matrix[places[name]] for name in shapes}, covariates)
 
+    def local_basis(self, rank: int) -> LocalBasis:
+        """Its knots ignore ``axis_scale``: the noise may vary along an axis on which the mean does not."""
+        if self.graph.structure.axis_scale is None:
+            return LocalBasis(self.graph, rank)
+        return LocalBasis(NeighborGraph(self.graph.points, 1, sphere=self.sphere), rank).at(self.graph)
+
     @cached_property
     def _local_bases(self) -> dict[int, LocalBasis]:
         ranks = {rank for levels in self.levels.values() for rank, _ in levels}
-        return {rank: LocalBasis(self.graph, rank) for rank in ranks}
+        return {rank: self.local_basis(rank) for rank in ranks}
 
     def _levels_at(self, name: str, graph: NeighborGraph, places: Tensor | slice) -> list[Level]:
         levels = []
