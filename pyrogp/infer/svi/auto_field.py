@@ -292,7 +292,7 @@ class AutoField(AutoNormalMessenger):
         size = self.batched.batches.batch_size
         self._route["minibatches"] = (
             f"a step reads {fields[0]!r} at {size:,} rows; all sites are swept every "
-            f"{self.batched.steps_a_sweep:,} steps"
+            f"{self.batched.steps_a_sweep:,} steps. This can bias the kernel's parameters by a tenth or more"
         )
 
     def _add_small_sites(self, trace: Trace, fields: Mapping[str, bool]) -> Params:
