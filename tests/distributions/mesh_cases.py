@@ -69,7 +69,7 @@ class Coastal(OnMesh):
     def __init__(self, n):
         super().__init__(n)
         x, y = self.mesh.points.T
-        self.ellipses = torch.stack([(3 * x).sin(), y, y, x / 3], -1).reshape(-1, 2, 2)
+        self.ellipses = torch.stack([(3 * x).sin(), y, y, (x / 3).sin()], -1).reshape(-1, 2, 2)
         self.scales = 1 + x
         self.is_land = torch.arange(self.n - 2) == 1
 
