@@ -42,7 +42,7 @@ def train(model, guide, steps, particles=1):
 def test_a_gaussian_likelihood_gives_the_exact_posterior(kind, guessed, monkeypatch):
     case, y = kind(6), torch.randn(6)
     if not guessed:
-        monkeypatch.setattr(AutoField, "_guess", lambda *args: {})
+        monkeypatch.setattr("pyrogp.infer.svi.auto_field.guess", lambda *args: {})
     guide = AutoField(model := functools.partial(observed, case, y))
     guide() if guessed else train(model, guide, 1500, 128)
     with pyro.plate("draws", 40_000):
