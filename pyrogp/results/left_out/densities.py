@@ -9,14 +9,13 @@ from pyro.distributions import Normal, TorchDistribution
 from torch import Tensor
 
 from pyrogp._latent import UNSUITABLE
-from pyrogp._latent.held import hold
 from pyrogp._latent.taps import flatten
-from pyrogp._program.masks import has_mask
-from pyrogp._program.sites import Model, is_tempered
+from pyrogp._program.sites import Model
 from pyrogp.distributions import GaussianField
 from pyrogp.results import replay
 from pyrogp.results.left_out.own_values import OwnValues, full_conditionals
 from pyrogp.results.left_out.rows import RowSites, check_observed, row_sites, row_terms
+from pyrogp.results.left_out.splitting import split_about, with_whole_priors
 from pyrogp.results.replay import Draw, Replayed
 
 
@@ -41,20 +40,13 @@ def _has_conditionals(distribution: TorchDistribution, value: Tensor) -> bool:
 
 def _own_values(model: Model, run: Replayed, observed: RowSites, pinned: Iterable[str]) -> OwnValues | None:
     """What belongs to the rows, if the model has latent Gaussians that the core can follow."""
-    latent = [name for name, site in run.sites.items() if not site["is_observed"]]
-    gaussians = [
-        name
-        for name in latent
-        if not (is_tempered(run.sites[name]) or has_mask(run.sites[name]))
-        and _has_conditionals(run.distribution(name), run.value(name))
-    ]
+    candidates = with_whole_priors(run)
+    gaussians = [name for name in candidates if _has_conditionals(run.distribution(name), run.value(name))]
     if not gaussians:
         return None
-    fields = [name for name in gaussians if isinstance(run.distribution(name), GaussianField)]
-    held = [*latent, *(name for name in pinned if name in run.sites and name not in run.observed)]
+    held = [name for name in pinned if name in run.sites and name not in run.observed]
     try:
-        with torch.enable_grad():
-            split = hold(model, {name: run.value(name) for name in held}, gaussians, fields)
+        split = split_about(model, run, gaussians, held)
         return OwnValues(split, observed, run) if split.integrated else None
     except UNSUITABLE:
         return None

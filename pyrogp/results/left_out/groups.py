@@ -14,8 +14,6 @@ from pyro.distributions import MultivariateNormal, Normal
 from torch import Tensor
 
 from pyrogp._latent import UNSUITABLE, SplitModel
-from pyrogp._latent.held import hold
-from pyrogp._program.masks import has_mask
 from pyrogp._program.sites import Model, is_tempered
 from pyrogp._util.inputs import warn_at_user
 from pyrogp._util.progress import progress
@@ -26,6 +24,7 @@ from pyrogp.results.draws import Draws
 from pyrogp.results.left_out.cavities import LeftOutGroups
 from pyrogp.results.left_out.folds import Folds, Groups, read_folds
 from pyrogp.results.left_out.rows import RowSites, check_observed, is_rowwise, row_sites, row_terms
+from pyrogp.results.left_out.splitting import latent_sites, split_about, with_whole_priors
 from pyrogp.results.replay import Replayed
 
 # Each group is left out at each of some draws. Many groups are small ones, which need fewer.
@@ -46,16 +45,9 @@ class CrossValidation(dict[str, Tensor]):
     effective_share: dict[Hashable, float]
 
 
-def _split(model: Model, run: Replayed, pinned: list[str], with_gaussians: bool) -> SplitModel:
-    latent = [name for name, site in run.sites.items() if not site["is_observed"]]
-    gaussians = [
-        name
-        for name in (latent if with_gaussians else ())
-        if isinstance(run.distribution(name), Normal | MultivariateNormal | GaussianField)
-        and not (is_tempered(run.sites[name]) or has_mask(run.sites[name]))
-    ]
-    fields = [name for name in gaussians if isinstance(run.distribution(name), GaussianField)]
-    return hold(model, {name: run.value(name) for name in [*latent, *pinned]}, gaussians, fields)
+def _gaussian_sites(run: Replayed) -> list[str]:
+    kinds = Normal | MultivariateNormal | GaussianField
+    return [name for name in with_whole_priors(run) if isinstance(run.distribution(name), kinds)]
 
 
 def _check_marginals(run: Replayed) -> list[str]:
@@ -128,22 +120,21 @@ def cross_validate(
         for name, mask in is_counted.items():
             folds.numbers[name][~mask.flatten().cpu()] = -1
 
-        latent = [name for name, site in run.sites.items() if not site["is_observed"]]
+        latent = latent_sites(run)
         lacks_sites = not set(latent) <= set(first)
         held = [name for name in first if lacks_sites and name in run.sites and name not in latent]
 
-        def leave_out(chosen: Draws, with_gaussians: bool) -> CrossValidation:
+        def leave_out(chosen: Draws, gaussians: list[str]) -> CrossValidation:
             runs = (replay.run_fitted(model, draw, pinned) for draw in chosen.each(device))
-            with torch.enable_grad():
-                split = _split(model, run, held, with_gaussians)
+            split = split_about(model, run, gaussians, held)
             values = [{name: each.value(name) for name in split.hyperparameters.sites} for each in runs]
             with torch.enable_grad():
                 return _weigh(split, plain, folds, list(values), show)
 
         try:
             count = min(max(_CAVITIES // len(folds.labels), _FEWEST_DRAWS), _MOST_DRAWS)
-            result = leave_out(draws.thinned(count), True)
+            result = leave_out(draws.thinned(count), _gaussian_sites(run))
         except UNSUITABLE:  # Then every site is weighted, as in plain importance sampling.
-            result = leave_out(draws, False)
+            result = leave_out(draws, [])
     _warn_of_refits(result.effective_share)
     return result
